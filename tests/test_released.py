@@ -1,0 +1,194 @@
+"""What release 0.1.0 documented keeps working, and what it stored keeps opening.
+
+Add to this file; never remove from it.
+"""
+
+import csv
+import dataclasses
+import json
+import shutil
+import sys
+
+import numpy as np
+import pytest
+import scaling
+from commands import LORENZ, ROOT, answer, run
+from released_models import RUNS, halving, oscillator
+
+import parlss
+from parlss.result import Fields
+
+FIXTURES = ROOT / "tests/fixtures"
+RESULT_KEYS = {
+    *("mean", "mean_stderr", "sensitivity", "stderr", "regularization", "warnings", "ranks"),
+    *("steps", "solver", "seconds", "options", "versions", "note"),
+}
+OPTION_KEYS = {
+    *("model", "params", "wrt", "objective", "dt", "time", "spinup", "chosen", "seed", "scheme"),
+    *("mode", "alpha", "window", "regularization", "block", "directions", "solver", "fields"),
+    *("trajectories", "trajectory", "petsc_options", "output", "plot", "checkpoint"),
+}
+PHASES = {"total", "compile", "setup", "pilot", "trajectory", "linearise", "solve"}
+VERIFY_KEYS = {
+    *("brute_force", "brute_force_stderr", "agrees", "conclusive"),
+    *("brute_force_step", "brute_force_time"),
+}
+LYAPUNOV_KEYS = {"exponents", "stderr", "unstable", "kaplan_yorke", "warnings", "options"}
+SWEEP_KEYS = {
+    *("model", "parameter", "values", "mean", "mean_stderr", "sensitivity", "stderr"),
+    *("warnings", "note"),
+}
+SWEEP_COLUMNS = [
+    *("parameter", "value", "objective", "mean", "mean_stderr", "sensitivity", "stderr"),
+    *("regularization", "warnings", "version"),
+]
+SHARED = {"set": {"rho": 29}, "time": 60, "dt": 0.01, "spinup": 10, "seed": 1, "progress": False}
+METHOD = {
+    **{"objective": ["z"], "alpha": 50, "scheme": "subspace", "mode": "tangent", "window": "hann"},
+    **{"regularization": 0, "solver": "petsc", "block": 40, "directions": 3, "trajectories": 2},
+    "petsc_options": "-ksp_type minres",
+}
+
+
+def flags(options):
+    words = []
+    for name, value in options.items():
+        if name == "set":
+            words += ["--set", "rho=58/2"]
+        elif name not in ("progress", "petsc_options"):
+            words += [f"--{name}", ",".join(value) if isinstance(value, list) else value]
+    return words
+
+
+def assert_is_a_result(found):
+    assert found.keys() >= RESULT_KEYS
+    assert found["options"].keys() >= OPTION_KEYS
+    assert found["seconds"].keys() >= PHASES
+    assert found["solver"].keys() >= {"backend", "ksp", "iterations", "residual"}
+    assert found["sensitivity"]["z"]["rho"] == pytest.approx(1.017, abs=0.03)
+
+
+def test_the_errors_keep_their_kinds():
+    assert issubclass(parlss.InputError, ValueError)
+    assert issubclass(parlss.ComputationError, RuntimeError)
+    assert issubclass(parlss.ParlssWarning, UserWarning)
+    for kind in (parlss.InputError, parlss.ComputationError, parlss.Interrupted):
+        assert issubclass(kind, parlss.ParlssError)
+    assert isinstance(parlss.__version__, str)
+
+
+def test_models_take_every_argument_by_position_and_by_name(tmp_path):
+    timing = {"time": 150, "spinup": 30, "discrete": False, "name": "mine"}
+    parts = {"u0": [2, 0], "params": {"mu": 1}, "objectives": {"x2": lambda u, p: u[0] ** 2}}
+    by_name = parlss.Model(f=oscillator, **parts, dt=0.05, **timing)
+    for model in (by_name, parlss.Model(oscillator, *parts.values(), 0.05, **timing)):
+        assert (model.f, model.name, model.objectives) == (oscillator, "mine", ("x2",))
+        assert (model.dt, model.time, model.spinup, model.discrete) == (0.05, 150, 30, False)
+        assert model.params == {"mu": 1}
+        assert model.u0.tolist() == [2, 0]
+    parts |= {"u0": [0.5], "objectives": ["x2"]}
+    stepper = parlss.Stepper(step=halving, **parts, dt=1.0, **timing | {"discrete": True})
+    assert stepper.step is halving
+    assert parlss.sensitivity(stepper).sensitivity["x2"]["mu"] == pytest.approx(4)
+    assert callable(parlss.external([sys.executable], timeout=5, scratch=tmp_path, forced=True))
+    assert parlss.builtin(name="lorenz96", size=8).u0.shape == (8,)
+
+
+def test_sensitivity_takes_every_keyword_and_gives_every_attribute(tmp_path, capsys):
+    files = {"output": tmp_path / "r.h5", "plot": tmp_path / "r.png", "checkpoint": tmp_path / "c"}
+    result = parlss.sensitivity(
+        "lorenz63", comm=None, wrt="rho", fields=True, json=True, **SHARED, **METHOD, **files
+    )
+    assert isinstance(result, parlss.Result)
+    assert all(path.exists() for path in files.values())
+    assert_is_a_result(result.to_dict())
+    assert json.loads(capsys.readouterr().out) == result.to_dict()
+    assert all(hasattr(result, name) for name in RESULT_KEYS - {"note"})
+    assert result.v["rho"].shape == result.u.shape == (len(result.t), 3)
+    assert result.eta["rho"].shape == (len(result.t) - 1,)
+    result.save(path=tmp_path / "again.h5", fields=True, comm=None)
+    result.plot(path=tmp_path / "again.svg")
+    assert parlss.load(path=tmp_path / "again.h5", fields=False).mean == result.mean
+    states = parlss.sensitivity("lorenz63", time=30, scheme="trapezoid").u
+    assert_is_a_result(parlss.sensitivity("lorenz63", trajectory=states).to_dict())
+
+
+def test_the_other_functions_take_every_keyword_and_give_every_attribute(tmp_path):
+    checked = parlss.verify(
+        "lorenz63", step={"rho": 1}, brute_time=2000, comm=None, wrt="rho", **SHARED, **METHOD
+    )
+    assert_is_a_result(checked.to_dict())
+    assert checked.to_dict().keys() >= VERIFY_KEYS
+    assert all(hasattr(checked, name) for name in {"result", *VERIFY_KEYS})
+    assert checked.brute_force_step == {"rho": 1}
+    spectrum = parlss.lyapunov("lorenz63", count=2, comm=None, **SHARED)
+    assert spectrum.to_dict().keys() >= LYAPUNOV_KEYS
+    assert all(hasattr(spectrum, name) for name in LYAPUNOV_KEYS)
+    curve = parlss.sweep("lorenz63", parameter="rho", values=[28], comm=None, **SHARED, **METHOD)
+    assert curve.to_dict().keys() >= SWEEP_KEYS
+    assert all(hasattr(curve, name) for name in {"failures", *SWEEP_KEYS} - {"note"})
+    curve.save_csv(path=tmp_path / "s.csv")
+    curve.plot(path=tmp_path / "s.png")
+    with open(tmp_path / "s.csv") as file:
+        assert next(csv.reader(file))[: len(SWEEP_COLUMNS)] == SWEEP_COLUMNS
+
+
+def test_every_command_takes_every_flag(tmp_path):
+    (tmp_path / "m.py").write_text(LORENZ)
+    common = ("m.py:model", *flags(SHARED | METHOD))
+    files = ("--output", "r.h5", "--fields", "--plot", "r.pdf", "--checkpoint", "c")
+    petsc = ("--", "-ksp_type", "minres")
+    assert_is_a_result(answer("solve", *common, "--wrt", "rho", *files, *petsc, cwd=tmp_path))
+    found = answer("verify", *common, "--step", "rho=1", "--brute-time", 2000, cwd=tmp_path)
+    assert found.keys() >= RESULT_KEYS | VERIFY_KEYS
+    found = answer("lyapunov", "lorenz96", "--size", 8, "--count", 2, "--time", 50, "--seed", 1)
+    assert found.keys() >= LYAPUNOV_KEYS
+    tables = ("--csv", "s.csv", "--plot", "s.jpg")
+    found = answer("sweep", *common, "--vary", "rho=28,29", *tables, cwd=tmp_path)
+    assert found.keys() >= SWEEP_KEYS
+    joined = ("plot", "r.h5", "--against", "rho", "--csv", "t.csv", "-o", "t.png")
+    assert run(*joined, cwd=tmp_path).returncode == 0
+    assert parlss.__version__ in run("--version").stdout
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_stopped_run_resumes(name, tmp_path):
+    model, options, _ = RUNS[name]
+    folder = shutil.copytree(FIXTURES / "released-1" / name, tmp_path / "c")
+    result = parlss.sensitivity(model, checkpoint=folder, **options)
+    expected = json.loads((FIXTURES / "released-1/answers.json").read_text())[name]
+    # The release took the unused time for a forcing, and its answer was off in the fourth digit.
+    tolerance = 2e-4 if name == "unused-time" else 1e-6
+    assert result.sensitivity["x2"]["mu"] == pytest.approx(expected, abs=tolerance)
+    assert not any("damaged" in warning for warning in result.warnings)
+
+
+def test_a_result_file_opens_whole(tmp_path):
+    loaded = parlss.load(FIXTURES / "released-1/array.h5")
+    stored = json.loads((FIXTURES / "released-1/array.json").read_text())
+    found = loaded.to_dict()
+    for key in RESULT_KEYS - {"note"}:
+        assert found[key] == stored[key]
+    assert loaded.v["a"].shape == (len(loaded.t), 2, 2)
+    assert "d<sum>/da[1]" in str(loaded)
+    loaded.plot(tmp_path / "r.png")
+    loaded.save(tmp_path / "r.h5", fields=True)
+    assert (parlss.load(tmp_path / "r.h5").eta["k"] == loaded.eta["k"]).all()
+
+
+def test_a_result_that_a_user_pickled_still_works():
+    # Unpickling finds the classes by name, and sets the attributes that they had then.
+    loaded = parlss.load(FIXTURES / "released-1/array.h5")
+    old = object.__new__(parlss.Result)
+    kept = {*RESULT_KEYS - {"note"}, "_history", "_fields"}
+    vars(old).update({name: getattr(loaded, name) for name in kept})
+    assert parlss.Result.__module__ == Fields.__module__ == "parlss.result"
+    assert [field.name for field in dataclasses.fields(Fields)][:4] == ["t", "u", "v", "eta"]
+    assert str(old) == str(loaded)
+    assert old.to_dict() == loaded.to_dict()
+    np.testing.assert_array_equal(old.u, loaded.u)
+
+
+def test_a_scaling_table_opens():
+    (row,) = scaling.read(FIXTURES / "scaling-1.csv")
+    assert (row["model"], row["ranks"], row["blocks"], row["version"]) == ("lorenz96", 1, 141, 1)
