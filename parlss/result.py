@@ -1,5 +1,7 @@
 """What `parlss.sensitivity` returns."""
 
+import os
+import textwrap
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,8 +9,9 @@ import numpy as np
 
 from parlss.arrays import Array, Arrays
 from parlss.errors import InputError
-from parlss.io.atomic import PathLike
+from parlss.text import entries, heading, measured, printable, table
 
+PathLike = str | os.PathLike[str]
 Nested = dict[str, dict[str, Any]]  # by objective, then parameter: a float or an array
 CAVEAT = (
     "± is one standard error, of sampling only. It leaves out the bias of shadowing, which in "
@@ -47,28 +50,38 @@ class Result:
     _fields: Fields | None = field(default=None, repr=False, compare=False)
 
     @property
+    def history(self) -> Arrays:
+        """What the plot shows; see `history/` in docs/formats.md."""
+        return self._history
+
+    @property
+    def fields(self) -> Fields | None:
+        """What `t`, `u`, `v` and `eta` come from, if this rank has it."""
+        return self._fields
+
+    @property
     def t(self) -> Array:
         """The times of this rank's nodes: the ends of its blocks."""
-        return self._segment().t
+        return self.require_fields().t
 
     @property
     def u(self) -> Array:
         """The states at `t`."""
-        return self._segment().u
+        return self.require_fields().u
 
     @property
     def v(self) -> Arrays:
         """The shadowing direction at `t`, by parameter."""
-        if not self._segment().v:
+        if not self.require_fields().v:
             raise InputError("v was not kept; pass fields=True, and mode='tangent' for an array")
-        return self._segment().v
+        return self.require_fields().v
 
     @property
     def eta(self) -> Arrays:
         """The time dilation of the blocks between those nodes, by parameter."""
-        return self._segment().eta
+        return self.require_fields().eta
 
-    def _segment(self) -> Fields:
+    def require_fields(self) -> Fields:
         if self._fields is None:
             raise InputError(
                 "this result holds no part of the first trajectory; pass fields=True when you "
@@ -86,14 +99,9 @@ class Result:
 
         With `fields` it also holds u, v and η, and is collective on the run's communicator.
         """
-        from parlss.io.results import save
-        from parlss.parallel.team import Team, team_of
+        from parlss.io.results import save_on
 
-        if not fields:
-            save(self, path, False, Team())
-            return
-        with team_of(comm) as team:
-            save(self, path, True, team)
+        save_on(comm, self, path, fields)
 
     def plot(self, path: PathLike) -> None:
         """Draw the attractor, |v| and η, and the running estimates; one rank is enough."""
@@ -102,9 +110,30 @@ class Result:
         plot_result(self, path)
 
     def __str__(self) -> str:
-        from parlss.io.text import result_table
+        rows = [[f"<{j}>", measured(x, self.mean_stderr[j])] for j, x in self.mean.items()]
+        for j, p, estimate in entries(self.sensitivity, self.stderr):
+            rows.append([f"d<{j}>/d{p}", measured(*estimate)])
+        return f"{summary(self)}\n\n{table(rows)}\n\n{textwrap.fill(CAVEAT, 80)}"
 
-        return result_table(self)
+
+def summary(result: Result) -> str:
+    """The three lines that say how a result was computed."""
+    options = result.options
+    method = [f"{options['scheme']} scheme", f"{options['mode']} mode"]
+    method.append(f"window {options['window']}")
+    if options["block"] > 1:
+        method.append(f"blocks of {options['block']} steps")
+    if options["directions"]:
+        method.append(f"{options['directions']} directions")
+    if options["trajectories"] > 1:
+        method.append(f"{options['trajectories']} trajectories")
+    method += [f"γ = {g:.3g} for {printable(n)}" for n, g in result.regularization.items() if g]
+    solver = result.solver
+    return (
+        f"{heading(options)}\n{', '.join(method)}\n{solver['backend']} {solver['ksp']}: "
+        f"iterations {solver['iterations']}, residual {solver['residual']:.0e}; "
+        f"ranks {result.ranks}, {result.seconds['total']:.2f} s"
+    )
 
 
 def jsonable(x: Any) -> Any:

@@ -24,7 +24,7 @@ import baseline
 import numpy as np
 
 import parlss
-from parlss.io.text import table
+from parlss.text import table
 
 PARAMETER = {"lorenz63": "rho", "lorenz96": "F", "ks": "c"}
 TIME = {"lorenz63": 10_000, "lorenz96": 1000, "ks": 2000}
@@ -108,7 +108,7 @@ def kernels() -> Table:
     square = np.random.default_rng(0).random((1000, 1000))
     for name, parameter in PARAMETER.items():
         model = parlss.builtin(name)
-        dynamics = model._dynamics(model._values({}), [parameter], model.objectives)[0]
+        dynamics = model.dynamics(model.parameter_values({}), [parameter], model.objectives)[0]
         dynamics, m = dynamics.replace(dt=model.dt), model.u0.size
         edges = 50 * np.arange(20_000 // m)
         states, dp = dynamics.orbit(model.u0, edges)[0], np.ones((len(model.params), 1))

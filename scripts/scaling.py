@@ -24,11 +24,12 @@ import numpy as np
 import psutil
 
 import parlss
-from parlss.io.plot import figure
+from parlss.io.figure import figure
 from parlss.kkt.schur import FAN
 from parlss.model.loader import load_model
-from parlss.parallel.launch import world
-from parlss.parallel.team import Team
+from parlss.runtime.launch import world
+from parlss.runtime.team import Team
+from parlss.runtime.transport import Transport
 
 KINDS, AXES = ("strong", "weak"), ("time", "trajectories")
 PHASES = ("setup", "pilot", "trajectory", "linearise", "solve")
@@ -59,7 +60,7 @@ def count_messages() -> Counter[str]:
         return counted
 
     for name in ("_reduce", "broadcast", "gather", "scatter", "shift", "send"):
-        setattr(Team, name, counting(getattr(Team, name)))
+        setattr(Transport, name, counting(getattr(Transport, name)))
     return tally
 
 

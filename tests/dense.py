@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from parlss.kkt.solver import Report, Solver
+from parlss.kkt.solver import Solver, SolverReport
 from parlss.kkt.system import KKT, Blocks
-from parlss.parallel.partition import share
+from parlss.runtime.partition import portion
 
 
 def random_blocks(n, m, kind):
@@ -27,7 +27,7 @@ def check_against_dense(n, m, kind, gamma, backend, team):
     C = C.reshape(n * m, -1)
     K = np.block([[-gamma * np.eye(n * m), C], [C.T, np.eye(C.shape[1])]])
     right = np.random.default_rng(0).standard_normal(len(K))
-    own = share(n, team.size, team.rank)
+    own = portion(n, team.size, team.rank)
 
     def parts(x):
         w, eta, v = np.split(x, [n * m, n * (m + 1)])
@@ -37,7 +37,7 @@ def check_against_dense(n, m, kind, gamma, backend, team):
         blocks = Blocks(F[own][:, mask].copy("C"), G[own][:, mask].copy("C"), d[own], mask)
     else:
         blocks = Blocks(F[own], None if kind == "identity" else G[own], d[own])
-    kkt, report, (w, eta, v) = KKT(blocks, team), Report(), parts(right)
+    kkt, report, (w, eta, v) = KKT(blocks, team), SolverReport(), parts(right)
     v = v.copy()
     v[-1] *= team.is_last
     kkt.factor(gamma)

@@ -78,8 +78,8 @@ def lorenz96_with_a_forcing_each(size=12, objectives=None):
 
 def black_box(model, counter=None):
     """The model as a Stepper. It runs the compiled RK4, of which parlss sees nothing."""
-    layout, names = model._layout, list(model.objectives)
-    dynamics = model._dynamics(model._values({}), [], names)[0].replace(dt=model.dt)
+    layout, names = model.layout, list(model.objectives)
+    dynamics = model.dynamics(model.parameter_values({}), [], names)[0].replace(dt=model.dt)
 
     def step(u, p, n):
         if counter is not None:

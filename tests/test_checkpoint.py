@@ -13,25 +13,25 @@ from commands import ROOT, answer, finish, start
 from systems import assert_same, black_box, warns
 
 import parlss
-from parlss.parallel.worker import Worker
+from parlss.runtime.loop import ChunkedLoop
 
 MODEL = parlss.builtin("lorenz63")
 
 
 def interrupt_often(monkeypatch):
     """Deliver SIGUSR1 to this process after every seventh piece of work that it would save."""
-    fill, count = Worker.fill, itertools.count(1)
+    fill, count = ChunkedLoop.run, itertools.count(1)
 
-    def counted(worker, kind, blocks, compute, carry, size=8, save=True):
+    def counted(loop, kind, blocks, compute, carry, size=8, save=True):
         def interrupted(part, carry):
             if save and next(count) % 7 == 0:
                 os.kill(os.getpid(), signal.SIGUSR1)
             return compute(part, carry)
 
-        return fill(worker, kind, blocks, interrupted, carry, size, save)
+        return fill(loop, kind, blocks, interrupted, carry, size, save)
 
-    monkeypatch.setattr(Worker, "fill", counted)
-    monkeypatch.setattr("parlss.parallel.worker.PIECE_BYTES", 2000)
+    monkeypatch.setattr(ChunkedLoop, "run", counted)
+    monkeypatch.setattr("parlss.runtime.loop.CHUNK_BYTES", 2000)
 
 
 @pytest.mark.parametrize("scheme", ["trapezoid", "shooting", "subspace"])

@@ -8,7 +8,7 @@ import parlss
 from parlss.kkt import petsc
 from parlss.kkt.schur import NotDefinite
 from parlss.kkt.system import KKT, Blocks
-from parlss.parallel.team import team_of
+from parlss.runtime.team import team_of
 
 # The sizes reach each way of factoring: part of a tile, whole and partial tiles, and LAPACK.
 SHAPES = [

@@ -1,36 +1,113 @@
-"""Imports point one way, and the public names are the documented ones."""
+"""Imports point one way, modules keep to their own, and the public names are documented."""
 
 import ast
 import re
 
-import pytest
 from commands import ROOT
 
 import parlss
-from parlss.options import Options
+from parlss.pipeline.options import Options
+from parlss.schemes import SCHEMES
+
+# From the bottom up. Each imports only from itself and from those before it.
+FLOORS = [
+    *("version", "arrays", "errors", "values", "text", "findings", "result", "runtime", "native"),
+    *("tracing", "model", "trajectory", "kkt", "schemes", "estimators", "io", "pipeline", "api"),
+    *("cli", "__init__", "__main__"),
+]
+LONGEST_FUNCTION = 50  # lines
+PACKAGE = ROOT / "parlss"
+TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 
 
-def importers(module):
-    """The top-level parts of the package that import this module."""
-    found = set()
-    for path in (ROOT / "parlss").rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            names += [node.module] if isinstance(node, ast.ImportFrom) else []
-            if any(name == module or name.startswith(f"{module}.") for name in names):
-                found.add(path.relative_to(ROOT / "parlss").parts[0])
+def floor_of(path):
+    return path.parts[0].removesuffix(".py")
+
+
+def imports(tree):
+    """Each dotted name that the tree imports, and whether that happens late, in a function."""
+    functions = (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef))
+    late = {id(node) for function in functions for node in ast.walk(function)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "imports are absolute"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names:
+                yield prefix + alias.name, id(node) in late
+
+
+def upward_imports(floor, tree):
+    found = []
+    for name, is_late in imports(tree):
+        package, target, *_ = [*name.split("."), "__init__"]
+        target = target if target in FLOORS else "__init__"
+        is_the_exception = is_late and (floor, target) == ("result", "io")
+        if package == "parlss" and FLOORS.index(target) > FLOORS.index(floor):
+            found += [] if is_the_exception else [name]
     return found
 
 
-def test_petsc_appears_only_in_the_solver_and_nothing_imports_the_command():
+def importers(library):
+    return {
+        floor_of(path)
+        for path, tree in TREES.items()
+        if any(name.split(".")[0] == library for name, _ in imports(tree))
+    }
+
+
+def nodes(kind):
+    for path, tree in TREES.items():
+        yield from ((path, node) for node in ast.walk(tree) if isinstance(node, kind))
+
+
+def test_every_import_points_down():
+    assert {floor_of(path) for path in TREES} == set(FLOORS)
+    for path, tree in TREES.items():
+        assert not upward_imports(floor_of(path), tree), path
+
+
+def test_an_import_that_points_up_is_found():
+    for line in (
+        "from parlss.pipeline.flow import compute",
+        "import parlss.io.results",
+        "from parlss import cli",
+        "import parlss",
+        "def late():\n    from parlss.io import plot",
+    ):
+        assert upward_imports("kkt", ast.parse(line)), line
+
+
+def test_each_library_has_its_floor():
     assert importers("petsc4py") == {"kkt"}
-    assert importers("parlss.cli") == {"cli", "__main__.py"}
+    assert importers("llvmlite") == {"native"}
+    assert importers("mpi4py") == {"runtime"}
     assert not importers("pickle")
 
 
-@pytest.mark.parametrize("module", ["parlss.model", "parlss.schemes", "parlss.trajectory"])
-def test_the_solver_knows_no_model_or_scheme(module):
-    assert not importers(module) & {"kkt", "native", "parallel"}
+def test_no_module_reads_the_private_names_of_another():
+    def is_private(name):
+        return name.startswith("_") and not name.startswith("__")
+
+    for path, tree in TREES.items():
+        assert not [name for name, _ in imports(tree) if is_private(name.rpartition(".")[2])], path
+        attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+        own = {node.attr for node in attributes if ast.unparse(node.value) == "self"}
+        assert not {node.attr for node in attributes if is_private(node.attr)} - own, path
+
+
+def test_only_the_schemes_know_their_names():
+    named = {
+        (floor_of(path), leaf.value)
+        for path, node in nodes(ast.Compare | ast.Match | ast.Subscript)
+        for leaf in ast.walk(node)
+        if isinstance(leaf, ast.Constant) and leaf.value in SCHEMES
+    }
+    assert {floor for floor, _ in named} <= {"schemes"}
+
+
+def test_no_function_needs_scrolling():
+    lengths = {(str(p), f.name): f.end_lineno - f.lineno + 1 for p, f in nodes(ast.FunctionDef)}
+    assert {where: n for where, n in lengths.items() if n > LONGEST_FUNCTION} == {}
 
 
 def test_every_public_name_and_option_is_in_the_manual():
@@ -43,6 +120,6 @@ def test_every_public_name_and_option_is_in_the_manual():
 
 
 def test_the_manuals_links_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)

@@ -9,8 +9,8 @@ from systems import assert_same, black_box, flat, lorenz96_with_a_forcing_each, 
 
 import parlss
 from parlss.kkt import petsc, schur
-from parlss.parallel.launch import mpi
-from parlss.parallel.team import team_of
+from parlss.runtime.launch import mpi
+from parlss.runtime.team import team_of
 
 pytestmark = pytest.mark.mpi
 builtin = functools.cache(parlss.builtin)
@@ -119,7 +119,7 @@ def test_a_black_box_is_split_in_time(comms):
 
 
 def test_a_mismatch_between_subspaces_is_reported(comms, monkeypatch):
-    monkeypatch.setattr("parlss.planning.choose_directions", lambda *arguments: (8, 0))
+    monkeypatch.setattr("parlss.schemes.subspace.choose_directions", lambda *arguments: (8, 0))
     result = parlss.sensitivity(
         lorenz96_with_a_forcing_each(), time=100, scheme="subspace", wrt="damping"
     )

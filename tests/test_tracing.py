@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from systems import assert_same, states_of, warns
 
 import parlss
-from parlss.native.compiler import tally
+from parlss.runtime.clock import tally
 
 M = 20
 MATRIX = np.random.default_rng(0).standard_normal((M, M))
@@ -73,12 +73,12 @@ def check_derivatives(f, size, discrete):
     u, params = rng.uniform(-0.9, 0.9, size), {"a": 1.5, "b": rng.uniform(1, 2, size)}
     objectives = {"J": lambda u, p: np.sum(u**2 * p.b)}
     model = parlss.Model(f, u, params, objectives, 0.002, discrete=discrete)
-    p, steps = model._values({}), 1 if discrete else 3
-    dynamics, notes = model._dynamics(p, ["a", "b"], ["J"])
+    p, steps = model.parameter_values({}), 1 if discrete else 3
+    dynamics, notes = model.dynamics(p, ["a", "b"], ["J"])
     assert not notes
 
     def plain(x):
-        u, q, total, h = x[:size], model._layout.namespace(x[size:]), 0.0, model.dt
+        u, q, total, h = x[:size], model.layout.namespace(x[size:]), 0.0, model.dt
 
         def both(y):
             return np.append(f(y[:size].copy(), q), objectives["J"](y[:size], q))
@@ -204,7 +204,7 @@ def test_a_mean_field_does_not_make_the_derivative_dense():
     model = parlss.Model(
         lambda u, p: p.a * u * np.mean(u**2), np.ones(size), {"a": 1}, {"J": lambda u, p: u[0]}
     )
-    rows = model._dynamics(model._values({}), ["a"], ["J"])[0].code.rows
+    rows = model.dynamics(model.parameter_values({}), ["a"], ["J"])[0].code.rows
     assert sum(group.table.size for group in rows._groups) < 20 * size
 
 
@@ -214,13 +214,15 @@ def test_built_in_models_have_the_baselines_equations():
     for name, case in baseline.CASES.items():
         model = parlss.builtin(name)
         u = states_of(model, 10)[-1]
-        got = model.f(u, model._layout.namespace(model._values({})))
+        got = model.f(u, model.layout.namespace(model.parameter_values({})))
         np.testing.assert_allclose(got, case.f(u, case.parameter), atol=1e-12)
 
 
 def test_long_blocks_of_large_models_sum_their_objectives_to_high_order():
     model = parlss.builtin("lorenz96")
-    dynamics = model._dynamics(model._values({}), ["F"], model.objectives)[0].replace(dt=0.002)
+    dynamics = model.dynamics(model.parameter_values({}), ["F"], model.objectives)[0].replace(
+        dt=0.002
+    )
     u, edges = states_of(model, 10)[-1:], np.array([0, 30])
     tangents = np.hstack(dynamics.propagate(u, edges, np.eye(40, 41), np.ones((1, 1))))[0]
     differences = [

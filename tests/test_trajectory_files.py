@@ -16,7 +16,7 @@ TIMES = 5 + 0.01 * np.arange(1201)
 
 @functools.cache
 def states(rho=28):
-    p = MODEL._layout.namespace(MODEL._values({"rho": rho}))
+    p = MODEL.layout.namespace(MODEL.parameter_values({"rho": rho}))
     return solve_ivp(
         lambda t, u: MODEL.f(u, p), (0, 17), MODEL.u0, t_eval=TIMES, rtol=1e-10, atol=1e-10
     ).y.T
@@ -135,7 +135,7 @@ def test_a_stiff_models_states_need_no_rk4():
         return [u[1], p.mu * (1 - u[0] ** 2) * u[1] - u[0], 1000 * (u[0] ** 2 - u[2])]
 
     model = parlss.Model(f, [2, 0, 4], {"mu": 1}, {"x2": lambda u, p: u[2]}, 0.02)
-    p, times = model._layout.namespace(np.ones(1)), np.arange(30, 330, 0.02)
+    p, times = model.layout.namespace(np.ones(1)), np.arange(30, 330, 0.02)
     u = solve_ivp(
         lambda t, u: f(u, p), (0, 330), model.u0, "LSODA", times, rtol=1e-11, atol=1e-11
     ).y.T

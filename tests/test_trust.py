@@ -6,10 +6,10 @@ import pytest
 from systems import assert_same, flat, lorenz, warns
 
 import parlss
-from parlss.analysis.average import Average
-from parlss.io.text import measured
-from parlss.parallel.partition import Grid
-from parlss.parallel.team import Team
+from parlss.estimators.average import Average
+from parlss.runtime.partition import Grid
+from parlss.runtime.team import Team
+from parlss.text import measured
 
 
 @pytest.mark.parametrize("mode", ["tangent", "adjoint"])

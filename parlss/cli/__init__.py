@@ -10,8 +10,8 @@ from typing import NoReturn
 from parlss.cli import doctor, lyapunov, models, plot, solve, sweep, verify
 from parlss.cli.output import is_speaker, say
 from parlss.errors import InputError, Interrupted, ParlssError, ParlssWarning
-from parlss.parallel.launch import launch, mpi
-from parlss.parallel.signals import hold_signals
+from parlss.runtime.launch import launch, mpi
+from parlss.runtime.signals import hold_signals
 from parlss.version import __version__
 
 COMMANDS = (solve, verify, lyapunov, sweep, plot, models, doctor)
@@ -32,7 +32,8 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"parlss {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for module in COMMANDS:
-        name, about = module.__name__.rpartition(".")[2], module.__doc__
+        name = module.__name__.rpartition(".")[2]
+        about = module.__doc__
         command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         command.set_defaults(run=module.run)
         module.add_arguments(command)

@@ -6,9 +6,9 @@ from typing import Any
 
 from parlss.errors import InputError
 from parlss.model.loader import load_model
-from parlss.model.model import System
-from parlss.options import CHOICES
-from parlss.parallel.team import team_of
+from parlss.model.system import System
+from parlss.pipeline.options import CHOICES
+from parlss.runtime.team import team_of
 
 _CHOSEN = "(default: the model's, else chosen and reported)"
 _OPTIONS: dict[str, tuple[str | None, Any, str]] = {

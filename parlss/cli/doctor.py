@@ -11,12 +11,12 @@ from typing import Any
 
 import psutil
 
+from parlss.api.sensitivity import sensitivity
 from parlss.cli.output import Output
 from parlss.errors import ComputationError, ParlssError
-from parlss.io.text import table
 from parlss.kkt import petsc
-from parlss.parallel.launch import launch, mpi
-from parlss.sensitivity import sensitivity
+from parlss.runtime.launch import launch, mpi
+from parlss.text import table
 from parlss.version import __version__
 
 # What `mpiexec --version` prints, for each family of MPI libraries.
@@ -42,7 +42,10 @@ class _Report:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output, report, MPI, started = Output(arguments.json), _Report(), mpi(), launch()
+    output = Output(arguments.json)
+    report = _Report()
+    MPI = mpi()
+    started = launch()
     report.found["parlss"] = f"{__version__} on {sys.executable}"
     report.found["mpi"] = "none: one process only; install the `mpich` extra for more"
     if MPI:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from parlss.analysis.lyapunov import OPTIONS, lyapunov
+from parlss.api.lyapunov import OPTIONS, lyapunov
 from parlss.cli.arguments import add_model, keywords, model_of
 from parlss.cli.output import Output
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from parlss.parallel.launch import launch
+from parlss.runtime.launch import launch
 
 
 def is_speaker() -> bool:
@@ -27,7 +27,8 @@ class Output:
     standard error. That lasts until the process ends, which is when PETSc prints its log."""
 
     def __init__(self, as_json: bool) -> None:
-        self._as_json, self._descriptor = as_json, 1
+        self._as_json = as_json
+        self._descriptor = 1
         if as_json:
             sys.stdout.flush()
             self._descriptor = os.dup(1)

@@ -4,10 +4,10 @@ import argparse
 
 from parlss.cli.arguments import SOLVE_OPTIONS, add_model, keywords, model_of
 from parlss.cli.output import Output
-from parlss.options import checked
-from parlss.parallel.team import team_of
-from parlss.reporting import deliver
-from parlss.sensitivity import compute
+from parlss.pipeline.flow import compute
+from parlss.pipeline.options import checked
+from parlss.pipeline.reporting import deliver
+from parlss.runtime.team import team_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,7 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output, options = Output(arguments.json), checked(keywords(arguments))
+    output = Output(arguments.json)
+    options = checked(keywords(arguments))
     model = model_of(arguments)
     with team_of(None) as team:
         result = compute(model, options, team)

@@ -4,13 +4,13 @@ import argparse
 
 import numpy as np
 
-from parlss.analysis.sweep import OPTIONS, sweep
+from parlss.api.sweep import OPTIONS, sweep
 from parlss.cli.arguments import add_model, keywords, model_of, number
 from parlss.cli.output import Output
 from parlss.errors import ComputationError, InputError
-from parlss.io.atomic import require_writable
-from parlss.io.plot import require_plot_format
-from parlss.parallel.team import team_of
+from parlss.io.figure import require_plot_format
+from parlss.runtime.atomic import require_writable
+from parlss.runtime.team import team_of
 
 MOST_POINTS = 100_000
 
@@ -36,12 +36,11 @@ def _range(text: str) -> tuple[str, list[float]]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output, (name, values), options = (
-        Output(arguments.json),
-        _range(arguments.vary),
-        keywords(arguments),
-    )
-    model, plot = model_of(arguments), options.pop("plot")
+    output = Output(arguments.json)
+    (name, values) = _range(arguments.vary)
+    options = keywords(arguments)
+    model = model_of(arguments)
+    plot = options.pop("plot")
     with team_of(None) as team:
         with team.together(alarm=False):
             if plot:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from parlss.analysis.verify import verify
+from parlss.api.verify import verify
 from parlss.cli.arguments import SOLVE_OPTIONS, add_model, assignments, keywords, model_of
 from parlss.cli.output import Output
 
@@ -17,7 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output, step = Output(arguments.json), assignments("--step", arguments.step)
+    output = Output(arguments.json)
+    step = assignments("--step", arguments.step)
     found = verify(
         model_of(arguments), step=step, brute_time=arguments.brute_time, **keywords(arguments)
     )

@@ -1,4 +1,4 @@
-"""A sweep's result, as a table, a CSV file and a plot."""
+"""What `parlss.sweep` returns."""
 
 import csv
 import io
@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from parlss.io.atomic import PathLike, replacing, require_writable
-from parlss.io.plot import FOOTNOTE, MOST_ESTIMATES, figure
-from parlss.io.text import measured, printable, table
+from parlss.io.figure import FOOTNOTE, MOST_ESTIMATES, figure
 from parlss.result import CAVEAT, Result, jsonable
+from parlss.runtime.atomic import PathLike, replacing, require_writable
+from parlss.text import measured, printable, table
 
 ESTIMATES = ("mean", "mean_stderr", "sensitivity", "stderr")
 CSV_VERSION = 1
@@ -117,8 +117,10 @@ class Sweep:
 
     def plot(self, path: PathLike) -> None:
         """Each mean against the parameter, with its slope drawn through every point."""
-        order, objectives = np.argsort(self.values), list(self.mean)[:MOST_ESTIMATES]
-        x, doubtful = self.values[order], np.array([bool(p.warnings) for p in self._points])[order]
+        order = np.argsort(self.values)
+        objectives = list(self.mean)[:MOST_ESTIMATES]
+        x = self.values[order]
+        doubtful = np.array([bool(p.warnings) for p in self._points])[order]
         half = 0.35 * (np.diff(np.unique(x)).min() if np.ptp(x) else 0.1 * abs(x[0]) or 0.1)
         notes = [FOOTNOTE, *["Hollow points have warnings."] * bool(doubtful.any())]
         with figure(path, printable(self.model), max(1, len(objectives)), 2, notes) as grid:

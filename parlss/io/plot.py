@@ -1,69 +1,28 @@
-"""Plots, drawn with no display and no global state. Users' names are never read as TeX."""
+"""The picture of a result."""
 
 import itertools
-import textwrap
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from parlss.arrays import Array
-from parlss.errors import InputError
-from parlss.io.atomic import PathLike, replacing, require_writable
-from parlss.io.text import heading, measured, printable
+from parlss.io.figure import FOOTNOTE, MOST_ESTIMATES, figure
 from parlss.result import Result
-
-FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
-FOOTNOTE = (
-    "Bands and bars are ±2 standard errors, of sampling only; they leave out the bias of shadowing."
-)
-MOST_ESTIMATES = 6
-
-
-def require_plot_format(path: PathLike) -> str:
-    suffix = Path(path).suffix[1:].lower()
-    if suffix not in FORMATS:
-        raise InputError(f"cannot tell a plot format from {path}; end it in .{', .'.join(FORMATS)}")
-    return suffix
-
-
-@contextmanager
-def figure(
-    path: PathLike, title: str, rows: int, columns: int, notes: Sequence[str]
-) -> Iterator[Any]:
-    """A grid of axes, saved when the body ends."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    suffix = require_plot_format(path)
-    require_writable(path)
-    style: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.useoffset": False}
-    with matplotlib.rc_context(style | {"axes.grid": True, "grid.alpha": 0.3, "font.size": 9}):
-        width = max(7.0, 4.2 * columns)
-        footer = "\n".join(textwrap.fill(printable(note), int(width * 17)) for note in notes)
-        canvas = Figure((width, 3 * rows + 0.7 + 0.15 * footer.count("\n")), layout="constrained")
-        canvas.suptitle(title)
-        canvas.supxlabel(footer, fontsize=7.5, color="0.3")
-        yield canvas.subplots(rows, columns, squeeze=False)
-        # The usual labels of a logarithmic axis are TeX.
-        for axis in (x for axes in canvas.axes for x in (axes.xaxis, axes.yaxis)):
-            if axis.get_scale() == "log":
-                axis.set_major_formatter("{x:g}")
-                axis.set_minor_formatter("")
-        with replacing(path) as file:
-            canvas.savefig(file, format=suffix, dpi=120)
+from parlss.runtime.atomic import PathLike
+from parlss.text import heading, measured, printable
 
 
 def plot_result(result: Result, path: PathLike) -> None:
-    history, names = result._history, list(result.regularization)
-    times, running = history["times"], history["running"]
+    history = result.history
+    names = list(result.regularization)
+    times = history["times"]
+    running = history["running"]
     pairs = list(itertools.product(*map(range, running.shape[1:])))[:MOST_ESTIMATES]
     notes = [FOOTNOTE, *(f"Warning: {warning}" for warning in result.warnings)]
     with figure(path, heading(result.options), 1 + -(-len(pairs) // 3), 3, notes) as grid:
         _attractor(grid[0, 0], history["attractor"])
-        lines, positive = [], np.where(history["size"] > 0, history["size"], np.nan)
+        lines = []
+        positive = np.where(history["size"] > 0, history["size"], np.nan)
         for i in range(running.shape[2]):
             lines += grid[0, 1].plot(times, np.log10(positive[:, i]), lw=0.8, color=f"C{i}")
             grid[0, 2].fill_between(
@@ -89,8 +48,10 @@ def _attractor(axes: Any, points: Array) -> None:
 
 
 def _running(axes: Any, result: Result, j: int, i: int) -> None:
-    objective, name = list(result.mean)[j], list(result.regularization)[i]
-    times, running = result._history["times"], result._history["running"][:, j, i]
+    objective = list(result.mean)[j]
+    name = list(result.regularization)[i]
+    times = result.history["times"]
+    running = result.history["running"][:, j, i]
     value, error = (np.ravel(x[objective][name])[0] for x in (result.sensitivity, result.stderr))
     fraction = np.arange(1, len(times) + 1) / len(times)
     # The running estimate is of one trajectory, whose error is larger than their average's.

@@ -11,10 +11,10 @@ import numpy as np
 
 from parlss.arrays import Array, Arrays
 from parlss.errors import InputError
-from parlss.io.atomic import PathLike, replacing, require_writable
 from parlss.model.parameters import Layout
-from parlss.parallel.team import Team
 from parlss.result import CAVEAT, Fields, Result
+from parlss.runtime.atomic import PathLike, replacing, require_writable
+from parlss.runtime.team import Team, team_of
 
 FORMAT, VERSION = "parlss-result", 1
 CHUNK = 2**19  # numbers
@@ -30,11 +30,12 @@ _PLAIN = (
 )
 
 
-class _Patient:
+class _DeferredErrors:
     """A file that keeps its first error for later: HDF5 does not recover from a failed write."""
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file, self.error = file, list[OSError]()
+        self._file = file
+        self.error = list[OSError]()
 
     def __getattr__(self, name: str) -> Any:
         def call(*arguments: Any) -> Any:
@@ -47,12 +48,21 @@ class _Patient:
         return call
 
 
+def save_on(comm: Any, result: Result, path: PathLike, fields: bool) -> None:
+    """Collective on an mpi4py communicator if `fields`; otherwise this rank alone saves."""
+    if not fields:
+        save(result, path, False, Team())
+        return
+    with team_of(comm) as team:
+        save(result, path, True, team)
+
+
 def save(result: Result, path: PathLike, fields: bool, team: Team) -> None:
     """Collective."""
     with team.together(alarm=False):
         if team.is_first:
             require_writable(path)
-        own = _own_fields(result) if fields and (team.is_first or result._fields) else {}
+        own = _own_fields(result) if fields and (team.is_first or result.fields) else {}
     nodes = team.each(len(own.get("t", ())))
     with team.together(alarm=False):
         if not team.is_first:
@@ -70,7 +80,8 @@ def save(result: Result, path: PathLike, fields: bool, team: Team) -> None:
 
 def _own_fields(result: Result) -> Arrays:
     """This rank's rows of each dataset, less the node that the next rank also has."""
-    fields, names = result._segment(), list(result.regularization)
+    fields = result.require_fields()
+    names = list(result.regularization)
     nodes = slice(None if fields.is_last else -1)
     own = {"t": fields.t[nodes], "u": fields.u[nodes]}
     own |= {f"v/{names.index(name)}": x[nodes] for name, x in sorted(fields.v.items())}
@@ -105,8 +116,8 @@ def _write(
     shapes = {name: np.shape(x) for name, x in next(iter(result.sensitivity.values())).items()}
     layout = Layout(shapes)
     with replacing(path) as raw:
-        patient = _Patient(raw)
-        with h5py.File(patient, "w") as file:
+        deferred = _DeferredErrors(raw)
+        with h5py.File(deferred, "w") as file:
             file.attrs.update({"format": FORMAT, "version": VERSION, "note": CAVEAT})
             described = {name: getattr(result, name) for name in _PLAIN}
             for name, value in (
@@ -117,16 +128,16 @@ def _write(
                 file[name] = list(getattr(result, name).values())
             for name in ("sensitivity", "stderr"):
                 file[name] = [layout.flatten(row) for row in getattr(result, name).values()]
-            for name, array in result._history.items():
+            for name, array in result.history.items():
                 file[f"history/{name}"] = array
             for name, like in own.items():
                 shape = (nodes - name.startswith("eta"), *like.shape[1:])
                 file.create_dataset(f"fields/{name}", shape, float)
             for name, first, rows in incoming:
-                if not patient.error:
+                if not deferred.error:
                     file[f"fields/{name}"][first : first + len(rows)] = rows
-        if patient.error:
-            raise patient.error[0]
+        if deferred.error:
+            raise deferred.error[0]
 
 
 def load(path: PathLike, fields: bool = True) -> Result:
@@ -162,7 +173,8 @@ def _read(file: Any, fields: bool) -> Result:
         about[name] = dict(zip(objectives, map(layout.split, file[name][()]), strict=True))
     segment = None
     if fields and "fields" in file:
-        group, names = file["fields"], list(layout.shapes)
+        group = file["fields"]
+        names = list(layout.shapes)
         v, eta = ({names[int(i)]: x[()] for i, x in group.get(k, {}).items()} for k in ("v", "eta"))
         segment = Fields(group["t"][()], group["u"][()], v, eta)
     history = {name: x[()] for name, x in file["history"].items()}

@@ -72,7 +72,8 @@ class Table:
     dtype = float
 
     def __init__(self, path: str, size: int) -> None:
-        self._path, self._encoding = path, _encoding(path)
+        self._path = path
+        self._encoding = _encoding(path)
         head = list(itertools.islice(self._lines(), 400))
         # The end of the head is most likely to be numbers, and a title's year is outvoted there.
         votes = {
@@ -99,14 +100,20 @@ class Table:
         ]
         self.shape = (sum(1 for _ in self._rows(0)), width)
         # Reading goes on from where it stopped; the next slice often starts on the last row read.
-        self._position, self._reader, self._last = 0, self._rows(0), list[tuple[int, str]]()
+        self._position = 0
+        self._reader = self._rows(0)
+        self._last = list[tuple[int, str]]()
 
     def __getitem__(self, rows: slice) -> Array:
         if rows.start < self._position:
-            self._position, self._reader, self._last = 0, self._rows(0), []
-        lines, position = itertools.chain(self._last, self._reader), self._position
+            self._position = 0
+            self._reader = self._rows(0)
+            self._last = []
+        lines = itertools.chain(self._last, self._reader)
+        position = self._position
         wanted = list(itertools.islice(lines, rows.start - position, rows.stop - position))
-        self._position, self._last = rows.stop - 1, wanted[-1:]
+        self._position = rows.stop - 1
+        self._last = wanted[-1:]
         return np.array([self._parse(number, line) for number, line in wanted])
 
     def line_of(self, row: int) -> int:
@@ -125,7 +132,8 @@ class Table:
         return False
 
     def _parse(self, number: int, line: str) -> list[float | None]:
-        cells, where = self._dialect.cells(line), f"line {number} of {self._path}"
+        cells = self._dialect.cells(line)
+        where = f"line {number} of {self._path}"
         values = [self._dialect.number(cell) for cell in cells]
         if None in values:
             raise InputError(

@@ -7,9 +7,10 @@ import numpy as np
 
 from parlss.arrays import Array
 from parlss.kkt.system import KKT
-from parlss.native.builder import Builder, Memory
+from parlss.native.builder import Builder
 from parlss.native.compiler import kernel
 from parlss.native.sparse import positions
+from parlss.native.values import Buffer
 
 Csr = tuple[Array, Array, Array]  # row starts, columns, values
 
@@ -22,24 +23,34 @@ class Rows:
 
 def _pattern(mask: Array, stored: Array) -> tuple[Array, ...]:
     """Row starts, columns and storage positions of a block's entries, then of its transpose's."""
-    both, at = np.vstack([mask, mask.T]), np.vstack([stored, stored.T])
+    both = np.vstack([mask, mask.T])
+    at = np.vstack([stored, stored.T])
     return np.append(0, np.cumsum(both.sum(axis=1))), np.nonzero(both)[1].copy(), at[both]
 
 
 @kernel
 def _fill(k: Builder, m: int, entries: int, identity: bool, index: Any) -> None:
-    n, F, G, d = k.integer(), k.array(entries), k.array(entries), k.array(m)
-    nodes, gamma = k.integer(), k.real()
+    n = k.integer()
+    F = k.array(entries)
+    G = k.array(entries)
+    d = k.array(m)
+    nodes = k.integer()
+    gamma = k.real()
     row_starts, block_columns, stored = (k.array(dtype=np.int64) for _ in range(3))
-    starts, columns, values = k.array(dtype=index), k.array(dtype=index), k.array()
-    first_eta, first_v, filled = n * m, n * (m + 1), k.scratch(1, dtype=np.int64)
+    starts = k.array(dtype=index)
+    columns = k.array(dtype=index)
+    values = k.array()
+    first_eta = n * m
+    first_v = n * (m + 1)
+    filled = k.scratch(1, dtype=np.int64)
     filled[0] = starts[0] = 0
 
     def put(column: Any, value: Any) -> None:
-        columns[filled[0]], values[filled[0]] = column, value
+        columns[filled[0]] = column
+        values[filled[0]] = value
         filled[0] += 1
 
-    def put_row(blocks: Memory, j: Any, r: Any, first: Any, transpose: bool) -> None:
+    def put_row(blocks: Buffer, j: Any, r: Any, first: Any, transpose: bool) -> None:
         if blocks is G and identity:
             put(first + r, 1.0)
             return
@@ -72,17 +83,24 @@ def _fill(k: Builder, m: int, entries: int, identity: bool, index: Any) -> None:
 
 def assemble(kkt: KKT, index: Any) -> Rows:
     """Collective. K at its current γ, with indices of the given type."""
-    team, blocks, n, m = kkt.team, kkt.blocks, kkt.count, kkt.m
+    team = kkt.team
+    blocks = kkt.blocks
+    n = kkt.count
+    m = kkt.m
     mask = np.ones((m, m), dtype=bool) if blocks.pattern is None else blocks.pattern
-    counts, entries, identity = team.each(n), int(mask.sum()), blocks.G is None
+    counts = team.each(n)
+    entries = int(mask.sum())
+    identity = blocks.G is None
     offset = int(counts[: team.rank].sum()) * (2 * m + 1)
     with team.together():
         room = kkt.size + 2 * n * (m + entries + (m if identity else entries))
         own = np.empty(kkt.size + 1, index), np.empty(room, index), np.empty(room)
-        fill, pattern = _fill(m, entries, identity, index), _pattern(mask, positions(mask))
+        fill = _fill(m, entries, identity, index)
+        pattern = _pattern(mask, positions(mask))
         used = fill(*kkt.arrays, n + team.is_last, kkt.gamma, *pattern, *own)
     last, before = np.zeros((2, m, m))
-    last[mask], before[mask] = kkt.arrays[2][-1].ravel(), kkt.before.ravel()
+    last[mask] = kkt.arrays[2][-1].ravel()
+    before[mask] = kkt.before.ravel()
     # G couples this rank's last w to the next rank's first v, and likewise one rank back.
     links = []
     if not team.is_last:
@@ -90,7 +108,9 @@ def assemble(kkt: KKT, index: Any) -> Rows:
     if not team.is_first:
         last_w = offset - counts[team.rank - 1] * (m + 1) - m
         links.append((before.T, n * (m + 1), last_w))
-    lengths, far, values = np.zeros(kkt.size + 1, index), [np.zeros(0, index)], [np.zeros(0)]
+    lengths = np.zeros(kkt.size + 1, index)
+    far = [np.zeros(0, index)]
+    values = [np.zeros(0)]
     for block, row, column in links:
         r, c = np.nonzero(block)
         lengths[row + 1 : row + 1 + m] = np.bincount(r, minlength=m)

@@ -12,8 +12,8 @@ from parlss.arrays import Array
 from parlss.errors import ComputationError, InputError
 from parlss.kkt.assembly import assemble
 from parlss.kkt.system import KKT
-from parlss.parallel.launch import mpi
-from parlss.parallel.team import Team
+from parlss.runtime.launch import mpi
+from parlss.runtime.team import Team
 
 
 def is_installed() -> bool:
@@ -88,7 +88,9 @@ class Krylov:
     def __init__(self, kkt: KKT) -> None:
         from petsc4py import PETSc
 
-        self._petsc, self._kkt, comm = PETSc, kkt, kkt.team.comm
+        self._petsc = PETSc
+        self._kkt = kkt
+        comm = kkt.team.comm
         with PETSc.Log.Event("ParlssAssemble"):
             # PETSc uses these arrays without copying, so they live as long as the matrix.
             self._rows = rows = assemble(kkt, PETSc.IntType)
@@ -122,7 +124,8 @@ class Krylov:
         self._right.array[:] = right
         with self._reported(ComputationError):
             self._ksp.solve(self._right, self._x)
-        code, names = self._ksp.getConvergedReason(), vars(self._petsc.KSP.ConvergedReason)
+        code = self._ksp.getConvergedReason()
+        names = vars(self._petsc.KSP.ConvergedReason)
         reason = next((n for n, value in names.items() if value == code), str(code))
         return self._x.array_r.copy(), self._ksp.getIterationNumber(), reason if code < 0 else None
 

@@ -14,7 +14,7 @@ import numpy as np
 from parlss.arrays import Array
 from parlss.errors import ComputationError
 from parlss.kkt import tridiagonal
-from parlss.parallel.team import Team
+from parlss.runtime.team import Team
 
 FAN = 8
 
@@ -31,10 +31,14 @@ class Chain:
     """
 
     def __init__(self, D: Array, E: Array, team: Team) -> None:
-        self._team, m = team, D.shape[1]
+        self._team = team
+        m = D.shape[1]
         self._middle = not team.is_first and not team.is_last
-        self._forward, self._backward = tridiagonal.forward(m), tridiagonal.backward(m)
-        self._entry, self._U, self._C = E[0], D[self._middle :], E[self._middle :]
+        self._forward = tridiagonal.forward(m)
+        self._backward = tridiagonal.backward(m)
+        self._entry = E[0]
+        self._U = D[self._middle :]
+        self._C = E[self._middle :]
         self._count = len(self._C)
         self.failed = bool(tridiagonal.factor(m)(self._count, self._U, self._C))
         if team.size == 1:
@@ -44,7 +48,8 @@ class Chain:
             return
         link = np.stack([np.eye(m), np.zeros((m, m)), D[-1]])  # start, coupling, end
         if self._middle and not self.failed:
-            link[0], link[1] = D[0], E[0]
+            link[0] = D[0]
+            link[1] = E[0]
             tridiagonal.fill_in(m)(self._count, self._U, self._C, link[0], link[1])
         self._group = team.split("links", team.rank // FAN)
         leaders = team.split("leaders", None if team.rank % FAN else 0)
@@ -52,9 +57,11 @@ class Chain:
         links = self._group.gather(link[::-1] if is_reversed(team) else link)
         self._above: Chain | None = None
         if leaders is not None:
-            D, E = _assemble(links[:, ::2]), np.array(links[:, 1])
+            D = _assemble(links[:, ::2])
+            E = np.array(links[:, 1])
             if is_reversed(leaders):
-                D, E = D[::-1].copy(), E[::-1].swapaxes(1, 2).copy()
+                D = D[::-1].copy()
+                E = E[::-1].swapaxes(1, 2).copy()
             self._above = Chain(D, E, leaders)
             self.failed |= self._above.failed
 
@@ -78,7 +85,8 @@ class Chain:
                 ends[0] = x[0] - self._entry @ x[1]
             ends = self._solve_ends(ends[::order])[::order]
             if self._middle:
-                x[0], x[1:] = ends[0], right[1:]
+                x[0] = ends[0]
+                x[1:] = right[1:]
                 x[1] -= x[0] @ self._entry
                 self._forward(*factors, inner)
             x[-1] = ends[1]

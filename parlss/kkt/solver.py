@@ -14,10 +14,14 @@ GOAL = 1e-12  # refinement stops here, or where it no longer helps
 ACCEPTED = 1e-8
 WORST = 1e-4  # accepted, with a warning, only if rounding explains it
 ROUNDS = 8
+GAIN = 10  # a round that cuts the residual by less has met rounding
+# The rows of η and v are left out of a round if they hold under this share of the residual.
+# That costs the round at most its last digits, which the next one restores.
+NEGLIGIBLE = 0.01
 
 
 @dataclass
-class Report:
+class SolverReport:
     """The worst of the solves so far."""
 
     method: str = "none"
@@ -28,8 +32,9 @@ class Report:
 class Solver:
     """Collective. A context for any number of solves at the system's current γ."""
 
-    def __init__(self, kkt: KKT, backend: str, report: Report) -> None:
-        self._kkt, self._report = kkt, report
+    def __init__(self, kkt: KKT, backend: str, report: SolverReport) -> None:
+        self._kkt = kkt
+        self._report = report
         self._krylov = Krylov(kkt) if backend == "petsc" else None
         report.method = self._krylov.method if self._krylov else "refinement"
 
@@ -41,7 +46,10 @@ class Solver:
             self._krylov.close()
 
     def solve(self, right: Array, guess: Array | None = None) -> Array:
-        kkt, iterations, reason, size = self._kkt, 0, None, self._kkt.norm(right)
+        kkt = self._kkt
+        iterations = 0
+        reason = None
+        size = self._kkt.norm(right)
         x = np.zeros_like(right) if guess is None else guess.copy()
         rest = right if guess is None else right - kkt.multiply(x)
         relative = kkt.norm(rest) / size if size else 0.0
@@ -53,15 +61,17 @@ class Solver:
             # Where the rows of η and v hold only rounding, leave them out. MINRES then needs one
             # iteration, and cannot stop early on a part that its norm hides but C magnifies.
             optimality = unit[kkt.count * kkt.m :]
-            if kkt.norm(optimality) < max(0.01, GOAL / 2 / relative):
+            if kkt.norm(optimality) < max(NEGLIGIBLE, GOAL / 2 / relative):
                 optimality[:] = 0.0
             step, count, reason = (
                 self._krylov.solve(unit) if self._krylov else (kkt.invert(unit), 1, None)
             )
             x += step * (relative * size)
-            rest, iterations, before = right - kkt.multiply(x), iterations + count, relative
+            rest = right - kkt.multiply(x)
+            iterations = iterations + count
+            before = relative
             relative = kkt.norm(rest) / size
-            if reason or not relative < before / 10 or relative * size <= 4 * self._floor(x):
+            if reason or not relative < before / GAIN or relative * size <= 4 * self._floor(x):
                 break
         if not relative <= ACCEPTED and not relative <= min(
             10 * self._floor(x, True) / size, WORST

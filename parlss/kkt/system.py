@@ -15,11 +15,12 @@ import numpy as np
 
 from parlss.arrays import Array
 from parlss.kkt.schur import Chain, NotDefinite, is_reversed
-from parlss.native.builder import Builder, Memory, Value
+from parlss.native.builder import Builder
 from parlss.native.compiler import kernel
 from parlss.native.dense import Dense
 from parlss.native.sparse import Sparse
-from parlss.parallel.team import Team
+from parlss.native.values import Buffer, Value
+from parlss.runtime.team import Team
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,10 @@ class _Shape:
     identity: bool
     pattern: bytes | None
 
-    def declare(self, k: Builder) -> tuple[Dense, Value, Memory, Memory, Memory]:
+    def declare(self, k: Builder) -> tuple[Dense, Value, Buffer, Buffer, Buffer]:
         """The block operations, and the arguments: the count of blocks, F, G and d."""
-        operations, inner = Dense(k, self.m), (self.m, self.m)
+        operations = Dense(k, self.m)
+        inner = (self.m, self.m)
         if self.pattern is None:
             return operations, k.integer(), k.array(*inner), k.array(*inner), k.array(self.m)
         mask = np.frombuffer(self.pattern, dtype=bool).reshape(inner)
@@ -53,8 +55,11 @@ class _Shape:
 @kernel
 def _product(k: Builder, shape: _Shape, transpose: bool) -> None:
     """w += C (v, η), or (v, η) += Cᵀ w."""
-    m, (dense, count, F, G, d) = shape.m, shape.declare(k)
-    w, eta, v = k.array(m), k.array(), k.array(m)
+    m = shape.m
+    (dense, count, F, G, d) = shape.declare(k)
+    w = k.array(m)
+    eta = k.array()
+    v = k.array(m)
     for j in k.range(count):
         for block, node in ((F[j], v[j]), (None if shape.identity else G[j], v[j + 1])):
             target, source = (node, w[j]) if transpose else (w[j], node)
@@ -73,8 +78,13 @@ def _product(k: Builder, shape: _Shape, transpose: bool) -> None:
 @kernel
 def _schur(k: Builder, shape: _Shape, reverse: bool) -> None:
     """The chain of S. Node 0 is the previous rank's last w, and node j + 1 this rank's w_j."""
-    m, identity, (dense, count, F, G, d) = shape.m, shape.identity, shape.declare(k)
-    gamma, before, D, E = k.real(), k.array(*G.inner[1:]), k.array(m, m), k.array(m, m)
+    m = shape.m
+    identity = shape.identity
+    (dense, count, F, G, d) = shape.declare(k)
+    gamma = k.real()
+    before = k.array(*G.inner[1:])
+    D = k.array(m, m)
+    E = k.array(m, m)
     for j in k.range(count):
         diagonal, link = (D[count - 1 - j], E[count - 1 - j]) if reverse else (D[j + 1], E[j])
         for r in dense.range(m):
@@ -93,7 +103,8 @@ class KKT:
     """Every method is collective."""
 
     def __init__(self, blocks: Blocks, team: Team) -> None:
-        self.blocks, self.team = blocks, team
+        self.blocks = blocks
+        self.team = team
         self.count, self.m = blocks.d.shape
         self.size = self.count * (2 * self.m + 1) + team.is_last * self.m
         self.gamma: float | None = None
@@ -110,12 +121,15 @@ class KKT:
         """Factor S for this γ, which the other methods then use."""
         if gamma == self.gamma:
             return
-        D, E, reverse = self._D, self._E, is_reversed(self.team)
+        D = self._D
+        E = self._E
+        reverse = is_reversed(self.team)
         _schur(self._shape, reverse)(*self.arrays, gamma, self.before, D, E)
         D[-1 if reverse else 0] = np.eye(self.m) * self.team.is_first
         if self.team.is_first:
             E[0] = 0.0
-        self._chain, self.gamma = Chain(D, E, self.team), None
+        self._chain = Chain(D, E, self.team)
+        self.gamma = None
         if self.team.max(self._chain.failed):
             raise NotDefinite(
                 f"the Schur complement is singular to rounding at γ = {gamma:g}; try a larger "
@@ -127,8 +141,11 @@ class KKT:
         self, w: Array | float = 0.0, eta: Array | float = 0.0, v: Array | None = None
     ) -> Array:
         """A vector from its parts. v has both end nodes; the ranks' shares of a node are added."""
-        x, n, m = np.zeros(self.size), self.count, self.m
-        x[: n * m].reshape(n, m)[:], x[n * m : n * (m + 1)] = w, eta
+        x = np.zeros(self.size)
+        n = self.count
+        m = self.m
+        x[: n * m].reshape(n, m)[:] = w
+        x[n * m : n * (m + 1)] = eta
         if v is not None:
             own = x[n * (m + 1) :].reshape(-1, m)
             own[:] = v[: len(own)]
@@ -137,7 +154,8 @@ class KKT:
 
     def unpack(self, x: Array) -> tuple[Array, Array, Array]:
         """w, η, and v with both end nodes."""
-        n, m = self.count, self.m
+        n = self.count
+        m = self.m
         v = x[n * (m + 1) :].reshape(-1, m)
         following = self.team.shift(v[0], by=-1)
         v = v if self.team.is_last else np.vstack([v, following])
@@ -171,7 +189,8 @@ class KKT:
 
     def _with_transpose(self, first: Array, eta: Array, v: Array, w: Array) -> Array:
         """The vector (first, (η, v) + Cᵀ w)."""
-        eta, v = eta.copy(), v.copy()
+        eta = eta.copy()
+        v = v.copy()
         if not self.team.is_last:
             v[-1] = 0.0
         self._product(True, np.ascontiguousarray(w), eta, v)

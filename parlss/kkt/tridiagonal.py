@@ -14,7 +14,9 @@ from parlss.native.dense import Dense
 @kernel
 def factor(k: Builder, m: int) -> None:
     """Overwrite D with U and E with C. Returns 1 + the first node that is not definite, or 0."""
-    count, D, E = k.integer(), k.array(m, m), k.array(m, m)
+    count = k.integer()
+    D = k.array(m, m)
+    E = k.array(m, m)
     for j in k.range(count):
         eliminate(k, m, D[j], E[j], D[j + 1], status=j + 1)
 
@@ -22,14 +24,23 @@ def factor(k: Builder, m: int) -> None:
 @kernel
 def fill_in(k: Builder, m: int) -> None:
     """Follow a node that stands before the chain: update its block A and its row's coupling Z."""
-    count, U, C, A, Z = k.integer(), k.array(m, m), k.array(m, m), k.array(m), k.array(m)
-    dense, spike, turned, size = Dense(k, m), k.scratch(m, m), k.scratch(m, m), k.scratch(1)
+    count = k.integer()
+    U = k.array(m, m)
+    C = k.array(m, m)
+    A = k.array(m)
+    Z = k.array(m)
+    dense = Dense(k, m)
+    spike = k.scratch(m, m)
+    turned = k.scratch(m, m)
+    size = k.scratch(1)
     for j in k.range(count):
         size[0] = 0.0
         for r in k.range(m):
             for c in k.range(m):
                 size[0] += k.call("llvm.fabs.f64", Z[r, c])
-                spike[r, c], turned[r, c], Z[r, c] = Z[r, c], C[j, c, r], 0.0
+                spike[r, c] = Z[r, c]
+                turned[r, c] = C[j, c, r]
+                Z[r, c] = 0.0
         # The coupling decays along the chain. Once it is nothing, stop: denormals are slow.
         with k.when(size[0] < 1e-40 * U[j, 0, 0] * U[j, 0, 0]):
             k.leave(0)
@@ -40,14 +51,20 @@ def fill_in(k: Builder, m: int) -> None:
 
 @kernel
 def forward(k: Builder, m: int) -> None:
-    count, U, C, x = k.integer(), k.array(m, m), k.array(m, m), k.array(m)
+    count = k.integer()
+    U = k.array(m, m)
+    C = k.array(m, m)
+    x = k.array(m)
     for j in k.range(count):
         substitute(k, m, U[j], C[j], x[j], x[j + 1])
 
 
 @kernel
 def backward(k: Builder, m: int) -> None:
-    count, U, C, x = k.integer(), k.array(m, m), k.array(m, m), k.array(m)
+    count = k.integer()
+    U = k.array(m, m)
+    C = k.array(m, m)
+    x = k.array(m)
     for done in k.range(count):
         j = count - 1 - done
         substitute_back(k, m, U[j], C[j], x[j], x[j + 1])

@@ -39,7 +39,8 @@ def ks(size: int = 127) -> Model:
     def ks(u: Any, p: Any) -> Any:
         # u = 0 on each wall, and the mirrored point behind it makes du/dx = 0.
         w = np.concatenate([[u[0], 0], u, [0, u[-1]]])
-        west, east = w[1:-3], w[3:-1]
+        west = w[1:-3]
+        east = w[3:-1]
         advection = (east - west) * ((east + west) / 4 + p.c / 2)
         # u_xx + u_xxxx on five points.
         return -advection - (w[:-4] + w[4:] - 3 * (west + east) + 4 * u)

@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import TINY, Array, rms
 from parlss.errors import ComputationError
 from parlss.model.dynamics import Dynamics
 from parlss.model.parameters import Layout
 
-INCREMENTS = 10.0 ** -np.arange(2, 10)
-
-
-def rms(x: Array, axis: int | None = None) -> Any:
-    return np.sqrt(np.mean(x * x, axis=axis))
+INCREMENTS = 10.0 ** -np.arange(2, 10)  # those tried, in units of the variables' scales
+UNSETTLED = 0.05  # if the best two increments differ by this share, the model is too noisy
+SETTLED = 3e-7  # about the best that forward differences do in double precision
+# A parameter's increment should move the state by this many times what the state's own does.
+LEAST_RESPONSE, MOST_RESPONSE = 1e-2, 10.0
+LARGEST_RAISE = 1e4  # of that increment in one try, as a response of zero tells nothing
+LARGEST_CHANGE = 1e-3  # of the parameter, beyond which its effect is not linear
 
 
 class Differenced(Dynamics):
@@ -36,7 +38,8 @@ class Differenced(Dynamics):
         return ends[0], means[0]
 
     def advance(self, starts: Array, edges: Array) -> tuple[Array, Array]:
-        ends, means = np.empty(starts.shape), np.empty((len(starts), self.objectives))
+        ends = np.empty(starts.shape)
+        means = np.empty((len(starts), self.objectives))
         for j, u in enumerate(starts):
             ends[j], means[j] = self._block(u, edges[j], edges[j + 1])
         return ends, means
@@ -63,7 +66,8 @@ class Differenced(Dynamics):
         base_ends, base_means = known or self.advance(starts, edges)
         ends = np.empty((len(starts), *v.shape))
         slopes = np.empty((len(starts), self.objectives, v.shape[1]))
-        du, p = (epsilon * v).T, self.parameters + (epsilon * dp).T
+        du = (epsilon * v).T
+        p = self.parameters + (epsilon * dp).T
         for j, u in enumerate(starts):
             moved, means = self.run(u + du, p, int(edges[j]), int(edges[j + 1] - edges[j]))
             ends[j] = (moved - base_ends[j]).T / epsilon
@@ -72,39 +76,48 @@ class Differenced(Dynamics):
 
     def calibrate(self, u: Array, scale: Array, steps: int) -> Array:
         end, means = self._block(u, 0, steps)
-        # A small increment is lost in the simulator's rounding, and a large one is not linear.
-        # Neighbouring increments agree best in between, whatever the precision.
-        direction = scale * np.random.default_rng(0).standard_normal(self.size)
-        p = np.tile(self.parameters, (len(INCREMENTS), 1))
-        moved = self.run(u + np.outer(INCREMENTS, direction), p, 0, steps)[0]
-        slopes = (moved - end) / scale / INCREMENTS[:, None]
-        error = rms(np.diff(slopes, axis=0), axis=1) / np.maximum(rms(slopes[1:], axis=1), 1e-3)
-        error[~np.isfinite(error) | (slopes[0].any() & ~slopes[1:].any(axis=1))] = np.inf
-        if error.min() > 0.05:
-            raise ComputationError(
-                "finite differences of the model do not settle at any step size; it must be "
-                "smooth, and read and write its state in full double precision"
-            )
-        epsilon = INCREMENTS[np.flatnonzero(error <= max(2 * error.min(), 3e-7))[-1]] / 3
+        epsilon = self._state_increment(u, scale, steps, end)
 
         def response(at: slice, delta: float) -> float:
             p = self.parameters.copy()
             p[at] += delta
             moved, changed = self.run(u[None], p[None], 0, steps)
-            relative = abs(changed[0] - means) / np.maximum(abs(changed[0]), 1e-300)
+            relative = abs(changed[0] - means) / np.maximum(abs(changed[0]), TINY)
             return rms((moved[0] - end) / scale) or relative.max()
 
         deltas = np.ones(len(self.parameters))
         for at in (self.layout.slices[name] for name in self.varied):
             size = abs(self.parameters[at]).max()
             delta = epsilon * (size or 1.0)
+            largest = max(LARGEST_CHANGE, epsilon) * max(size, 1.0)
             for _ in range(4):
                 ratio = np.nan_to_num(response(at, delta) / epsilon, nan=1e6, posinf=1e6)
-                if 1e-2 <= ratio <= 10:
+                if LEAST_RESPONSE <= ratio <= MOST_RESPONSE:
                     break
-                delta = min(delta / max(ratio, 1e-4), max(1e-3, epsilon) * max(size, 1.0))
+                delta = min(delta / max(ratio, 1 / LARGEST_RAISE), largest)
             deltas[at] = delta
         return np.append(epsilon, deltas)
+
+    def _state_increment(self, u: Array, scale: Array, steps: int, end: Array) -> float:
+        """A small increment is lost in the simulator's rounding, and a large one is not linear.
+
+        Neighbouring increments agree best in between, whatever the precision.
+        """
+        direction = scale * np.random.default_rng(0).standard_normal(self.size)
+        p = np.tile(self.parameters, (len(INCREMENTS), 1))
+        moved = self.run(u + np.outer(INCREMENTS, direction), p, 0, steps)[0]
+        slopes = (moved - end) / scale / INCREMENTS[:, None]
+        sizes = np.maximum(rms(slopes[1:], axis=1), 1e-3)  # a block may damp the whole change
+        error = rms(np.diff(slopes, axis=0), axis=1) / sizes
+        is_lost = slopes[0].any() & ~slopes[1:].any(axis=1)
+        error[~np.isfinite(error) | is_lost] = np.inf
+        if error.min() > UNSETTLED:
+            raise ComputationError(
+                "finite differences of the model do not settle at any step size; it must be "
+                "smooth, and read and write its state in full double precision"
+            )
+        smallest_good = np.flatnonzero(error <= max(2 * error.min(), SETTLED))[-1]
+        return float(INCREMENTS[smallest_good] / 3)  # half way to its neighbour, in logarithms
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()

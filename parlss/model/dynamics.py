@@ -13,8 +13,6 @@ import numpy as np
 
 from parlss.arrays import Array
 
-RK4_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
-RK4_ADVANCE = (0.5, 0.5, 1.0)
 Self = TypeVar("Self", bound="Dynamics")
 
 

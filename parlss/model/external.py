@@ -16,7 +16,8 @@ import psutil
 
 from parlss.arrays import Array
 from parlss.errors import ComputationError, InputError
-from parlss.model.parameters import Parameters, positive
+from parlss.model.parameters import Parameters
+from parlss.values import positive
 
 # Left in place, these would make a program that uses MPI try to join our job.
 _LAUNCHER_VARIABLES = ("OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte_", "PMI_", "PMIX_", "HYDI_")
@@ -48,23 +49,7 @@ def external(
     limit = None if timeout is None else positive("timeout", timeout)
 
     def step_from(u: Array, p: Parameters, n: int, t: float) -> tuple[Array, Array]:
-        with tempfile.TemporaryDirectory(prefix="parlss-", dir=scratch) as name:
-            folder = Path(name)
-            values = [x for value in p for x in np.ravel(value).tolist()]
-            inputs = {"state": u.ravel().tolist(), "params": values, "steps": [n], "time": [t]}
-            for stem, numbers in inputs.items():
-                (folder / f"{stem}.txt").write_text("".join(f"{x!r}\n" for x in numbers))
-            try:
-                _run(words, folder, limit)
-                state, history = _read(folder / "new_state.txt"), _read(folder / "history.txt")
-                if state.size != u.size or history.size % n:
-                    raise ValueError(
-                        f"wrote {state.size} state values and {history.size} history values, "
-                        f"for {u.size} variables and {n} steps"
-                    )
-            except (OSError, ValueError) as error:
-                raise ComputationError(f"{words[0]} {error}; {_last_words(folder)}") from None
-        return state, history.reshape(n, -1)
+        return _call(words, limit, scratch, u, p, n, t)
 
     def step(u: Array, p: Parameters, n: int) -> tuple[Array, Array]:
         return step_from(u, p, n, 0.0)
@@ -72,6 +57,29 @@ def external(
     chosen: Any = step_from if forced else step
     chosen.__name__ = Path(program).name
     return chosen
+
+
+def _call(
+    words: list[str], limit: float | None, scratch: Any, u: Array, p: Parameters, n: int, t: float
+) -> tuple[Array, Array]:
+    with tempfile.TemporaryDirectory(prefix="parlss-", dir=scratch) as name:
+        folder = Path(name)
+        values = [x for value in p for x in np.ravel(value).tolist()]
+        inputs = {"state": u.ravel().tolist(), "params": values, "steps": [n], "time": [t]}
+        for stem, numbers in inputs.items():
+            (folder / f"{stem}.txt").write_text("".join(f"{x!r}\n" for x in numbers))
+        try:
+            _run(words, folder, limit)
+            state = _read(folder / "new_state.txt")
+            history = _read(folder / "history.txt")
+            if state.size != u.size or history.size % n:
+                raise ValueError(
+                    f"wrote {state.size} state values and {history.size} history values, "
+                    f"for {u.size} variables and {n} steps"
+                )
+        except (OSError, ValueError) as error:
+            raise ComputationError(f"{words[0]} {error}; {_last_words(folder)}") from None
+    return state, history.reshape(n, -1)
 
 
 def _run(words: list[str], folder: Path, timeout: float | None) -> None:

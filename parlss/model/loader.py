@@ -6,11 +6,12 @@ from pathlib import Path
 
 from parlss.errors import InputError, describe
 from parlss.model.builtin import MODELS, builtin
-from parlss.model.model import System
+from parlss.model.system import System
 
 
 def load_model(spec: str, size: int | None = None) -> System:
-    file, name = spec, "model"
+    file = spec
+    name = "model"
     if not Path(spec).is_file() and ":" in spec:
         file, name = spec.rsplit(":", 1)
     if spec in MODELS or not (file.endswith(".py") or Path(file).is_file()):

@@ -1,14 +1,13 @@
 """Named parameters, scalar or array, as one flat vector."""
 
 import math
-import reprlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from parlss.arrays import Array
-from parlss.errors import InputError, unknown
+from parlss.errors import unknown
 
 
 class Parameters:
@@ -33,7 +32,9 @@ class Layout:
     """Where each name's entries sit in a flat vector."""
 
     def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
-        self.shapes, self.slices, self.size = dict(shapes), dict[str, slice](), 0
+        self.shapes = dict(shapes)
+        self.slices = dict[str, slice]()
+        self.size = 0
         for name, shape in shapes.items():
             self.slices[name] = slice(self.size, self.size + math.prod(shape))
             self.size += math.prod(shape)
@@ -58,30 +59,3 @@ class Layout:
 
     def namespace(self, flat: Array) -> Parameters:
         return Parameters(self.split(flat))
-
-
-def real_array(what: str, value: Any, finite: bool = True) -> Array:
-    """A private, read-only copy of the user's finite real numbers."""
-    try:
-        array = np.array(value)
-        if array.dtype.kind not in "biufO":
-            raise TypeError
-        array = array.astype(float)
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must be real numbers, not {reprlib.repr(value)}") from None
-    if finite and not (array.size and np.isfinite(array).all()):
-        raise InputError(f"{what} must be finite and not empty, not {reprlib.repr(value)}")
-    array.flags.writeable = False
-    return array
-
-
-def positive(what: str, value: Any, zero: bool = False) -> float:
-    """The value as a float, if it is finite and positive (or zero, where that is allowed)."""
-    try:
-        number = math.nan if isinstance(value, bool) else float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
-        bound = "zero or positive" if zero else "positive"
-        raise InputError(f"{what} must be a {bound}, finite number, not {value!r}")
-    return number

@@ -5,6 +5,9 @@
         y[i] += 2.0 * x[i]
 
 Python's own `range` and `if` act while the kernel is written, so they unroll and specialise.
+
+The instructions are kept as text. LLVM is handed text in any case, and `llvmlite.ir` would only
+add a Python object for each instruction, and its own import, to every process's start.
 """
 
 from __future__ import annotations
@@ -13,104 +16,17 @@ import math
 import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from parlss.arrays import Array
+from parlss.native.values import BOOLEAN, INTEGER, REAL, Buffer, Value
 
-REAL, INTEGER, BOOLEAN = "double", "i64", "i1"
 ELEMENTS = {"float64": REAL, "int64": INTEGER, "int32": "i32"}
 # Scratch up to this many numbers lives on the stack, where LLVM can turn it into registers.
 STACK_NUMBERS = 512
-
-
-def _arithmetic(real: str, integer: str, swap: bool = False) -> Any:
-    def method(self: Value, other: Any) -> Value:
-        a, b = self.k.align(*((other, self) if swap else (self, other)))
-        op = integer if a.type == INTEGER else f"{real} contract"
-        return self.k.assign(a.type, f"{op} {a}, {b.name}")
-
-    return method
-
-
-def _comparison(real: str, integer: str) -> Any:
-    def method(self: Value, other: Any) -> Value:
-        a, b = self.k.align(self, other)
-        op = f"icmp {integer}" if a.type == INTEGER else f"fcmp {real}"
-        return self.k.assign(BOOLEAN, f"{op} {a}, {b.name}")
-
-    return method
-
-
-@dataclass(frozen=True, eq=False)
-class Value:
-    """A number, or a vector of them, that exists when the kernel runs."""
-
-    k: Builder
-    type: str
-    name: str
-
-    __add__, __radd__ = _arithmetic("fadd", "add nsw"), _arithmetic("fadd", "add nsw", swap=True)
-    __sub__, __rsub__ = _arithmetic("fsub", "sub nsw"), _arithmetic("fsub", "sub nsw", swap=True)
-    __mul__, __rmul__ = _arithmetic("fmul", "mul nsw"), _arithmetic("fmul", "mul nsw", swap=True)
-    __truediv__, __rtruediv__ = _arithmetic("fdiv", ""), _arithmetic("fdiv", "", swap=True)
-    __floordiv__ = _arithmetic("", "sdiv")  # of integers that are not negative
-    __lt__, __le__ = _comparison("olt", "slt"), _comparison("ole", "sle")
-    __gt__, __ge__ = _comparison("ogt", "sgt"), _comparison("oge", "sge")
-    equals, differs = _comparison("oeq", "eq"), _comparison("une", "ne")
-
-    def __neg__(self) -> Value:
-        return self.k.assign(self.type, f"fneg {self}")
-
-    def __bool__(self) -> bool:
-        raise TypeError("this is known only when the kernel runs; use Builder.when")
-
-    def __str__(self) -> str:
-        return f"{self.type} {self.name}"
-
-
-@dataclass(frozen=True)
-class Memory:
-    """A C-ordered array. A full index loads or stores; a partial one gives a view."""
-
-    k: Builder
-    pointer: str
-    inner: tuple[Any, ...] = ()  # the shape, less its first axis
-    element: str = REAL
-    lanes: int = 1  # above 1, each item is a vector of this many numbers
-
-    @property
-    def item(self) -> str:
-        return self.element if self.lanes == 1 else f"<{self.lanes} x {self.element}>"
-
-    def shifted(self, offset: Any) -> Memory:
-        """The same array, starting `offset` numbers later."""
-        start = self.k.value(offset)
-        address = self.k.assign(
-            "ptr", f"getelementptr inbounds {self.element}, ptr {self.pointer}, {start}"
-        )
-        return replace(self, pointer=address.name)
-
-    def viewed(self, *inner: Any, lanes: int = 1) -> Memory:
-        return replace(self, inner=inner, lanes=lanes)
-
-    def _locate(self, index: Any) -> tuple[Memory, int]:
-        index = index if isinstance(index, tuple) else (index,)
-        offset = sum(i * math.prod(self.inner[axis:]) for axis, i in enumerate(index))
-        return self.shifted(offset * self.lanes), len(index)
-
-    def __getitem__(self, index: Any) -> Any:
-        at, depth = self._locate(index)
-        if depth <= len(self.inner):
-            return replace(at, inner=self.inner[depth:])
-        loaded = self.k.assign(self.item, f"load {self.item}, ptr {at.pointer}, align 4")
-        return self.k.assign(INTEGER, f"sext {loaded} to i64") if self.item == "i32" else loaded
-
-    def __setitem__(self, index: Any, value: Any) -> None:
-        at, _ = self._locate(index)
-        self.k.emit(f"store {self.k.value(value, self.item)}, ptr {at.pointer}, align 4")
 
 
 class Builder:
@@ -133,26 +49,27 @@ class Builder:
         """Declare the next argument as a float."""
         return Value(self, REAL, self._argument(float, REAL))
 
-    def array(self, *inner: Any, dtype: Any = float, lanes: int = 1, alias: bool = False) -> Memory:
+    def array(self, *inner: Any, dtype: Any = float, lanes: int = 1, alias: bool = False) -> Buffer:
         """Declare the next argument as an array; it overlaps no written one unless `alias`."""
         dtype = np.dtype(dtype)
         name = self._argument(dtype, "ptr" if alias else "ptr noalias")
-        return Memory(self, name, inner, ELEMENTS[dtype.name], lanes)
+        return Buffer(self, name, inner, ELEMENTS[dtype.name], lanes)
 
-    def table(self, values: Array) -> Memory:
+    def table(self, values: Array) -> Buffer:
         """An array that is fixed when the kernel is written."""
         self.bound.append(np.ascontiguousarray(values))
         name = f"%bound{len(self.bound) - 1}"
-        return Memory(self, name, values.shape[1:], ELEMENTS[values.dtype.name])
+        return Buffer(self, name, values.shape[1:], ELEMENTS[values.dtype.name])
 
-    def scratch(self, *shape: int, lanes: int = 1, dtype: Any = float) -> Memory:
+    def scratch(self, *shape: int, lanes: int = 1, dtype: Any = float) -> Buffer:
         """Working space, allocated once."""
-        count, element = max(1, math.prod(shape)) * lanes, ELEMENTS[np.dtype(dtype).name]
+        count = max(1, math.prod(shape)) * lanes
+        element = ELEMENTS[np.dtype(dtype).name]
         if count > STACK_NUMBERS:
             return self.table(aligned_zeros((count,))).viewed(*shape[1:], lanes=lanes)
         name = self._name("%stack")
         self._stack.append(f"{name} = alloca [{count} x {element}], align 64")
-        return Memory(self, name, shape[1:], element, lanes)
+        return Buffer(self, name, shape[1:], element, lanes)
 
     def range(self, start: Any, stop: Any = None, unroll: bool = False) -> Iterator[Any]:
         """A loop, like Python's `range`."""
@@ -161,7 +78,8 @@ class Builder:
         if isinstance(start, int) and isinstance(stop, int) and (unroll or stop - start <= 1):
             yield from range(start, stop)
             return
-        counter, head = self.scratch(1, dtype=np.int64), self._name("loop")
+        counter = self.scratch(1, dtype=np.int64)
+        head = self._name("loop")
         counter[0] = start
         self.emit(f"br label %{head}\n{head}:")
         i = counter[0]
@@ -173,7 +91,8 @@ class Builder:
     @contextmanager
     def when(self, condition: Value | bool) -> Iterator[None]:
         """An `if` that is decided when the kernel runs."""
-        then, after = self._name("then"), self._name("after")
+        then = self._name("then")
+        after = self._name("after")
         self.emit(f"br {self.value(condition, BOOLEAN)}, label %{then}, label %{after}\n{then}:")
         yield
         self.emit(f"br label %{after}\n{after}:")
@@ -186,7 +105,7 @@ class Builder:
         yes, no = self.align(yes, no)
         return self.assign(yes.type, f"select {condition}, {yes}, {no}")
 
-    def either(self, condition: Value, yes: Memory, no: Memory) -> Memory:
+    def either(self, condition: Value, yes: Buffer, no: Buffer) -> Buffer:
         chosen = self.assign("ptr", f"select {condition}, ptr {yes.pointer}, ptr {no.pointer}")
         return replace(yes, pointer=chosen.name)
 
@@ -198,7 +117,7 @@ class Builder:
         self._declarations.add(f"declare double {name}(double, {vector.type})")
         return self.assign(REAL, f"call reassoc double {name}(double -0.0, {vector})")
 
-    def prefetch(self, memory: Memory, offset: int) -> None:
+    def prefetch(self, memory: Buffer, offset: int) -> None:
         """Ask for the cache line `offset` numbers on. It is only a hint, so it may lie anywhere."""
         at = self.assign(
             "ptr", f"getelementptr {memory.element}, ptr {memory.pointer}, i64 {offset}"
@@ -211,7 +130,7 @@ class Builder:
         self._declarations.add(f"declare double @{name}({', '.join([REAL] * len(operands))})")
         return self.assign(REAL, f"call double @{name}({', '.join(map(str, operands))})")
 
-    def call_address(self, address: Value, operands: Sequence[Memory]) -> None:
+    def call_address(self, address: Value, operands: Sequence[Buffer]) -> None:
         """A Fortran-style routine, whose arguments are all pointers."""
         routine = self.assign("ptr", f"inttoptr {address} to ptr")
         self.emit(f"call void {routine.name}({', '.join(f'ptr {x.pointer}' for x in operands)})")
@@ -235,7 +154,8 @@ class Builder:
 
     def align(self, a: Any, b: Any) -> tuple[Value, Value]:
         """Both operands in the wider of their types: integer, real, vector."""
-        a, b = self.value(a), self.value(b)
+        a = self.value(a)
+        b = self.value(b)
         type = max(a.type, b.type, key=lambda t: (t.startswith("<"), t == REAL))
         return self.value(a, type), self.value(b, type)
 

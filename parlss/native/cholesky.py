@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from parlss.native.builder import Builder, Memory, Value
+from parlss.native.builder import Builder
 from parlss.native.dense import lapack
+from parlss.native.values import Buffer, Value
 
 LARGEST_TILED = 128
 ROWS, LANES = 4, 8
 
 
-def eliminate(k: Builder, m: int, D: Memory, E: Memory, following: Memory, status: Any) -> None:
+def eliminate(k: Builder, m: int, D: Buffer, E: Buffer, following: Buffer, status: Any) -> None:
     """The kernel returns `status` if D is not positive definite."""
     if m > LARGEST_TILED:
         info = k.scratch(1, dtype=np.int32)
@@ -49,9 +50,10 @@ def eliminate(k: Builder, m: int, D: Memory, E: Memory, following: Memory, statu
                 _row(following[top + a], left, width)[0] = tile[a]
 
 
-def substitute(k: Builder, m: int, U: Memory, C: Memory, x: Memory, following: Memory) -> None:
+def substitute(k: Builder, m: int, U: Buffer, C: Buffer, x: Buffer, following: Buffer) -> None:
     """x = U⁻ᵀ x, then following −= Cᵀ x. Like the next, it streams through each block once."""
-    rest, lanes = k.scratch(m), 1 if m <= ROWS else LANES
+    rest = k.scratch(m)
+    lanes = 1 if m <= ROWS else LANES
     for i in k.range(m, unroll=lanes == 1):
         rest[i] = x[i]
     for r in k.range(m, unroll=lanes == 1):
@@ -62,9 +64,10 @@ def substitute(k: Builder, m: int, U: Memory, C: Memory, x: Memory, following: M
                 _look_ahead(k, m, _row(block[r], left, width), 1)
 
 
-def substitute_back(k: Builder, m: int, U: Memory, C: Memory, x: Memory, following: Memory) -> None:
+def substitute_back(k: Builder, m: int, U: Buffer, C: Buffer, x: Buffer, following: Buffer) -> None:
     """x = U⁻¹ (x − C following)."""
-    known, lanes = k.scratch(m), 1 if m <= ROWS else LANES
+    known = k.scratch(m)
+    lanes = 1 if m <= ROWS else LANES
     sums = {width: k.scratch(1, lanes=width) for width in {lanes, m % lanes} - {0}}
     for i in k.range(m, unroll=lanes == 1):
         known[i] = 0.0  # so that what lies under U's diagonal does not count
@@ -81,7 +84,7 @@ def substitute_back(k: Builder, m: int, U: Memory, C: Memory, x: Memory, followi
         )
 
 
-def _look_ahead(k: Builder, m: int, entries: Memory, blocks: int) -> None:
+def _look_ahead(k: Builder, m: int, entries: Buffer, blocks: int) -> None:
     """Fetch the same entries of a block further along the chain, which outgrows the caches."""
     if m > LANES:
         k.prefetch(entries, blocks * m * m)
@@ -95,22 +98,22 @@ def _spans(k: Builder, first: Any, m: int, size: int) -> Iterator[tuple[Any, int
         yield m - m % size, m % size
 
 
-def _row(row: Memory, column: Any, width: int) -> Memory:
+def _row(row: Buffer, column: Any, width: int) -> Buffer:
     """Some of a row's entries, as one vector."""
     return row.shifted(column).viewed(lanes=width)
 
 
 def _reduced(
     k: Builder,
-    A: Memory,
-    X: Memory,
-    Y: Memory,
+    A: Buffer,
+    X: Buffer,
+    Y: Buffer,
     depth: Any,
     top: Any,
     height: int,
     left: Any,
     width: int,
-) -> Memory:
+) -> Buffer:
     """A tile of A − Xᵀ Y, over the first `depth` rows of X and Y."""
     tile = k.scratch(height, lanes=width)
     for a in range(height):
@@ -123,10 +126,12 @@ def _reduced(
 
 
 def _factor_corner(
-    k: Builder, corner: Memory, size: int, status: Any
+    k: Builder, corner: Buffer, size: int, status: Any
 ) -> tuple[dict[tuple[int, int], Value], list[Value]]:
     """The entries above the diagonal of a small tile's factor, and that diagonal's inverse."""
-    entries, above, inverse = corner.viewed(size), dict[tuple[int, int], Value](), []
+    entries = corner.viewed(size)
+    above = dict[tuple[int, int], Value]()
+    inverse = []
     for a in range(size):
         row = [
             entries[a, c] - sum(above[r, a] * above[r, c] for r in range(a)) for c in range(a, size)

@@ -4,21 +4,10 @@ import ctypes
 import functools
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from parlss.native.builder import Builder
-
-
-@dataclass
-class Tally:
-    """What this process has compiled so far."""
-
-    kernels: int = 0
-    seconds: float = 0.0
-
-
-tally = Tally()
+from parlss.runtime.clock import tally
 
 
 @functools.lru_cache(maxsize=128)
@@ -36,10 +25,12 @@ def _engine(text: str) -> Any:
         cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True
     )
     module = llvm.parse_assembly(text)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     module.verify()
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-    tuning.loop_vectorization, tuning.loop_unrolling = True, False
+    tuning.loop_vectorization = True
+    tuning.loop_unrolling = False
     passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
     engine = llvm.create_mcjit_compiler(module, machine)
@@ -55,7 +46,9 @@ class Kernel:
     def __init__(self, write: Callable[..., None], *sizes: Any) -> None:
         k = Builder()
         write(k, *sizes)
-        self._engine, self._kinds, self._bound = _engine(k.text()), k.arguments, k.bound
+        self._engine = _engine(k.text())
+        self._kinds = k.arguments
+        self._bound = k.bound
         self._addresses = [array.ctypes.data for array in k.bound]
         types = [
             ctypes.c_int64 if kind is int else ctypes.c_double if kind is float else ctypes.c_void_p

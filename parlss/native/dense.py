@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from parlss.native.builder import Builder, Memory
+from parlss.native.builder import Builder
+from parlss.native.values import Buffer
 
 # Up to this size a call to BLAS costs more than the arithmetic.
 INLINE = 10
@@ -22,7 +23,9 @@ def _address(routine: str) -> int:
     from scipy.linalg import cython_blas, cython_lapack
 
     capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[routine]
-    api, text, anything = ctypes.pythonapi, ctypes.c_char_p, ctypes.py_object
+    api = ctypes.pythonapi
+    text = ctypes.c_char_p
+    anything = ctypes.py_object
     name = ctypes.PYFUNCTYPE(text, anything)(("PyCapsule_GetName", api))
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, anything, text)(("PyCapsule_GetPointer", api))
     return pointer(capsule, name(capsule))
@@ -32,7 +35,7 @@ def lapack(k: Builder, routine: str, *operands: Any) -> None:
     """Call a routine of SciPy's BLAS or LAPACK."""
     pointers = []
     for x in operands:
-        if not isinstance(x, Memory):
+        if not isinstance(x, Buffer):
             cell = k.scratch(1, dtype=float if isinstance(x, float) else np.int32)
             # A flag is its letter in every byte of the cell, whichever end comes first.
             cell[0] = ord(x) * 0x01010101 if isinstance(x, str) else x
@@ -45,12 +48,14 @@ class Dense:
     """Writes block operations into a kernel."""
 
     def __init__(self, k: Builder, m: int) -> None:
-        self.k, self.m, self.inline = k, m, m <= INLINE
+        self.k = k
+        self.m = m
+        self.inline = m <= INLINE
 
     def range(self, start: Any, stop: Any = None) -> Iterator[Any]:
         return self.k.range(start, stop, unroll=self.m <= 4)
 
-    def divide(self, B: Memory, U: Memory) -> None:
+    def divide(self, B: Buffer, U: Buffer) -> None:
         """B = B U⁻¹."""
         m = self.m
         if not self.inline:
@@ -62,7 +67,7 @@ class Dense:
                     B[r, c] -= B[r, i] * U[i, c]
                 B[r, c] /= U[c, c]
 
-    def add_outer(self, C: Memory, factor: float, A: Memory, B: Memory | None = None) -> None:
+    def add_outer(self, C: Buffer, factor: float, A: Buffer, B: Buffer | None = None) -> None:
         """C += factor A Bᵀ; with no B, the symmetric A Aᵀ."""
         m = self.m
         if self.inline:
@@ -74,10 +79,11 @@ class Dense:
             lapack(self.k, "dgemm", "T", "N", m, m, m, factor, B, m, A, m, 1.0, C, m)
 
     def add_product(
-        self, y: Memory, factor: float, A: Memory, x: Memory, transpose: bool = False
+        self, y: Buffer, factor: float, A: Buffer, x: Buffer, transpose: bool = False
     ) -> None:
         """y += factor A x, or with Aᵀ."""
-        k, m = self.k, self.m
+        k = self.k
+        m = self.m
         if not self.inline:
             lapack(k, "dgemv", "N" if transpose else "T", m, m, factor, A, m, x, 1, 1.0, y, 1)
             return

@@ -42,6 +42,7 @@ def visit_rows(
     if len(rest) <= SHORTEST_LOOP + 1:
         yield from rest.tolist()
         return
-    table, varies = k.table(rest), (rest != rest[0]).any(axis=0)
+    table = k.table(rest)
+    varies = (rest != rest[0]).any(axis=0)
     for i in k.range(len(rest)):
         yield [table[i, c] if varies[c] else start for c, start in enumerate(rest[0].tolist())]

@@ -3,9 +3,10 @@
 import numpy as np
 
 from parlss.arrays import Array
-from parlss.native.builder import Builder, Memory
+from parlss.native.builder import Builder
 from parlss.native.dense import INLINE, Dense
 from parlss.native.loops import visit_rows
+from parlss.native.values import Buffer
 
 
 def is_sparse(mask: Array) -> bool:
@@ -24,10 +25,13 @@ class Sparse(Dense):
 
     def __init__(self, k: Builder, mask: Array) -> None:
         super().__init__(k, len(mask))
-        self._mask, self._at = mask, positions(mask)
+        self._mask = mask
+        self._at = positions(mask)
 
-    def add_outer(self, C: Memory, factor: float, A: Memory, B: Memory | None = None) -> None:
-        m, mask, rows = self.m, self._mask, []
+    def add_outer(self, C: Buffer, factor: float, A: Buffer, B: Buffer | None = None) -> None:
+        m = self.m
+        mask = self._mask
+        rows = []
         pairs = np.argwhere(mask.astype(float) @ mask.T)
         pairs = pairs if B is not None else pairs[pairs[:, 0] <= pairs[:, 1]]
         # By diagonals, along which a stencil's indices have constant strides.
@@ -36,7 +40,7 @@ class Sparse(Dense):
         self._accumulate(C, factor, A, A if B is None else B, rows)
 
     def add_product(
-        self, y: Memory, factor: float, A: Memory, x: Memory, transpose: bool = False
+        self, y: Buffer, factor: float, A: Buffer, x: Buffer, transpose: bool = False
     ) -> None:
         mask, at = (self._mask.T, self._at.T) if transpose else (self._mask, self._at)
         rows = [
@@ -46,10 +50,12 @@ class Sparse(Dense):
         self._accumulate(y, factor, A, x, rows)
 
     def _accumulate(
-        self, y: Memory, factor: float, a: Memory, b: Memory, rows: list[list[int]]
+        self, y: Buffer, factor: float, a: Buffer, b: Buffer, rows: list[list[int]]
     ) -> None:
         """y[i] += factor Σ a[p] b[q], for each row (i, p, q, p, q, …) of flat indices."""
-        y, a, b = y.viewed(), a.viewed(), b.viewed()
+        y = y.viewed()
+        a = a.viewed()
+        b = b.viewed()
         for length in sorted({len(row) for row in rows} - {1}):
             table = np.array([row for row in rows if len(row) == length], dtype=np.int32)
             for i, *rest in visit_rows(self.k, table):

@@ -1,9 +1,9 @@
-"""What every scheme makes of a segment: rows  F_j v_j + G_j v_{j+1} − d_j η_j = b_j,  and each
-block's share of the sensitivity,
+"""The contract of a scheme. It turns a segment into rows  F_j v_j + G_j v_{j+1} − d_j η_j = b_j,
+and into each block's share of the sensitivity,
 
     at_start_j · v_j + at_end_j · v_{j+1} + η_j (delayed_j − <J>) + direct_j.
 
-v and η are scaled so that the cost is |v|² + |η|².
+v and η are scaled so that the cost is |v|² + |η|². CONTRIBUTING.md says how to add a scheme.
 """
 
 from abc import ABC, abstractmethod
@@ -13,101 +13,146 @@ from typing import ClassVar
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays
+from parlss.arrays import Array
+from parlss.findings import Finding
 from parlss.kkt.system import Blocks
 from parlss.model.dynamics import Dynamics
-from parlss.parallel.team import Team
-from parlss.parallel.worker import Worker
+from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.team import Team
 from parlss.schemes.columns import Columns
-from parlss.trajectory.pilot import Plan
+from parlss.trajectory.pilot import PilotResult, PilotSample
 from parlss.trajectory.segment import Segment
 
 
 @dataclass(frozen=True)
-class Task:
+class SchemeRequest:
+    """What the user asks of a scheme. None leaves the choice to it."""
+
+    has_field: bool  # the model has du/dt
+    block_steps: int | None
+    directions: int | None
+
+
+@dataclass(frozen=True)
+class Sizes:
+    state: int
+    directions: int  # as planned; 0 before that
+    columns: int
+    keeps_v: bool
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What one block takes."""
+
+    unknowns: int  # the length of its v
+    matrices: int  # of that size squared, with the factors and the Mat
+    entries: int  # of the Mat, in multiples of that size squared
+    other_numbers: int = 0
+
+
+@dataclass(frozen=True)
+class Planning:
+    """What a scheme may consult as it plans a trajectory."""
+
+    request: SchemeRequest
+    dynamics: Dynamics
+    sample: PilotSample
+    steps: int
+    team: Team  # only its first rank plans
+
+
+@dataclass(frozen=True)
+class SchemeInput:
     """What a scheme works from."""
 
+    request: SchemeRequest
     dynamics: Dynamics
-    plan: Plan
+    pilot: PilotResult
     segment: Segment
     columns: Columns
     alpha: float
-    keep: bool  # the whole of v is wanted, or an adjoint sweep
+    keeps_v: bool  # `physical_v` or `pull_back` will be called
+
+    @property
+    def root_alpha(self) -> float:
+        return float(np.sqrt(self.alpha))
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """What a scheme makes of this rank's segment."""
+
+    blocks: Blocks
+    forcing: Array  # (blocks, unknowns, columns)
+    at_start: Array  # (blocks, objectives, unknowns)
+    direct: Array  # (blocks, objectives, columns)
+    delayed: Array  # (blocks, objectives): J where the dilation acts
+    means: Array  # (blocks, objectives): the mean of J
+    gamma_unit: float  # the γ that does here what γ = 1 does to shooting blocks of natural length
+    at_end: Array | None = None  # like at_start
+    kick_gain: float = 1.0  # how far b = 1 in one block moves v
+    remainder: Array | None = None  # (blocks, probes): what |v|² has besides the unknowns
+    cancels_mean_dilation: bool = True  # whether the end effect of η is to be subtracted
+
+
+class Replan(Exception):
+    """Raised by `Scheme.join` on every rank, to linearise again under another plan."""
+
+    def __init__(self, pilot: PilotResult) -> None:
+        self.pilot = pilot
 
 
 class Scheme(ABC):
-    blocks: Blocks
-    forcing: Array  # (blocks, size, columns)
-    at_start: Array  # (blocks, objectives, size)
-    at_end: Array | None = None
-    direct: Array  # (blocks, objectives, columns)
-    delayed: Array  # (blocks, objectives): J where the dilation acts
-    values: Array  # (blocks, objectives): the mean of J
-    # About how many size × size arrays it takes for each block, with the factors and the Mat.
-    squares: ClassVar[int] = 7
-    cancels_mean_dilation: ClassVar[bool] = True
+    """The abstract methods are the whole contract. `join` and `review` are for schemes whose
+    ranks must agree on something."""
 
-    def __init__(self, task: Task, worker: Worker) -> None:
-        """Linearise. This is local work; `join` follows on every rank."""
-        self.task, self.dynamics, self.segment = task, task.dynamics, task.segment
-        self.root_alpha = float(np.sqrt(task.alpha))
-        self._linearise(worker)
+    name: ClassVar[str]
+    takes_rk4_steps: ClassVar[bool] = True  # even on the user's own states
+    calls_lapack: ClassVar[bool] = False  # even on a small model
+
+    def __init__(self, given: SchemeInput, loop: ChunkedLoop) -> None:
+        self.given = given
+        self.dynamics = given.dynamics
+        self.segment = given.segment
+        self.rows = self.linearise(loop)
+
+    @classmethod
+    @abstractmethod
+    def check(cls, request: SchemeRequest) -> None:
+        """Raise InputError for a model or an option that the scheme cannot take."""
+
+    @classmethod
+    @abstractmethod
+    def footprint(cls, sizes: Sizes) -> Footprint:
+        """By this a run that would not fit is refused before it allocates."""
+
+    @classmethod
+    @abstractmethod
+    def plan(cls, pilot: PilotResult, planning: Planning) -> PilotResult:
+        """The pilot's result, with the scheme's own choices and findings."""
 
     @abstractmethod
-    def _linearise(self, worker: Worker) -> None: ...
-
-    def join(self, team: Team) -> dict[str, str]:
-        """Collective. Finish what needs the other ranks, and give any warnings."""
-        return {}
-
-    @property
-    def unit(self) -> float:
-        """The γ that does here what γ = 1 does to shooting blocks of the natural length."""
-        return (self.segment.grid.block / self.task.plan.natural) ** 2
-
-    @property
-    def jump(self) -> float:
-        """How far b = 1 in one block moves v."""
-        return 1.0
-
-    def remainder(self, probe: int) -> Array | float:
-        """What |v|² has, at each block's start, besides the unknowns of the KKT system."""
-        return 0.0
-
-    def size(self, v: Array, probe: int) -> Array:
-        """|v|² at each block's start, for a probe's solution."""
-        return np.einsum("ji,ji->j", v[:-1], v[:-1]) + self.remainder(probe)
-
-    def review(self, v: Array, probe: int, team: Team) -> dict[str, str]:
-        """Collective. Warnings about a probe's solution."""
-        return {}
+    def linearise(self, loop: ChunkedLoop) -> Linearisation:
+        """Local work, in `loop` so that it can be stopped and resumed."""
 
     @abstractmethod
-    def tangent(self, v: Array, mixture: Array) -> Array | None:
+    def physical_v(self, v: Array, mixture: Array) -> Array | None:
         """v in the model's units, (blocks + 1, state), for this combination of the columns."""
 
     @abstractmethod
     def pull_back(self, z: Array, weights: Array) -> Iterator[tuple[range, Array]]:
         """Blocks, and z · b + weights · direct for each of them in every parameter."""
 
-    def _keep(self, rows: Arrays, pattern: Array | None = None) -> None:
-        self.blocks = Blocks(rows["F"], rows.get("G"), rows["d"], pattern)
-        self.forcing = rows["forcing"]
-        self.at_start, self.direct, self.delayed = rows["at_start"], rows["direct"], rows["delayed"]
-        self.values = self.segment.at(self.segment.blocks)[2]
+    def join(self, team: Team) -> list[Finding]:
+        """Collective. Finish what needs the other ranks, or raise Replan."""
+        return []
 
-    def _dilation(self, part: range) -> tuple[Array, Array]:
-        """d and `delayed`, for a dilation that acts at the end of each block."""
-        states, edges, means = self.segment.at(part)
-        if not self.dynamics.dilates:
-            return np.zeros(states[1:].shape), np.zeros(means.shape)
-        f, objectives = self.dynamics.velocity(states[1:])
-        durations = np.diff(edges)[:, None] * (self.dynamics.dt / self.root_alpha)
-        return durations * f / self.dynamics.scale, objectives
+    def review(self, v: Array, probe: int, team: Team) -> list[Finding]:
+        """Collective. Doubts about a probe's solution."""
+        return []
 
-    def _parts(self) -> Iterator[tuple[range, slice]]:
-        """This rank's blocks in parts whose gradients fit in cache, and their local rows."""
-        blocks = self.segment.blocks
-        count = max(1, 2**17 // (self.dynamics.size + len(self.dynamics.parameters)))
-        for first in range(0, len(blocks), count):
-            yield blocks[first : first + count], slice(first, first + count)
+    def squared_size(self, v: Array, probe: int) -> Array:
+        """|v|² at each block's start, for a probe's solution."""
+        size = np.einsum("ji,ji->j", v[:-1], v[:-1])
+        return size if self.rows.remainder is None else size + self.rows.remainder[:, probe]

@@ -14,7 +14,7 @@ class Columns:
     """Each varied name has a probe: a scalar itself, or a fixed mixture of an array's entries.
 
     The probes decide the regularisation, alike in both modes. If the columns are `complete`
-    there is one for every entry. Otherwise they are just the probes, and an adjoint sweep gives
+    there is one for every entry. Otherwise they are just the probes, and an adjoint pass gives
     the entries' gradient at a cost that does not depend on their number.
     """
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from parlss.arrays import Array
 from parlss.model.dynamics import Dynamics
-from parlss.parallel.partition import Grid
-from parlss.parallel.team import Team
+from parlss.runtime.partition import Grid
+from parlss.runtime.team import Team
 from parlss.trajectory.integrate import orbit
 from parlss.trajectory.tangents import growth, random_frame
 
@@ -29,7 +29,9 @@ def choose_directions(
     if count == m or (wanted and team.size == 1):
         return count, 0 if count == m else LONGEST_OVERLAP
     length = int(np.clip(grid.blocks // 20, 6, 24))
-    frame, first, leading = random_frame(m, count), 0, []
+    frame = random_frame(m, count)
+    first = 0
+    leading = []
     while True:
         team.check()
         edges = (first + np.arange(length + 1)) * grid.block
@@ -43,7 +45,9 @@ def choose_directions(
         if wanted or last < limit or count == m:
             break
         count = more_directions(count, m)
-        frame, u, first = random_frame(m, count, frame), ends[-1], first + length
+        frame = random_frame(m, count, frame)
+        u = ends[-1]
+        first = first + length
     if last < limit and not wanted and not dynamics.exact:  # a black box pays for each column
         count = min(count, int(np.argmax(rates < limit)) + 1 + count // 6)
     overlap = OVERLAP_DECAY / max(-rates[count - 1], 1e-9)

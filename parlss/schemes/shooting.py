@@ -10,35 +10,60 @@ from collections.abc import Iterator
 import numpy as np
 
 from parlss.arrays import Array, Arrays
-from parlss.parallel.worker import Worker
-from parlss.schemes.base import Scheme
+from parlss.runtime.loop import ChunkedLoop
+from parlss.schemes.base import (
+    Footprint,
+    Linearisation,
+    Planning,
+    Scheme,
+    SchemeRequest,
+    Sizes,
+)
+from parlss.schemes.shared import cached_parts, dilation_at_ends, refuse_directions, shot_blocks
+from parlss.trajectory.pilot import PilotResult
 from parlss.trajectory.tangents import require_finite
 
 
 class Shooting(Scheme):
-    def _linearise(self, worker: Worker) -> None:
-        dynamics, dp, m = self.dynamics, self.task.columns.dp, self.dynamics.size
+    name = "shooting"
+
+    @classmethod
+    def check(cls, request: SchemeRequest) -> None:
+        refuse_directions(cls.name, request)
+
+    @classmethod
+    def footprint(cls, sizes: Sizes) -> Footprint:
+        return Footprint(unknowns=sizes.state, matrices=7, entries=2)
+
+    @classmethod
+    def plan(cls, pilot: PilotResult, planning: Planning) -> PilotResult:
+        return pilot
+
+    def linearise(self, loop: ChunkedLoop) -> Linearisation:
+        dynamics = self.dynamics
+        dp = self.given.columns.dp
+        m = self.dynamics.size
         scale = dynamics.scale[:, None]
         initial = -scale * np.eye(m, m + dp.shape[1])  # negated, which gives F = −Φ for nothing
 
         def compute(part: range, carry: Array) -> tuple[Arrays, Array]:
             states, edges, _ = self.segment.at(part)
-            known = self.segment.outcome(part)
+            known = self.segment.advanced(part)
             ends, slopes = dynamics.propagate(states[:-1], edges, initial, dp, known)
             require_finite(dynamics, edges, ends, slopes)
             ends *= 1 / scale
-            d, delayed = self._dilation(part)
+            d, delayed = dilation_at_ends(self.given, part)
             rows = {"F": ends[..., :m], "forcing": ends[..., m:], "d": d, "delayed": delayed}
             return rows | {"at_start": -slopes[..., :m], "direct": slopes[..., m:]}, carry
 
-        size = 8 * initial.size
-        self._keep(worker.fill("shooting", self.segment.blocks, compute, np.zeros(0), size)[0])
+        rows, _ = loop.run(self.name, self.segment.blocks, compute, np.zeros(0), initial.nbytes)
+        return shot_blocks(self.given, rows)
 
-    def tangent(self, v: Array, mixture: Array) -> Array:
+    def physical_v(self, v: Array, mixture: Array) -> Array:
         return v * self.dynamics.scale
 
     def pull_back(self, z: Array, weights: Array) -> Iterator[tuple[range, Array]]:
-        for part, rows in self._parts():
+        for part, rows in cached_parts(self.given):
             states, edges, _ = self.segment.at(part)
             costates = z[rows] / self.dynamics.scale
             yield part, self.dynamics.pull_back(states[:-1], edges, costates, weights[rows])[1]

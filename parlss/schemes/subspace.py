@@ -2,66 +2,98 @@
 
     a_{j+1} = R_j a_j + b_j + η_j ΔT Q_{j+1}ᵀ f(u_{j+1}),        |v|² = |a|² + |v*|²
 
-The trajectory is cut into legs, at first one per rank. Each leg finds its Q and v* on an overlap
-before it. The last block of a leg is then rewritten in the next leg's basis; what that basis
-cannot hold is the mismatch, which `review` measures.
+Time is cut into subdomains, at first one per rank. Each finds its Q and v* on an overlap before
+it. Its last block is then rewritten in the next one's basis; what that basis cannot hold is the
+mismatch, which `review` measures.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays
+from parlss.arrays import TINY, Array, Arrays
 from parlss.errors import ComputationError
-from parlss.parallel.partition import share
-from parlss.parallel.team import Team
-from parlss.parallel.worker import Worker
-from parlss.schemes.base import Scheme
+from parlss.findings import Finding
+from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.partition import Grid, portion
+from parlss.runtime.team import Team
+from parlss.schemes.base import (
+    Footprint,
+    Linearisation,
+    Planning,
+    Replan,
+    Scheme,
+    SchemeRequest,
+    Sizes,
+)
+from parlss.schemes.directions import choose_directions, more_directions
+from parlss.schemes.shared import dilation_at_ends, shot_blocks
+from parlss.trajectory.pilot import PilotResult
 from parlss.trajectory.tangents import Carrier, orthonormal, random_frame
 
 MISMATCH = 0.2  # of the typical |v|
 SIGNIFICANT = 3.0  # the logarithm of a growth that a neutral direction does not show
-
-
-class TooFewDirections(ComputationError):
-    """An unstable direction may lie outside the subspace."""
+RUNAWAY = 1e100  # of |v*|², which an unstable direction outside the subspace soon passes
 
 
 @dataclass
-class _Leg:
+class _Subdomain:
     blocks: range
     overlap: range
     frames: Array | None  # at the start of each block of both, if they are kept
     first: Array  # the frame at the start of `blocks`
     last: Array  # and at their end
-    following: Array  # the next leg's first frame; the same as `last` if there is none
+    following: Array  # the next subdomain's first frame; the same as `last` if there is none
     gap: Array | None = None  # times (a, probe) at the last block's start, it is the mismatch
 
 
 class Subspace(Scheme):
-    def _linearise(self, worker: Worker) -> None:
-        plan, blocks = self.task.plan, self.segment.blocks
-        legs = [share(self.segment.grid.blocks, plan.legs, i) for i in range(plan.legs)]
-        self._count, self._legs, parts = plan.directions, list[_Leg](), []
-        kind = f"subspace_{plan.directions}_{plan.legs}_{int(self.task.keep)}"
-        for leg in (leg for leg in legs if leg.start in blocks):
-            overlap = range(max(0, leg.start - plan.overlap), leg.start)
-            before, first = worker.fill(
-                f"overlap_{kind}_{leg.start}",
-                overlap,
-                self._compute,
-                self._first_frame(overlap.start),
-            )
-            rows, last = worker.fill(kind, leg, self._compute, first, 8 * first.size)
-            frames = rows.pop("frames", None)
-            if frames is not None and before:
-                frames = np.concatenate([before["frames"], frames])
-            self._legs.append(_Leg(leg, overlap, frames, first, last, last))
-            parts.append(rows)
+    name = "subspace"
+    calls_lapack = True
+
+    @classmethod
+    def check(cls, request: SchemeRequest) -> None:
+        """It takes every model and option."""
+
+    @classmethod
+    def footprint(cls, sizes: Sizes) -> Footprint:
+        frames = 2 * sizes.state * (sizes.directions + sizes.columns) if sizes.keeps_v else 0
+        return Footprint(unknowns=sizes.directions, matrices=7, entries=2, other_numbers=frames)
+
+    @classmethod
+    def plan(cls, pilot: PilotResult, planning: Planning) -> PilotResult:
+        grid = Grid(planning.steps, pilot.block_steps)
+        directions, overlap = choose_directions(
+            planning.dynamics, pilot.start, grid, planning.request.directions, planning.team
+        )
+        subdomains = min(planning.team.size, grid.blocks)
+        return replace(pilot, directions=directions, overlap=overlap, subdomains=subdomains)
+
+    def linearise(self, loop: ChunkedLoop) -> Linearisation:
+        pilot = self.given.pilot
+        self._count = pilot.directions
+        self._subdomains: list[_Subdomain] = []
+        parts = []
+        for i in range(pilot.subdomains):
+            blocks = portion(self.segment.grid.blocks, pilot.subdomains, i)
+            if blocks.start in self.segment.blocks:
+                parts.append(self._add_subdomain(blocks, loop))
         rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        self._remainder = rows["remainder"]
-        self._keep(rows)
+        return shot_blocks(self.given, rows)
+
+    def _add_subdomain(self, blocks: range, loop: ChunkedLoop) -> Arrays:
+        pilot = self.given.pilot
+        kind = f"subspace_{pilot.directions}_{pilot.subdomains}_{int(self.given.keeps_v)}"
+        overlap = range(max(0, blocks.start - pilot.overlap), blocks.start)
+        guess = self._first_frame(overlap.start)
+        before, first = loop.run(f"overlap_{kind}_{blocks.start}", overlap, self._compute, guess)
+        rows, last = loop.run(kind, blocks, self._compute, first, first.nbytes)
+        frames = rows.pop("frames", None)
+        if frames is not None and before:
+            frames = np.concatenate([before["frames"], frames])
+        self._subdomains.append(_Subdomain(blocks, overlap, frames, first, last, last))
+        return rows
 
     def _first_frame(self, block: int) -> Array:
         # Starting with f in the subspace keeps it there, as the dilation needs.
@@ -70,113 +102,125 @@ class Subspace(Scheme):
             f = self.dynamics.velocity(self.segment.at(range(block, block))[0])[0]
             f = (f / self.dynamics.scale).T
         Q = random_frame(self.dynamics.size, self._count, f)
-        return np.hstack([Q, np.zeros((len(Q), self.task.columns.count))])
+        return np.hstack([Q, np.zeros((len(Q), self.given.columns.count))])
 
     def _compute(self, part: range, frame: Array) -> tuple[Arrays, Array]:
-        columns, M, rows = self.task.columns, self._count, list[Arrays]()
+        columns = self.given.columns
+        M = self._count
+        rows = list[Arrays]()
         states, edges, means = self.segment.at(part)
         known = means if self.segment.exact else None
         carrier = Carrier(self.dynamics, states, edges, known, columns.dp)
-        d, delayed = self._dilation(part)
+        d, delayed = dilation_at_ends(self.given, part)
         for j in range(len(part)):
             end, slopes = carrier.across(j, frame)
             Q, R = orthonormal(end[:, :M])
-            b, remainder = Q.T @ end[:, M:], ((frame[:, M:] @ columns.probes) ** 2).sum(axis=0)
+            b = Q.T @ end[:, M:]
+            remainder = ((frame[:, M:] @ columns.probes) ** 2).sum(axis=0)
             row = {"F": -R, "forcing": b, "d": d[j] @ Q, "slopes": slopes, "remainder": remainder}
-            rows.append(row | {"frames": frame} if self.task.keep else row)
+            rows.append(row | {"frames": frame} if self.given.keeps_v else row)
             frame = np.concatenate([Q, end[:, M:] - Q @ b], axis=1)
-            if remainder.max() > 1e100:  # `join` reports it; an overflow would hide why
+            if remainder.max() > RUNAWAY:  # `join` reports it; an overflow would hide why
                 frame[:, M:] = 0.0
         stacked = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         at_start, direct = np.split(stacked.pop("slopes"), [M], axis=2)
         return stacked | {"at_start": at_start, "direct": direct, "delayed": delayed}, frame
 
-    def join(self, team: Team) -> dict[str, str]:
-        warnings = self._check_directions(team)
-        M, F, d, probes = self._count, self.blocks.F, self.blocks.d, self.task.columns.probes
-        firsts = [leg.first for leg in self._legs[1:]] + [team.shift(self._legs[0].first, by=-1)]
-        for leg, following in zip(self._legs, firsts, strict=True):
-            if leg.blocks.stop == self.segment.grid.blocks:
-                continue
-            j, Q, leg.following = (
-                leg.blocks[-1] - self.segment.blocks.start,
-                following[:, :M],
-                following,
-            )
-            # The block's end, for each a at its start and for each column.
-            end = leg.last[:, :M] @ np.hstack([-F[j], self.forcing[j]])
-            end[:, M:] += leg.last[:, M:] - following[:, M:]
-            inside = Q.T @ end
-            F[j], self.forcing[j], d[j] = (
-                -inside[:, :M],
-                inside[:, M:],
-                Q.T @ (leg.last[:, :M] @ d[j]),
-            )
-            outside = end - Q @ inside
-            leg.gap = np.hstack([outside[:, :M], outside[:, M:] @ probes])
-        return warnings
+    def join(self, team: Team) -> list[Finding]:
+        findings = self._check_directions(team)
+        firsts = [subdomain.first for subdomain in self._subdomains]
+        followers = [*firsts[1:], team.shift(firsts[0], by=-1)]
+        for subdomain, following in zip(self._subdomains, followers, strict=True):
+            if subdomain.blocks.stop < self.segment.grid.blocks:
+                self._rewrite_last_block(subdomain, following)
+        return findings
 
-    def _check_directions(self, team: Team) -> dict[str, str]:
-        M, grid = self._count, self.segment.grid
+    def _rewrite_last_block(self, subdomain: _Subdomain, following: Array) -> None:
+        M = self._count
+        j = subdomain.blocks[-1] - self.segment.blocks.start
+        Q = following[:, :M]
+        blocks = self.rows.blocks
+        # The block's end, for each a at its start and for each column.
+        end = subdomain.last[:, :M] @ np.hstack([-blocks.F[j], self.rows.forcing[j]])
+        end[:, M:] += subdomain.last[:, M:] - following[:, M:]
+        inside = Q.T @ end
+        blocks.F[j] = -inside[:, :M]
+        blocks.d[j] = Q.T @ (subdomain.last[:, :M] @ blocks.d[j])
+        self.rows.forcing[j] = inside[:, M:]
+        outside = end - Q @ inside
+        subdomain.following = following
+        subdomain.gap = np.hstack([outside[:, :M], outside[:, M:] @ self.given.columns.probes])
+
+    def _check_directions(self, team: Team) -> list[Finding]:
+        M = self._count
         if self.dynamics.size == M:
-            return {}
-        settled = self.blocks.F[max(0, grid.blocks // 8 - self.segment.blocks.start) :]
-        logs = np.log(np.maximum(-settled.diagonal(axis1=1, axis2=2), 1e-300))
-        weakest = team.sum(logs.sum(axis=0)).min()
-        if weakest > SIGNIFICANT or team.max(self._remainder.max()) > 1e100:
-            raise TooFewDirections(
-                f"{M} directions are too few: none of them is stable; raise --directions, or drop "
-                "it to let parlss choose"
-            )
-        if weakest < -SIGNIFICANT:
-            return {}
-        return {
-            "directions": f"none of the {M} directions is clearly stable, so there may be too few; "
-            "raise --directions, or drop it to let parlss choose"
-        }
+            return []
+        unsettled = max(0, self.segment.grid.blocks // 8 - self.segment.blocks.start)
+        factors = -self.rows.blocks.F[unsettled:].diagonal(axis1=1, axis2=2)
+        weakest = team.sum(np.log(np.maximum(factors, TINY)).sum(axis=0)).min()
+        has_run_away = team.max(np.asarray(self.rows.remainder).max()) > RUNAWAY
+        if weakest < -SIGNIFICANT and not has_run_away:
+            return []
+        if not self.given.request.directions:
+            directions = more_directions(M, self.dynamics.size)
+            raise Replan(replace(self.given.pilot, directions=directions))
+        remedy = "raise --directions, or drop it to let parlss choose"
+        if weakest > SIGNIFICANT or has_run_away:
+            raise ComputationError(f"{M} directions are too few: none of them is stable; {remedy}")
+        message = f"none of the {M} directions is clearly stable, so there may be too few; {remedy}"
+        return [Finding("directions", message)]
 
-    def remainder(self, probe: int) -> Array:
-        return self._remainder[:, probe]
-
-    def review(self, v: Array, probe: int, team: Team) -> dict[str, str]:
-        worst, M = 0.0, self._count
-        for leg in self._legs:
-            if leg.gap is not None:
-                a = v[leg.blocks[-1] - self.segment.blocks.start]
+    def review(self, v: Array, probe: int, team: Team) -> list[Finding]:
+        worst = 0.0
+        M = self._count
+        for subdomain in self._subdomains:
+            if subdomain.gap is not None:
+                a = v[subdomain.blocks[-1] - self.segment.blocks.start]
                 worst = max(
-                    worst, float(np.linalg.norm(leg.gap[:, :M] @ a + leg.gap[:, M + probe]))
+                    worst,
+                    float(np.linalg.norm(subdomain.gap[:, :M] @ a + subdomain.gap[:, M + probe])),
                 )
-        typical = np.sqrt(team.sum(self.size(v, probe).sum()) / self.segment.grid.blocks)
+        typical = np.sqrt(team.sum(self.squared_size(v, probe).sum()) / self.segment.grid.blocks)
         if (worst := float(team.max(worst))) <= MISMATCH * typical:
-            return {}
-        return {
-            "mismatch": f"v jumps by {worst / typical:.0%} of its size where two ranks' subspaces "
-            "meet; raise --directions, or use fewer ranks for each trajectory"
-        }
+            return []
+        message = (
+            f"v jumps by {worst / typical:.0%} of its size where two ranks' subspaces meet; raise "
+            "--directions, or use fewer ranks for each trajectory"
+        )
+        return [Finding("mismatch", message)]
 
-    def tangent(self, v: Array, mixture: Array) -> Array | None:
-        if not self.task.keep:
+    def physical_v(self, v: Array, mixture: Array) -> Array | None:
+        if not self.given.keeps_v:
             return None
-        frames = [frame for leg in self._legs for frame in self._frames(leg)[len(leg.overlap) :]]
-        nodes = zip([*frames, self._legs[-1].following], v, strict=True)
+        frames = [
+            frame
+            for subdomain in self._subdomains
+            for frame in self._frames(subdomain)[len(subdomain.overlap) :]
+        ]
+        nodes = zip([*frames, self._subdomains[-1].following], v, strict=True)
         return np.array([frame @ np.append(a, mixture) for frame, a in nodes]) * self.dynamics.scale
 
     def pull_back(self, z: Array, weights: Array) -> Iterator[tuple[range, Array]]:
-        M, scale, offset = self._count, self.dynamics.scale, self.segment.blocks.start
-        for leg in self._legs:
-            costate, ends = np.zeros(len(scale)), [*self._frames(leg)[1:], leg.following]
-            for j in reversed(range(leg.overlap.start, leg.blocks.stop)):
-                own, Q = j in leg.blocks, ends[j - leg.overlap.start][:, :M]
+        M = self._count
+        scale = self.dynamics.scale
+        offset = self.segment.blocks.start
+        for subdomain in self._subdomains:
+            costate = np.zeros(len(scale))
+            ends = [*self._frames(subdomain)[1:], subdomain.following]
+            for j in reversed(range(subdomain.overlap.start, subdomain.blocks.stop)):
+                own = j in subdomain.blocks
+                Q = ends[j - subdomain.overlap.start][:, :M]
                 row = j - offset if own else 0
                 costate += Q @ (own * z[row] - Q.T @ costate)
                 states, edges, _ = self.segment.at(range(j, j + 1))
                 start, gradient = self.dynamics.pull_back(
                     states[:1], edges, costate[None] / scale, own * weights[row : row + 1]
                 )
-                costate, credited = start[0] * scale, max(j, leg.blocks.start)
+                costate = start[0] * scale
+                credited = max(j, subdomain.blocks.start)
                 yield range(credited, credited + 1), gradient
 
     @staticmethod
-    def _frames(leg: _Leg) -> Array:
-        assert leg.frames is not None
-        return leg.frames
+    def _frames(subdomain: _Subdomain) -> Array:
+        assert subdomain.frames is not None
+        return subdomain.frames

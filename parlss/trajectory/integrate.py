@@ -15,14 +15,19 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
     if np.isfinite(ends).all() and np.isfinite(means).all():
         return ends, means
     j = int(np.argmin(np.isfinite(ends).all(axis=1) & np.isfinite(means).all(axis=1)))
-    u, first, last, end = ends[j - 1] if j else u, int(edges[j]), int(edges[j + 1]), ends[j]
+    u = ends[j - 1] if j else u
+    first = int(edges[j])
+    last = int(edges[j + 1])
+    end = ends[j]
     while last - first > 1:
         middle = (first + last) // 2
         state, mean = dynamics.orbit(u, np.array([first, middle]))
         if np.isfinite(state).all() and np.isfinite(mean).all():
-            u, first = state[0], middle
+            u = state[0]
+            first = middle
         else:
-            last, end = middle, state[0]
+            last = middle
+            end = state[0]
     when = f"at t = {dynamics.start + last * dynamics.dt:g}"
     if np.isfinite(end).all() and abs(u).max() < 1e30:
         raise ComputationError(

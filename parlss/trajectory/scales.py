@@ -9,7 +9,13 @@ from parlss.errors import ComputationError
 from parlss.model.dynamics import Dynamics
 
 SMALLEST = 1e-5  # of a variable's size: its last digits are not motion
-MOST_PARAMETERS = 16
+STILL = 1e-10  # a spread below this share of the size is rounding
+NOTHING = 1e-100  # no unit of any science is so small; what is has decayed to zero
+# Over four successive parts of the pilot, a spread that …
+SETTLING = 4.0  # falls steadily by this factor belongs to a transient,
+SETTLED = 1e3  # as does one that has fallen by this much in the second half;
+WAKING = 100.0  # one that rises steadily by this factor is just being reached by the motion.
+MOST_PARAMETERS = 16  # each costs a block's simulation
 IMBALANCE = 50.0  # how far one block may push a variable, in its scale, per unit of the others
 
 
@@ -20,16 +26,18 @@ def variable_scales(states: Array, reach: Array) -> tuple[Array, Array]:
     size that it has had, which `reach` gives for earlier times. One that the motion is only just
     reaching takes the least of the others' scales.
     """
-    spread, size = states.std(axis=0), abs(states).max(axis=0)
-    moving, waking = spread > 1e-10 * size + 1e-100, np.zeros(len(size), dtype=bool)
+    spread = states.std(axis=0)
+    size = abs(states).max(axis=0)
+    moving = spread > STILL * size + NOTHING
+    waking = np.zeros(len(size), dtype=bool)
     if len(states) >= 16:
         parts = states[len(states) % 4 :].reshape(4, -1, len(size)).std(axis=1)
-        falling = (np.diff(parts, axis=0) < 0).all(axis=0) & (parts[3] < parts[0] / 4)
-        moving &= ~falling & (parts[2:].max(axis=0) > 1e-3 * spread)
-        waking = (np.diff(parts, axis=0) >= 0).all(axis=0) & (parts[3] > 100 * parts[0])
+        falling = (np.diff(parts, axis=0) < 0).all(axis=0) & (parts[3] < parts[0] / SETTLING)
+        moving &= ~falling & (parts[2:].max(axis=0) > spread / SETTLED)
+        waking = (np.diff(parts, axis=0) >= 0).all(axis=0) & (parts[3] > WAKING * parts[0])
     scale = np.where(moving, np.maximum(spread, SMALLEST * size), np.maximum(size, reach))
-    known = (scale > 1e-100) & ~waking
-    least = scale[known].min() if known.any() else scale.max() if scale.max() > 1e-100 else 1.0
+    known = (scale > NOTHING) & ~waking
+    least = scale[known].min() if known.any() else scale.max() if scale.max() > NOTHING else 1.0
     return np.where(known, scale, np.maximum(scale, least)), moving
 
 
@@ -39,8 +47,11 @@ def balanced(dynamics: Dynamics, u: Array, steps: int, parameters: Sequence[slic
     Such are the quiet parts of a large domain. On their own tiny scales they would swamp the
     norm, as soon as a parameter or a livelier neighbour reached them.
     """
-    scale, edges, rng = dynamics.scale, np.array([0, steps]), np.random.default_rng(0)
-    dp, known = np.zeros((len(dynamics.parameters), 0)), dynamics.advance(u[None], edges)
+    scale = dynamics.scale
+    edges = np.array([0, steps])
+    rng = np.random.default_rng(0)
+    dp = np.zeros((len(dynamics.parameters), 0))
+    known = dynamics.advance(u[None], edges)
     # Every parameter counts, varied or not, so that an answer does not depend on the others asked.
     for at in parameters[:MOST_PARAMETERS]:
         p = dynamics.parameters.copy()

@@ -1,7 +1,7 @@
 """Each rank's stretch of a trajectory, as the states at the ends of its blocks.
 
 A chaotic trajectory cannot be started in the middle, so its state passes down the ranks. That
-sweep integrates f alone, and gives the same bits on any number of ranks.
+serial pass integrates f alone, and gives the same bits on any number of like CPUs.
 """
 
 from dataclasses import dataclass
@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.arrays import Array, Arrays
-from parlss.io.trajectory import Source
 from parlss.model.dynamics import Dynamics
-from parlss.parallel.partition import Grid
-from parlss.parallel.team import Alarmed, Team
-from parlss.parallel.worker import Worker
-from parlss.trajectory.given import Obedience
+from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.partition import Grid
+from parlss.runtime.team import Alarmed
+from parlss.trajectory.consistency import ConsistencyCheck
 from parlss.trajectory.integrate import orbit
+from parlss.trajectory.source import Source
 
 
 @dataclass(frozen=True)
@@ -29,26 +29,28 @@ class Segment:
 
     def at(self, blocks: range) -> tuple[Array, Array, Array]:
         """The states at these blocks' ends, the steps there, and the blocks' means."""
-        first, stop = blocks.start - self.known.start, blocks.stop - self.known.start
+        first = blocks.start - self.known.start
+        stop = blocks.stop - self.known.start
         return self.states[first : stop + 1], self.grid.edges(blocks), self.means[first:stop]
 
-    def outcome(self, blocks: range) -> tuple[Array, Array] | None:
+    def advanced(self, blocks: range) -> tuple[Array, Array] | None:
         """The result of `Dynamics.advance` on these blocks, if it is known."""
         states, _, means = self.at(blocks)
         return (states[1:], means) if self.exact else None
 
 
-def sweep(
+def integrate_segment(
     dynamics: Dynamics,
     start: Array,
     grid: Grid,
     blocks: range,
     overlap: int,
-    team: Team,
-    worker: Worker,
+    loop: ChunkedLoop,
 ) -> Segment:
     """Call it on every rank, inside `together`: a failure passes down the ranks as no state."""
-    m, handed = dynamics.size, np.zeros(0)
+    team = loop.team
+    m = dynamics.size
+    handed = np.zeros(0)
 
     def advance(part: range, u: Array) -> tuple[Arrays, Array]:
         ends, means = orbit(dynamics, u, grid.edges(part))
@@ -58,7 +60,7 @@ def sweep(
         lead = start[None] if team.is_first else team.receive(team.rank - 1).reshape(-1, m)
         if not len(lead):
             raise Alarmed
-        own = worker.fill("trajectory", blocks, advance, lead[-1], 8 * m)[0]
+        own = loop.run("trajectory", blocks, advance, lead[-1], 8 * m)[0]
         states = np.vstack([lead, own["ends"]])
         handed = states[-1 - overlap :]
     finally:
@@ -68,24 +70,20 @@ def sweep(
     return Segment(grid, blocks, range(blocks.stop - len(means), blocks.stop), states, means, True)
 
 
-def read(
-    dynamics: Dynamics, source: Source, grid: Grid, blocks: range, overlap: int, worker: Worker
+def read_segment(
+    dynamics: Dynamics, source: Source, grid: Grid, blocks: range, overlap: int, loop: ChunkedLoop
 ) -> Segment:
     """This rank's part of the user's states, each row checked against the model."""
-    known, obedience = (
-        range(max(0, blocks.start - overlap), blocks.stop),
-        Obedience(dynamics, source, grid.steps),
-    )
+    known = range(max(0, blocks.start - overlap), blocks.stop)
+    check = ConsistencyCheck(dynamics, source, grid.steps)
 
     def load(part: range, carry: Array) -> tuple[Arrays, Array]:
         edges = grid.edges(part)
         rows = source.read(np.arange(edges[0], edges[-1] + 1))
-        obedience.require_rows(rows, int(edges[0]))
+        check.require_rows(rows, int(edges[0]))
         states = rows[edges - edges[0]]
         return {"ends": states[1:], "means": dynamics.advance(states[:-1], edges)[1]}, carry
 
     first = source.read(grid.edges(known)[:1])
-    own = worker.fill("trajectory", known, load, first, 8 * dynamics.size * grid.block, save=False)[
-        0
-    ]
+    own = loop.run("trajectory", known, load, first, 8 * dynamics.size * grid.block, save=False)[0]
     return Segment(grid, blocks, known, np.vstack([first, own["ends"]]), own["means"], False)

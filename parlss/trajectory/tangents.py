@@ -75,15 +75,21 @@ class Carrier:
         means: Array | None,
         dp: Array | None = None,
     ) -> None:
-        self._dynamics, self._states, self._edges, self._means = dynamics, states, edges, means
+        self._dynamics = dynamics
+        self._states = states
+        self._edges = edges
+        self._means = means
         self._dp = np.zeros((len(dynamics.parameters), 0)) if dp is None else dp
-        self._whole, m, forced = None, dynamics.size, self._dp.shape[1]
+        self._whole = None
+        m = dynamics.size
+        forced = self._dp.shape[1]
         if dynamics.exact and m <= SMALL:
             ends, slopes = self._propagate(slice(0, len(edges) - 1), np.eye(m, m + forced))
             self._whole = np.concatenate([ends, slopes], axis=1)
 
     def _propagate(self, blocks: slice, frame: Array) -> tuple[Array, Array]:
-        dynamics, scale = self._dynamics, self._dynamics.scale[:, None]
+        dynamics = self._dynamics
+        scale = self._dynamics.scale[:, None]
         states, edges = (x[blocks.start : blocks.stop + 1] for x in (self._states, self._edges))
         known = None if self._means is None else (states[1:], self._means[blocks])
         ends, slopes = dynamics.propagate(states[:-1], edges, frame * scale, self._dp, known)
@@ -95,7 +101,8 @@ class Carrier:
         if self._whole is None:
             ends, slopes = self._propagate(slice(j, j + 1), frame)
             return ends[0], slopes[0]
-        m, forced = len(frame), self._dp.shape[1]
+        m = len(frame)
+        forced = self._dp.shape[1]
         both = self._whole[j, :, :m] @ frame
         if forced:
             both[:, -forced:] += self._whole[j, :, m:]
@@ -106,7 +113,8 @@ def growth(
     dynamics: Dynamics, states: Array, edges: Array, means: Array, frame: Array
 ) -> tuple[Array, Array]:
     """The logarithm of each direction's growth in each block, and the final frame."""
-    carrier, factors = Carrier(dynamics, states, edges, means), []
+    carrier = Carrier(dynamics, states, edges, means)
+    factors = []
     for j in range(len(means)):
         frame, R = orthonormal(carrier.across(j, frame)[0])
         factors.append(R.diagonal())

@@ -7,12 +7,10 @@ import numpy as np
 
 from parlss.arrays import Array
 from parlss.errors import ComputationError, InputError
-from parlss.io.trajectory import Source
 from parlss.model.dynamics import Dynamics
-from parlss.model.model import System
-from parlss.options import Options
 from parlss.trajectory.integrate import step_error
 from parlss.trajectory.scales import variable_scales
+from parlss.trajectory.source import Source
 
 STEP_ERROR = 1e-6
 
@@ -26,21 +24,25 @@ class Timing:
     chosen: list[str]  # which of dt, time and spinup nobody gave
 
 
-def choose_timing(
-    model: System, options: Options, dynamics: Dynamics, source: Source | None
-) -> Timing:
-    if source is not None:
-        return _of_source(model, options, source)
-    spinup = model.spinup if options.spinup is None else options.spinup
-    dt, time = options.dt or model.dt, options.time or model.time
-    chosen = [name for name, x in {"dt": dt, "time": time, "spinup": spinup}.items() if x is None]
-    dt = dt or _accurate_step(dynamics, model.u0.ravel())
-    steps = _steps("--time", time, dt, 2) if time else 100_000 if dynamics.exact else 20_000
-    if spinup is None:
-        discarded = min(max(steps // 10, 5000 if dynamics.exact else 2000), 100_000)
-    else:
-        discarded = _steps("--spinup", spinup, dt, 0)
-    return Timing(dt, steps, discarded, discarded * dt, chosen)
+@dataclass(frozen=True)
+class TimingRequest:
+    """What the options give, or else the model; None is for parlss to choose."""
+
+    dt: float | None
+    time: float | None
+    spinup: float | None
+
+
+def choose_timing(request: TimingRequest, dynamics: Dynamics, u0: Array) -> Timing:
+    chosen = [name for name, value in vars(request).items() if value is None]
+    dt = request.dt or _accurate_step(dynamics, u0)
+    steps = 100_000 if dynamics.exact else 20_000
+    if request.time:
+        steps = _steps("--time", request.time, dt, 2)
+    spinup = min(max(steps // 10, 5000 if dynamics.exact else 2000), 100_000)
+    if request.spinup is not None:
+        spinup = _steps("--spinup", request.spinup, dt, 0)
+    return Timing(dt, steps, spinup, spinup * dt, chosen)
 
 
 def _steps(flag: str, time: float, dt: float, least: int) -> int:
@@ -52,10 +54,8 @@ def _steps(flag: str, time: float, dt: float, least: int) -> int:
     return round(time / dt)
 
 
-def _of_source(model: System, options: Options, source: Source) -> Timing:
-    if options.trajectories > 1 or options.spinup or options.seed:
-        raise InputError("--trajectory is used as it is; drop --trajectories, --spinup and --seed")
-    dt = options.dt or model.dt or source.dt
+def timing_of_source(request: TimingRequest, source: Source) -> Timing:
+    dt = request.dt or source.dt
     if dt is None:
         raise InputError(f"{source.name} has no time column; give its step as --dt")
     if source.dt is not None and abs(source.dt / dt - 1) > max(1e-6, source.dt_error):
@@ -63,10 +63,10 @@ def _of_source(model: System, options: Options, source: Source) -> Timing:
             f"the time column of {source.name} advances by {source.dt:g}, but the step is {dt:g}; "
             f"pass --dt {source.dt:g}"
         )
-    steps = source.rows - 1 if options.time is None else _steps("--time", options.time, dt, 2)
+    steps = source.rows - 1 if request.time is None else _steps("--time", request.time, dt, 2)
     if steps >= source.rows:
         raise InputError(
-            f"--time {options.time:g} needs {steps + 1} rows, and {source.name} has {source.rows}; "
+            f"--time {request.time:g} needs {steps + 1} rows, and {source.name} has {source.rows}; "
             "drop --time to use them all"
         )
     return Timing(dt, steps, 0, source.start, [])
@@ -75,7 +75,8 @@ def _of_source(model: System, options: Options, source: Source) -> Timing:
 def _accurate_step(dynamics: Dynamics, u: Array) -> float:
     """A round step at which RK4 is stable, and errs by about STEP_ERROR per step."""
     rate = _fastest_rate(dynamics, u, np.where(u, abs(u), abs(u).max() or 1.0))
-    dt, edges = 0.1 / rate if rate else 0.01, np.arange(65) * 32
+    dt = 0.1 / rate if rate else 0.01
+    edges = np.arange(65) * 32
     for _ in range(16):
         trial = dynamics.replace(dt=dt)
         states = np.vstack([u, trial.orbit(u, edges)[0]])
@@ -96,7 +97,8 @@ def _accurate_step(dynamics: Dynamics, u: Array) -> float:
 
 def _fastest_rate(dynamics: Dynamics, u: Array, scale: Array) -> float:
     """About the largest |eigenvalue| of the Jacobian, by power iteration."""
-    v, logs = np.random.default_rng(0).standard_normal(len(u)), []
+    v = np.random.default_rng(0).standard_normal(len(u))
+    logs = []
     for _ in range(16):
         v /= np.linalg.norm(v)
         f = [dynamics.field.advance(x[None], np.arange(2))[0][0] for x in (u, u + 1e-6 * scale * v)]

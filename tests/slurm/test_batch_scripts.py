@@ -9,7 +9,7 @@ from commands import ENVIRONMENT, ROOT, answer, run
 from systems import assert_same
 
 import parlss
-from parlss.parallel.launch import mpi
+from parlss.runtime.launch import mpi
 
 # Slow until the job has been requeued, so that the time limit is sure to come first.
 SLOW_AT_FIRST = """

@@ -1,1 +1,0 @@
-"""From solutions to numbers that can be trusted: averages, error bars, checks."""

@@ -1,0 +1,39 @@
+"""`parlss.lyapunov`."""
+
+from typing import Any
+
+from parlss.io.spectrum import Spectrum
+from parlss.model.system import System
+from parlss.pipeline.exponents import compute_spectrum
+from parlss.pipeline.options import checked
+from parlss.pipeline.problem import as_model, pose
+from parlss.pipeline.reporting import announce
+from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.progress import Progress
+from parlss.runtime.resources import one_thread
+from parlss.runtime.team import team_of
+from parlss.values import whole
+
+OPTIONS = ("set", "time", "dt", "spinup", "seed", "progress")
+EVERY_UP_TO, LEADING = 128, 32  # the default count: all of a small model's, else the leading ones
+
+
+def lyapunov(
+    model: System | str, *, count: int | None = None, comm: Any = None, **options: Any
+) -> Spectrum:
+    """Collective. The leading `count` Lyapunov exponents; by default all of a small model's.
+
+    The keywords are `set`, `time`, `dt`, `spinup`, `seed` and `progress`, as for `sensitivity`.
+    """
+    with team_of(comm) as team, one_thread(blas=True):
+        with team.together(alarm=False):
+            model = as_model(model)
+            settings = checked(options, OPTIONS)
+            m = model.u0.size
+            default = m if m <= EVERY_UP_TO else LEADING
+            count = default if count is None else min(m, whole("--count", count))
+        problem = pose(model, settings, team)
+        with Progress(settings.progress and team.is_first) as progress:
+            spectrum = compute_spectrum(problem, count, ChunkedLoop(team, progress))
+    announce(spectrum.warnings, team)
+    return spectrum

@@ -1,0 +1,76 @@
+"""Means and their slopes over a range of one parameter, with the points spread over the ranks."""
+
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from parlss.errors import ComputationError, unknown
+from parlss.io.curve import Point, Sweep, point_of
+from parlss.model.system import System, UndefinedAtStart
+from parlss.pipeline.flow import compute
+from parlss.pipeline.options import Options, checked
+from parlss.pipeline.problem import as_model, pose
+from parlss.pipeline.reporting import announce
+from parlss.pipeline.session import open_session
+from parlss.runtime.partition import groups
+from parlss.runtime.team import Team, team_of
+from parlss.values import real_array
+
+UNUSED = ("wrt", "trajectory", "output", "fields", "plot", "json")
+OPTIONS = [name for name in vars(Options()) if name not in UNUSED]
+
+
+def sweep(
+    model: System | str,
+    parameter: str,
+    values: Iterable[float],
+    *,
+    comm: Any = None,
+    **options: Any,
+) -> Sweep:
+    """Collective. `sensitivity` at each value of a scalar parameter.
+
+    A point whose computation fails keeps its error message, and the others go on.
+    """
+    with team_of(comm) as team:
+        with team.together(alarm=False):
+            model = as_model(model)
+            settings = checked(options, OPTIONS)
+            scalars = [name for name, shape in model.layout.shapes.items() if not shape]
+            if parameter not in scalars:
+                raise unknown("scalar parameter", parameter, scalars)
+            listed = list(values) if isinstance(values, Iterable) else values
+            numbers = real_array("the values of the sweep", listed).ravel().tolist()
+            settings = replace(settings, wrt=[parameter])
+        pose(model, settings, team)  # bad input is then refused once, not at every point
+        points = _points(model, settings, parameter, numbers, team)
+    result = Sweep(model.name, parameter, points)
+    announce(result.warnings, team)
+    return result
+
+
+def _points(
+    model: System, options: Options, parameter: str, values: list[float], team: Team
+) -> list[Point]:
+    """Collective. Every point, on every rank."""
+    options = replace(options, progress=options.progress and team.is_first)
+    group, indices = groups(team, len(values))
+    with open_session(options, team), team.together(), group.guarded():
+        own = {i: _point(model, options, parameter, values[i], group) for i in indices}
+    every: dict[str, Any] = {}
+    for data in team.collect(json.dumps(own if group.is_first else {}, default=vars).encode()):
+        every |= json.loads(data)
+    return [Point(**every[str(i)]) for i in range(len(values))]
+
+
+def _point(model: System, options: Options, parameter: str, value: float, group: Team) -> Point:
+    folder = options.checkpoint and os.path.join(options.checkpoint, f"at-{value!r}")
+    options = replace(options, set={**options.set, parameter: value}, checkpoint=folder)
+    try:
+        # A team of its own, so that this point's failure does not alarm the other groups.
+        with team_of(group.comm) as team:
+            return point_of(compute(model, options, team), parameter)
+    except (ComputationError, UndefinedAtStart) as error:
+        return Point(value, {}, 0.0, [], str(error))

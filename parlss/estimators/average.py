@@ -1,0 +1,120 @@
+"""Windowed averages over a trajectory that is split among ranks, and their standard errors.
+
+A series is first summed into a few hundred bins of time, which every rank then holds.
+The standard error comes from the lowest cosine modes of the binned series. Like the average,
+each mode is a smooth weighting of the whole run, so correlation in time affects both alike.
+Much of a sensitivity's series is a time derivative, which a smoother weighting cancels better.
+So the modes' variances are fitted as  a (1 + θ roughness),  and read off at the average's own
+roughness; each θ counts by its likelihood.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from parlss.arrays import Array
+from parlss.runtime.partition import Grid
+from parlss.runtime.team import Team
+
+RAMP = 1 / 8  # of the run, at each end
+BINS = 512
+SHORTEST = 16  # correlation times, and blocks, that an error bar needs
+
+
+def window(name: str, grid: Grid, blocks: range, skip: float = 0.0) -> Array:
+    """Each block's weight: its steps, times the window at its middle.
+
+    The taper starts only after the share `skip` of the run.
+    """
+    edges = grid.edges(blocks)
+    x = (edges[1:] + edges[:-1]) / (2 * grid.steps)
+    steps = np.diff(edges).astype(float)
+    if name == "none":
+        return steps
+    if name == "hann":
+        return steps * np.sin(np.pi * x) ** 2
+    x = np.maximum(x - skip, 0.0) / (1 - skip)
+    # The integral of sin⁴. So smooth a ramp lets almost nothing of an oscillation through.
+    angle = 2 * np.pi * np.minimum(np.minimum(x, 1 - x) / RAMP, 1.0)
+    ramp = (angle - 4 / 3 * np.sin(angle) + np.sin(2 * angle) / 6) / (2 * np.pi)
+    return steps * np.maximum(ramp, 1e-30)  # rounding would leave the first weights negative
+
+
+class Average:
+    """Collective, as are its methods but `add` and `error`."""
+
+    def __init__(
+        self,
+        name: str,
+        grid: Grid,
+        blocks: range,
+        correlation_steps: float,
+        team: Team,
+        bins: int = BINS,
+        skip: float = 0.0,
+    ) -> None:
+        self.team = team
+        self.grid = grid
+        self.blocks = blocks
+        self.bins = min(bins, grid.blocks)
+        self.skip = skip
+        weights = window(name, grid, blocks, skip)
+        self.weights = weights / team.sum(weights.sum())  # (blocks,)
+        self._bin = np.arange(blocks.start, blocks.stop) * self.bins // grid.blocks
+        self.bin_weights = self.binned(self.weights)
+        self.span = min(
+            grid.steps / correlation_steps if correlation_steps else np.inf, grid.blocks
+        )
+
+    def add(self, bins: Array, part: range, series: Array, combine: np.ufunc = np.add) -> None:
+        """Fold some of this rank's blocks into its bins."""
+        index = self._bin[part.start - self.blocks.start : part.stop - self.blocks.start]
+        firsts = np.append(0, np.flatnonzero(np.diff(index)) + 1)
+        bins[index[firsts]] = combine(bins[index[firsts]], combine.reduceat(series, firsts))
+
+    def binned(self, series: Array) -> Array:
+        """The sum in each bin of a series that has a row per block."""
+        bins = np.zeros((self.bins, *series.shape[1:]))
+        self.add(bins, self.blocks, series)
+        return self.team.sum(bins)
+
+    def weighted(self, series: Array) -> Array:
+        """The bins whose sum is the series' average."""
+        return self.binned(self.weights[:, None] * series)
+
+    def largest(self, series: Array) -> Array:
+        bins = np.full(self.bins, -np.inf)
+        self.add(bins, self.blocks, series, np.maximum)
+        return self.team.max(bins)
+
+    def error(self, bins: Array) -> Array:
+        """The standard error of the bins' sum; NaN if the run is too short to tell."""
+        if self.span < SHORTEST:
+            return np.full(bins.shape[1:], np.nan)
+        modes, shapes = self._spectrum
+        count = len(modes)
+        power = (modes @ bins.reshape(self.bins, -1)) ** 2
+        variances = np.maximum((1 / shapes) @ power / count, 1e-300)  # one for each shape
+        likelihood = -(count * np.log(variances) + np.log(shapes).sum(axis=1)[:, None]) / 2
+        weights = np.exp(likelihood - likelihood.max(axis=0))
+        variance = (weights * variances).sum(axis=0) / weights.sum(axis=0) * power.any(axis=0)
+        # The fit leans on the lowest third of the modes. This is Student's t for that many, over
+        # the normal quantile, so that two standard errors still cover 95 %.
+        return (np.sqrt(variance) * (1 + 4 / count)).reshape(bins.shape[1:])
+
+    def with_error(self, bins: Array) -> Array:
+        """Not collective. The bins' sum, stacked on its standard error."""
+        return np.stack([bins.sum(axis=0), self.error(bins)])
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        """The modes (count, bins), and their variances over the average's (shapes, count)."""
+        count = int(np.clip(self.span / 10, 8, min(32, self.bins // 2)))
+        w = self.bin_weights
+        x = (np.arange(self.bins) + 0.5) / self.bins
+        modes = np.cos(np.pi * np.outer(np.arange(1, count + 1), x))
+        modes -= (modes @ w)[:, None]  # blind to the average itself
+        modes *= np.sqrt((w @ w) / (modes**2 @ w**2))[:, None]
+        roughness = (np.diff(np.vstack([w, modes * w]), prepend=0, append=0) ** 2).sum(axis=1)
+        theta = np.append(0, np.logspace(-3, 1, 16))[:, None]
+        return modes, (1 + theta * roughness[1:] / roughness[0]) / (1 + theta)

@@ -1,0 +1,82 @@
+"""The contract of an estimator: it measures each trajectory, and concludes from their average."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+
+from parlss.arrays import Array, Arrays
+from parlss.estimators.average import Average
+from parlss.estimators.regularization import Probe
+from parlss.findings import Finding, findings_of
+from parlss.kkt.solver import SolverReport
+from parlss.result import Fields
+from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.record import Record
+from parlss.schemes.base import Scheme
+from parlss.schemes.columns import Columns
+
+
+@dataclass(frozen=True)
+class Method:
+    """The options that estimators follow."""
+
+    objectives: list[str]
+    columns: Columns
+    window: str
+    regularization: float | str
+    adjoint: bool
+    backend: str
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.columns.varied.shapes)
+
+
+@dataclass
+class TrajectoryEstimate:
+    """What is kept of a finished trajectory, or of many."""
+
+    # Averaged over the trajectories. The first axis is (value, standard error).
+    measured: Arrays = field(default_factory=dict)
+    worst: Arrays = field(default_factory=dict)  # the largest over the trajectories
+    history: Arrays = field(default_factory=dict)  # of the first trajectory, to plot
+    settings: dict[str, int | str] = field(default_factory=dict)  # of the first trajectory
+    findings: list[Finding] = field(default_factory=list)
+
+    @classmethod
+    def from_record(cls, record: Record) -> "TrajectoryEstimate":
+        found = cls(**record)
+        return replace(found, findings=findings_of(found.findings))
+
+
+@dataclass
+class Workspace:
+    """One trajectory on one rank, as the estimators see it in turn."""
+
+    method: Method
+    scheme: Scheme
+    average: Average
+    loop: ChunkedLoop
+    estimate: TrajectoryEstimate = field(default_factory=TrajectoryEstimate)
+    report: SolverReport = field(default_factory=SolverReport)
+    # Left by the shadowing part:
+    probes: list[Probe] = field(default_factory=list)
+    fields: Fields | None = None
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """The derivatives, as far as the estimators so far have taken them."""
+
+    value: Array  # (objectives, entries)
+    error: Array  # (objectives, entries)
+    findings: list[Finding]
+
+
+class Estimator(ABC):
+    @abstractmethod
+    def measure(self, work: Workspace) -> None:
+        """Collective. Add to `work.estimate`."""
+
+    @abstractmethod
+    def conclude(self, method: Method, found: TrajectoryEstimate, so_far: Conclusion) -> Conclusion:
+        """Add this part, from the estimate of all the trajectories together."""

@@ -1,0 +1,26 @@
+"""Reasons to doubt a result."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A warning. Many trajectories give each `kind` once."""
+
+    kind: str
+    message: str  # the cause and the remedy
+    voids: bool = False  # the error bars of these derivatives cover nothing
+    objectives: Sequence[str] = ()  # those that it concerns; none stands for all
+    parameters: Sequence[str] = ()
+
+
+def messages(findings: Iterable[Finding]) -> list[str]:
+    """One message of each kind."""
+    return list({finding.kind: finding.message for finding in findings}.values())
+
+
+def findings_of(stored: Iterable[Finding | dict[str, Any]]) -> list[Finding]:
+    """Findings, from the dictionaries that they become in JSON."""
+    return [x if isinstance(x, Finding) else Finding(**x) for x in stored]

@@ -1,0 +1,51 @@
+"""A figure, drawn with no display and no global state. Users' names are never read as TeX."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from parlss.errors import InputError
+from parlss.runtime.atomic import PathLike, replacing, require_writable
+from parlss.text import printable
+
+FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+FOOTNOTE = (
+    "Bands and bars are ±2 standard errors, of sampling only; they leave out the bias of shadowing."
+)
+MOST_ESTIMATES = 6
+
+
+def require_plot_format(path: PathLike) -> str:
+    suffix = Path(path).suffix[1:].lower()
+    if suffix not in FORMATS:
+        raise InputError(f"cannot tell a plot format from {path}; end it in .{', .'.join(FORMATS)}")
+    return suffix
+
+
+@contextmanager
+def figure(
+    path: PathLike, title: str, rows: int, columns: int, notes: Sequence[str]
+) -> Iterator[Any]:
+    """A grid of axes, saved when the body ends."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    suffix = require_plot_format(path)
+    require_writable(path)
+    style: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.useoffset": False}
+    with matplotlib.rc_context(style | {"axes.grid": True, "grid.alpha": 0.3, "font.size": 9}):
+        width = max(7.0, 4.2 * columns)
+        footer = "\n".join(textwrap.fill(printable(note), int(width * 17)) for note in notes)
+        canvas = Figure((width, 3 * rows + 0.7 + 0.15 * footer.count("\n")), layout="constrained")
+        canvas.suptitle(title)
+        canvas.supxlabel(footer, fontsize=7.5, color="0.3")
+        yield canvas.subplots(rows, columns, squeeze=False)
+        # The usual labels of a logarithmic axis are TeX.
+        for axis in (x for axes in canvas.axes for x in (axes.xaxis, axes.yaxis)):
+            if axis.get_scale() == "log":
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter("")
+        with replacing(path) as file:
+            canvas.savefig(file, format=suffix, dpi=120)

@@ -1,1 +1,0 @@
-"""Ranks: finding them, dividing time among them, and failing together."""

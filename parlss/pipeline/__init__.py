@@ -1,0 +1,1 @@
+"""Options → problem → pilot → segment → blocks → estimate → result; `flow` has the whole path."""

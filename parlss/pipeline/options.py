@@ -1,0 +1,77 @@
+"""The options of a run, checked once."""
+
+import os
+import shlex
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from parlss.errors import InputError, unknown
+from parlss.schemes import SCHEMES
+from parlss.values import positive, whole
+
+CHOICES: dict[str, Collection[str]] = {
+    "scheme": SCHEMES,
+    "mode": ("tangent", "adjoint", "auto"),
+    "window": ("none", "hann", "taper"),
+    "solver": ("petsc", "direct", "auto"),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """See docs/options.md. None leaves the choice to the model, or to parlss."""
+
+    wrt: Any = None
+    objective: Any = None
+    set: Mapping[str, Any] = field(default_factory=dict)
+    time: float | None = None
+    dt: float | None = None
+    spinup: float | None = None
+    alpha: float = 100.0
+    scheme: str | None = None
+    mode: str = "auto"
+    window: str = "taper"
+    regularization: Any = "auto"
+    solver: str = "auto"
+    block: int | None = None
+    directions: int | None = None
+    trajectories: int = 1
+    seed: int = 0
+    trajectory: Any = None
+    output: Any = None
+    fields: bool = False
+    plot: Any = None
+    checkpoint: Any = None
+    json: bool = False
+    progress: bool = False
+    petsc_options: Sequence[str] = ()
+
+
+def checked(given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> Options:
+    """Options from keywords. None stands for the default."""
+    allowed = allowed or [option.name for option in fields(Options)]
+    for name in given.keys() - allowed:
+        raise unknown("option", name, allowed)
+    return Options(**{name: _check(name, x) for name, x in given.items() if x is not None})
+
+
+def _check(name: str, value: Any) -> Any:
+    flag = f"--{name}"
+    if name in CHOICES and not (isinstance(value, str) and value in CHOICES[name]):
+        raise unknown(name, value, CHOICES[name])
+    if name in ("time", "dt", "alpha", "spinup"):
+        return positive(flag, value, zero=name == "spinup")
+    if name == "regularization" and not (isinstance(value, str) and value == "auto"):
+        return positive(f"{flag}, unless 'auto',", value, zero=True)
+    if name in ("block", "directions", "trajectories", "seed"):
+        return whole(flag, value, least=0 if name == "seed" else 1)
+    if name == "set" and not isinstance(value, Mapping):
+        raise InputError(f"set must map parameter names to values, not {value!r}")
+    if name in ("output", "plot", "checkpoint"):
+        if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+            raise InputError(f"{flag} must be a path, not {value!r}")
+        return os.fspath(value)
+    if name == "petsc_options":
+        return tuple(shlex.split(value) if isinstance(value, str) else map(str, value))
+    return value

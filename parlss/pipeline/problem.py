@@ -1,0 +1,87 @@
+"""A model and options, resolved into what every command starts from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parlss.errors import InputError
+from parlss.findings import Finding
+from parlss.io.trajectory import open_trajectory
+from parlss.model.dynamics import Dynamics
+from parlss.model.loader import load_model
+from parlss.model.system import System
+from parlss.pipeline.options import Options
+from parlss.runtime.record import broadcast_record
+from parlss.runtime.team import Team
+from parlss.trajectory.source import Source
+from parlss.trajectory.timing import Timing, TimingRequest, choose_timing, timing_of_source
+from parlss.values import selection
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: System
+    options: Options
+    varied: list[str]
+    objectives: list[str]
+    dynamics: Dynamics
+    timing: Timing
+    source: Source | None  # the user's own states
+    findings: list[Finding]
+
+
+def as_model(model: object) -> System:
+    if isinstance(model, str):
+        return load_model(model)
+    if not isinstance(model, System):
+        raise InputError(f"the model must be a parlss.Model or parlss.Stepper, not {model!r}")
+    return model
+
+
+def pose(model: System, options: Options, team: Team) -> Problem:
+    """Collective."""
+    with team.together(alarm=False):
+        varied = selection("parameter", options.wrt, list(model.params))
+        objectives = selection("objective", options.objective, model.objectives)
+        if not model.has_field and options.dt not in (None, model.dt):
+            raise InputError(f"this model takes steps of its own, of {model.dt:g}; drop --dt")
+        values = model.parameter_values(options.set)
+        dynamics, findings = model.dynamics(values, varied, objectives)
+        source = None
+        if options.trajectory is not None:
+            source = open_trajectory(options.trajectory, dynamics.size)
+    with team.together(alarm=False):
+        timing = _timing(model, options, dynamics, source) if team.is_first else None
+    timing = Timing(**broadcast_record(team, timing))
+    dynamics = dynamics.replace(dt=timing.dt, start=timing.start)
+    return Problem(model, options, varied, objectives, dynamics, timing, source, findings)
+
+
+def _timing(model: System, options: Options, dynamics: Dynamics, source: Source | None) -> Timing:
+    dt = options.dt or model.dt
+    if source is None:
+        spinup = model.spinup if options.spinup is None else options.spinup
+        request = TimingRequest(dt, options.time or model.time, spinup)
+        return choose_timing(request, dynamics, model.u0.ravel())
+    if options.trajectories > 1 or options.spinup or options.seed:
+        raise InputError("--trajectory is used as it is; drop --trajectories, --spinup and --seed")
+    return timing_of_source(TimingRequest(dt, options.time, 0.0), source)
+
+
+def describe_problem(problem: Problem) -> dict[str, Any]:
+    """The settings that all commands share, as JSON values."""
+    model = problem.model
+    timing = problem.timing
+    values = model.layout.split(problem.dynamics.parameters)
+    return {
+        "model": model.name,
+        "params": {name: np.asarray(value).tolist() for name, value in values.items()},
+        "wrt": problem.varied,
+        "objective": problem.objectives,
+        "dt": timing.dt,
+        "time": timing.steps * timing.dt,
+        "spinup": timing.spinup * timing.dt,
+        "chosen": timing.chosen,
+        "seed": problem.options.seed,
+    }

@@ -1,0 +1,105 @@
+"""From the joined estimate to a Result, and from there to the files and warnings asked for."""
+
+import json
+import platform
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from parlss.arrays import Array
+from parlss.errors import ParlssWarning
+from parlss.estimators.base import Conclusion, TrajectoryEstimate
+from parlss.findings import messages
+from parlss.io.results import save
+from parlss.kkt import petsc
+from parlss.model.parameters import Layout
+from parlss.pipeline.options import Options
+from parlss.pipeline.session import Session
+from parlss.pipeline.setup import RunSetup
+from parlss.result import Fields, Nested, Result
+from parlss.runtime.launch import mpi
+from parlss.runtime.team import Team
+from parlss.version import __version__
+
+
+def nested(values: Array, objectives: Sequence[str], varied: Layout) -> Nested:
+    """An array (objectives, entries), by name."""
+    return {name: varied.split(row) for name, row in zip(objectives, values, strict=True)}
+
+
+def summarise(
+    setup: RunSetup, found: TrajectoryEstimate, fields: Fields | None, session: Session
+) -> Result:
+    """Collective."""
+    objectives = setup.method.objectives
+    varied = setup.method.columns.varied
+    conclusion = Conclusion(np.zeros(0), np.zeros(0), setup.problem.findings + found.findings)
+    for part in setup.parts:
+        conclusion = part.conclude(setup.method, found, conclusion)
+    mean, mean_error = found.measured["mean"].tolist()
+    seconds = session.clock.seconds()
+    return Result(
+        mean=dict(zip(objectives, mean, strict=True)),
+        mean_stderr=dict(zip(objectives, mean_error, strict=True)),
+        sensitivity=nested(conclusion.value, objectives, varied),
+        stderr=nested(conclusion.error, objectives, varied),
+        regularization=dict(zip(varied.shapes, found.worst["gamma"].tolist(), strict=True)),
+        warnings=messages(conclusion.findings),
+        ranks=session.team.size,
+        steps=setup.problem.timing.steps,
+        solver={
+            "backend": session.backend,
+            "ksp": found.settings["ksp"],
+            "iterations": int(found.worst["iterations"]),
+            "residual": float(found.worst["residual"]),
+        },
+        seconds=dict(zip(seconds, session.team.max([*seconds.values()]).tolist(), strict=True)),
+        options=_resolved_options(setup, found),
+        versions=versions(session.backend),
+        _history=found.history,
+        _fields=fields,
+    )
+
+
+def _resolved_options(setup: RunSetup, found: TrajectoryEstimate) -> dict[str, Any]:
+    options = setup.problem.options
+    source = setup.problem.source
+    return setup.settings | {
+        "block": found.settings["block"],
+        "directions": found.settings["directions"] or None,
+        "solver": setup.method.backend,
+        "trajectories": options.trajectories,
+        "trajectory": source and source.name,
+        "petsc_options": list(options.petsc_options),
+        **{name: getattr(options, name) for name in ("output", "plot", "checkpoint", "fields")},
+    }
+
+
+def versions(backend: str) -> dict[str, str]:
+    found = {"parlss": __version__, "python": platform.python_version(), "numpy": np.__version__}
+    found |= {n: sys.modules[n].__version__ for n in ("scipy", "llvmlite") if n in sys.modules}
+    if MPI := mpi():
+        vendor, number = MPI.get_vendor()
+        found["mpi"] = f"{vendor} {'.'.join(map(str, number))}"
+    return found | ({"petsc": petsc.version()} if backend == "petsc" else {})
+
+
+def deliver(result: Result, options: Options, team: Team) -> None:
+    """Collective."""
+    if options.json and team.is_first:
+        print(json.dumps(result.to_dict()), flush=True)
+    if options.output:
+        save(result, options.output, options.fields, team)
+    if options.plot:
+        with team.together(alarm=False):
+            if team.is_first:
+                result.plot(options.plot)
+
+
+def announce(texts: Sequence[str], team: Team) -> None:
+    """Issue each as a Python warning, from the line that called the public function."""
+    for message in texts if team.is_first else ():
+        warnings.warn(message, ParlssWarning, stacklevel=3)

@@ -1,0 +1,114 @@
+"""The choices that hold for all the trajectories of a run: scheme, mode and columns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from parlss.errors import InputError
+from parlss.estimators import RESPONSES
+from parlss.estimators.base import Estimator, Method
+from parlss.io.figure import require_plot_format
+from parlss.model.stepper import Stepper
+from parlss.model.system import System
+from parlss.pipeline.capacity import Demand, require_indices, require_memory
+from parlss.pipeline.options import Options
+from parlss.pipeline.problem import Problem, describe_problem, pose
+from parlss.pipeline.resuming import claim_checkpoint
+from parlss.pipeline.session import Session
+from parlss.runtime.atomic import require_writable
+from parlss.runtime.partition import Grid
+from parlss.runtime.resources import memory_per_rank
+from parlss.schemes import SCHEMES, default_scheme
+from parlss.schemes.base import Scheme, SchemeRequest, Sizes
+from parlss.schemes.columns import Columns
+from parlss.trajectory.pilot import PilotResult
+
+
+@dataclass(frozen=True)
+class RunSetup:
+    problem: Problem
+    scheme: type[Scheme]
+    request: SchemeRequest
+    method: Method
+    parts: tuple[Estimator, ...]
+    free_bytes: float  # that a rank may use
+    settings: dict[str, Any]  # those that decide a trajectory's answer, as JSON values
+    identity: dict[str, Any] | None  # of the checkpoint
+
+    @property
+    def keeps_v(self) -> bool:
+        return self.problem.options.fields or not self.method.columns.complete
+
+    def require_room(self, pilot: PilotResult, ranks: int) -> None:
+        dynamics = self.problem.dynamics
+        demand = Demand(
+            Sizes(dynamics.size, pilot.directions, self.method.columns.count, self.keeps_v),
+            Grid(self.problem.timing.steps, pilot.block_steps),
+            ranks,
+            dynamics.objectives,
+            len(dynamics.parameters),
+        )
+        require_memory(self.scheme, demand, self.free_bytes)
+        if self.method.backend == "petsc":
+            require_indices(self.scheme, demand)
+
+
+def prepare(model: System, options: Options, session: Session) -> RunSetup:
+    """Collective. Everything that can be refused is refused here, or when the pilot ends."""
+    team = session.team
+    with session.clock.phase("setup"):
+        free_bytes = float(team.min(memory_per_rank(team.on_this_node())))
+        request = SchemeRequest(model.has_field, options.block, options.directions)
+        scheme = _scheme(model, options)
+        with team.together(alarm=False):
+            scheme.check(request)
+            # Before tracing, which takes a while for a model that is too large.
+            require_memory(
+                scheme, Demand(Sizes(model.u0.size, 0, 0, False), Grid(1, 1)), free_bytes
+            )
+            _check_request(model, options, team.is_first)
+        problem = pose(model, options, team)
+        method = _method(problem, session.backend)
+        settings = _settings(problem, scheme, method)
+        identity = claim_checkpoint(problem, settings, team) if options.checkpoint else None
+    parts = RESPONSES["shadowing"]
+    return RunSetup(problem, scheme, request, method, parts, free_bytes, settings, identity)
+
+
+def _scheme(model: System, options: Options) -> type[Scheme]:
+    if options.scheme:
+        return SCHEMES[options.scheme]
+    has_every_step = model.has_field and options.trajectory is not None
+    return default_scheme(isinstance(model, Stepper), has_every_step)
+
+
+def _check_request(model: System, options: Options, writes_files: bool) -> None:
+    if not model.params:
+        raise InputError("the model has no parameters; give it `params` to differentiate in")
+    if options.plot:
+        require_plot_format(options.plot)
+    for path in (options.output, options.plot):
+        if path and writes_files:
+            require_writable(path)
+
+
+def _method(problem: Problem, backend: str) -> Method:
+    options = problem.options
+    layout = problem.model.layout
+    varied = layout.subset(problem.varied)
+    has_more_entries = varied.size > len(problem.objectives)
+    adjoint = has_more_entries if options.mode == "auto" else options.mode == "adjoint"
+    has_arrays = varied.size > len(varied.shapes)
+    pulls_back = adjoint and problem.dynamics.exact and has_arrays
+    columns = Columns(layout, varied, complete=not pulls_back)
+    return Method(
+        problem.objectives, columns, options.window, options.regularization, adjoint, backend
+    )
+
+
+def _settings(problem: Problem, scheme: type[Scheme], method: Method) -> dict[str, Any]:
+    settings = describe_problem(problem)
+    settings["scheme"] = scheme.name
+    settings["mode"] = "adjoint" if method.adjoint else "tangent"
+    for name in ("alpha", "window", "regularization", "block", "directions"):
+        settings[name] = getattr(problem.options, name)
+    return settings

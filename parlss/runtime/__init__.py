@@ -1,0 +1,1 @@
+"""What a run needs of its machine: ranks, failing together, signals, checkpoints, resources."""

@@ -1,0 +1,131 @@
+"""The checkpoint directory; docs/formats.md describes it.
+
+Work is filed by trajectory and by block, never by rank, so any number of ranks can resume it.
+Each file ends with a SHA-256 of its run, its name and its contents.
+"""
+
+import contextlib
+import hashlib
+import json
+import re
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from parlss.arrays import Array, Arrays
+from parlss.errors import ComputationError, InputError
+from parlss.runtime.atomic import replacing, require_writable
+from parlss.runtime.record import decode, encode
+
+FORMAT, VERSION, MANIFEST = "parlss-checkpoint", 2, "checkpoint.json"
+
+
+def _digest(run: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()
+
+
+def stored_run(directory: str) -> tuple[dict[str, Any], int] | None:
+    """The run whose checkpoint is in `directory`, and the format's version; None if none is."""
+    folder = Path(directory)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        has_work = any(re.fullmatch(r"trajectory-\d+", path.name) for path in folder.iterdir())
+    except OSError as error:
+        raise InputError(f"cannot use {directory}: {error.strerror}; choose another") from None
+    require_writable(folder / MANIFEST)
+    if not (folder / MANIFEST).exists() and not has_work:
+        return None
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+        newer = manifest["format"] == FORMAT and manifest["version"] > VERSION
+        if not newer and manifest["sha256"] != _digest(manifest["run"]):
+            raise ValueError
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{folder / MANIFEST} is damaged or missing, so the checkpoint cannot be trusted; "
+            "remove the directory or choose another"
+        ) from None
+    if newer:
+        raise InputError(
+            f"the checkpoint in {directory} is of a newer parlss; upgrade to resume it"
+        )
+    return manifest["run"], manifest["version"]
+
+
+def claim(directory: str, run: Mapping[str, Any]) -> None:
+    """Start a checkpoint of this run, or make sure that the one in `directory` is of it."""
+    old, version = stored_run(directory) or (dict(run), 0)
+    changes = [
+        f"{name} differs"
+        if name.endswith("hash") or len(f"{old.get(name)}{run.get(name)}") > 80
+        else f"{name} was {old.get(name)} and is now {run.get(name)}"
+        for name in {**old, **run}
+        if old.get(name) != run.get(name)
+    ]
+    if changes:
+        raise InputError(
+            f"the checkpoint in {directory} is of another run: {'; '.join(changes)}. "
+            "Restore that, or choose another --checkpoint"
+        )
+    if version < VERSION:
+        manifest = {"format": FORMAT, "version": VERSION, "run": run, "sha256": _digest(run)}
+        with replacing(Path(directory) / MANIFEST) as file:
+            file.write(json.dumps(manifest, indent=1).encode())
+
+
+class CheckpointStore:
+    """One trajectory's files."""
+
+    def __init__(self, directory: str, run: Mapping[str, Any], index: int) -> None:
+        self._folder = Path(directory) / f"trajectory-{index}"
+        self._key = f"{_digest(run)}/{index}/"
+        self.damaged = False
+
+    def _seal(self, name: str, data: bytes) -> bytes:
+        digest = hashlib.sha256(f"{self._key}{name}".encode())
+        digest.update(data)
+        return digest.digest()
+
+    def _path(self, name: str) -> Path:
+        return self._folder / (name if name == "outcome" else f"work/{name}")
+
+    def save(self, name: str, record: Mapping[str, Any]) -> None:
+        data = encode(record)
+        path = self._path(name)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ComputationError(
+                f"cannot make {path.parent}: {error.strerror}; free some space"
+            ) from None
+        with replacing(path) as file:
+            file.write(data)
+            file.write(self._seal(name, data))
+
+    def load(self, name: str) -> dict[str, Any] | None:
+        """The record, or None if it is absent or damaged."""
+        path = self._path(name)
+        if not path.exists():
+            return None
+        with contextlib.suppress(OSError):
+            data = path.read_bytes()
+            if self._seal(name, data[:-32]) == data[-32:]:
+                return decode(data[:-32])
+        self.damaged = True
+        return None
+
+    def pieces(self, kind: str) -> list[range]:
+        names = (path.name for path in self._folder.glob("work/*"))
+        found = (re.fullmatch(rf"{re.escape(kind)}\.(\d+)-(\d+)", name) for name in names)
+        return [range(int(match[1]), int(match[2])) for match in found if match]
+
+    def save_piece(self, kind: str, blocks: range, rows: Arrays, carry: Array) -> None:
+        self.save(f"{kind}.{blocks.start}-{blocks.stop}", {**rows, "carry": carry})
+
+    def load_piece(self, kind: str, blocks: range) -> tuple[Arrays, Array] | None:
+        rows = self.load(f"{kind}.{blocks.start}-{blocks.stop}")
+        return None if rows is None else (rows, rows.pop("carry"))
+
+    def clear_work(self) -> None:
+        shutil.rmtree(self._folder / "work", ignore_errors=True)

@@ -1,0 +1,122 @@
+"""Runs a rank's long loops in short chunks, between which it can stop, save and report."""
+
+from collections.abc import Callable
+from time import perf_counter
+
+import numpy as np
+
+from parlss.arrays import Array, Arrays
+from parlss.errors import Interrupted
+from parlss.runtime.checkpoint import CheckpointStore
+from parlss.runtime.progress import Progress
+from parlss.runtime.team import Team
+
+CHUNK_SECONDS = 0.1  # so that a signal is answered at once
+CHUNK_BYTES = 2**21  # so that NumPy's passes over a chunk stay in cache
+# Saves come after a tenth of the time worked so far, within these bounds in seconds.
+SOONEST_SAVE, LATEST_SAVE = 0.25, 60.0
+Compute = Callable[[range, Array], tuple[Arrays, Array]]
+
+
+class ChunkedLoop:
+    def __init__(
+        self, team: Team, progress: Progress, store: CheckpointStore | None = None
+    ) -> None:
+        self.team = team
+        self.progress = progress
+        self.store = store
+        self._start = perf_counter()
+
+    def on(self, team: Team) -> "ChunkedLoop":
+        """The same loop for some of the ranks."""
+        return ChunkedLoop(team, self.progress, self.store)
+
+    def run(
+        self,
+        kind: str,
+        blocks: range,
+        compute: Compute,
+        carry: Array,
+        block_bytes: int = 8,
+        save: bool = True,
+    ) -> tuple[Arrays, Array]:
+        """Arrays with a row per block, and the last carry; from the checkpoint where it has them.
+
+        `compute(part, carry)` gives the rows of some blocks, and the carry for those that follow.
+        It handles about `block_bytes` for each block. `kind` names the work in the checkpoint.
+        """
+        rows = _Rows(kind, blocks, carry, self.store if save else None)
+        count = 1
+        while rows.done < blocks.stop:
+            try:
+                self.team.check()
+            except Interrupted:
+                rows.save()
+                raise
+            if rows.restore():
+                continue
+            part = range(rows.done, min(rows.done + count, rows.next_stored))
+            start = perf_counter()
+            rows.append(part.stop, *compute(part, rows.carry))
+            now = perf_counter()
+            affordable = len(part) * CHUNK_SECONDS / max(now - start, 1e-6)
+            count = max(1, min(int(affordable), CHUNK_BYTES // block_bytes))
+            if now - rows.saved_at > min(max((now - self._start) / 10, SOONEST_SAVE), LATEST_SAVE):
+                rows.save()
+            self.progress.update(kind.partition("_")[0], (part.stop - blocks.start) / len(blocks))
+        rows.save()
+        return rows.arrays, rows.carry
+
+
+class _Rows:
+    """A loop's rows so far, and which of them the checkpoint holds."""
+
+    def __init__(
+        self, kind: str, blocks: range, carry: Array, store: CheckpointStore | None
+    ) -> None:
+        self.arrays = Arrays()
+        self.carry = carry
+        self.done = blocks.start
+        self.saved_at = perf_counter()
+        self._kind = kind
+        self._blocks = blocks
+        self._store = store
+        self._saved = blocks.start
+        self._stored = store.pieces(kind) if store else []
+
+    @property
+    def next_stored(self) -> int:
+        """Where the blocks that have to be computed end."""
+        later = [piece.start for piece in self._stored if piece.start > self.done]
+        return min([self._blocks.stop, *later])
+
+    def append(self, stop: int, rows: Arrays, carry: Array) -> None:
+        first = self.done - self._blocks.start
+        count = stop - self.done
+        for name, array in rows.items():
+            if name not in self.arrays:
+                self.arrays[name] = np.empty((len(self._blocks), *array.shape[1:]))
+            self.arrays[name][first : first + count] = array[:count]
+        self.done = stop
+        self.carry = carry
+
+    def restore(self) -> bool:
+        """Try a stored piece that holds the next block. False if there is none left to try."""
+        piece = next((piece for piece in self._stored if self.done in piece), None)
+        if piece is None or self._store is None:
+            return False
+        self._stored.remove(piece)
+        if loaded := self._store.load_piece(self._kind, piece):
+            self.save()
+            rows = {name: x[self.done - piece.start :] for name, x in loaded[0].items()}
+            self.append(min(piece.stop, self._blocks.stop), rows, loaded[1])
+            self._saved = self.done
+        return True
+
+    def save(self) -> None:
+        if self._store and self._saved < self.done:
+            part = slice(self._saved - self._blocks.start, self.done - self._blocks.start)
+            rows = {name: array[part] for name, array in self.arrays.items()}
+            self._store.save_piece(self._kind, range(self._saved, self.done), rows, self.carry)
+        self._saved = self.done
+        self.saved_at = perf_counter()

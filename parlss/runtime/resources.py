@@ -1,0 +1,56 @@
+"""What a rank may use of its node: memory, and BLAS threads."""
+
+import contextlib
+import functools
+import importlib
+import resource
+import sys
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+
+def memory_per_rank(ranks_on_node: int) -> float:
+    """Bytes that this rank can still allocate, within any limit on its job or process."""
+    node = float(psutil.virtual_memory().available)
+    for path in _control_group_limits():
+        with contextlib.suppress(OSError, ValueError):  # absent, or "max"
+            node = min(node, float(path.read_text()))
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return node / ranks_on_node
+    return min(node / ranks_on_node, limit - psutil.Process().memory_info().vms)
+
+
+@functools.cache
+def _control_group_limits() -> list[Path]:
+    """The files in which SLURM and containers state their memory limits."""
+    paths = []
+    top = Path("/sys/fs/cgroup")
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                inside = Path(group.lstrip("/"))
+                paths += [top / controllers / level / name for level in (inside, *inside.parents)]
+    return [path for path in paths if path.exists()]
+
+
+@functools.lru_cache(maxsize=1)
+def _libraries(loaded_modules: int) -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_thread(blas: bool = False) -> Any:
+    """A context in which BLAS uses one thread: the ranks already fill the cores.
+
+    The limit reaches only libraries that are loaded; `blas` loads the kernels' one first.
+    """
+    if blas:
+        importlib.import_module("scipy.linalg.cython_blas")
+    # Finding the libraries takes milliseconds, and only an import can bring a new one.
+    return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")

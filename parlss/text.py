@@ -1,0 +1,58 @@
+"""Numbers and tables for people, showing only the digits that their errors support."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+PRINTED_PRECISION = 1e-12  # of a value: beyond it, doubles hold only rounding
+
+
+def measured(value: float, error: float) -> str:
+    """`1.0170 ± 0.0003`: the error to one digit, or two if it starts with 1."""
+    if not math.isfinite(error):
+        return f"{value:.3g} ± ?"
+    error = max(error, PRINTED_PRECISION * abs(value))
+    if error < 1e-300:
+        return "0 ± 0"
+    place = math.floor(math.log10(error / 1.95))
+    if 1e-5 <= max(abs(value), error) < 1e7:
+        # Adding 0.0 turns a rounded −0 into 0.
+        return " ± ".join(f"{round(x, -place) + 0.0:.{max(0, -place)}f}" for x in (value, error))
+    power = math.floor(math.log10(max(abs(value), error)))
+    digits = power - place
+    return f"({value / 10**power:.{digits}f} ± {error / 10**power:.{digits}f})e{power}"
+
+
+def printable(text: str) -> str:
+    """A user's name, with any control characters spelled out."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def entries(*tables: Mapping[str, Mapping[str, Any]]) -> Iterator[tuple[str, str, list[Any]]]:
+    """The objective, the parameter's entry, and that entry of each table.
+
+    The first table sets the shapes; a later one may have a single value for a whole array.
+    """
+    for objective, row in tables[0].items():
+        for name, value in row.items():
+            columns = [np.broadcast_to(x[objective][name], np.shape(value)) for x in tables]
+            for index in np.ndindex(np.shape(value)):
+                label = f"{name}{list(index)}" if index else name
+                yield objective, label, [column[index] for column in columns]
+
+
+def heading(options: Mapping[str, Any]) -> str:
+    """The model and the timing, marking what parlss chose."""
+    settings = (
+        f"{name} {options[name]:g}{' (chosen)' if name in options['chosen'] else ''}"
+        for name in ("time", "dt", "spinup")
+    )
+    return f"{printable(options['model'])}: {', '.join(settings)}"

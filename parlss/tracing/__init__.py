@@ -1,0 +1,1 @@
+"""Python → expression graph → derivatives → kernels."""

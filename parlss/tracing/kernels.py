@@ -1,0 +1,142 @@
+"""The time-stepping kernels of a traced model: the state, its tangents and its adjoint."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from parlss.native.builder import Builder
+from parlss.native.values import Buffer
+from parlss.tracing.program import Program
+from parlss.tracing.rows import Rows, Stage
+from parlss.tracing.stepping import RK4_ADVANCE, RK4_WEIGHTS, Sizes, StepWriter
+
+
+def advance(k: Builder, sizes: Sizes, program: Program) -> None:
+    """Each block's end state and mean objectives. `ends` may be `starts`, one row on."""
+    state = StepWriter(k, sizes, program, small=program.size <= 200 and sizes.state <= 16)
+    ends = k.array(sizes.state, alias=True)
+    means = k.array(sizes.objectives)
+    for j in k.range(state.blocks):
+        steps = state.begin(j)
+        for i in k.range(steps):
+            state.step(state.edges[j] + i)
+        state.copy(ends[j], state.u)
+        for i in state.each(sizes.objectives):
+            means[j, i] = state.total[i] / steps
+
+
+class _TangentWriter:
+    """Writes a step of the state, and then that of any number of panels of tangents."""
+
+    def __init__(self, state: StepWriter, rows: Rows, lanes: int) -> None:
+        self._state = state
+        self._rows = rows
+        self._discrete = state.sizes.discrete
+        self._coefficients = state.coefficients(rows)
+        self._stepped = state.k.scratch(len(state.sizes.weights), rows.coefficients)
+        stages = 1 if self._discrete else 3
+        self._later = [state.k.scratch(rows.slots, lanes=lanes) for _ in range(stages)]
+
+    def step_state(self, index: Any) -> None:
+        state = self._state
+        state.step(index, self._coefficients)
+        lengths = (
+            [1.0] if self._discrete else [state.h * a for a in (*RK4_ADVANCE, RK4_WEIGHTS[-1])]
+        )
+        for s, length in enumerate(lengths):
+            for c in state.each(self._rows.coefficients):
+                self._stepped[s, c] = length * self._coefficients[s, c]
+
+    def step(self, v: Buffer, dp: Buffer, forced: Any, weights: Sequence[Any]) -> None:
+        """v holds a panel's slots, then its sums of the objectives' tangents."""
+        x = [v, *self._later]
+
+        def ending(i: Any) -> Any:
+            # RK4's sum, recovered from the stages, which saves three stores in seven.
+            return (x[1][i] - v[i] + 2.0 * x[2][i] + x[3][i]) * (1 / 3)
+
+        for s, weight in enumerate(weights):
+            base = (lambda i: -0.0) if self._discrete else ending if s == 3 else v.__getitem__
+            stage = Stage(self._coefficients[s], x[s], dp, weight)
+            for kind, i, y in self._rows.apply(
+                self._state.k, stage, self._stepped[s], base, forced
+            ):
+                if kind == "objective":
+                    v[self._rows.slots + i] += weight * y
+                else:
+                    x[(s + 1) % 4][i] = y
+        if self._discrete:
+            self._state.copy(v, x[1])
+
+
+def propagate(k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int) -> None:
+    """Carry the same tangents through each block, `lanes` columns at a time."""
+    m = sizes.state
+    objectives = sizes.objectives
+    state = StepWriter(k, sizes, program, rows.small)
+    panels = k.integer()
+    first_forced = k.integer()
+    initial = k.array(m, lanes=lanes)
+    dp = k.array(sizes.parameters, lanes=lanes)
+    work = k.array(rows.slots + objectives, lanes=lanes)
+    ends = k.array(m, panels, lanes=lanes)
+    slopes = k.array(objectives, panels, lanes=lanes)
+    tangents = _TangentWriter(state, rows, lanes)
+    for j in k.range(state.blocks):
+        steps = state.begin(j)
+        for panel in k.range(panels):
+            state.copy(work[panel], initial[panel])
+            state.copy(work[panel].shifted(rows.slots * lanes), None, objectives)
+        for i in k.range(steps):
+            tangents.step_state(state.edges[j] + i)
+            weights = state.quadrature(i, steps)
+            for panel in k.range(panels):
+                tangents.step(work[panel], dp[panel], panel >= first_forced, weights)
+        for panel in k.range(panels):
+            for i in state.each():
+                ends[j, i, panel] = work[panel, i]
+            for i in state.each(objectives):
+                slopes[j, i, panel] = work[panel, rows.slots + i] * (1.0 / k.value(steps))
+
+
+def pull_back(k: Builder, sizes: Sizes, program: Program, rows: Rows) -> None:
+    """The transpose of `propagate`: costates go from each block's end to its start, in place."""
+    m = sizes.state
+    objectives = sizes.objectives
+    state = StepWriter(k, sizes, program, rows.small)
+    costates = k.array(m)
+    weights = k.array(objectives)
+    gradients = k.array(sizes.parameters)
+    history = k.array(m)
+    coefficients = state.coefficients(rows)
+    x = k.scratch(rows.slots)
+    df = k.scratch(m)
+    behind = k.scratch(m)
+    dJ = k.scratch(objectives)
+
+    def step(costate: Buffer, j: Any, steps: Any, quadrature: Sequence[Any]) -> None:
+        state.copy(behind, None if sizes.discrete else costate)
+        for s, b in reversed(list(enumerate(sizes.weights))):
+            for i in state.each():
+                df[i] = costate[i] if sizes.discrete else state.h * b * costate[i]
+                if s + 1 < len(sizes.weights):
+                    df[i] += state.h * RK4_ADVANCE[s] * x[i]
+            for i in state.each(objectives):
+                dJ[i] = quadrature[s] * weights[j, i] / steps
+            state.copy(x, None, rows.slots)
+            stage = Stage(coefficients[s], x, gradients[j], quadrature[s])
+            rows.apply_transpose(k, stage, state=df, objective=dJ)
+            for i in state.each():
+                behind[i] += x[i]
+        state.copy(costate, behind)
+
+    for j in k.range(state.blocks):
+        steps = state.begin(j)
+        state.copy(history[0], state.u)
+        for i in k.range(steps - 1):
+            state.step(state.edges[j] + i, coefficients)
+            state.copy(history[i + 1], state.u)
+        for count in k.range(steps):
+            i = steps - 1 - count
+            state.copy(state.u, history[i])
+            state.step(state.edges[j] + i, coefficients)
+            step(costates[j], j, steps, state.quadrature(i, steps))
