@@ -24,3 +24,12 @@ def messages(findings: Iterable[Finding]) -> list[str]:
 def findings_of(stored: Iterable[Finding | dict[str, Any]]) -> list[Finding]:
     """Findings, from the dictionaries that they become in JSON."""
     return [x if isinstance(x, Finding) else Finding(**x) for x in stored]
+
+
+def is_voided(findings: Iterable[Finding], objective: str, parameter: str) -> bool:
+    return any(
+        finding.voids
+        and objective in (finding.objectives or [objective])
+        and parameter in (finding.parameters or [parameter])
+        for finding in findings
+    )

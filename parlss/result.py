@@ -1,7 +1,8 @@
 """What `parlss.sensitivity` returns."""
 
+import dataclasses
 import os
-import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,13 +10,22 @@ import numpy as np
 
 from parlss.arrays import Array, Arrays
 from parlss.errors import InputError
-from parlss.text import entries, heading, measured, printable, table
+from parlss.text import entries, heading, html_page, measured, printable, table, wrapped
 
 PathLike = str | os.PathLike[str]
 Nested = dict[str, dict[str, Any]]  # by objective, then parameter: a float or an array
-CAVEAT = (
-    "± is one standard error, of sampling only. It leaves out the bias of shadowing, which in "
-    "chaos can be 20 % or far more; `parlss verify` measures that."
+# What one standard error, the ±, covers under each verdict.
+VERDICTS = {
+    "exact": "the ± covers the true derivative, as there is no chaos",
+    "complete": "the ± covers the true derivative: the unstable part is included, and has settled",
+    "partial": "the ± covers the shadowing part; the true derivative may lie far outside it",
+    "unreliable": "the ± covers nothing; a warning names the cause and the remedy",
+}
+# Words of those warnings of format 1 that void a result.
+_VOIDING = (
+    *("unreliable", "too short", "too large", "still drifts", "no attractor", "too few"),
+    *("unstable fixed point", "different attractors", "v jumps", "residual of", "departs from"),
+    "miss the model",
 )
 
 
@@ -30,7 +40,7 @@ class Fields:
     is_last: bool = True
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
     """Means and their derivatives. A standard error is NaN if the run was too short for one."""
 
@@ -46,8 +56,31 @@ class Result:
     seconds: dict[str, float]
     options: dict[str, Any]
     versions: dict[str, str]
-    _history: Arrays = field(repr=False, compare=False)
-    _fields: Fields | None = field(default=None, repr=False, compare=False)
+    _history: Arrays = field(compare=False)
+    _fields: Fields | None = field(default=None, compare=False)
+    trust: Nested = field(default_factory=dict)  # one of VERDICTS, also for an array parameter
+    # Under the full response, the part that was added to shadowing's, and its error:
+    unstable: Nested | None = None
+    unstable_stderr: Nested | None = None
+
+    def __post_init__(self) -> None:
+        if not self.trust:
+            object.__setattr__(self, "trust", self._trust_by_warnings())
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "trust":  # pickled before there were verdicts
+            return self._trust_by_warnings()
+        raise AttributeError(f"a Result has no attribute {name!r}")
+
+    def _trust_by_warnings(self) -> Nested:
+        """For a result that was stored with no verdicts. It is not known to be free of chaos."""
+        word = "unreliable" if any(map(is_voiding, self.warnings)) else "partial"
+        return {j: dict.fromkeys(row, word) for j, row in self.sensitivity.items()}
+
+    @property
+    def note(self) -> str:
+        """What the verdicts in it mean."""
+        return legend((x for row in self.trust.values() for x in row.values()), self.options)
 
     @property
     def history(self) -> Arrays:
@@ -91,8 +124,8 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. A missing standard error is None."""
-        public = {name: x for name, x in vars(self).items() if not name.startswith("_")}
-        return jsonable(public | {"note": CAVEAT})
+        names = [x.name for x in dataclasses.fields(self) if not x.name.startswith("_")]
+        return jsonable({name: getattr(self, name) for name in [*names, "note"]})
 
     def save(self, path: PathLike, fields: bool = False, comm: Any = None) -> None:
         """Write an HDF5 file, atomically; one rank is enough.
@@ -103,17 +136,50 @@ class Result:
 
         save_on(comm, self, path, fields)
 
-    def plot(self, path: PathLike) -> None:
-        """Draw the attractor, |v| and η, and the running estimates; one rank is enough."""
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Draw the attractor, |v| and η, and the running estimates; one rank is enough.
+
+        With no path it returns the Matplotlib figure.
+        """
         from parlss.io.plot import plot_result
 
-        plot_result(self, path)
+        return plot_result(self, path)
+
+    def _rows(self) -> list[list[str]]:
+        rows = [[f"<{j}>", measured(x, self.mean_stderr[j]), ""] for j, x in self.mean.items()]
+        for j, p, (value, error, word) in entries(self.sensitivity, self.stderr, self.trust):
+            rows.append([f"d<{j}>/d{p}", measured(value, error), str(word)])
+        if self.unstable is None or self.unstable_stderr is None:
+            return rows
+        parts = [["", ""] for _ in self.mean]
+        tables = self.sensitivity, self.stderr, self.unstable, self.unstable_stderr
+        for _, _, (value, error, added, added_error) in entries(*tables):
+            own_error = np.sqrt(max(error**2 - added_error**2, 0.0))
+            parts.append([measured(value - added, own_error), measured(added, added_error)])
+        rows = [row + more for row, more in zip(rows, parts, strict=True)]
+        return [["", "sum", "", "shadowing part", "unstable part"], *rows]
 
     def __str__(self) -> str:
-        rows = [[f"<{j}>", measured(x, self.mean_stderr[j])] for j, x in self.mean.items()]
-        for j, p, estimate in entries(self.sensitivity, self.stderr):
-            rows.append([f"d<{j}>/d{p}", measured(*estimate)])
-        return f"{summary(self)}\n\n{table(rows)}\n\n{textwrap.fill(CAVEAT, 80)}"
+        return f"{summary(self)}\n\n{table(self._rows())}\n\n{wrapped(self.note)}"
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return html_page(summary(self), self._rows(), [self.note, *self.warnings])
+
+
+def is_voiding(warning: str) -> bool:
+    """Whether a warning that was stored with no verdict means `unreliable`."""
+    return any(words in warning for words in _VOIDING)
+
+
+def legend(verdicts: Iterable[str], options: dict[str, Any]) -> str:
+    """A line for each verdict that is among these."""
+    present = set(verdicts)
+    lines = [f"{word}: {meaning}." for word, meaning in VERDICTS.items() if word in present]
+    if "partial" in present and options.get("response", "shadowing") == "shadowing":
+        lines.append("`--response full` adds what shadowing misses; `parlss verify` measures it.")
+    return "\n".join(["± is one standard error.", *lines])
 
 
 def summary(result: Result) -> str:

@@ -1,6 +1,8 @@
 """Numbers and tables for people, showing only the digits that their errors support."""
 
+import html
 import math
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -34,6 +36,22 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def wrapped(text: str) -> str:
+    return "\n".join(textwrap.fill(line, 100, subsequent_indent="  ") for line in text.split("\n"))
+
+
+def html_page(title: str, rows: Sequence[Sequence[str]], notes: Sequence[str] = ()) -> str:
+    """A table for a notebook, under a title and above any notes."""
+
+    def text(lines: str) -> str:
+        return html.escape(lines).replace("$", "<span>$</span>").replace("\n", "<br>")  # not TeX
+
+    cell = '<td style="text-align: left">{}</td>'.format
+    body = "".join(f"<tr>{''.join(cell(text(printable(x))) for x in row)}</tr>" for row in rows)
+    footer = "".join(f"<p><small>{text(note)}</small></p>" for note in notes)
+    return f"<p>{text(title)}</p><table>{body}</table>{footer}"
 
 
 def entries(*tables: Mapping[str, Mapping[str, Any]]) -> Iterator[tuple[str, str, list[Any]]]:

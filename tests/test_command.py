@@ -22,7 +22,7 @@ def test_the_run_script_alone_solves_the_papers_case(tmp_path):
     assert (
         "petsc minres" in done.stdout
         and "ranks 2" in done.stdout
-        and "sampling only" in done.stdout
+        and "partial: the ± covers the shadowing part" in done.stdout
     )
     assert float(done.stdout.split("d<z>/dz0")[1].split()[0]) == pytest.approx(1, abs=1e-4)
 

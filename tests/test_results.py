@@ -57,14 +57,14 @@ def test_a_sweep_still_writes_the_columns_of_format_1(tmp_path):
         np.genfromtxt(path, delimiter=",", names=True)
         for path in (tmp_path / "s.csv", ROOT / "tests/fixtures/sweep-1.csv")
     )
-    assert new.dtype.names == old.dtype.names
+    assert new.dtype.names[: len(old.dtype.names)] == old.dtype.names
     np.testing.assert_allclose(new["sensitivity"], old["sensitivity"], atol=1e-5)
 
 
 def test_other_files_are_refused(tmp_path):
     path = shutil.copy(ROOT / "tests/fixtures/result-1.h5", tmp_path / "r.h5")
     with h5py.File(path, "a") as file:
-        file.attrs["version"] = 2
+        file.attrs["version"] = 3
     with pytest.raises(parlss.InputError, match="newer parlss"):
         parlss.load(path)
     path.write_bytes(path.read_bytes()[:3000])

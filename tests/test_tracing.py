@@ -1,12 +1,11 @@
 """What people write is traced, and its derivatives are those of the plain Python."""
 
-import math
+import ctypes
 
 import numpy as np
 import pytest
 import scipy.special
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from differences import check_derivatives
 from systems import assert_same, states_of, warns
 
 import parlss
@@ -67,45 +66,6 @@ FUNCTIONS = {
 }
 
 
-def check_derivatives(f, size, discrete):
-    """Compiled tangents against central differences of Python; the adjoint against both."""
-    rng = np.random.default_rng(2)
-    u, params = rng.uniform(-0.9, 0.9, size), {"a": 1.5, "b": rng.uniform(1, 2, size)}
-    objectives = {"J": lambda u, p: np.sum(u**2 * p.b)}
-    model = parlss.Model(f, u, params, objectives, 0.002, discrete=discrete)
-    p, steps = model.parameter_values({}), 1 if discrete else 3
-    dynamics, notes = model.dynamics(p, ["a", "b"], ["J"])
-    assert not notes
-
-    def plain(x):
-        u, q, total, h = x[:size], model.layout.namespace(x[size:]), 0.0, model.dt
-
-        def both(y):
-            return np.append(f(y[:size].copy(), q), objectives["J"](y[:size], q))
-
-        if discrete:
-            return both(u)
-        y = np.append(u, total)
-        for _ in range(steps):
-            a = both(y)
-            b = both(y + h / 2 * a)
-            c = both(y + h / 2 * b)
-            y = y + h / 6 * (a + 2 * b + 2 * c + both(y + h * c))
-        return np.append(y[:size], y[size] / (h * steps))
-
-    x, edges, dynamics = np.append(u, p), np.array([0, steps]), dynamics.replace(dt=model.dt)
-    with np.errstate(invalid="ignore"):
-        expected = np.array([plain(x + e) - plain(x - e) for e in 1e-6 * np.eye(len(x))]).T / 2e-6
-        np.testing.assert_allclose(
-            np.hstack(dynamics.advance(u[None], edges))[0], plain(x), 1e-11, 1e-12
-        )
-    got = np.hstack(dynamics.propagate(u[None], edges, np.eye(size, len(x)), np.eye(len(p))))[0]
-    np.testing.assert_allclose(got, expected, rtol=1e-6, atol=1e-7 * abs(expected).max())
-    w = rng.standard_normal((1, size + 1))
-    pulled = np.hstack(dynamics.pull_back(u[None], edges, w[:, :size], w[:, size:]))
-    np.testing.assert_allclose(pulled, w @ got, rtol=1e-11, atol=1e-12 * abs(got).max())
-
-
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_numpy_code_is_differentiated_exactly(name):
     check_derivatives(FUNCTIONS[name], M, discrete=True)
@@ -114,33 +74,6 @@ def test_numpy_code_is_differentiated_exactly(name):
 @pytest.mark.parametrize(("name", "size"), [("roll", 3), ("roll", M), ("mean field", 40)])
 def test_rk4_is_differentiated_exactly(name, size):
     check_derivatives(FUNCTIONS[name], size, discrete=False)
-
-
-EXPRESSIONS = st.recursive(
-    st.sampled_from(
-        [lambda u, p: u, lambda u, p: np.roll(u, 2), lambda u, p: p.a, lambda u, p: p.b]
-    ),
-    lambda parts: (
-        st.builds(
-            lambda op, f, g: lambda u, p: op(f(u, p), g(u, p)),
-            st.sampled_from([np.add, np.subtract, np.multiply, lambda a, b: a / (2 + b * b)]),
-            parts,
-            parts,
-        )
-        | st.builds(
-            lambda op, f: lambda u, p: op(f(u, p)),
-            st.sampled_from([np.sin, np.negative, np.mean, lambda a: 0 * a, lambda a: a**2]),
-            parts,
-        )
-    ),
-    max_leaves=8,
-)
-
-
-@settings(max_examples=12, deadline=None, derandomize=True, database=None)
-@given(EXPRESSIONS, st.sampled_from([1, 3, 18]))
-def test_any_expression_is_differentiated_exactly(expression, size):
-    check_derivatives(lambda u, p: expression(u, p) + np.zeros(size), size, discrete=True)
 
 
 def van_der_pol(cube):
@@ -155,11 +88,11 @@ def van_der_pol(cube):
     )
 
 
-@pytest.mark.parametrize(
-    ("cube", "scheme"),
-    [(lambda x: math.pow(x, 3), "shooting"), (lambda x: x**3 if x > 0 else x * x * x, "trapezoid")],
-)
-def test_untraceable_code_gives_the_same_answer_and_says_how_to_speed_it_up(cube, scheme):
+@pytest.mark.parametrize("scheme", ["shooting", "trapezoid"])
+def test_untraceable_code_gives_the_same_answer_and_says_how_to_speed_it_up(scheme):
+    def cube(x):
+        return ctypes.c_double(x).value ** 3
+
     slow, fast = (
         parlss.sensitivity(van_der_pol(c), scheme=scheme, block=1 if scheme == "trapezoid" else 5)
         for c in (cube, lambda x: x**3)
@@ -205,7 +138,7 @@ def test_a_mean_field_does_not_make_the_derivative_dense():
         lambda u, p: p.a * u * np.mean(u**2), np.ones(size), {"a": 1}, {"J": lambda u, p: u[0]}
     )
     rows = model.dynamics(model.parameter_values({}), ["a"], ["J"])[0].code.rows
-    assert sum(group.table.size for group in rows._groups) < 20 * size
+    assert rows.entries < 8 * size
 
 
 def test_built_in_models_have_the_baselines_equations():

@@ -54,10 +54,11 @@ def test_only_supported_digits_are_printed(value, error, text):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_lorenz96_is_regularised_with_a_warning(seed):
+def test_lorenz96_is_regularised_with_no_alarm(seed):
     result = parlss.sensitivity("lorenz96", time=500, seed=seed)
     assert result.sensitivity["mean"]["F"] == pytest.approx(0.109, abs=0.025)
-    assert result.regularization["F"] > 0 and warns(result, "regularization γ")
+    assert result.regularization["F"] > 0 and not result.warnings
+    assert result.trust == {"mean": {"F": "partial"}, "energy": {"F": "partial"}}
 
 
 def test_forcing_no_regularisation_is_called_unreliable():
@@ -161,6 +162,8 @@ def test_a_doubtful_result_carries_a_warning(phrase):
     with pytest.warns(parlss.ParlssWarning) as caught:
         result = DOUBTFUL[phrase]()
     assert warns(result, phrase)
+    # From an unstable fixed point parlss moves on to an attractor, where the answer holds.
+    assert ("unreliable" in flat(result.trust)) == (phrase != "unstable fixed point")
     assert (
         [str(warning.message) for warning in caught]
         == result.warnings

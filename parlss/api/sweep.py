@@ -73,4 +73,4 @@ def _point(model: System, options: Options, parameter: str, value: float, group:
         with team_of(group.comm) as team:
             return point_of(compute(model, options, team), parameter)
     except (ComputationError, UndefinedAtStart) as error:
-        return Point(value, {}, 0.0, [], str(error))
+        return Point(value, {}, 0.0, [], error=str(error))

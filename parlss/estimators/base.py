@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from parlss.arrays import Array, Arrays
 from parlss.estimators.average import Average
 from parlss.estimators.regularization import Probe
@@ -25,10 +27,21 @@ class Method:
     regularization: float | str
     adjoint: bool
     backend: str
+    values: Array  # of the varied entries
 
     @property
     def names(self) -> list[str]:
         return list(self.columns.varied.shapes)
+
+    @property
+    def per_unit_change(self) -> Array:
+        """The derivative of log p in each entry; 0 for an entry that is 0."""
+        return np.divide(1.0, self.values, out=np.zeros(len(self.values)), where=self.values != 0)
+
+    def for_each_entry(self, by_name: Array) -> Array:
+        """An array whose last axis is of the names, repeated for each name's entries."""
+        sizes = [at.stop - at.start for at in self.columns.varied.slices.values()]
+        return np.repeat(by_name, sizes, axis=-1)
 
 
 @dataclass
@@ -59,6 +72,7 @@ class Workspace:
     estimate: TrajectoryEstimate = field(default_factory=TrajectoryEstimate)
     report: SolverReport = field(default_factory=SolverReport)
     # Left by the shadowing part:
+    chaotic: bool = True
     probes: list[Probe] = field(default_factory=list)
     fields: Fields | None = None
 
@@ -69,6 +83,7 @@ class Conclusion:
 
     value: Array  # (objectives, entries)
     error: Array  # (objectives, entries)
+    trust: Array  # (objectives, names) of words, before any finding voids them
     findings: list[Finding]
 
 

@@ -8,15 +8,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parlss.arrays import Array
-from parlss.estimators.average import SHORTEST, Average, window
+from parlss.estimators.average import SHORTEST, Average
 from parlss.estimators.base import Workspace
-from parlss.estimators.shadows import ShadowSolver
 from parlss.findings import Finding
+from parlss.model.fidelity import agrees_along
 
 PARTS = 16
 DRIFT = 8.0  # in units of the scatter between later parts
-KICK_AT, FORGOTTEN = 0.25, 1e-3  # of the run, and of the kick
-MATTERS = 0.02  # of a sensitivity
 NOTABLE_RESIDUAL = 1e-6  # about where it reaches the digits that a table prints
 
 
@@ -28,7 +26,7 @@ def length(average: Average, dt: float) -> list[Finding]:
         "the run is too short to estimate its error, so none is given and the answer may be far "
         f"off; use a --time of at least {2 * time * SHORTEST / average.span:.2g}"
     )
-    return [Finding("short", message)]
+    return [Finding("short", message, voids=True)]
 
 
 def drift(
@@ -54,42 +52,11 @@ def drift(
         f"the mean of {names[i]} still drifts, from {parts[0, i]:.6g} at the start to "
         f"{level[i]:.6g} later; use a longer --spinup, and check that the system has an attractor"
     )
-    return [Finding("drift", message)]
-
-
-def slow_modes(work: Workspace, shadowing: ShadowSolver, index: int) -> list[Finding]:
-    """Collective. Kicks the state by v, and averages what follows as if the run began there.
-
-    That moves the average if a quantity is conserved, or a mode is slow beside the run. Shadowing
-    is free to start anywhere along such a mode, and the real system is not.
-    """
-    average = shadowing.average
-    probe = work.probes[index]
-    names = work.method.objectives
-    if average.span < SHORTEST or probe.gamma:
-        return []
-    team = average.team
-    grid = average.grid
-    blocks = average.blocks
-    since = np.arange(blocks.start, blocks.stop) - int(KICK_AT * grid.blocks)
-    kick = probe.shadow.v[1:] * (since == 0)[:, None]
-    shadow = shadowing.respond(kick / shadowing.rows.kick_gain)
-    later = shadow.v[1:][since > grid.blocks / 32]
-    size, left = team.max([abs(kick).max(), abs(later).max(initial=0.0)])
-    if left <= FORGOTTEN * size:
-        return []
-    weights = window("taper", grid, blocks, KICK_AT + (1 - KICK_AT) * average.skip)
-    # The shadow takes up all but the share KICK_AT of a lasting kick before it comes.
-    moved = team.sum(weights @ shadowing.shares(shadow)) / team.sum(weights.sum()) / KICK_AT
-    matters = abs(moved) > np.maximum(probe.errors, MATTERS * abs(probe.bins.sum(axis=0)))
-    if not matters.any():
-        return []
-    message = (
-        f"the mean of {names[int(matters.argmax())]} does not forget a change of the state: a "
-        "quantity is conserved, or a mode is slow beside the run, so the answer is unreliable; "
-        "use the conservation law to remove a variable, or a longer --time"
-    )
-    return [Finding("lingering", message)]
+    return [
+        Finding(
+            "drift", message, True, [name for name, x in zip(names, drifting, strict=True) if x]
+        )
+    ]
 
 
 def _length(work: Workspace) -> list[Finding]:
@@ -109,7 +76,7 @@ def _residual(work: Workspace) -> list[Finding]:
         f"{work.report.residual:.0e}; try a larger --regularization, a smaller --alpha or a "
         "shorter --block"
     )
-    return [Finding("residual", message)]
+    return [Finding("residual", message, voids=True)]
 
 
 def _tangencies(work: Workspace) -> list[Finding]:
@@ -122,15 +89,28 @@ def _tangencies(work: Workspace) -> list[Finding]:
                 f"|v| for {name} spikes to {probe.peak:.3g} times its typical size at "
                 f"γ = {probe.gamma:.3g} (near-tangencies), so the answer is unreliable; {remedy}"
             )
-            findings.append(Finding(f"spikes {name}", message))
-        elif automatic and probe.gamma:
-            message = (
-                f"|v| for {name} spikes (near-tangencies), so it was solved with the "
-                f"regularization γ = {probe.gamma:.3g}. Shadowing is often biased on such "
-                "systems; check it with `parlss verify`"
-            )
-            findings.append(Finding(f"regularized {name}", message))
+            findings.append(Finding(f"spikes {name}", message, voids=True, parameters=[name]))
     return findings
+
+
+def _trace(work: Workspace) -> list[Finding]:
+    dynamics = work.scheme.dynamics
+    if dynamics.plain is None:
+        return []
+    states, edges, _ = work.scheme.segment.at(work.average.blocks)
+    block = work.average.grid.block
+    at_nodes = dynamics.replace(
+        start=dynamics.start + edges[0] * dynamics.dt, dt=block * dynamics.dt
+    )
+    with work.average.team.together():
+        agrees = agrees_along(at_nodes, states[:-1])
+    if work.average.team.min(agrees):
+        return []
+    message = (
+        "the compiled model gives other values than its Python on part of this trajectory; write "
+        "it with plain NumPy operations, with no try/except and no test of an argument's type"
+    )
+    return [Finding("trace differs", message, voids=True)]
 
 
 def _scheme_review(work: Workspace) -> list[Finding]:
@@ -144,6 +124,7 @@ DIAGNOSTICS: list[Callable[[Workspace], list[Finding]]] = [
     _length,
     _drift,
     _tangencies,
+    _trace,
     _scheme_review,
     _residual,
 ]

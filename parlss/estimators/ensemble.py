@@ -11,6 +11,9 @@ from parlss.findings import Finding
 from parlss.runtime.record import broadcast_record
 from parlss.runtime.team import Team
 
+# A doubt about no more than this share of the trajectories voids nothing: any harm that it does is
+# in their spread.
+TOLERATED = 0.1
 APART = 5.0  # standard errors of one trajectory, between means on different attractors
 # Means that are known to every digit must also differ by this much:
 APART_OBJECTIVES, APART_STATES = 1e-3, 0.1  # of the mean, and of the variable's scale
@@ -74,7 +77,8 @@ class Ensemble:
                     "each trajectory is too short to check on its own, and may be biased by its "
                     "ends; the errors come from their spread alone. Use a longer --time"
                 )
-            findings.append(replace(finding, message=message))
+            voids = finding.voids and count > TOLERATED * total
+            findings.append(replace(finding, message=message, voids=voids))
         return findings
 
 
@@ -92,7 +96,7 @@ def _attractors(joined: TrajectoryEstimate, spreads: Arrays) -> list[Finding]:
                 "on different attractors, and their average describes none; move u0 well inside "
                 "one basin, or use a longer --spinup"
             )
-            return [Finding("attractors", message)]
+            return [Finding("attractors", message, voids=True)]
     return []
 
 

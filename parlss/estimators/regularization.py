@@ -40,27 +40,34 @@ class Probe:
 Probes = dict[int, Probe]  # by the index of the parameter's name
 
 
-def choose(solver: ShadowSolver, wanted: float | str) -> list[Probe]:
-    """Each parameter's probe, at its γ."""
+def choose(solver: ShadowSolver, wanted: float | str, chaotic: bool) -> list[Probe]:
+    """Each parameter's probe, at its γ. Without chaos there are no tangencies to jump."""
     every = range(solver.columns.probes.shape[1])
     if isinstance(wanted, str):
-        probes = _automatic(solver, every)
+        probes = _automatic(solver, every, chaotic)
     elif wanted > 0:
         probes = _examine(solver, wanted, every)
     else:
         probes = _examine(solver, 0.0, every)
-        tangencies = _tangencies(solver, probes)
+        tangencies = _tangencies(solver, probes) if chaotic else {}
         probes = {i: replace(probe, spikes=i in tangencies) for i, probe in probes.items()}
     return [probes[i] for i in every]
 
 
-def _automatic(solver: ShadowSolver, every: range) -> Probes:
+def choose_above_zero(solver: ShadowSolver) -> list[Probe]:
+    """For a system that rounding has made singular at γ = 0."""
+    every = range(solver.columns.probes.shape[1])
+    probes = _walk(solver, _examine(solver, _gamma(solver, FIRST_RUNG), every))
+    return [probes[i] for i in every]
+
+
+def _automatic(solver: ShadowSolver, every: range, chaotic: bool) -> Probes:
     try:
         exact = _examine(solver, 0.0, every)
     except NotDefinite:
-        return _walk(solver, _examine(solver, _gamma(solver, FIRST_RUNG), every))
+        return dict(enumerate(choose_above_zero(solver)))
     probes = {i: replace(probe, spikes=False) for i, probe in exact.items()}
-    for i, probe in _walk(solver, _tangencies(solver, exact)).items():
+    for i, probe in _walk(solver, _tangencies(solver, exact) if chaotic else {}).items():
         # A γ that does not make the answer any sharper would only bias it.
         if probe.spikes or probe.is_sharper_than(exact[i]) or np.isnan(probe.errors).any():
             probes[i] = probe
@@ -142,5 +149,11 @@ def _walk(solver: ShadowSolver, probes: Probes) -> Probes:
 
 def _is_on_plateau(solver: ShadowSolver, probe: Probe) -> bool:
     """Whether γ d/dγ of each sensitivity is within its standard error."""
-    slope = probe.gamma * solver.bins_of(solver.respond(probe.shadow.w), None).sum(axis=0)
-    return not (abs(slope) > probe.errors).any()
+    return not (abs(gamma_slope(solver, probe).sum(axis=0)) > probe.errors).any()
+
+
+def gamma_slope(solver: ShadowSolver, probe: Probe) -> Array:
+    """Bins that sum to γ d/dγ of the probe's sensitivities. The system is factored at its γ."""
+    if not probe.gamma:
+        return np.zeros_like(probe.bins)
+    return probe.gamma * solver.bins_of(solver.respond(probe.shadow.w), None)

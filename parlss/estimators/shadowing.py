@@ -1,31 +1,46 @@
 """The shadowing part of the response: the mean of  DJ v + ∂J/∂p + η (J − <J>)."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from parlss.arrays import Array, Arrays
 from parlss.errors import ComputationError
-from parlss.estimators import regularization
+from parlss.estimators import regularization, self_checks
 from parlss.estimators.base import Conclusion, Estimator, Method, TrajectoryEstimate, Workspace
-from parlss.estimators.diagnostics import slow_modes
+from parlss.estimators.chaos import is_chaotic
 from parlss.estimators.shadows import Shadow, ShadowSolver
-from parlss.kkt.solver import Solver
+from parlss.findings import Finding
+from parlss.kkt.solver import NotConverged, Solver
 from parlss.result import Fields
 from parlss.schemes.base import Scheme
 
 PLOTTED = 6  # the most parameters, and objectives, whose history is kept
+ROUNDING = 1e-12  # relative: the goal of the refinement
+FAILED_SHIFT = 0.1  # a smaller error of the known answer only widens the error bar
 # By parameter name: a shadow for each entry, and the mixture of columns that it answers.
 Shadows = dict[str, list[tuple[Shadow, Array]]]
 
 
 class ShadowingPart(Estimator):
     def measure(self, work: Workspace) -> None:
-        method = work.method
+        wanted = work.method.regularization
         shadows = ShadowSolver(work.scheme, work.average)
-        work.probes = regularization.choose(shadows, method.regularization)
+        work.chaotic = is_chaotic(work.scheme, work.average)
+        work.probes = regularization.choose(shadows, wanted, work.chaotic)
+        try:
+            self._solve(work, shadows)
+        except NotConverged:
+            if wanted != "auto" or all(probe.gamma for probe in work.probes):
+                raise
+            work.probes = regularization.choose_above_zero(shadows)
+            self._solve(work, shadows)
+
+    def _solve(self, work: Workspace, shadows: ShadowSolver) -> None:
+        """Each parameter's sensitivities at its probe's γ, and the checks of them."""
+        method = work.method
+        average = work.average
         gammas = np.array([probe.gamma for probe in work.probes])
-        bins = np.zeros((work.average.bins, len(method.objectives), method.columns.varied.size))
+        bins = np.zeros((average.bins, len(method.objectives), method.columns.varied.size))
+        slopes, shifts = np.zeros((2, average.bins, len(method.objectives), len(gammas)))
         found = Shadows()
         # The γ that is factored already goes first.
         for gamma in sorted(set(gammas.tolist()), key=lambda x: (x != shadows.kkt.gamma, x)):
@@ -35,18 +50,50 @@ class ShadowingPart(Estimator):
             with Solver(shadows.kkt, method.backend, work.report) as solver:
                 solve = _by_adjoint if method.adjoint else _by_tangent
                 found |= solve(work, shadows, solver, indices, bins)
+            shifts[..., indices] = self_checks.shift_error(shadows)[..., None]
+            work.estimate.findings += self_checks.pace(work, shadows, indices)
             for i in indices:
-                work.estimate.findings += slow_modes(work, shadows, i)
+                slopes[..., i] = regularization.gamma_slope(shadows, work.probes[i])
+                slopes[..., i] += shadows.uncancelled_error(work.probes[i].shadow) / 2
+                work.estimate.findings += self_checks.slow_modes(work, shadows, i)
         if not np.isfinite(bins).all():
             raise ComputationError("a sensitivity is not finite; check the model's derivatives")
-        work.fields = _fields(work.scheme, found, work.average.team.is_last)
-        work.estimate.measured["sensitivity"] = work.average.with_error(bins)
+        work.fields = _fields(work.scheme, found, average.team.is_last)
+        for name, series in (("sensitivity", bins), ("gamma_slope", slopes), ("shift", shifts)):
+            work.estimate.measured[name] = average.with_error(series)
+        increments = work.scheme.dynamics.increments
+        work.estimate.worst["precision"] = np.array(increments[0] if len(increments) else 0.0)
+        work.estimate.worst["chaotic"] = np.array(float(work.chaotic))
         work.estimate.worst["gamma"] = gammas
         work.estimate.history |= _history(work, bins)
 
     def conclude(self, method: Method, found: TrajectoryEstimate, so_far: Conclusion) -> Conclusion:
-        value, error = found.measured["sensitivity"]
-        return replace(so_far, value=value, error=error)
+        value, sampling = found.measured["sensitivity"]
+        shift, shift_noise = found.measured["shift"]
+        # What γ takes away grows as √γ, so it is twice γ d/dγ. More trajectories do not cut it.
+        bias = 2 * method.for_each_entry(found.measured["gamma_slope"][0])
+        relative = np.hypot(method.for_each_entry(shift), ROUNDING + 3 * found.worst["precision"])
+        rounding = ROUNDING * np.outer(found.measured["mean"][0], method.per_unit_change)
+        error = np.sqrt(sampling**2 + bias**2 + (relative * value) ** 2 + rounding**2)
+        trust = np.full(shift.shape, "partial" if found.worst["chaotic"] else "exact", dtype=object)
+        failed = abs(shift) > FAILED_SHIFT + 2 * np.nan_to_num(shift_noise)
+        findings = _failed_checks(method, shift, failed, found.worst["gamma"])
+        return Conclusion(value, error, trust, so_far.findings + findings)
+
+
+def _failed_checks(method: Method, shift: Array, failed: Array, gammas: Array) -> list[Finding]:
+    findings = []
+    for i, name in enumerate(method.names):
+        objectives = [method.objectives[j] for j in np.flatnonzero(failed[:, i])]
+        if objectives:
+            cause = f"γ = {gammas[i]:.3g} distorts" if gammas[i] else "rounding or its ends distort"
+            message = (
+                f"the run misses a known answer by {abs(shift[:, i]).max():.0%}, so {cause} the "
+                f"derivatives in {name}; use a longer --time or a smaller --regularization, and "
+                "write any variable that spans many decades as its logarithm"
+            )
+            findings.append(Finding(f"shift {name}", message, True, objectives, [name]))
+    return findings
 
 
 def _by_tangent(
@@ -74,13 +121,15 @@ def _by_adjoint(
         name = work.method.names[i]
         at = shadows.columns.varied.slices[name]
         bins[:, :, at] = gradients[:, :, at]
-        if at.stop - at.start == 1:
-            # The probe is this parameter's tangent, whose series gives a sharper error bar.
-            shadow = work.probes[i].shadow
-            mixture = shadows.columns.probes[:, i]
-            series = shadows.bins_of(shadow, mixture)
-            rest = (gradients[:, :, at.start] - series).sum(axis=0)
-            bins[:, :, at.start] = series + np.outer(work.average.bin_weights, rest)
+        # A tangent's series gives a sharper error bar, and a running estimate. An adjoint's does
+        # not, as it credits each block with its effect on the later ones.
+        is_scalar = at.stop - at.start == 1
+        mixture = shadows.columns.first_entry(name)
+        shadow = work.probes[i].shadow if is_scalar else shadows.solve(mixture)
+        series = shadows.bins_of(shadow, mixture)
+        rest = (gradients[:, :, at.start] - series).sum(axis=0)
+        bins[:, :, at.start] = series + np.outer(work.average.bin_weights, rest)
+        if is_scalar:
             found[name] = [(shadow, mixture)]
     return found
 

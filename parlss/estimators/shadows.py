@@ -14,6 +14,8 @@ from parlss.kkt.solver import Solver, SolverReport
 from parlss.kkt.system import KKT
 from parlss.schemes.base import Scheme
 
+LEAST_PACE = 0.5  # η takes up less of a speed-up only at rest, with a huge α, or if γ breaks it
+
 
 @dataclass(frozen=True)
 class Shadow:
@@ -45,6 +47,8 @@ class ShadowSolver:
         scheme = self.scheme
         mean = self.mean_bins.sum(axis=0)
         self.kkt.factor(gamma)
+        self.pace = 1.0  # the share of a speed-up that η takes up
+        self._uncancelled = np.zeros(len(mean))
         self._at_dilation = (self.rows.delayed - mean) * (scheme.dynamics.dilates / self.root_alpha)
 
     def cancel_mean_dilation(self) -> None:
@@ -54,20 +58,26 @@ class ShadowSolver:
         Speeding time up changes no average and has η = −1, so its computed sensitivity is that
         error alone. The linear form is shifted by the constant that makes it zero.
         """
-        scheme = self.scheme
-        average = self.average
         kkt = self.kkt
-        if not scheme.dynamics.dilates or not self.rows.cancels_mean_dilation:
+        cancels = self.rows.cancels_mean_dilation
+        if not self.scheme.dynamics.dilates or not (cancels or kkt.gamma):
             return
         right = kkt.pack(w=self.rows.blocks.d * self.root_alpha)
         rough = kkt.invert(right)
-        if self._mean_eta(Shadow(*kkt.unpack(rough))) < -0.5 * self.root_alpha:
-            # Not so at rest, or with a huge α. The shift enters the answer, so it is refined.
+        self.pace = -float(self._mean_eta(Shadow(*kkt.unpack(rough)))) / self.root_alpha
+        if self.pace > LEAST_PACE:
+            # The shift enters the answer, so it is refined.
             shadow = Shadow(*kkt.unpack(Solver(kkt, "direct", SolverReport()).solve(right, rough)))
-            error = self.bins_of(shadow, None) + average.weighted(
-                self.rows.delayed - self.rows.means
-            )
-            self._at_dilation -= error.sum(axis=0) / self._mean_eta(shadow)
+            direct = self.average.weighted(self.rows.delayed - self.rows.means)
+            shift = (self.bins_of(shadow, None) + direct).sum(axis=0) / self._mean_eta(shadow)
+            if cancels:
+                self._at_dilation -= shift
+            else:
+                self._uncancelled = shift
+
+    def uncancelled_error(self, shadow: Shadow) -> Array:
+        """Bins of what `cancel_mean_dilation` would have removed, had the scheme let it."""
+        return np.outer(self.average.bin_weights, self._uncancelled * self._mean_eta(shadow))
 
     def _mean_eta(self, shadow: Shadow) -> Array:
         return self.average.team.sum(self.average.weights @ shadow.eta)

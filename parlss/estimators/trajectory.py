@@ -55,10 +55,12 @@ def _measure_means(work: Workspace) -> None:
     average = work.average
     dynamics = work.scheme.dynamics
     states, edges, _ = work.scheme.segment.at(average.blocks)
-    watched = slice(None, None, -(-dynamics.size // WATCHED))
+    bounded = np.delete(np.arange(dynamics.size), work.scheme.given.pilot.unbounded)
+    watched = np.arange(0, dynamics.size, -(-dynamics.size // WATCHED))
+    centres = states[1:, watched] * np.isin(watched, bounded)
     estimate = work.estimate
     estimate.measured["mean"] = average.with_error(average.weighted(work.scheme.rows.means))
-    estimate.measured["centre"] = average.with_error(average.weighted(states[1:, watched]))
+    estimate.measured["centre"] = average.with_error(average.weighted(centres))
     estimate.worst["centre_scale"] = dynamics.scale[watched]
     estimate.history["times"] = average.largest(dynamics.start + edges[1:] * dynamics.dt)
     estimate.history["attractor"] = work.scheme.given.pilot.attractor

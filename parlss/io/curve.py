@@ -2,45 +2,48 @@
 
 import csv
 import io
-import textwrap
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from parlss.io.figure import FOOTNOTE, MOST_ESTIMATES, figure
-from parlss.result import CAVEAT, Result, jsonable
+from parlss.io.sweep_plot import plot_sweep
+from parlss.result import Result, jsonable, legend
 from parlss.runtime.atomic import PathLike, replacing, require_writable
-from parlss.text import measured, printable, table
+from parlss.text import html_page, measured, table, wrapped
 
 ESTIMATES = ("mean", "mean_stderr", "sensitivity", "stderr")
-CSV_VERSION = 1
+PARTS = ("unstable", "unstable_stderr")
+CSV_VERSION = 2
 
 
 @dataclass(frozen=True)
 class Point:
     value: float
-    estimates: dict[str, list[float]]  # by objective, in the order of ESTIMATES
+    estimates: dict[str, dict[str, Any]]  # by objective, then by the name of the column
     regularization: float
     warnings: list[str]
+    response: str = "shadowing"
     error: str | None = None  # why the point has no estimates
 
 
 def point_of(result: Result, parameter: str) -> Point:
     estimates = {
-        j: [
-            mean,
-            result.mean_stderr[j],
-            result.sensitivity[j][parameter],
-            result.stderr[j][parameter],
-        ]
-        for j, mean in result.mean.items()
+        j: {"mean": x, "mean_stderr": result.mean_stderr[j]} for j, x in result.mean.items()
     }
-    value = result.options["params"][parameter]
-    return Point(value, estimates, result.regularization[parameter], result.warnings)
+    for name in ("sensitivity", "stderr", "trust", *PARTS):
+        for objective, row in (getattr(result, name) or {}).items():
+            estimates[objective][name] = row[parameter]
+    return Point(
+        value=result.options["params"][parameter],
+        estimates=estimates,
+        regularization=result.regularization[parameter],
+        warnings=result.warnings,
+        response=result.options.get("response", "shadowing"),
+    )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Sweep:
     """Each array has an entry for each of `values`; it is NaN where that point failed."""
 
@@ -52,10 +55,18 @@ class Sweep:
     def values(self) -> Any:
         return np.array([point.value for point in self._points])
 
-    mean = property(lambda self: self._column(0), doc="By objective.")
-    mean_stderr = property(lambda self: self._column(1), doc="By objective.")
-    sensitivity = property(lambda self: self._column(2), doc="By objective.")
-    stderr = property(lambda self: self._column(3), doc="By objective.")
+    mean = property(lambda self: self._column("mean"), doc="By objective.")
+    mean_stderr = property(lambda self: self._column("mean_stderr"), doc="By objective.")
+    sensitivity = property(lambda self: self._column("sensitivity"), doc="By objective.")
+    stderr = property(lambda self: self._column("stderr"), doc="By objective.")
+    unstable = property(lambda self: self._column("unstable"), doc="By objective.")
+    unstable_stderr = property(lambda self: self._column("unstable_stderr"), doc="By objective.")
+    trust = property(lambda self: self._column("trust", "unreliable"), doc="By objective.")
+
+    @property
+    def note(self) -> str:
+        verdicts = (word for column in self.trust.values() for word in column)
+        return legend(verdicts, {"response": min(point.response for point in self._points)})
 
     @property
     def failures(self) -> dict[float, str]:
@@ -69,78 +80,64 @@ class Sweep:
             for message in (point.warnings if point.error is None else [f"failed: {point.error}"])
         ]
 
-    def _column(self, index: int) -> dict[str, Any]:
+    def _column(self, name: str, missing: Any = np.nan) -> dict[str, Any]:
         objectives = next((point.estimates for point in self._points if point.estimates), {})
         return {
-            j: np.array([p.estimates[j][index] if p.estimates else np.nan for p in self._points])
+            j: np.array([point.estimates.get(j, {}).get(name, missing) for point in self._points])
             for j in objectives
         }
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("model", "parameter", "values", *ESTIMATES, "warnings")
-        return jsonable({name: getattr(self, name) for name in names} | {"note": CAVEAT})
+        names = ("model", "parameter", "values", *ESTIMATES, "trust", *PARTS, "warnings", "note")
+        return jsonable({name: getattr(self, name) for name in names})
 
-    def __str__(self) -> str:
-        objectives = list(self.mean)
-        rows = [
-            [
-                self.parameter,
-                *(x for j in objectives for x in (f"<{j}>", f"d<{j}>/d{self.parameter}")),
-                "",
-            ]
-        ]
+    def _rows(self) -> list[list[str]]:
+        headers = (x for j in self.mean for x in (f"<{j}>", f"d<{j}>/d{self.parameter}", ""))
+        rows = [[self.parameter, *headers, ""]]
         for point in self._points:
-            found = [point.estimates.get(j) for j in objectives]
-            cells = [measured(*x[i : i + 2]) if x else "" for x in found for i in (0, 2)]
+            cells = [""] * (3 * len(self.mean)) if point.error else []
+            for x in point.estimates.values():
+                cells.append(measured(x["mean"], x["mean_stderr"]))
+                cells += [measured(x["sensitivity"], x["stderr"]), x["trust"]]
             flag = "failed" if point.error else "see warnings" if point.warnings else ""
             rows.append([f"{point.value:g}", *cells, flag])
-        return f"{table(rows)}\n\n{textwrap.fill(CAVEAT, 80)}"
+        return rows
+
+    def __str__(self) -> str:
+        return f"{table(self._rows())}\n\n{wrapped(self.note)}"
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return html_page(self.model, self._rows(), [self.note, *self.warnings])
 
     def save_csv(self, path: PathLike) -> None:
         """A row for each point and objective; see docs/formats.md."""
         text = io.StringIO()
-        writer = csv.writer(text)
-        writer.writerow(
-            ["parameter", "value", "objective", *ESTIMATES, "regularization", "warnings", "version"]
-        )
+        columns = ["parameter", "value", "objective", *ESTIMATES, "regularization", "warnings"]
+        writer = csv.DictWriter(text, [*columns, "version", "trust", *PARTS])
+        writer.writeheader()
         for point in self._points:
+            notes = f"failed: {point.error}" if point.error else " | ".join(point.warnings)
             for objective in list(self.mean) or [""]:
-                numbers = jsonable(point.estimates.get(objective, [None] * len(ESTIMATES)))
-                notes = f"failed: {point.error}" if point.error else " | ".join(point.warnings)
-                names = _as_text(self.parameter), point.value, _as_text(objective)
+                row = {
+                    "parameter": _as_text(self.parameter),
+                    "value": point.value,
+                    "objective": _as_text(objective),
+                    "regularization": point.regularization,
+                    "warnings": _as_text(notes),
+                    "version": CSV_VERSION,
+                }
                 writer.writerow(
-                    [*names, *numbers, point.regularization, _as_text(notes), CSV_VERSION]
+                    row | jsonable(point.estimates.get(objective, {"trust": "unreliable"}))
                 )
         require_writable(path)
         with replacing(path) as file:
             file.write(text.getvalue().encode())
 
-    def plot(self, path: PathLike) -> None:
-        """Each mean against the parameter, with its slope drawn through every point."""
-        order = np.argsort(self.values)
-        objectives = list(self.mean)[:MOST_ESTIMATES]
-        x = self.values[order]
-        doubtful = np.array([bool(p.warnings) for p in self._points])[order]
-        half = 0.35 * (np.diff(np.unique(x)).min() if np.ptp(x) else 0.1 * abs(x[0]) or 0.1)
-        notes = [FOOTNOTE, *["Hollow points have warnings."] * bool(doubtful.any())]
-        with figure(path, printable(self.model), max(1, len(objectives)), 2, notes) as grid:
-            for (left, right), j in zip(grid, objectives, strict=False):
-                mean, mean_error, slope, error = (
-                    getattr(self, name)[j][order] for name in ESTIMATES
-                )
-                left.plot(x, mean, color="0.7", lw=0.8)
-                left.plot(
-                    [x - half, x + half], [mean - half * slope, mean + half * slope], color="C3"
-                )
-                for axes, y, dy, color in (
-                    (left, mean, mean_error, "C0"),
-                    (right, slope, error, "C3"),
-                ):
-                    axes.errorbar(x, y, 2 * np.nan_to_num(dy), fmt="o", ms=4, color=color, lw=1)
-                    axes.plot(x[doubtful], y[doubtful], "o", ms=2.5, color="white", zorder=3)
-                name = printable(self.parameter)
-                left.set(xlabel=name, title=printable(f"<{j}>, with the slopes from shadowing"))
-                right.set(xlabel=name, title=printable(f"d<{j}>/d{name}"))
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Each mean, with its slope through every point. With no path it returns the figure."""
+        return plot_sweep(self, path)
 
 
 def _as_text(cell: str) -> str:

@@ -1,5 +1,7 @@
 """A figure, drawn with no display and no global state. Users' names are never read as TeX."""
 
+import functools
+import io
 import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,9 +13,7 @@ from parlss.runtime.atomic import PathLike, replacing, require_writable
 from parlss.text import printable
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
-FOOTNOTE = (
-    "Bands and bars are ±2 standard errors, of sampling only; they leave out the bias of shadowing."
-)
+FOOTNOTE = "Bands and bars are ±2 standard errors."
 MOST_ESTIMATES = 6
 
 
@@ -24,21 +24,37 @@ def require_plot_format(path: PathLike) -> str:
     return suffix
 
 
-@contextmanager
-def figure(
-    path: PathLike, title: str, rows: int, columns: int, notes: Sequence[str]
-) -> Iterator[Any]:
-    """A grid of axes, saved when the body ends."""
-    import matplotlib
+@functools.cache
+def _figure_class() -> Any:
     from matplotlib.figure import Figure
 
-    suffix = require_plot_format(path)
-    require_writable(path)
+    class ShownFigure(Figure):
+        def _repr_png_(self) -> bytes:
+            """A notebook shows it even if pyplot was never imported."""
+            picture = io.BytesIO()
+            self.savefig(picture, format="png")
+            return picture.getvalue()
+
+    return ShownFigure
+
+
+@contextmanager
+def figure(
+    path: PathLike | None, title: str, rows: int, columns: int, notes: Sequence[str]
+) -> Iterator[Any]:
+    """A grid of axes, saved when the body ends if there is a path."""
+    import matplotlib
+
+    if path is not None:
+        require_plot_format(path)
+        require_writable(path)
     style: Any = {"text.parse_math": False, "text.usetex": False, "axes.formatter.useoffset": False}
     with matplotlib.rc_context(style | {"axes.grid": True, "grid.alpha": 0.3, "font.size": 9}):
         width = max(7.0, 4.2 * columns)
         footer = "\n".join(textwrap.fill(printable(note), int(width * 17)) for note in notes)
-        canvas = Figure((width, 3 * rows + 0.7 + 0.15 * footer.count("\n")), layout="constrained")
+        canvas = _figure_class()(
+            (width, 3 * rows + 0.7 + 0.15 * footer.count("\n")), layout="constrained"
+        )
         canvas.suptitle(title)
         canvas.supxlabel(footer, fontsize=7.5, color="0.3")
         yield canvas.subplots(rows, columns, squeeze=False)
@@ -47,5 +63,6 @@ def figure(
             if axis.get_scale() == "log":
                 axis.set_major_formatter("{x:g}")
                 axis.set_minor_formatter("")
-        with replacing(path) as file:
-            canvas.savefig(file, format=suffix, dpi=120)
+        if path is not None:
+            with replacing(path) as file:
+                canvas.savefig(file, format=require_plot_format(path), dpi=120)

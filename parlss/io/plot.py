@@ -11,14 +11,21 @@ from parlss.result import Result
 from parlss.runtime.atomic import PathLike
 from parlss.text import heading, measured, printable
 
+AT_REST = 1e-9  # a spread below this share of the state is too small to draw
 
-def plot_result(result: Result, path: PathLike) -> None:
+
+def plot_result(result: Result, path: PathLike | None) -> Any:
+    """The figure, if there is no path to save it to."""
     history = result.history
     names = list(result.regularization)
     times = history["times"]
     running = history["running"]
     pairs = list(itertools.product(*map(range, running.shape[1:])))[:MOST_ESTIMATES]
-    notes = [FOOTNOTE, *(f"Warning: {warning}" for warning in result.warnings)]
+    notes = [
+        FOOTNOTE,
+        *result.note.split("\n")[1:],
+        *(f"Warning: {warning}" for warning in result.warnings),
+    ]
     with figure(path, heading(result.options), 1 + -(-len(pairs) // 3), 3, notes) as grid:
         _attractor(grid[0, 0], history["attractor"])
         lines = []
@@ -37,9 +44,14 @@ def plot_result(result: Result, path: PathLike) -> None:
                 axes.remove()
             else:
                 _running(axes, result, *pair)
+    return grid[0, 0].figure if path is None else None
 
 
 def _attractor(axes: Any, points: Array) -> None:
+    if (np.ptp(points, axis=0) <= AT_REST * abs(points).max()).all():
+        axes.plot(points[-1:, 0], points[-1:, -1], "o", color="0.25")
+        axes.set(title="the attractor is a fixed point")
+        return
     if points.shape[1] == 1:
         points = np.hstack([points[:-1], points[1:]])
     jumps = np.median(abs(np.diff(points, axis=0))) > 0.3 * points.std(axis=0).mean()
@@ -66,4 +78,8 @@ def _running(axes: Any, result: Result, j: int, i: int) -> None:
     label = printable(
         f"d<{objective}>/d{name}{'[0]' * bool(np.ndim(result.stderr[objective][name]))}"
     )
-    axes.set(xlabel="t", ylabel="estimate so far", title=f"{label} = {measured(value, error)}")
+    axes.set(
+        xlabel="t",
+        ylabel="estimate so far",
+        title=f"{label} = {measured(value, error)}, {result.trust[objective][name]}",
+    )

@@ -12,11 +12,11 @@ import numpy as np
 from parlss.arrays import Array, Arrays
 from parlss.errors import InputError
 from parlss.model.parameters import Layout
-from parlss.result import CAVEAT, Fields, Result
+from parlss.result import Fields, Result
 from parlss.runtime.atomic import PathLike, replacing, require_writable
 from parlss.runtime.team import Team, team_of
 
-FORMAT, VERSION = "parlss-result", 1
+FORMAT, VERSION = "parlss-result", 2
 CHUNK = 2**19  # numbers
 _PLAIN = (
     "warnings",
@@ -27,7 +27,9 @@ _PLAIN = (
     "options",
     "versions",
     "regularization",
+    "trust",
 )
+_TABLES = ("sensitivity", "stderr", "unstable", "unstable_stderr")
 
 
 class _DeferredErrors:
@@ -118,7 +120,7 @@ def _write(
     with replacing(path) as raw:
         deferred = _DeferredErrors(raw)
         with h5py.File(deferred, "w") as file:
-            file.attrs.update({"format": FORMAT, "version": VERSION, "note": CAVEAT})
+            file.attrs.update({"format": FORMAT, "version": VERSION, "note": result.note})
             described = {name: getattr(result, name) for name in _PLAIN}
             for name, value in (
                 described | {"objectives": list(result.mean), "parameters": shapes}
@@ -126,16 +128,17 @@ def _write(
                 file[f"about/{name}"] = json.dumps(value)
             for name in ("mean", "mean_stderr"):
                 file[name] = list(getattr(result, name).values())
-            for name in ("sensitivity", "stderr"):
-                file[name] = [layout.flatten(row) for row in getattr(result, name).values()]
+            for name in _TABLES:
+                if rows := getattr(result, name):
+                    file[name] = [layout.flatten(row) for row in rows.values()]
             for name, array in result.history.items():
                 file[f"history/{name}"] = array
             for name, like in own.items():
                 shape = (nodes - name.startswith("eta"), *like.shape[1:])
                 file.create_dataset(f"fields/{name}", shape, float)
-            for name, first, rows in incoming:
+            for name, first, part in incoming:
                 if not deferred.error:
-                    file[f"fields/{name}"][first : first + len(rows)] = rows
+                    file[f"fields/{name}"][first : first + len(part)] = part
         if deferred.error:
             raise deferred.error[0]
 
@@ -162,14 +165,16 @@ def load(path: PathLike, fields: bool = True) -> Result:
 
 
 def _read(file: Any, fields: bool) -> Result:
-    about = {
-        name: json.loads(file["about"][name][()]) for name in (*_PLAIN, "objectives", "parameters")
-    }
+    names = [*_PLAIN, "objectives", "parameters"]
+    tables = [name for name in _TABLES if name in file or name in _TABLES[:2]]
+    if file.attrs["version"] == 1:
+        names.remove("trust")  # a Result then reads it off the warnings
+    about = {name: json.loads(file["about"][name][()]) for name in names}
     objectives = about.pop("objectives")
     layout = Layout({name: tuple(shape) for name, shape in about.pop("parameters").items()})
     for name in ("mean", "mean_stderr"):
         about[name] = dict(zip(objectives, file[name][()].tolist(), strict=True))
-    for name in ("sensitivity", "stderr"):
+    for name in tables:
         about[name] = dict(zip(objectives, map(layout.split, file[name][()]), strict=True))
     segment = None
     if fields and "fields" in file:

@@ -20,6 +20,10 @@ GAIN = 10  # a round that cuts the residual by less has met rounding
 NEGLIGIBLE = 0.01
 
 
+class NotConverged(ComputationError):
+    """The true residual is too large."""
+
+
 @dataclass
 class SolverReport:
     """The worst of the solves so far."""
@@ -76,7 +80,7 @@ class Solver:
         if not relative <= ACCEPTED and not relative <= min(
             10 * self._floor(x, True) / size, WORST
         ):
-            raise ComputationError(
+            raise NotConverged(
                 f"the solve did not converge: the true residual is {relative:.1e} after "
                 f"{iterations} iterations{f' ({reason})' if reason else ''}; drop any PETSc "
                 "options, or try a larger --regularization or a shorter --block"

@@ -169,6 +169,12 @@ class KKT:
         self._product(False, constraint, eta, v)
         return self._with_transpose(constraint, eta, v, w)
 
+    def constraints(self, v: Array) -> Array:
+        """Not collective. C (v, 0), for a v with both end nodes."""
+        rows = np.zeros((self.count, self.m))
+        self._product(False, rows, np.zeros(self.count), v)
+        return rows
+
     def invert(self, right: Array, definite: bool = False) -> Array:
         """K⁻¹ right, from K = L diag(−S, I) Lᵀ.
 

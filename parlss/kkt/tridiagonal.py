@@ -37,7 +37,7 @@ def fill_in(k: Builder, m: int) -> None:
         size[0] = 0.0
         for r in k.range(m):
             for c in k.range(m):
-                size[0] += k.call("llvm.fabs.f64", Z[r, c])
+                size[0] += k.intrinsic("fabs", Z[r, c])
                 spike[r, c] = Z[r, c]
                 turned[r, c] = C[j, c, r]
                 Z[r, c] = 0.0

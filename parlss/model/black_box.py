@@ -7,16 +7,16 @@ import numpy as np
 
 from parlss.arrays import Array
 from parlss.errors import ComputationError, InputError, ParlssError, describe
+from parlss.model.behaviour import watching
 from parlss.model.differenced import Differenced
 from parlss.model.parameters import Layout
 from parlss.model.signature import Signed
 
-# The derivative at 0 from the values at 1 … 6 less the value at 0, to sixth order.
-STENCIL = np.array([6, -15 / 2, 20 / 3, -15 / 4, 6 / 5, -1 / 6])
-
 
 class BlackBox(Differenced):
     """A simulator that advances a state by n steps and returns its objectives' history."""
+
+    read: set[str] | None = None  # where to note the parameters that it reads
 
     def __init__(
         self,
@@ -36,7 +36,7 @@ class BlackBox(Differenced):
         self.size = int(np.prod(shape))
         self.objectives = len(chosen)
         self.discrete = discrete
-        self.dilates = not discrete and not step.takes_time
+        self.dilates = not discrete and (step.ignores_time or not step.takes_time)
         self.smooth = True
 
     def run(self, u: Array, p: Array, first: int, steps: int) -> tuple[Array, Array]:
@@ -46,6 +46,8 @@ class BlackBox(Differenced):
         for i in range(len(u)):
             state = u[i].reshape(self._shape).copy()
             parameters = self.layout.namespace(p[i].copy())
+            if self.read is not None:
+                parameters = watching(parameters, self.read)
             try:
                 answer = self._step(state, parameters, steps, time)
             except ParlssError:
@@ -74,17 +76,3 @@ class BlackBox(Differenced):
             f"the stepper must return (state, history) with shapes {self._shape} and {wanted}: "
             f"a row per step and a column per objective; it returned {got}"
         )
-
-    def velocity(self, states: Array) -> tuple[Array, Array]:
-        # J is differenced from its running sum, as u is, so the history may be taken at any
-        # point of a step.
-        u = states
-        total = np.zeros((len(states), self.objectives))
-        f = np.zeros(states.shape)
-        objective = np.zeros(total.shape)
-        for weight in STENCIL:
-            u, values = self.advance(u, np.arange(len(u) + 1))
-            total += values
-            f += weight * (u - states)
-            objective += weight * total
-        return f / self.dt, objective

@@ -22,15 +22,20 @@ def _panels(matrix: Array, first: int, panels: int, lanes: int) -> Array:
 class Compiled(Dynamics):
     exact = True
 
-    def __init__(self, code: Code, parameters: Array, discrete: bool, forced: bool) -> None:
+    def __init__(self, code: Code, plain: Dynamics, is_flow: bool) -> None:
         self.code = code
-        self.parameters = parameters
-        self.discrete = discrete
+        self.plain = plain
+        self.parameters = plain.parameters
+        self.discrete = plain.discrete
+        self.has_field = plain.has_field
         self.size = len(code.f)
         self.objectives = len(code.objectives)
-        self.smooth = code.smooth
-        self.dilates = not discrete and not forced
-        self.has_field = not discrete
+        self.smooth = not code.has_jumps
+        self.dilates = is_flow and not code.reads_time
+
+    def _derivative_kernel(self, write: Any, *details: Any) -> Kernel:
+        code = self.code
+        return code.kernel(write, self.discrete, code.coefficients, code.rows, *details)
 
     def _run(self, kernel: Kernel, starts: Array, edges: Array, *rest: Any) -> None:
         starts = np.ascontiguousarray(starts)
@@ -40,14 +45,20 @@ class Compiled(Dynamics):
     def advance(self, starts: Array, edges: Array) -> tuple[Array, Array]:
         ends = np.empty(starts.shape)
         means = np.empty((len(starts), self.objectives))
-        self._run(self.code.kernel(kernels.advance, self.discrete), starts, edges, ends, means)
+        self._run(
+            self.code.kernel(kernels.advance, self.discrete, self.code.values),
+            starts,
+            edges,
+            ends,
+            means,
+        )
         return ends, means
 
     def orbit(self, u: Array, edges: Array) -> tuple[Array, Array]:
         states = np.empty((len(edges), self.size))
         states[0] = u
         means = np.empty((len(edges) - 1, self.objectives))
-        kernel = self.code.kernel(kernels.advance, self.discrete)
+        kernel = self.code.kernel(kernels.advance, self.discrete, self.code.values)
         self._run(kernel, states, edges, states[1:], means)
         return states[1:], means
 
@@ -63,7 +74,7 @@ class Compiled(Dynamics):
         first_forced = v.shape[1] - dp.shape[1]
         lanes = 4 if columns <= 4 else 8  # wider panels overflow the first-level cache
         panels = -(-columns // lanes)
-        kernel = self.code.kernel(kernels.propagate, self.discrete, lanes)
+        kernel = self._derivative_kernel(kernels.propagate, lanes)
         work = aligned_zeros((panels, self.code.rows.slots + self.objectives, lanes))
         ends = np.empty((len(starts), self.size, panels * lanes))
         slopes = np.empty((len(starts), self.objectives, panels * lanes))
@@ -79,7 +90,7 @@ class Compiled(Dynamics):
         weights = np.ascontiguousarray(weights)
         gradients = np.zeros((len(starts), len(self.parameters)))
         history = np.empty((np.diff(edges).max(), self.size))
-        kernel = self.code.kernel(kernels.pull_back, self.discrete)
+        kernel = self._derivative_kernel(kernels.pull_back)
         self._run(kernel, starts, edges, costates, weights, gradients, history)
         return costates, gradients
 

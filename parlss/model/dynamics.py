@@ -13,6 +13,10 @@ import numpy as np
 
 from parlss.arrays import Array
 
+# The derivative at 0 from the values at 1 … 6 less the value at 0, to sixth order.
+STENCIL = np.array([6, -15 / 2, 20 / 3, -15 / 4, 6 / 5, -1 / 6])
+POWER_ITERATIONS = 16  # enough for the rate to a few tens of per cent
+NUDGE = 1e-6  # of the scale, for a difference that is good to six digits
 Self = TypeVar("Self", bound="Dynamics")
 
 
@@ -22,16 +26,21 @@ class Dynamics(ABC):
     size: int
     objectives: int
     parameters: Array
-    discrete: bool  # a step applies a map, and has no length to refine
+    discrete: bool  # a step applies a map or the user's own stepper, and has no length to refine
     dilates: bool  # an autonomous flow, whose time can be stretched
     dt: float = 1.0
     start: float = 0.0  # the time at step 0
     exact: bool = False  # derivatives are exact, and `pull_back` exists
     smooth: bool = False  # known to have no jumps
     has_field: bool = False  # f itself can be evaluated
+    plain: Dynamics | None = None  # the Python functions that it was compiled from
     # Finite differences need these two before `propagate`.
     scale: Array  # (state,) the typical variation of each variable
     increments: Array  # (1 + parameters,) of the state in units of `scale`, then of each parameter
+
+    def local_scales(self, states: Array) -> Array:
+        """The scales at each of these states. A pilot may put its own in this method's place."""
+        return np.broadcast_to(self.scale, states.shape)
 
     def replace(self: Self, **changes: object) -> Self:
         """The same model with other attributes, such as `dt` or `parameters`."""
@@ -73,9 +82,40 @@ class Dynamics(ABC):
         """The gradients of costates · end + weights · means, in the start and the parameters."""
         raise NotImplementedError
 
+    def evaluate(self, states: Array, first: int = 0) -> tuple[Array, Array]:
+        """f and J at each state, at the times of successive steps."""
+        return self.field.advance(states, first + np.arange(len(states) + 1))
+
+    def fastest_rate(self, u: Array, scale: Array, step: int = 0) -> float:
+        """About the largest |eigenvalue| of f's Jacobian, by power iteration."""
+        field = self.replace(start=self.start + step * self.dt)
+        base = field.evaluate(u[None])[0][0]
+        v = np.cos(np.arange(self.size) ** 2.0)
+        logs = []
+        for _ in range(POWER_ITERATIONS):
+            v /= np.linalg.norm(v)
+            v = (field.evaluate((u + NUDGE * scale * v)[None])[0][0] - base) / (NUDGE * scale)
+            if not 0 < np.linalg.norm(v) < np.inf:
+                return 0.0
+            logs.append(np.log(np.linalg.norm(v)))
+        return float(np.exp(np.mean(logs[POWER_ITERATIONS // 4 :])))
+
     def velocity(self, states: Array) -> tuple[Array, Array]:
         """What a moment's delay of an autonomous flow adds to u and to ∫ J dt: f and J."""
-        return self.field.advance(states, np.arange(len(states) + 1))
+        if self.has_field:
+            return self.evaluate(states)
+        # J is differenced from its running sum, as u is, so the history may be taken at any
+        # point of a step.
+        u = states
+        total = np.zeros((len(states), self.objectives))
+        f = np.zeros(states.shape)
+        objective = np.zeros(total.shape)
+        for weight in STENCIL:
+            u, values = self.advance(u, np.arange(len(u) + 1))
+            total += values
+            f += weight * (u - states)
+            objective += weight * total
+        return f / self.dt, objective
 
     def calibrate(self, u: Array, scale: Array, steps: int) -> Array:
         """The `increments` that suit blocks of `steps` steps near u, if it needs any."""

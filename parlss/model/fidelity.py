@@ -1,34 +1,80 @@
-"""Checks that dynamics are what the user's functions compute."""
+"""Checks that compiled dynamics give what the Python functions that they came from give."""
 
 import numpy as np
 
 from parlss.arrays import Array
-from parlss.errors import ComputationError, InputError
+from parlss.errors import ComputationError
 from parlss.model.dynamics import Dynamics
 
-
-def same_values(compiled: Dynamics, plain: Dynamics, u0: Array) -> bool:
-    """Whether both give the same f and J, at u0 and at a state with nothing special about it."""
-    other = u0 + 0.01 * np.where(u0, u0, 1.0) * np.random.default_rng(0).random(len(u0))
-    for u in (u0, other):
-        got = np.hstack(compiled.field.advance(u[None], np.arange(1, 3)))
-        try:
-            wanted = np.hstack(plain.field.advance(u[None], np.arange(1, 3)))
-        except ComputationError:  # the made-up state is outside the function's domain
-            continue
-        # Where terms cancel, as at an equilibrium, only their size bounds the rounding.
-        nearby = np.hstack(compiled.field.advance(other[None], np.arange(1, 3)))
-        slack = 1e-9 * np.nan_to_num(abs(wanted) + abs(nearby) + 1e-3 * abs(nearby).max())
-        if (abs(got - wanted) > slack).any() or (np.isnan(got) != np.isnan(wanted)).any():
-            return False
-    return True
+TOLERANCE = 1e-9  # relative: far above rounding, and far below any effect on a mean
+NEARBY = 0.01  # relative, of the made-up states and parameters
+ODD_TIMES = (0.618, 17.32, 271.8)  # that are no round part of anybody's period
+SAMPLES = 256  # along the first stretch of the trajectory
+SPREAD, EXTREMES = 8, 12  # of them are compared: evenly spaced ones, and each variable's farthest
+STRETCH_COST = 4e5  # in `Dynamics.cost`, which keeps the check under a millisecond
 
 
-def require_determinism(dynamics: Dynamics, u0: Array, steps: int) -> None:
-    first, second = (np.hstack(dynamics.advance(u0[None], np.array([0, steps]))) for _ in range(2))
-    if np.isfinite(first).all() and not (abs(first - second) <= 1e-14 * abs(first)).all():
-        raise InputError(
-            "the model is not deterministic: two runs from the same state differ by "
-            f"{abs(first - second).max():.1e}, which finite differences cannot survive; remove "
-            "its random numbers, and pass everything that it remembers in the state"
-        )
+def nearby(x: Array, turn: int = 0) -> Array:
+    """Values with nothing special about them, of the same signs."""
+    shares = 0.5 + 0.5 * np.sin(np.arange(1, len(x) + 1) ** 2.0 + turn)
+    return x + NEARBY * np.where(x, x, 1.0) * shares
+
+
+def agrees_at_start(compiled: Dynamics, u0: Array) -> bool:
+    """At u0 and near it, at other times, with the parameters moved, and as the run begins."""
+    states = np.array([u0, nearby(u0)])
+    moved = compiled.replace(parameters=nearby(compiled.parameters, 1))
+    trials = [compiled.replace(dt=0.0), moved.replace(start=ODD_TIMES[0], dt=ODD_TIMES[1])]
+    if not compiled.dilates:
+        trials.append(compiled.replace(start=ODD_TIMES[1], dt=ODD_TIMES[2]))
+    if not all(agrees(trial, states) for trial in trials):
+        return False
+    spacing = max(1, int(STRETCH_COST / compiled.cost / SAMPLES))
+    with np.errstate(all="ignore"):
+        states = np.vstack([u0, compiled.orbit(u0, np.arange(SAMPLES) * spacing)[0]])
+        finite = np.isfinite(states).all(axis=1)
+        if finite.all():
+            return agrees_along(compiled.replace(dt=compiled.dt * spacing), states)
+        last = int(finite.argmin()) - 1
+        return _fails_alike(compiled, states[last], last * spacing, spacing)
+
+
+def agrees_along(compiled: Dynamics, states: Array) -> bool:
+    """At some of these states, which are `compiled.dt` apart."""
+    stride = -(-len(states) // SPREAD)
+    shown = states[:, :: -(-2 * compiled.size // EXTREMES)]
+    farthest = states[np.unique([shown.argmin(axis=0), shown.argmax(axis=0)])]
+    return agrees(
+        compiled.replace(dt=compiled.dt * stride), np.vstack([states[::stride], farthest])
+    )
+
+
+def agrees(compiled: Dynamics, states: Array) -> bool:
+    """At these states, at the times of successive steps."""
+    assert compiled.plain
+    plain = compiled.plain.replace(
+        parameters=compiled.parameters, dt=compiled.dt, start=compiled.start
+    )
+    got = np.hstack(compiled.evaluate(states))
+    wanted = np.hstack(plain.evaluate(states))
+    with np.errstate(all="ignore"):
+        # Where terms cancel, as at an equilibrium, only their size nearby bounds the rounding.
+        around = np.hstack(compiled.evaluate(nearby(states[-1])[None]))
+        sizes = np.nan_to_num(abs(np.vstack([got, around])), posinf=0.0)
+        sizes = np.minimum(sizes.max(axis=0), sizes[:-1] + sizes[-1])
+        slack = TOLERANCE * (abs(wanted) + sizes + 1e-3 * sizes.max(axis=1, keepdims=True))
+        is_outside = ~np.isfinite(wanted).all(axis=1, keepdims=True)  # the function's domain
+        return bool(((abs(got - wanted) <= slack) | is_outside).all())
+
+
+def _fails_alike(compiled: Dynamics, u: Array, first: int, steps: int) -> bool:
+    """Whether the Python functions also leave the finite range, at the step where these do."""
+    assert compiled.plain
+    states = np.vstack([u, compiled.orbit(u, first + np.arange(steps + 1))[0]])
+    last = int(np.isfinite(states).all(axis=1).argmin()) - 1
+    plain = compiled.plain.replace(dt=compiled.dt)
+    try:
+        end = plain.advance(states[last][None], first + last + np.arange(2))[0]
+    except ComputationError:
+        return True
+    return not abs(end).max() < 1e100  # nearer to overflow, the order of operations decides

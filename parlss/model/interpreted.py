@@ -18,7 +18,7 @@ class Interpreted(Differenced):
     def __init__(
         self, functions: Sequence[Signed], shape: tuple[int, ...], layout: Layout, discrete: bool
     ) -> None:
-        self._functions = functions
+        self.signed = functions
         self._shape = shape
         self.layout = layout
         self.functions = [signed.function for signed in functions]
@@ -26,7 +26,24 @@ class Interpreted(Differenced):
         self.objectives = len(functions) - 1
         self.discrete = discrete
         self.has_field = not discrete
-        self.dilates = not discrete and not any(function.takes_time for function in functions)
+
+    def evaluate(self, states: Array, first: int = 0) -> tuple[Array, Array]:
+        p = self.layout.namespace(self.parameters.copy())
+        rows = np.empty((len(states), self.size + self.objectives))
+        for j, u in enumerate(states.reshape(-1, *self._shape)):
+            t = self.start + (first + j) * self.dt
+            try:
+                with np.errstate(all="ignore"):
+                    rows[j, : self.size] = np.ravel(self.signed[0](u.copy(), p, t))
+                    for i, function in enumerate(self.signed[1:], start=self.size):
+                        rows[j, i : i + 1] = np.ravel(function(u.copy(), p, t))
+            except (ValueError, ArithmeticError, AssertionError, RuntimeError):
+                rows[j] = np.nan  # the state is outside the function's domain
+            except Exception as error:
+                raise ComputationError(
+                    f"the model raised {describe(error)} at t = {t:g}"
+                ) from error
+        return rows[:, : self.size], rows[:, self.size :]
 
     def run(self, u: Array, p: Array, first: int, steps: int) -> tuple[Array, Array]:
         namespaces = [self.layout.namespace(row.copy()) for row in p]
@@ -35,7 +52,7 @@ class Interpreted(Differenced):
 
         def stage(x: Array, t: float, weight: float) -> Array:
             values = []
-            for function in self._functions:
+            for function in self.signed:
                 rows = zip(x.reshape(-1, *self._shape).copy(), namespaces, strict=True)
                 # np.array copies at once, in case the function returns one buffer every time.
                 values.append([np.array(function(y, q, t), dtype=float) for y, q in rows])

@@ -5,25 +5,77 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from parlss.errors import InputError
+
+TIME_NAMES = ("t", "time", "_t", "t_")
 
 
 @dataclass(frozen=True)
 class Signed:
-    """A user's function, which is always called with the time as its last argument."""
+    """A user's function. parlss calls it on a real state, with the time as the last argument."""
 
     label: str  # for messages
     function: Callable[..., Any]
     takes_time: bool
+    order: str = "parlss"  # or "solve_ivp" or "odeint", which also spread the parameters
+    ignores_time: bool = False  # so far; it is then given a time that cannot be used
+    complex_state: bool = False  # the last axis of u holds real and imaginary parts
+    gives_state: bool = False
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments) if self.takes_time else self.function(*arguments[:-1])
+    def __call__(self, u: Any, p: Any, *rest: Any) -> Any:
+        if self.ignores_time:
+            rest = (*rest[:-1], UnusableTime())
+        if self.complex_state:
+            u = u[..., 0] + 1j * u[..., 1]
+        if self.order == "parlss":
+            value = self.function(u, p, *(rest if self.takes_time else rest[:-1]))
+        else:
+            value = self.function(*((*rest, u) if self.order == "solve_ivp" else (u, *rest)), *p)
+        if self.complex_state and self.gives_state:
+            value = np.asanyarray(value) * np.ones(())
+            value = np.stack([np.atleast_1d(value.real), np.atleast_1d(value.imag)], axis=-1)
+        return value
+
+    @property
+    def argument_names(self) -> list[str]:
+        try:
+            return list(inspect.signature(self.function).parameters)
+        except ValueError:
+            return []
+
+
+class UnusableTime:
+    """Stands for the time in a function that seems to ignore it. Every use is an error."""
+
+    uses = 0  # of any of them, as the user's code may catch the error
+
+    def _use(self, *arguments: Any, **keywords: Any) -> Any:
+        UnusableTime.uses += 1
+        raise TypeError(
+            "the time is used here, but was not at u0, so the system was taken as unforced; use "
+            "t on every call, if only as `0 * t`"
+        )
+
+
+for _name in (
+    *("float", "index", "bool", "repr", "str", "format", "hash", "array", "neg", "abs", "round"),
+    *("getattr", "eq", "ne", "lt", "le", "gt", "ge"),
+    *(
+        x + op
+        for x in ("", "r")
+        for op in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
+    ),
+):
+    setattr(UnusableTime, f"__{_name}__", UnusableTime._use)
 
 
 def signed(what: str, function: Any, usual: str) -> Signed:
     """`usual` names the arguments that come before the time."""
-    if not callable(function):
-        raise InputError(f"{what} must be a function of ({usual}), not {function!r}")
+    if isinstance(function, Signed):
+        return function
+    function = python_function(what, function, usual)
     count = usual.count(",") + 1
     try:
         signature = inspect.signature(function)
@@ -31,9 +83,44 @@ def signed(what: str, function: Any, usual: str) -> Signed:
         return Signed(what, function, False)
     extra = list(signature.parameters.values())[count:]
     timed = bool(extra) and extra[0].kind <= extra[0].POSITIONAL_OR_KEYWORD
-    timed = timed and (extra[0].default is extra[0].empty or extra[0].name in ("t", "time"))
+    timed = timed and (extra[0].default is extra[0].empty or extra[0].name in TIME_NAMES)
     try:
         signature.bind(*[None] * (count + timed))
     except TypeError:
-        raise InputError(f"{what} must take ({usual}) or ({usual}, t), not {signature}") from None
+        remedy = "; for SciPy's forms use parlss.Model.from_scipy" if what == "f" and extra else ""
+        raise InputError(
+            f"{what} must take ({usual}) or ({usual}, t), not {signature}{remedy}"
+        ) from None
     return Signed(what, function, timed)
+
+
+def signed_as_in_scipy(function: Any, names: list[str], tfirst: bool) -> Signed:
+    usual = ", ".join(["t, y" if tfirst else "y, t", *names])
+    found = Signed(
+        "f", python_function("fun", function, usual), True, "solve_ivp" if tfirst else "odeint"
+    )
+    given = found.argument_names
+    try:
+        if given:
+            inspect.signature(found.function).bind(*[None] * (2 + len(names)))
+    except TypeError:
+        raise InputError(
+            f"fun must take ({usual}), a value for each of `params`, not ({', '.join(given)})"
+        ) from None
+    state, time = (given[1::-1] if tfirst else given[:2]) if len(given) > 1 else ("", "")
+    if state in TIME_NAMES and time not in TIME_NAMES:
+        raise InputError(f"fun takes ({', '.join(given)}), not ({usual}); pass tfirst={not tfirst}")
+    if given[2 : 2 + len(names)] != names and sorted(given[2 : 2 + len(names)]) == sorted(names):
+        raise InputError(
+            f"fun takes ({', '.join(given)}), but gets the values as ({usual}); put `params` in "
+            "the order of its arguments"
+        )
+    return found
+
+
+def python_function(what: str, function: Any, usual: str) -> Callable[..., Any]:
+    """The function, or the one that Numba compiled it from."""
+    if not callable(function):
+        raise InputError(f"{what} must be a function of ({usual}), not {function!r}")
+    is_numbas = type(function).__module__.startswith("numba")
+    return getattr(function, "py_func", function) if is_numbas else function

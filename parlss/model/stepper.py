@@ -5,12 +5,15 @@ from typing import Any
 
 from parlss.arrays import Array
 from parlss.findings import Finding
+from parlss.model import behaviour
 from parlss.model.black_box import BlackBox
 from parlss.model.dynamics import Dynamics
-from parlss.model.fidelity import require_determinism
-from parlss.model.signature import signed
+from parlss.model.signature import Signed, signed
 from parlss.model.system import System
+from parlss.tracing.surroundings import Surroundings
 from parlss.values import positive
+
+REPEATED_STEPS, REPEATED_STEPS_IF_RANDOM = 8, 2048  # the second is for rare kicks
 
 
 class Stepper(System):
@@ -44,10 +47,19 @@ class Stepper(System):
         return False
 
     def dynamics(
-        self, p: Array, varied: Sequence[str], objectives: Sequence[str]
+        self, p: Array, varied: Sequence[str], objectives: Sequence[str], dt: float | None = None
     ) -> tuple[Dynamics, list[Finding]]:
-        dynamics = BlackBox(
-            self._step, self.u0.shape, self.layout, self.objectives, objectives, self.discrete
-        ).replace(parameters=p, varied=list(varied), dt=self.dt)
-        require_determinism(dynamics, self.u0.ravel(), steps=8)
-        return dynamics, []
+        read: set[str] = set()
+
+        def call(step: Signed) -> Any:
+            return step(self.u0.copy(), self.layout.namespace(p.copy()), 1, 0.0)
+
+        step = behaviour.without_unused_time(self._step, call)
+        box = BlackBox(step, self.u0.shape, self.layout, self.objectives, objectives, self.discrete)
+        box = box.replace(parameters=p, varied=list(varied), dt=self.dt)
+        surroundings = Surroundings([step.function])
+        random_state = surroundings.random_state()
+        behaviour.require_determinism(box.replace(read=read), self.u0.ravel(), REPEATED_STEPS)
+        if surroundings.random_state() != random_state:  # perhaps only for a file's name
+            behaviour.require_determinism(box, self.u0.ravel(), REPEATED_STEPS_IF_RANDOM)
+        return box, behaviour.unread(varied, read)

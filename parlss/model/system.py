@@ -34,8 +34,6 @@ class System(ABC):
     ) -> None:
         if not isinstance(params or {}, Mapping):
             raise InputError(f"params must map names to values, such as {{'a': 1}}, not {params!r}")
-        if not objectives:
-            raise InputError("the model has no objective; name at least one in `objectives`")
         for label in (*(params or {}), *objectives):
             if not isinstance(label, str) or not label:
                 raise InputError(f"parameters and objectives are named by strings, not {label!r}")
@@ -72,6 +70,6 @@ class System(ABC):
 
     @abstractmethod
     def dynamics(
-        self, p: Array, varied: Sequence[str], objectives: Sequence[str]
+        self, p: Array, varied: Sequence[str], objectives: Sequence[str], dt: float | None = None
     ) -> tuple[Dynamics, list[Finding]]:
-        """The dynamics at parameters p, and any warnings about them."""
+        """The dynamics at parameters p, and any doubts. `dt` is the step, if it is known."""

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from parlss.arrays import Array
-from parlss.native.values import BOOLEAN, INTEGER, REAL, Buffer, Value
+from parlss.native.values import BOOLEAN, INTEGER, REAL, Buffer, Value, vector_of
 
 ELEMENTS = {"float64": REAL, "int64": INTEGER, "int32": "i32"}
 # Scratch up to this many numbers lives on the stack, where LLVM can turn it into registers.
@@ -102,6 +102,8 @@ class Builder:
         self.emit(f"ret {self.value(status)}\n{self._name('unreachable')}:")
 
     def select(self, condition: Value, yes: Any, no: Any) -> Value:
+        if condition.lanes > 1:
+            yes = self.value(yes, vector_of(REAL, condition.lanes))
         yes, no = self.align(yes, no)
         return self.assign(yes.type, f"select {condition}, {yes}, {no}")
 
@@ -113,7 +115,7 @@ class Builder:
         """The sum of a vector's lanes."""
         if vector.type == REAL:
             return vector
-        name = f"@llvm.vector.reduce.fadd.v{vector.type[1:].split()[0]}f64"
+        name = f"@llvm.vector.reduce.fadd.v{vector.lanes}f64"
         self._declarations.add(f"declare double {name}(double, {vector.type})")
         return self.assign(REAL, f"call reassoc double {name}(double -0.0, {vector})")
 
@@ -125,10 +127,43 @@ class Builder:
         self._declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
         self.emit(f"call void @llvm.prefetch.p0({at}, i32 0, i32 2, i32 1)")
 
+    def intrinsic(self, name: str, *operands: Value) -> Value:
+        """One of LLVM's own functions, which take vectors too."""
+        lanes = max(x.lanes for x in operands)
+        type = vector_of(REAL, lanes)
+        name = f"@llvm.{name}.{f'v{lanes}' if lanes > 1 else ''}f64"
+        self._declarations.add(f"declare {type} {name}({', '.join([type] * len(operands))})")
+        arguments = ", ".join(str(self.value(x, type)) for x in operands)
+        return self.assign(type, f"call {type} {name}({arguments})")
+
     def call(self, name: str, *operands: Value) -> Value:
-        """A function of the C maths library, or an LLVM intrinsic."""
+        """A function of the C maths library."""
         self._declarations.add(f"declare double @{name}({', '.join([REAL] * len(operands))})")
-        return self.assign(REAL, f"call double @{name}({', '.join(map(str, operands))})")
+        return self.by_lane(
+            lambda *x: self.assign(REAL, f"call double @{name}({', '.join(map(str, x))})"), operands
+        )
+
+    def call_function(self, address: int, *operands: Value) -> Value:
+        """A function of numbers that Cython exports, which also takes a flag."""
+        routine = self.assign("ptr", f"inttoptr {self.value(address)} to ptr")
+        arguments = ", ".join(map(str, operands))
+        return self.assign(REAL, f"call double {routine.name}({arguments}, i32 0)")
+
+    def by_lane(self, write: Callable[..., Value], operands: Sequence[Value]) -> Value:
+        """What `write` makes of numbers, for each lane of any vectors."""
+        lanes = max(x.lanes for x in operands)
+        if lanes == 1:
+            return write(*operands)
+        cells = self.scratch(len(operands) + 1, lanes=lanes)
+        for i, operand in enumerate(operands):
+            cells[i + 1] = operand
+        numbers = cells.viewed(lanes)
+        for lane in self.range(lanes):
+            numbers[0, lane] = write(*(numbers[i + 1, lane] for i in range(len(operands))))
+        return cells[0]
+
+    def truncated(self, x: Value) -> Value:
+        return self.assign(INTEGER, f"fptosi {x} to i64")
 
     def call_address(self, address: Value, operands: Sequence[Buffer]) -> None:
         """A Fortran-style routine, whose arguments are all pointers."""

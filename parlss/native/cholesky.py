@@ -138,6 +138,6 @@ def _factor_corner(
         ]
         with k.when(row[0] <= 0.0):
             k.leave(status)
-        inverse.append(1.0 / k.call("llvm.sqrt.f64", row[0]))
+        inverse.append(1.0 / k.intrinsic("sqrt", row[0]))
         above |= {(a, c): row[c - a] * inverse[a] for c in range(a + 1, size)}
     return above, inverse

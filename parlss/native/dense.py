@@ -4,31 +4,18 @@ Blocks are C-ordered, so Fortran sees each one transposed. Of a symmetric or tri
 only the upper triangle counts.
 """
 
-import ctypes
-import functools
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from parlss.native.builder import Builder
+from parlss.native.capsules import address
 from parlss.native.values import Buffer
 
 # Up to this size a call to BLAS costs more than the arithmetic.
 INLINE = 10
-
-
-@functools.cache
-def _address(routine: str) -> int:
-    from scipy.linalg import cython_blas, cython_lapack
-
-    capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[routine]
-    api = ctypes.pythonapi
-    text = ctypes.c_char_p
-    anything = ctypes.py_object
-    name = ctypes.PYFUNCTYPE(text, anything)(("PyCapsule_GetName", api))
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, anything, text)(("PyCapsule_GetPointer", api))
-    return pointer(capsule, name(capsule))
+_IN_LAPACK = {"dpotrf"}
 
 
 def lapack(k: Builder, routine: str, *operands: Any) -> None:
@@ -41,7 +28,8 @@ def lapack(k: Builder, routine: str, *operands: Any) -> None:
             cell[0] = ord(x) * 0x01010101 if isinstance(x, str) else x
             x = cell
         pointers.append(x)
-    k.call_address(k.value(_address(routine)), pointers)
+    module = "scipy.linalg.cython_lapack" if routine in _IN_LAPACK else "scipy.linalg.cython_blas"
+    k.call_address(k.value(address(module, routine)), pointers)
 
 
 class Dense:

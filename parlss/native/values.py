@@ -12,6 +12,10 @@ if TYPE_CHECKING:
 REAL, INTEGER, BOOLEAN = "double", "i64", "i1"
 
 
+def vector_of(element: str, lanes: int) -> str:
+    return element if lanes == 1 else f"<{lanes} x {element}>"
+
+
 def _arithmetic(real: str, integer: str, swap: bool = False) -> Any:
     def method(self: Value, other: Any) -> Value:
         a, b = self.k.align(*((other, self) if swap else (self, other)))
@@ -25,7 +29,7 @@ def _comparison(real: str, integer: str) -> Any:
     def method(self: Value, other: Any) -> Value:
         a, b = self.k.align(self, other)
         op = f"icmp {integer}" if a.type == INTEGER else f"fcmp {real}"
-        return self.k.assign(BOOLEAN, f"{op} {a}, {b.name}")
+        return self.k.assign(vector_of(BOOLEAN, a.lanes), f"{op} {a}, {b.name}")
 
     return method
 
@@ -46,6 +50,10 @@ class Value:
     __lt__, __le__ = _comparison("olt", "slt"), _comparison("ole", "sle")
     __gt__, __ge__ = _comparison("ogt", "sgt"), _comparison("oge", "sge")
     equals, differs = _comparison("oeq", "eq"), _comparison("une", "ne")
+
+    @property
+    def lanes(self) -> int:
+        return int(self.type[1:].split()[0]) if self.type.startswith("<") else 1
 
     def __neg__(self) -> Value:
         return self.k.assign(self.type, f"fneg {self}")
@@ -69,7 +77,7 @@ class Buffer:
 
     @property
     def item(self) -> str:
-        return self.element if self.lanes == 1 else f"<{self.lanes} x {self.element}>"
+        return vector_of(self.element, self.lanes)
 
     def shifted(self, offset: Any) -> Buffer:
         """The same array, starting `offset` numbers later."""

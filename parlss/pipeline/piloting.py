@@ -1,6 +1,7 @@
 """Spins a trajectory up and pilots it, on one rank, which gives the plan that all ranks follow."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,11 +15,15 @@ from parlss.schemes.base import Planning
 from parlss.trajectory import checks, pilot
 from parlss.trajectory.consistency import ConsistencyCheck
 from parlss.trajectory.integrate import initial_state, orbit
+from parlss.trajectory.invariant import is_unstable
 from parlss.trajectory.pilot import PilotResult, PilotSample
 from parlss.trajectory.scales import balanced
+from parlss.trajectory.walls import HEADROOM, HEADROOM_IN_CHAOS, find_walls, local_scales
 
 PICTURE_POINTS, PICTURE_NUMBERS = 4000, 2**17  # the most states, and numbers, behind the picture
 PICTURE_SPACING = 1 / 6  # in `motion_steps`, at which a line looks smooth
+TWIN_LENGTH = 4  # surveys: an instability that this misses would take much of the run to show
+SECOND_START = 2 * 10**9  # added to the index of a trajectory that must start again
 SMALL_STATE = 8  # up to here the picture costs nothing, and shows the first variables
 
 
@@ -38,16 +43,20 @@ def run_pilot(
 ) -> tuple[PilotResult, PilotSample]:
     """Unless it `integrates`, it only reads the user's states, which RK4 may not follow."""
     steps = problem.timing.steps
-    start, reach, magnitudes, findings = _start(problem, index, loop)
-    source = None if integrates else problem.source
-    sample = pilot.survey(problem.dynamics, start, reach, problem.timing, source)
+    sample, magnitudes, findings = _settle(problem, index, loop, integrates)
+    start = sample.states[0]
     dynamics = _calibrated(problem.dynamics, start, sample, integrates)
+    walls = np.zeros(0)
+    headroom = HEADROOM_IN_CHAOS
     if integrates:
-        dynamics, sample = _balanced(problem, dynamics, sample)
+        if np.isfinite(sample.motion_steps):
+            walls = find_walls(dynamics, start, pilot.surveyed_steps(dynamics, problem.timing))
+        dynamics, sample = _balanced(problem, dynamics, sample, walls)
         loop.team.check()
-        rates = pilot.growth_rates(dynamics, sample)
+        scales = partial(local_scales, sample.scale, walls, headroom)
+        rates = pilot.growth_rates(dynamics.replace(local_scales=scales), sample)
+        headroom = headroom if pilot.grows(sample, rates) else HEADROOM
         natural, correlation = pilot.time_scales(sample, rates)
-        findings += checks.equilibrium(sample, rates)
         findings += checks.step_size(dynamics, sample, round(natural))
         findings += checks.attractor(dynamics, start, round(natural), steps)
     else:
@@ -64,24 +73,54 @@ def run_pilot(
         at_rest=bool(np.isinf(sample.motion_steps)),
         magnitudes=magnitudes,
         findings=findings,
+        walls=walls,
+        headroom=headroom,
+        unbounded=np.flatnonzero(sample.unbounded),
     )
     return result, sample
 
 
-def _start(
-    problem: Problem, index: int, loop: ChunkedLoop
-) -> tuple[Array, Array, Array, list[Finding]]:
-    """The first state, the largest size so far of each variable and objective, and any doubts."""
+def _settle(
+    problem: Problem, index: int, loop: ChunkedLoop, integrates: bool
+) -> tuple[PilotSample, Array, list[Finding]]:
+    """A sample from the start of the run, the largest objectives before that, and any doubts."""
     dynamics = problem.dynamics
+    timing = problem.timing
     if problem.source is not None:
-        check = ConsistencyCheck(dynamics, problem.source, problem.timing.steps)
+        check = ConsistencyCheck(dynamics, problem.source, timing.steps)
         findings = check.require_model(problem.model.layout)
         start = problem.source.read(np.arange(1))[0]
-        return start, abs(start), np.zeros(dynamics.objectives), findings
-    u0 = problem.model.u0.ravel()
-    u0 = initial_state(dynamics.replace(start=0.0), u0, problem.options.seed, index)
-    start, reach, magnitudes = pilot.spin_up(dynamics, u0, problem.timing.spinup, loop)
-    return start, reach, magnitudes, []
+        source = None if integrates else problem.source
+        sample = pilot.survey(dynamics, start, abs(start), timing, source)
+        return sample, np.zeros(dynamics.objectives), findings
+
+    def spin_up(index: int, loop: ChunkedLoop) -> tuple[PilotSample, Array, bool]:
+        u0 = problem.model.u0.ravel()
+        u0 = initial_state(dynamics.replace(start=0.0), u0, problem.options.seed, index)
+        start, reach, magnitudes = pilot.spin_up(dynamics, u0, timing.spinup, loop)
+        sample = pilot.survey(dynamics, start, reach, timing, None)
+        steps = TWIN_LENGTH * pilot.surveyed_steps(dynamics, timing)
+        return sample, magnitudes, is_unstable(dynamics, sample.states, sample.scale, steps)
+
+    sample, magnitudes, is_stuck = spin_up(index, loop)
+    if not is_stuck:
+        return sample, magnitudes, []
+    where = "an unstable fixed point" if np.isinf(sample.motion_steps) else "an unstable set"
+    sample, magnitudes, is_stuck = spin_up(
+        SECOND_START + index, ChunkedLoop(loop.team, loop.progress)
+    )
+    if is_stuck:
+        message = (
+            f"the trajectory stays on {where}, not on an attractor, even from a perturbed start; "
+            "use a longer --spinup, or another u0"
+        )
+    else:
+        message = (
+            f"u0 leads to {where}, which any disturbance would leave, so parlss started 1 % away "
+            "from it; give a u0 with no symmetry and no zeros, or remove the variables that are "
+            "meant to stay as they are"
+        )
+    return sample, magnitudes, [Finding("unstable set", message, voids=is_stuck)]
 
 
 def _calibrated(dynamics: Dynamics, u: Array, sample: PilotSample, integrates: bool) -> Dynamics:
@@ -91,15 +130,18 @@ def _calibrated(dynamics: Dynamics, u: Array, sample: PilotSample, integrates: b
 
 
 def _balanced(
-    problem: Problem, dynamics: Dynamics, sample: PilotSample
+    problem: Problem, dynamics: Dynamics, sample: PilotSample, walls: Array
 ) -> tuple[Dynamics, PilotSample]:
-    start = sample.states[0]
+    clearance = (local_scales(sample.scale, walls, 1.0, sample.states) / sample.scale).min(axis=1)
+    first = int(clearance.argmax())  # the first state that is far from any wall
+    start = sample.states[first]
+    there = dynamics.replace(start=dynamics.start + sample.edges[first] * dynamics.dt)
     steps = int(min(sample.edges[1], 1 + sample.motion_steps))
-    scale = balanced(dynamics, start, steps, list(problem.model.layout.slices.values()))
+    scale = balanced(there, start, steps, list(problem.model.layout.slices.values()))
     if (scale == sample.scale).all():
         return dynamics, sample
     sample = replace(sample, scale=scale)
-    return _calibrated(dynamics, start, sample, integrates=True), sample
+    return _calibrated(dynamics, sample.states[0], sample, integrates=True), sample
 
 
 def _picture(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array:

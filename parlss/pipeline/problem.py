@@ -47,7 +47,7 @@ def pose(model: System, options: Options, team: Team) -> Problem:
         if not model.has_field and options.dt not in (None, model.dt):
             raise InputError(f"this model takes steps of its own, of {model.dt:g}; drop --dt")
         values = model.parameter_values(options.set)
-        dynamics, findings = model.dynamics(values, varied, objectives)
+        dynamics, findings = model.dynamics(values, varied, objectives, options.dt)
         source = None
         if options.trajectory is not None:
             source = open_trajectory(options.trajectory, dynamics.size)

@@ -12,7 +12,7 @@ import numpy as np
 from parlss.arrays import Array
 from parlss.errors import ParlssWarning
 from parlss.estimators.base import Conclusion, TrajectoryEstimate
-from parlss.findings import messages
+from parlss.findings import is_voided, messages
 from parlss.io.results import save
 from parlss.kkt import petsc
 from parlss.model.parameters import Layout
@@ -36,7 +36,8 @@ def summarise(
     """Collective."""
     objectives = setup.method.objectives
     varied = setup.method.columns.varied
-    conclusion = Conclusion(np.zeros(0), np.zeros(0), setup.problem.findings + found.findings)
+    nothing = np.zeros(0)
+    conclusion = Conclusion(nothing, nothing, nothing, setup.problem.findings + found.findings)
     for part in setup.parts:
         conclusion = part.conclude(setup.method, found, conclusion)
     mean, mean_error = found.measured["mean"].tolist()
@@ -46,6 +47,7 @@ def summarise(
         mean_stderr=dict(zip(objectives, mean_error, strict=True)),
         sensitivity=nested(conclusion.value, objectives, varied),
         stderr=nested(conclusion.error, objectives, varied),
+        trust=_verdicts(conclusion, objectives, setup.method.names),
         regularization=dict(zip(varied.shapes, found.worst["gamma"].tolist(), strict=True)),
         warnings=messages(conclusion.findings),
         ranks=session.team.size,
@@ -62,6 +64,16 @@ def summarise(
         _history=found.history,
         _fields=fields,
     )
+
+
+def _verdicts(conclusion: Conclusion, objectives: list[str], names: list[str]) -> Nested:
+    return {
+        j: {
+            name: "unreliable" if is_voided(conclusion.findings, j, name) else word
+            for name, word in zip(names, words, strict=True)
+        }
+        for j, words in zip(objectives, conclusion.trust, strict=True)
+    }
 
 
 def _resolved_options(setup: RunSetup, found: TrajectoryEstimate) -> dict[str, Any]:

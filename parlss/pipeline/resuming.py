@@ -8,6 +8,7 @@ import numpy as np
 from parlss.estimators.base import TrajectoryEstimate
 from parlss.model.dynamics import Dynamics
 from parlss.pipeline.problem import Problem
+from parlss.result import is_voiding
 from parlss.runtime import checkpoint
 from parlss.runtime.checkpoint import CheckpointStore
 from parlss.runtime.record import Record
@@ -61,11 +62,15 @@ def load_estimate(store: CheckpointStore) -> TrajectoryEstimate | None:
 
 def _estimate_of_format_1(old: Record) -> Record:
     worst = {name: np.array(old[name]) for name in ("gamma", "iterations", "residual")}
+    worst |= {"chaotic": np.array(1.0), "precision": np.array(0.0)}
+    unchecked = np.zeros((*old["mean"].shape, len(old["gamma"])))
     return {
         "measured": {
             "mean": old["mean"],
             "centre": old["centre"][:2],
             "sensitivity": old["sensitivity"],
+            "gamma_slope": unchecked,
+            "shift": unchecked,
         },
         "worst": worst | {"centre_scale": old["centre"][2]},
         "history": {name: old[name] for name in ("times", "running", "size", "eta", "attractor")},
@@ -75,4 +80,7 @@ def _estimate_of_format_1(old: Record) -> Record:
 
 
 def _findings_of_format_1(warnings: dict[str, str]) -> list[Record]:
-    return [{"kind": kind, "message": message} for kind, message in warnings.items()]
+    return [
+        {"kind": kind, "message": message, "voids": is_voiding(message)}
+        for kind, message in warnings.items()
+    ]

@@ -82,6 +82,8 @@ def _scheme(model: System, options: Options) -> type[Scheme]:
 
 
 def _check_request(model: System, options: Options, writes_files: bool) -> None:
+    if not model.objectives:
+        raise InputError("the model has no objective; name at least one in `objectives`")
     if not model.params:
         raise InputError("the model has no parameters; give it `params` to differentiate in")
     if options.plot:
@@ -101,7 +103,13 @@ def _method(problem: Problem, backend: str) -> Method:
     pulls_back = adjoint and problem.dynamics.exact and has_arrays
     columns = Columns(layout, varied, complete=not pulls_back)
     return Method(
-        problem.objectives, columns, options.window, options.regularization, adjoint, backend
+        problem.objectives,
+        columns,
+        options.window,
+        options.regularization,
+        adjoint,
+        backend,
+        problem.dynamics.parameters[columns.entries],
     )
 
 

@@ -14,8 +14,8 @@ class Columns:
     """Each varied name has a probe: a scalar itself, or a fixed mixture of an array's entries.
 
     The probes decide the regularisation, alike in both modes. If the columns are `complete`
-    there is one for every entry. Otherwise they are just the probes, and an adjoint pass gives
-    the entries' gradient at a cost that does not depend on their number.
+    there is one for every entry. Otherwise they are the probes, then each array's first entry, and
+    an adjoint pass gives the entries' gradient at a cost that does not depend on their number.
     """
 
     everything: Layout
@@ -24,7 +24,26 @@ class Columns:
 
     @property
     def count(self) -> int:
-        return self.varied.size if self.complete else len(self.varied.shapes)
+        return self.varied.size if self.complete else len(self.varied.shapes) + len(self._arrays)
+
+    @cached_property
+    def _arrays(self) -> list[int]:
+        """The first entries of the names that have several."""
+        return [at.start for at in self.varied.slices.values() if at.stop - at.start > 1]
+
+    @property
+    def suffix(self) -> str:
+        """For the names of stored work, as format 1 had no columns for first entries."""
+        return "" if self.complete else f"_{self.count}"
+
+    def first_entry(self, name: str) -> Array:
+        """The combination of the columns that changes this name's first entry alone."""
+        names = list(self.varied.shapes)
+        column = self.varied.slices[name].start
+        if not self.complete:
+            is_array = column in self._arrays
+            column = len(names) + self._arrays.index(column) if is_array else names.index(name)
+        return np.eye(1, self.count, column)[0]
 
     @property
     def has_arrays(self) -> bool:
@@ -39,13 +58,18 @@ class Columns:
     def dp(self) -> Array:
         """(parameters, columns)"""
         dp = np.zeros((self.everything.size, self.count))
-        dp[self.entries] = np.eye(self.count) if self.complete else self._mixtures
+        if self.complete:
+            dp[self.entries] = np.eye(self.count)
+        else:
+            names = len(self.varied.shapes)
+            dp[self.entries, :names] = self._mixtures
+            dp[self.entries[self._arrays], names:] = np.eye(len(self._arrays))
         return dp
 
     @cached_property
     def probes(self) -> Array:
         """(columns, names): each probe as a combination of the columns."""
-        return self._mixtures if self.complete else np.eye(self.count)
+        return self._mixtures if self.complete else np.eye(self.count, len(self.varied.shapes))
 
     @cached_property
     def _mixtures(self) -> Array:

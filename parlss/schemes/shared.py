@@ -25,7 +25,7 @@ def dilation_at_ends(given: SchemeInput, part: range) -> tuple[Array, Array]:
         return np.zeros(states[1:].shape), np.zeros(means.shape)
     f, objectives = dynamics.velocity(states[1:])
     durations = np.diff(edges)[:, None] * (dynamics.dt / given.root_alpha)
-    return durations * f / dynamics.scale, objectives
+    return durations * f / dynamics.local_scales(states[1:]), objectives
 
 
 def shot_blocks(given: SchemeInput, rows: Arrays) -> Linearisation:

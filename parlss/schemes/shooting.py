@@ -21,7 +21,7 @@ from parlss.schemes.base import (
 )
 from parlss.schemes.shared import cached_parts, dilation_at_ends, refuse_directions, shot_blocks
 from parlss.trajectory.pilot import PilotResult
-from parlss.trajectory.tangents import require_finite
+from parlss.trajectory.tangents import scaled_tangents
 
 
 class Shooting(Scheme):
@@ -40,30 +40,27 @@ class Shooting(Scheme):
         return pilot
 
     def linearise(self, loop: ChunkedLoop) -> Linearisation:
-        dynamics = self.dynamics
         dp = self.given.columns.dp
         m = self.dynamics.size
-        scale = dynamics.scale[:, None]
-        initial = -scale * np.eye(m, m + dp.shape[1])  # negated, which gives F = −Φ for nothing
+        initial = -np.eye(m, m + dp.shape[1])  # negated, which gives F = −Φ for nothing
 
         def compute(part: range, carry: Array) -> tuple[Arrays, Array]:
             states, edges, _ = self.segment.at(part)
             known = self.segment.advanced(part)
-            ends, slopes = dynamics.propagate(states[:-1], edges, initial, dp, known)
-            require_finite(dynamics, edges, ends, slopes)
-            ends *= 1 / scale
+            ends, slopes = scaled_tangents(self.dynamics, states, edges, initial, dp, known)
             d, delayed = dilation_at_ends(self.given, part)
             rows = {"F": ends[..., :m], "forcing": ends[..., m:], "d": d, "delayed": delayed}
             return rows | {"at_start": -slopes[..., :m], "direct": slopes[..., m:]}, carry
 
-        rows, _ = loop.run(self.name, self.segment.blocks, compute, np.zeros(0), initial.nbytes)
+        kind = self.name + self.given.columns.suffix
+        rows, _ = loop.run(kind, self.segment.blocks, compute, np.zeros(0), initial.nbytes)
         return shot_blocks(self.given, rows)
 
     def physical_v(self, v: Array, mixture: Array) -> Array:
-        return v * self.dynamics.scale
+        return v * self.dynamics.local_scales(self.segment.at(self.segment.blocks)[0])
 
     def pull_back(self, z: Array, weights: Array) -> Iterator[tuple[range, Array]]:
         for part, rows in cached_parts(self.given):
             states, edges, _ = self.segment.at(part)
-            costates = z[rows] / self.dynamics.scale
+            costates = z[rows] / self.dynamics.local_scales(states[1:])
             yield part, self.dynamics.pull_back(states[:-1], edges, costates, weights[rows])[1]

@@ -85,6 +85,7 @@ class Subspace(Scheme):
     def _add_subdomain(self, blocks: range, loop: ChunkedLoop) -> Arrays:
         pilot = self.given.pilot
         kind = f"subspace_{pilot.directions}_{pilot.subdomains}_{int(self.given.keeps_v)}"
+        kind += self.given.columns.suffix
         overlap = range(max(0, blocks.start - pilot.overlap), blocks.start)
         guess = self._first_frame(overlap.start)
         before, first = loop.run(f"overlap_{kind}_{blocks.start}", overlap, self._compute, guess)
@@ -99,8 +100,8 @@ class Subspace(Scheme):
         # Starting with f in the subspace keeps it there, as the dilation needs.
         f = None
         if self.dynamics.dilates:
-            f = self.dynamics.velocity(self.segment.at(range(block, block))[0])[0]
-            f = (f / self.dynamics.scale).T
+            state = self.segment.at(range(block, block))[0]
+            f = (self.dynamics.velocity(state)[0] / self.dynamics.local_scales(state)).T
         Q = random_frame(self.dynamics.size, self._count, f)
         return np.hstack([Q, np.zeros((len(Q), self.given.columns.count))])
 
@@ -168,7 +169,7 @@ class Subspace(Scheme):
         if weakest > SIGNIFICANT or has_run_away:
             raise ComputationError(f"{M} directions are too few: none of them is stable; {remedy}")
         message = f"none of the {M} directions is clearly stable, so there may be too few; {remedy}"
-        return [Finding("directions", message)]
+        return [Finding("directions", message, voids=True)]
 
     def review(self, v: Array, probe: int, team: Team) -> list[Finding]:
         worst = 0.0
@@ -187,7 +188,7 @@ class Subspace(Scheme):
             f"v jumps by {worst / typical:.0%} of its size where two ranks' subspaces meet; raise "
             "--directions, or use fewer ranks for each trajectory"
         )
-        return [Finding("mismatch", message)]
+        return [Finding("mismatch", message, voids=True)]
 
     def physical_v(self, v: Array, mixture: Array) -> Array | None:
         if not self.given.keeps_v:
@@ -197,15 +198,15 @@ class Subspace(Scheme):
             for subdomain in self._subdomains
             for frame in self._frames(subdomain)[len(subdomain.overlap) :]
         ]
+        scales = self.dynamics.local_scales(self.segment.at(self.segment.blocks)[0])
         nodes = zip([*frames, self._subdomains[-1].following], v, strict=True)
-        return np.array([frame @ np.append(a, mixture) for frame, a in nodes]) * self.dynamics.scale
+        return np.array([frame @ np.append(a, mixture) for frame, a in nodes]) * scales
 
     def pull_back(self, z: Array, weights: Array) -> Iterator[tuple[range, Array]]:
         M = self._count
-        scale = self.dynamics.scale
         offset = self.segment.blocks.start
         for subdomain in self._subdomains:
-            costate = np.zeros(len(scale))
+            costate = np.zeros(self.dynamics.size)
             ends = [*self._frames(subdomain)[1:], subdomain.following]
             for j in reversed(range(subdomain.overlap.start, subdomain.blocks.stop)):
                 own = j in subdomain.blocks
@@ -213,10 +214,11 @@ class Subspace(Scheme):
                 row = j - offset if own else 0
                 costate += Q @ (own * z[row] - Q.T @ costate)
                 states, edges, _ = self.segment.at(range(j, j + 1))
+                scales = self.dynamics.local_scales(states)
                 start, gradient = self.dynamics.pull_back(
-                    states[:1], edges, costate[None] / scale, own * weights[row : row + 1]
+                    states[:1], edges, costate / scales[1:], own * weights[row : row + 1]
                 )
-                costate = start[0] * scale
+                costate = start[0] * scales[0]
                 credited = max(j, subdomain.blocks.start)
                 yield range(credited, credited + 1), gradient
 

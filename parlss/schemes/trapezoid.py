@@ -62,7 +62,7 @@ class Trapezoid(Scheme):
                 f"the step {planning.dynamics.dt:g} is too large for the trapezoid scheme, which "
                 f"errs by about {error:.0%}; use --scheme shooting or a smaller --dt"
             )
-            findings.append(Finding("trapezoid", message))
+            findings.append(Finding("trapezoid", message, voids=True))
         return replace(pilot, block_steps=1, findings=findings)
 
     def linearise(self, loop: ChunkedLoop) -> Linearisation:

@@ -1,22 +1,41 @@
-"""A traced model's compiled kernels."""
+"""A traced model's compiled kernels, which every trace with the same graph shares."""
 
 import functools
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 from parlss.arrays import Array
 from parlss.native.compiler import Kernel
-from parlss.tracing import kernels
-from parlss.tracing.derivative import differentiate
-from parlss.tracing.graph import STEPS
+from parlss.tracing.derivative import Differentiator
+from parlss.tracing.graph import is_step
 from parlss.tracing.program import Program
 from parlss.tracing.rows import Rows
 from parlss.tracing.stepping import Sizes
 from parlss.tracing.trace import Trace
 
+KEPT_CODES = 32
+KEPT_NODES = 10**6  # in all of them, about half a gigabyte; the newest is kept whatever its size
+_kept: dict[Any, "Code"] = {}
+
+
+def code_of(trace: Trace, parameters: int, varied: Array) -> "Code":
+    key = (tuple(trace.graph.nodes), tuple(trace.outputs), trace.size, parameters, varied.tobytes())
+    code = _kept[key] = _kept.pop(key) if key in _kept else Code(trace, parameters, varied)
+    while len(_kept) > KEPT_CODES or (
+        len(_kept) > 1 and sum(len(nodes) for nodes, *_ in _kept) > KEPT_NODES
+    ):
+        del _kept[next(iter(_kept))]
+    return code
+
+
+def fingerprint(trace: Trace, nodes: int | None = None) -> str:
+    """Of the first `nodes`, as differentiating adds more."""
+    return hashlib.sha256(repr((trace.graph.nodes[:nodes], trace.outputs)).encode()).hexdigest()
+
 
 class Code:
-    """A trace's kernels, each compiled on first use. They hold no parameter values."""
+    """Each kernel is compiled on first use. They hold no parameter values."""
 
     def __init__(self, trace: Trace, parameters: int, varied: Array) -> None:
         self.trace = trace
@@ -24,7 +43,11 @@ class Code:
         self.varied = varied
         self.f = trace.outputs[: trace.size]
         self.objectives = trace.outputs[trace.size :]
-        self.smooth = not any(node[0] in STEPS or node[0] == "modulo" for node in trace.graph.nodes)
+        operations = {node[0] for node in trace.used}
+        self.has_jumps = "modulo" in operations or any(map(is_step, operations))
+        self.has_kinks = self.has_jumps or "fabs" in operations
+        self.reads_time = "time" in operations
+        self.read_entries = {node[1] for node in trace.used if node[0] == "parameter"}
         self._traced_nodes = len(trace.graph.nodes)
         self._kernels: dict[tuple[Any, ...], Kernel] = {}
 
@@ -34,27 +57,26 @@ class Code:
 
     @functools.cached_property
     def rows(self) -> Rows:
-        derivative = differentiate(self.trace, set(self.varied.tolist()))
-        return Rows(self.trace.graph, derivative, self.trace.size)
+        graph = self.trace.graph
+        differentiator = Differentiator(graph, self.trace.size, set(self.varied.tolist()))
+        return Rows(graph, differentiator.derivative(self.trace.outputs))
 
     @functools.cached_property
     def coefficients(self) -> Program:
-        varying = self.rows.varying
-        return Program(self.trace.graph, f=self.f, coefficients=varying)
+        return Program(self.trace.graph, f=self.f, coefficients=self.rows.coefficients.varying)
 
     @functools.cached_property
     def pattern(self) -> Array:
-        return self.rows.pattern(self.trace.size)
+        return self.rows.pattern()
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        nodes = self.trace.graph.nodes[: self._traced_nodes]
-        return hashlib.sha256(repr((nodes, self.trace.outputs)).encode()).hexdigest()
+        return fingerprint(self.trace, self._traced_nodes)
 
-    def kernel(self, write: Any, discrete: bool, *lanes: int) -> Kernel:
-        key = (write, discrete, *lanes)
+    def kernel(self, write: Callable[..., None], discrete: bool, *details: Any) -> Kernel:
+        """The kernel of `write(builder, sizes, *details)`."""
+        key = (write, discrete, *details)
         if key not in self._kernels:
             sizes = Sizes(self.trace.size, self.parameters, len(self.objectives), discrete)
-            code = (self.values,) if write is kernels.advance else (self.coefficients, self.rows)
-            self._kernels[key] = Kernel(write, sizes, *code, *lanes)
+            self._kernels[key] = Kernel(write, sizes, *details)
         return self._kernels[key]

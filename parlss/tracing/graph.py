@@ -2,14 +2,26 @@
 
 A node is an index into `Graph.nodes`, where it is a tuple: an operation and its operands, all
 of which come earlier. Equal expressions are one node. Truth values are the numbers 0 and 1.
+
+A large linear map is one node, named as in `Graph.maps`, whose outputs are its "element"s. The name
+of a table's node starts with "search" or "lookup", and is its key in `Graph.tables`.
 """
 
+import hashlib
+from collections.abc import Callable, Set
 from typing import Any
+
+import numpy as np
+
+from parlss.arrays import Array
+from parlss.native.linear import LinearMap
 
 Node = tuple[Any, ...]
 LEAVES = frozenset({"state", "parameter", "time", "constant"})
 # Flat almost everywhere: their derivative is zero, and they can make a function jump.
-STEPS = frozenset({"less", "less_equal", "equal", "floor"})
+STEPS = frozenset({"less", "less_equal", "equal", "floor", "search", "lookup"})
+# What Python computes by itself, where NumPy would give a number of its own type.
+_PYTHONS = {"add", "subtract", "multiply", "divide", "negate", "pow", "modulo", "fabs", "where"}
 # Long sums become trees of this width, so that they compile to a few loops.
 FAN = 8
 
@@ -17,7 +29,14 @@ FAN = 8
 class Graph:
     """Builds nodes, and drops the operations that change nothing."""
 
-    def __init__(self) -> None:
+    def __init__(self, scalars: Set[int] = frozenset(), writes_out_products: bool = False) -> None:
+        """`scalars` are the parameter entries that the user's code sees as Python floats."""
+        self._scalars = scalars
+        self.writes_out_products = writes_out_products  # however large their dense matrices
+        self.maps: dict[str, LinearMap] = {}
+        self.tables: dict[str, Array] = {}
+        self.decide: Callable[[int], bool] | None = None  # which way a branch on a node goes
+        self.failures: list[Exception] = []
         self.nodes: list[Node] = []
         self.partial_sums: set[int] = set()
         self._index: dict[Node, int] = {}
@@ -72,6 +91,12 @@ class Graph:
                 return self.negate(b)
         return self.node("multiply", a, b)
 
+    def strong_product(self, a: int, b: int) -> int:
+        """A product in which zero wins over infinity."""
+        if self.number(a) is not None or self.number(b) is not None:
+            return self.multiply(a, b)
+        return self.node("strong_product", a, b)
+
     def divide(self, a: int, b: int) -> int:
         if divisor := self.number(b):
             return self.multiply(a, self.constant(1 / divisor))
@@ -109,6 +134,33 @@ class Graph:
             total = self.add(total, term)
         return total
 
+    def linear(self, linear: LinearMap, inputs: list[int]) -> list[int]:
+        self.maps[linear.name] = linear
+        whole = self.node(linear.name, *inputs)
+        return [self.node("element", whole, self.constant(i)) for i in range(linear.shape[0])]
+
+    def table_node(self, kind: str, table: Any, a: int) -> int:
+        """ "search" counts the entries up to a's value, and "lookup" gives entry a."""
+        values = np.array(table, dtype=float)
+        name = f"{kind} {hashlib.sha256(values.tobytes()).hexdigest()}"
+        self.tables[name] = values
+        return self.node(name, a)
+
+    def is_python_number(self, a: int) -> bool:
+        """Whether the node comes from the time and scalar parameters, by arithmetic alone."""
+        pending = [a]
+        seen = {a}
+        for index in pending:
+            operation, *operands = self.nodes[index]
+            if operation == "parameter" and operands[0] not in self._scalars:
+                return False
+            if operation == "state" or operation not in LEAVES | _PYTHONS | STEPS:
+                return False
+            if operation not in LEAVES:
+                pending += set(operands) - seen
+                seen.update(operands)
+        return True
+
     def uses(self, roots: list[int]) -> list[int]:
         """How often each node is needed to compute the roots."""
         nodes = self.nodes
@@ -120,3 +172,7 @@ class Graph:
                 for operand in nodes[index][1:]:
                     count[operand] += 1
         return count
+
+
+def is_step(operation: str) -> bool:
+    return operation.partition(" ")[0] in STEPS

@@ -32,7 +32,7 @@ class _TangentWriter:
         self._rows = rows
         self._discrete = state.sizes.discrete
         self._coefficients = state.coefficients(rows)
-        self._stepped = state.k.scratch(len(state.sizes.weights), rows.coefficients)
+        self._stepped = state.k.scratch(len(state.sizes.weights), rows.coefficients.count)
         stages = 1 if self._discrete else 3
         self._later = [state.k.scratch(rows.slots, lanes=lanes) for _ in range(stages)]
 
@@ -43,22 +43,24 @@ class _TangentWriter:
             [1.0] if self._discrete else [state.h * a for a in (*RK4_ADVANCE, RK4_WEIGHTS[-1])]
         )
         for s, length in enumerate(lengths):
-            for c in state.each(self._rows.coefficients):
+            for c in state.each(self._rows.coefficients.count):
                 self._stepped[s, c] = length * self._coefficients[s, c]
 
     def step(self, v: Buffer, dp: Buffer, forced: Any, weights: Sequence[Any]) -> None:
         """v holds a panel's slots, then its sums of the objectives' tangents."""
         x = [v, *self._later]
 
-        def ending(i: Any) -> Any:
-            # RK4's sum, recovered from the stages, which saves three stores in seven.
-            return (x[1][i] - v[i] + 2.0 * x[2][i] + x[3][i]) * (1 / 3)
-
         for s, weight in enumerate(weights):
-            base = (lambda i: -0.0) if self._discrete else ending if s == 3 else v.__getitem__
+
+            def base(kind: str, i: Any, is_last: bool = s == 3) -> Any:
+                if kind != "state" or self._discrete:
+                    return -0.0
+                # RK4's sum, recovered from the stages, which saves three stores in seven.
+                return (x[1][i] - v[i] + 2.0 * x[2][i] + x[3][i]) * (1 / 3) if is_last else v[i]
+
             stage = Stage(self._coefficients[s], x[s], dp, weight)
             for kind, i, y in self._rows.apply(
-                self._state.k, stage, self._stepped[s], base, forced
+                self._state.k, stage, base, self._stepped[s], forced
             ):
                 if kind == "objective":
                     v[self._rows.slots + i] += weight * y

@@ -12,15 +12,18 @@ import numpy as np
 
 from parlss.arrays import Array
 from parlss.native.builder import Builder
+from parlss.native.linear import LinearMap
 from parlss.native.loops import visit_rows
-from parlss.native.values import REAL, Buffer, Value
-from parlss.tracing.graph import LEAVES, STEPS, Graph
+from parlss.native.values import Buffer, Value
+from parlss.tracing.graph import LEAVES, Graph
+from parlss.tracing.operations import is_call, write_operation
 
 LARGEST_STATEMENT = 48  # loads
+DEEPEST_STATEMENT = 200  # operations within one another, which Python's stack must hold
 # An expression's shape is an array's name, for a load, or (operation, shapes of the operands…).
 Shape = Any
-_INSTRUCTIONS = {"add", "subtract", "multiply", "divide", "negate", "where", "fabs", *STEPS}
-_INTRINSICS = {"sin", "cos", "exp", "log", "pow", "sqrt", "fabs", "floor"}
+# A shape, the indices that it loads, how many statements it must wait for, and its depth.
+_Open = tuple[Shape, tuple[int, ...], int, int]
 
 
 @dataclass(frozen=True)
@@ -32,108 +35,112 @@ class _Statements:
     indices: Array
 
 
+@dataclass(frozen=True)
+class _Map:
+    """Between two runs of temporaries."""
+
+    linear: LinearMap
+    source: int
+    target: int
+
+
 class Program:
     """Computes lists of nodes, each into the array of its name."""
 
     def __init__(self, graph: Graph, **outputs: list[int]) -> None:
-        uses = graph.uses([node for nodes in outputs.values() for node in nodes])
-        constants: list[float] = []
-        shapes: dict[Shape, Shape] = {}
-        groups: dict[tuple[int, str, int], tuple[Shape, list[tuple[int, ...]]]] = {}
-        # Each node's shape, the indices that it loads, and how many statements it must wait for.
-        open_: dict[int, tuple[Shape, tuple[int, ...], int]] = {}
-        self._temporaries = self.calls = 0
-
-        def state(level: int, target: str, shape: Shape, indices: tuple[int, ...]) -> None:
-            groups.setdefault((level, target, id(shape)), (shape, []))[1].append(indices)
-
-        for index, count in enumerate(uses):
-            if not count:
-                continue
-            node = graph.nodes[index]
-            if node[0] == "constant":
-                open_[index] = ("constant", (len(constants),), 0)
-                constants.append(node[1])
-            elif node[0] in LEAVES:
-                open_[index] = (node[0], (node[1],), 0)
-            else:
-                parts = []
-                loads = tuple[int, ...]()
-                level = 0
-                for operand in node[1:]:
-                    uses[operand] -= 1
-                    part, more, wait = open_[operand] if uses[operand] else open_.pop(operand)
-                    parts.append(part)
-                    loads = loads + more
-                    level = max(level, wait)
-                self.calls += node[0] not in _INSTRUCTIONS
-                shape = shapes.setdefault((node[0], *map(id, parts)), (node[0], *parts))
-                if count > 1 or len(loads) > LARGEST_STATEMENT or index in graph.partial_sums:
-                    state(level, "temporary", shape, (self._temporaries, *loads))
-                    shape = "temporary"
-                    loads = (self._temporaries,)
-                    level = level + 1
-                    self._temporaries += 1
-                open_[index] = (shape, loads, level)
+        self.calls = 0  # of library functions
+        self._graph = graph
+        self._uses = graph.uses([node for nodes in outputs.values() for node in nodes])
+        self._constants: list[float] = []
+        self._temporaries = 0
+        self._shapes: dict[Shape, Shape] = {}
+        self._open: dict[int, _Open] = {}
+        self._groups: dict[tuple[int, str, int], tuple[Shape, list[tuple[int, ...]]]] = {}
+        self._maps: list[tuple[int, _Map]] = []
+        for index, count in enumerate(self._uses):
+            if count:
+                self._open[index] = self._expression(index, is_shared=count > 1)
         for target, nodes in outputs.items():
             for position, index in enumerate(nodes):
-                shape, loads, _ = open_[index]
-                state(len(uses), target, shape, (position, *loads))
-        self.size = sum(len(row) for _, indices in groups.values() for row in indices)
-        self._constants = np.array(constants)
-        self._statements = [
-            _Statements(key[1], shape, np.array(indices, dtype=np.int32))
-            for key, (shape, indices) in sorted(groups.items(), key=lambda item: item[0][0])
-        ]
+                shape, loads, *_ = self._open[index]
+                self._state(len(self._uses), target, shape, (position, *loads))
+        self.size = sum(len(row) for _, indices in self._groups.values() for row in indices)
+        self.size += sum(part.linear.cost for _, part in self._maps)
+        parts: list[tuple[int, _Statements | _Map]] = list(self._maps)
+        for (level, target, _), (shape, indices) in self._groups.items():
+            parts.append((level, _Statements(target, shape, np.array(indices, dtype=np.int32))))
+        self._parts = [part for _, part in sorted(parts, key=lambda pair: pair[0])]
+        del self._uses, self._open, self._groups
+
+    def _expression(self, index: int, is_shared: bool) -> _Open:
+        operation, *operands = self._graph.nodes[index]
+        if operation == "constant":
+            self._constants.append(operands[0])
+            return "constant", (len(self._constants) - 1,), 0, 0
+        if operation in LEAVES:
+            return operation, (operands[0],), 0, 0
+        shapes, loads, levels, depths = zip(*map(self._take, operands), strict=True)
+        level = max(levels)
+        if operation == "element":
+            offset = int(self._graph.nodes[operands[1]][1])
+            return "temporary", (loads[0][0] + offset,), level, 0
+        if operation in self._graph.maps:
+            return self._map(self._graph.maps[operation], shapes, loads, level)
+        self.calls += is_call(operation)
+        shape = self._shapes.setdefault((operation, *map(id, shapes)), (operation, *shapes))
+        indices = sum(loads, ())
+        is_large = len(indices) > LARGEST_STATEMENT or max(depths) > DEEPEST_STATEMENT
+        if is_shared or is_large or index in self._graph.partial_sums:
+            return "temporary", (self._store(level, shape, indices),), level + 1, 0
+        return shape, indices, level, max(depths) + 1
+
+    def _take(self, operand: int) -> _Open:
+        self._uses[operand] -= 1
+        return self._open[operand] if self._uses[operand] else self._open.pop(operand)
+
+    def _map(self, linear: LinearMap, shapes: Any, loads: Any, level: int) -> _Open:
+        source = self._temporaries
+        for shape, indices in zip(shapes, loads, strict=True):
+            self._store(level, shape, indices)
+        target = self._temporaries
+        self._temporaries += linear.shape[0]
+        self._maps.append((level + 1, _Map(linear, source, target)))
+        return "temporary", (target,), level + 2, 0
+
+    def _store(self, level: int, shape: Shape, loads: tuple[int, ...]) -> int:
+        self._state(level, "temporary", shape, (self._temporaries, *loads))
+        self._temporaries += 1
+        return self._temporaries - 1
+
+    def _state(self, level: int, target: str, shape: Shape, indices: tuple[int, ...]) -> None:
+        self._groups.setdefault((level, target, id(shape)), (shape, []))[1].append(indices)
 
     def write(self, k: Builder, u: Buffer, p: Buffer, t: Value, **outputs: Buffer) -> None:
-        """Write the evaluation at (u, p, t) into the kernel."""
-        arrays = {"state": u, "parameter": p, "time": k.scratch(1), **outputs}
-        arrays["time"][0] = t
-        arrays["temporary"] = k.scratch(self._temporaries)
-        table: list[Buffer] = []
+        """Write the evaluation at (u, p, t) into the kernel, in as many lanes as u has."""
+        temporaries = k.scratch(self._temporaries, lanes=u.lanes)
+        arrays = {"state": u, "parameter": p, "temporary": temporaries, **outputs}
 
         def load(array: str, index: Any) -> Value:
-            if array != "constant":
-                return arrays[array][index]
-            if isinstance(index, int):
-                return k.value(float(self._constants[index]))
-            table[:] = table or [k.table(self._constants)]
-            return table[0][index]
+            if array == "time":
+                return t
+            if array == "constant" and isinstance(index, int):
+                return k.value(self._constants[index])
+            if array == "constant" and array not in arrays:
+                arrays[array] = k.table(np.array(self._constants))
+            return arrays[array][index]
 
         def evaluate(shape: Shape, indices: Iterator[Any]) -> Value:
             if isinstance(shape, str):
                 return load(shape, next(indices))
-            return _operation(k, shape[0], [evaluate(part, indices) for part in shape[1:]])
+            operands = [evaluate(part, indices) for part in shape[1:]]
+            return write_operation(k, shape[0], operands, self._graph.tables)
 
-        for statements in self._statements:
-            for target, *loads in visit_rows(k, statements.indices):
-                arrays[statements.target][target] = evaluate(statements.shape, iter(loads))
-
-
-def _operation(k: Builder, name: str, operands: list[Value]) -> Value:
-    a = operands[0]
-    b = operands[-1]
-    match name:
-        case "add":
-            return a + b
-        case "subtract":
-            return a - b
-        case "multiply":
-            return a * b
-        case "divide":
-            return a / b
-        case "negate":
-            return -a
-        case "less":
-            return k.value(a < b, REAL)
-        case "less_equal":
-            return k.value(a <= b, REAL)
-        case "equal":
-            return k.value(a.equals(b), REAL)
-        case "where":
-            return k.select(a.differs(0.0), operands[1], b)
-        case "modulo":  # with the sign of the divisor, as in Python
-            rest = k.call("fmod", a, b)
-            return k.select(rest * b < 0.0, rest + b, rest)
-    return k.call(f"llvm.{name}.f64" if name in _INTRINSICS else name, *operands)
+        for part in self._parts:
+            if isinstance(part, _Map):
+                source, target = (
+                    temporaries.shifted(i * u.lanes) for i in (part.source, part.target)
+                )
+                part.linear.write(k, source, target)
+                continue
+            for target, *loads in visit_rows(k, part.indices):
+                arrays[part.target][target] = evaluate(part.shape, iter(loads))

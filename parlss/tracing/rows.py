@@ -4,7 +4,7 @@ The sources are vectors, one lane per tangent column, so each coefficient is loa
 several columns. Rows of equal length share one loop with an unrolled body.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,11 +14,12 @@ from parlss.arrays import Array
 from parlss.native.builder import Builder
 from parlss.native.loops import visit_rows
 from parlss.native.values import Buffer
-from parlss.tracing.derivative import Derivative
+from parlss.tracing.derivative import Derivative, Mapped
 from parlss.tracing.graph import Graph
 
-# A derivative with no more entries than this is written out in full, and lives in registers.
-UNROLLED_ENTRIES = 64
+# A derivative with no more entries and inputs than this is written out in full, and lives in
+# registers.
+UNROLLED_ENTRIES, UNROLLED_INPUTS = 64, 16
 Terms = list[tuple[Any, Any]]  # (coefficient, source)
 
 
@@ -36,92 +37,88 @@ class Stage:
 
     coefficients: Buffer
     x: Buffer  # the slots
-    dp: Buffer
-    weight: Any  # of the objectives; at 0, the rows that only they need are skipped
+    dp: Buffer | None
+    # Of the objectives. At 0, the rows that only they need are skipped; at None, only their own.
+    weight: Any
+
+
+class Coefficients:
+    """Where each coefficient is stored: those that vary come first, constants after."""
+
+    def __init__(self, graph: Graph, nodes: Iterable[int]) -> None:
+        distinct = dict.fromkeys(nodes)
+        self.varying = [node for node in distinct if graph.number(node) is None]
+        fixed = [node for node in distinct if graph.number(node) is not None]
+        self.count = len(distinct)
+        self.position = np.zeros(len(graph.nodes), dtype=np.int32)
+        self.position[self.varying + fixed] = np.arange(self.count)
+        self._constants = np.array([graph.number(node) for node in fixed], dtype=float)
+
+    def fill_constants(self, k: Builder, space: Buffer, unroll: bool) -> None:
+        values: Any = self._constants.tolist() if unroll else k.table(self._constants)
+        for i in k.range(len(self._constants), unroll=unroll):
+            space[len(self.varying) + i] = values[i]
 
 
 class Rows:
-    """A derivative, laid out for kernels. Coefficients that vary come first, constants after."""
+    """A derivative, laid out for kernels. Its outputs are the state's, then any objectives'.
 
-    def __init__(self, graph: Graph, derivative: Derivative, size: int) -> None:
-        rows = derivative.inner + derivative.outputs
-        self.slots = size + len(derivative.inner)
-        self.small = sum(map(len, rows)) <= UNROLLED_ENTRIES and size <= 16
-        depth = [0] * size
-        for row in derivative.inner:
-            depth.append(1 + max(depth[source] if source >= 0 else 0 for source in row))
-        moving = {source for row in derivative.outputs[:size] for source in row}
-        for slot in reversed(range(size, self.slots)):
-            moving.update(rows[slot - size] if slot in moving else ())
-        last = max(depth) + 1
-        groups = dict[tuple[int, str, bool, int, int], list[list[int]]]()
-        for i, row in enumerate(rows, start=size):
-            if i < self.slots:
-                level = depth[i]
-                kind = "inner"
-                target = i
-            elif i < self.slots + size:
-                level = last
-                kind = "state"
-                target = i - self.slots
-            else:
-                level = last
-                kind = "objective"
-                target = i - self.slots - size
-            slots = [x for s, node in row.items() if s >= 0 for x in (node, s)]
-            seeds = [x for s, node in row.items() if s < 0 for x in (node, ~s)]
-            key = (level, kind, kind == "state" or i in moving, len(slots) // 2, len(seeds))
-            groups.setdefault(key, []).append([target, *slots, *seeds])
-        self._groups = [
-            _Group(*key[1:4], np.array(table, dtype=np.int32))
-            for key, table in sorted(groups.items())
-        ]
+    It numbers its own coefficients, with the nodes `also`, unless it `shares` a numbering.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        derivative: Derivative,
+        also: Iterable[int] = (),
+        shares: Coefficients | None = None,
+    ) -> None:
+        self.size = derivative.inputs
+        self.slots = self.size + len(derivative.inner)
+        self.entries = sum(map(len, filter(None, [*derivative.inner, *derivative.outputs])))
+        self.small = self.entries <= UNROLLED_ENTRIES and self.size <= UNROLLED_INPUTS
+        self.small &= not derivative.maps
+        self._parts = _in_order(derivative)
         # Numbered down each column of the largest groups first, so that loops get unit strides.
-        tables = sorted((group.table for group in self._groups), key=len, reverse=True)
-        nodes = list(
-            dict.fromkeys(x for table in tables for x in table[:, 1::2].T.ravel().tolist())
-        )
-        self.varying = [node for node in nodes if graph.number(node) is None]
-        fixed = [node for node in nodes if graph.number(node) is not None]
-        self.constants = np.array([graph.number(node) for node in fixed], dtype=float)
-        self.coefficients = len(nodes)
-        position = np.zeros(len(graph.nodes), dtype=np.int32)
-        position[self.varying + fixed] = np.arange(len(nodes))
+        tables = [part.table for part in self._parts if isinstance(part, _Group)]
+        tables.sort(key=len, reverse=True)
+        nodes = [x for table in tables for x in table[:, 1::2].T.ravel().tolist()]
+        self.coefficients = shares or Coefficients(graph, [*nodes, *also])
         for table in tables:
-            table[:, 1::2] = position[table[:, 1::2]]
+            table[:, 1::2] = self.coefficients.position[table[:, 1::2]]
 
-    def pattern(self, size: int) -> Array:
-        """Which state variables each of the state's rows depends on."""
+    def pattern(self) -> Array:
+        """Which state variables each of the state's rows can depend on."""
         reach = {
-            "inner": np.eye(self.slots, size, dtype=bool),
-            "state": np.zeros((size, size), bool),
+            "inner": np.eye(self.slots, self.size, dtype=bool),
+            "state": np.zeros((self.size, self.size), bool),
         }
-        for group in self._groups:
-            if group.kind in reach:
-                sources = group.table[:, 2 : 2 + 2 * group.slots : 2]
-                reach[group.kind][group.table[:, 0]] = reach["inner"][sources].any(axis=1)
+        for part in self._parts:
+            if isinstance(part, Mapped):
+                reach["inner"][part.targets] = part.linear.reach(reach["inner"][part.sources])
+            elif part.kind in reach:
+                sources = part.table[:, 2 : 2 + 2 * part.slots : 2]
+                reach[part.kind][part.table[:, 0]] = reach["inner"][sources].any(axis=1)
         return reach["state"]
 
-    def fill_constants(self, k: Builder, coefficients: Buffer) -> None:
-        values: Any = self.constants.tolist() if self.small else k.table(self.constants)
-        for i in k.range(len(self.constants), unroll=self.small):
-            coefficients[len(self.varying) + i] = values[i]
-
     def apply(
-        self, k: Builder, stage: Stage, stepped: Buffer, base: Callable[[Any], Any], forced: Any
+        self,
+        k: Builder,
+        stage: Stage,
+        base: Callable[[str, Any], Any] = lambda kind, i: -0.0,  # the one zero that adds nothing
+        stepped: Buffer | None = None,
+        forced: Any = False,
     ) -> Iterator[tuple[str, Any, Any]]:
         """Yield (kind, index, value) of each output row; dp counts only where `forced`.
 
-        The state's row i uses the coefficients `stepped`, and is added to base(i).
+        Each row is added to base(kind, index). The state's may use other coefficients, `stepped`.
         """
         x = stage.x
-        total = k.scratch(1, lanes=stage.x.lanes)
-        for kind, target, slots, seeds in self._visit(k, self._groups, stage):
-            factors = stepped if kind == "state" else stage.coefficients
-            # −0 is the one zero that adding leaves out altogether.
-            start = base(target) if kind == "state" else -0.0
-            total[0] = sum((factors[c] * x[source] for c, source in slots), start)
-            if seeds:
+        total = k.scratch(1, lanes=x.lanes)
+        for kind, target, slots, seeds in self._visit(k, stage, transpose=False):
+            factors = stepped if stepped and kind == "state" else stage.coefficients
+            total[0] = sum((factors[c] * x[source] for c, source in slots), base(kind, target))
+            if seeds and stage.dp:
                 with k.when(forced):
                     for c, source in seeds:
                         total[0] += factors[c] * stage.dp[source]
@@ -132,19 +129,78 @@ class Rows:
 
     def apply_transpose(self, k: Builder, stage: Stage, **outputs: Buffer) -> None:
         """Add to x and dp the transposed rows times `outputs`, which are named by kind."""
-        for kind, target, slots, seeds in self._visit(k, self._groups[::-1], stage):
+        assert stage.dp
+        for kind, target, slots, seeds in self._visit(k, stage, transpose=True):
             value = outputs.get(kind, stage.x)[target]
             for array, terms in ((stage.x, slots), (stage.dp, seeds)):
                 for c, source in terms:
                     array[source] += stage.coefficients[c] * value
 
     def _visit(
-        self, k: Builder, groups: list[_Group], stage: Stage
+        self, k: Builder, stage: Stage, transpose: bool
     ) -> Iterator[tuple[str, Any, Terms, Terms]]:
-        for group in groups:
+        """Each row in turn. The maps between them are written here."""
+        x = stage.x
+        for part in self._parts[::-1] if transpose else self._parts:
+            if isinstance(part, Mapped):
+                ends = [x.shifted(slot * x.lanes) for slot in (part.source, part.target)]
+                source, target = ends[::-1] if transpose else ends
+                part.linear.write(k, source, target, transpose != part.transposed)
+                continue
+            if part.kind == "objective" and stage.weight is None:
+                continue
             # Neighbouring rows of a stencil load the same sources, once if they are side by side.
-            together = 4 if group.kind == "state" and stage.x.lanes > 4 else 1
-            with k.when(group.moves or k.value(stage.weight).differs(0.0)):
-                for row in visit_rows(k, group.table, self.small, together):
+            together = 4 if part.kind == "state" and x.lanes == 8 else 1
+            with k.when(part.moves or stage.weight is None or k.value(stage.weight).differs(0.0)):
+                for row in visit_rows(k, part.table, self.small, together):
                     terms = list(zip(row[1::2], row[2::2], strict=True))
-                    yield group.kind, row[0], terms[: group.slots], terms[group.slots :]
+                    yield part.kind, row[0], terms[: part.slots], terms[part.slots :]
+
+
+def _in_order(derivative: Derivative) -> list[_Group | Mapped]:
+    """Rows of one form in groups, and the maps, each after all that it needs."""
+    size = derivative.inputs
+    depth = _depths(derivative)
+    moving = _needed_by_the_state(derivative)
+    last = max(depth) + 1
+    placed = [(depth[i], "inner", i, row) for i, row in enumerate(derivative.inner, start=size)]
+    placed += [(last, "state", i, row) for i, row in enumerate(derivative.outputs[:size])]
+    placed += [(last, "objective", i, row) for i, row in enumerate(derivative.outputs[size:])]
+    groups: dict[tuple[int, str, bool, int, int], list[list[int]]] = {}
+    for level, kind, target, row in placed:
+        if row is not None:
+            slots = [x for s, node in row.items() if s >= 0 for x in (node, s)]
+            seeds = [x for s, node in row.items() if s < 0 for x in (node, ~s)]
+            moves = kind == "state" or (kind == "inner" and target in moving)
+            key = (level, kind, moves, len(slots) // 2, len(seeds))
+            groups.setdefault(key, []).append([target, *slots, *seeds])
+    parts: list[tuple[int, _Group | Mapped]] = [(depth[x.target], x) for x in derivative.maps]
+    for (level, kind, moves, count, _), table in sorted(groups.items()):
+        parts.append((level, _Group(kind, moves, count, np.array(table, dtype=np.int32))))
+    return [part for _, part in sorted(parts, key=lambda pair: pair[0])]
+
+
+def _depths(derivative: Derivative) -> list[int]:
+    """Of each slot. A map's sources share one, so that they make few loops."""
+    depth = [0] * derivative.inputs
+    maps = {mapped.target: mapped for mapped in derivative.maps}
+    for row in derivative.inner:
+        if row is not None:
+            depth.append(1 + max((depth[source] for source in row if source >= 0), default=0))
+        elif mapped := maps.get(len(depth)):
+            sources = slice(mapped.sources.start, mapped.sources.stop)
+            level = max(depth[sources])
+            depth[sources] = [level] * len(mapped.sources)
+            depth += [level + 1] * len(mapped.targets)
+    return depth
+
+
+def _needed_by_the_state(derivative: Derivative) -> set[int]:
+    """A map always runs, so its sources count too."""
+    needed = {source for row in derivative.outputs[: derivative.inputs] for source in row}
+    for mapped in derivative.maps:
+        needed.update(mapped.sources)
+    for slot, row in reversed(list(enumerate(derivative.inner, start=derivative.inputs))):
+        if row and slot in needed:
+            needed.update(row)
+    return needed

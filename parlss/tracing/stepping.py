@@ -119,7 +119,7 @@ class StepWriter:
 
     def coefficients(self, rows: Rows) -> Buffer:
         """Space for the derivative's coefficients at every stage of a step."""
-        space = self.k.scratch(len(self.sizes.weights), rows.coefficients)
+        space = self.k.scratch(len(self.sizes.weights), rows.coefficients.count)
         for s in range(len(self.sizes.weights)):
-            rows.fill_constants(self.k, space[s])
+            rows.coefficients.fill_constants(self.k, space[s], rows.small)
         return space

@@ -1,17 +1,21 @@
-"""Runs the user's functions once on symbols, which gives their expression graph."""
+"""Runs the user's functions on symbols, which gives their expression graph."""
 
 import contextlib
 import gc
 import math
-import types
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from parlss.tracing.branches import explore
 from parlss.tracing.graph import Graph
-from parlss.tracing.symbols import Symbol, Symbols, node_of, wrap
+from parlss.tracing.rewriting import with_traced_branches
+from parlss.tracing.stand_ins import standing_in
+from parlss.tracing.surroundings import Surroundings
+from parlss.tracing.symbols import Symbol, Symbols, node_of, objects, wrap
 
 
 @dataclass(frozen=True)
@@ -20,83 +24,71 @@ class Trace:
     size: int
     outputs: list[int]  # the nodes of f, then of the objectives
 
+    @cached_property
+    def used(self) -> list[Any]:
+        """The nodes that the outputs need."""
+        uses = self.graph.uses(self.outputs)
+        return [node for node, count in zip(self.graph.nodes, uses, strict=True) if count]
 
-def trace(
-    functions: Sequence[Any],
-    shape: tuple[int, ...],
-    parameters: int,
-    namespace: Callable[[Any], Any],
-) -> Trace:
-    """Trace functions of (u, p, t): f first, then the objectives. `namespace` makes their p."""
-    graph = Graph()
-    size = math.prod(shape)
 
-    def leaves(kind: str, count: int) -> Any:
-        array = np.empty(count, dtype=object)
-        array[:] = [Symbol(graph, graph.node(kind, i)) for i in range(count)]
-        return array.view(Symbols)
+@dataclass(frozen=True)
+class Subject:
+    """What is to be traced: functions of (u, p, t), f first and then the objectives."""
 
+    functions: Sequence[Callable[..., Any]]
+    shape: tuple[int, ...]  # of u
+    parameters: int
+    namespace: Callable[[Any], Any]  # makes p of a flat array
+    scalars: frozenset[int]  # the entries that p gives as Python's own floats
+    surroundings: Surroundings
+    buffers: Sequence[Any]  # the arrays there that the functions write into
+
+
+def trace(subject: Subject, thorough: bool, writes_out_products: bool = False) -> Trace:
+    """A `thorough` trace also follows branches and arrays that are filled in, at some cost."""
+    graph = Graph(subject.scalars, writes_out_products)
+    size = math.prod(subject.shape)
     outputs: list[int] = []
-    with _no_garbage_collection(), np.errstate(all="ignore"):
-        u = leaves("state", size).reshape(shape)
-        p = leaves("parameter", parameters)
-        t = leaves("time", 1)[0]
-        for function in functions:
-            try:
-                value = function(u.copy(), namespace(p.copy()), t)
-            except Exception:
-                again = replace(function, function=_with_object_arrays(function.function))
-                value = again(u.copy(), namespace(p.copy()), t)
-            outputs += [node_of(graph, x) for x in np.asarray(value, dtype=object).ravel()]
+    with _prepared(subject, thorough):
+        u = _leaves(graph, "state", size).reshape(subject.shape)
+        p = _leaves(graph, "parameter", subject.parameters)
+        t = _leaves(graph, "time", 1)[0]
+        for index, function in enumerate(subject.functions):
+
+            def run(function: Any = function) -> list[int]:
+                value = function(u.copy(), subject.namespace(p.copy()), t)
+                return [node_of(graph, x) for x in objects(value).ravel()]
+
+            count = 1 if index else size
+            nodes = explore(graph, run, count) if thorough else run()
+            if len(nodes) != count:
+                raise ValueError("it returns another shape when traced")
+            outputs += nodes
+    if graph.failures:  # the function caught it, and went on along a path of its own
+        raise graph.failures[0]
     return Trace(graph, size, outputs)
 
 
+def _leaves(graph: Graph, kind: str, count: int) -> Any:
+    array = np.empty(count, dtype=object)
+    array[:] = [Symbol(graph, graph.node(kind, i)) for i in range(count)]
+    return array.view(Symbols)
+
+
 @contextlib.contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """Tracing makes millions of small objects and no cycles."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
+def _prepared(subject: Subject, thorough: bool) -> Iterator[None]:
+    surroundings = subject.surroundings
+    with contextlib.ExitStack() as stack:
+        stack.callback(surroundings.restore)  # which also takes out any symbol left behind
+        if gc.isenabled():  # tracing makes millions of small objects and no cycles
+            stack.callback(gc.enable)
+            gc.disable()
+        stack.enter_context(np.errstate(all="ignore"))
+        stack.enter_context(standing_in(surroundings, thorough))
+        if thorough:
+            stack.enter_context(with_traced_branches(surroundings.functions))
+            copies = {id(buffer): wrap(buffer.astype(object)) for buffer in subject.buffers}
+            for place in surroundings.places:
+                if id(place.value) in copies:
+                    place.set(copies[id(place.value)])
         yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
-class _ObjectNumpy:
-    """NumPy, except that a new float array can hold symbols: `du = np.zeros(3); du[0] = …`."""
-
-    def __getattr__(self, name: str) -> Any:
-        attribute = getattr(np, name)
-        if name not in ("zeros", "ones", "empty", "full", "array", "asarray"):
-            return attribute
-
-        def create(*arguments: Any, **keywords: Any) -> Any:
-            try:
-                array = (np.zeros if name == "empty" else attribute)(*arguments, **keywords)
-            except (TypeError, ValueError):  # symbols, with dtype=float
-                array = np.array(arguments[0], dtype=object)
-            copies = name in ("array", "asarray")
-            return wrap(array if copies or array.dtype != float else array.astype(object))
-
-        return create
-
-
-def _with_object_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A copy of the function, and of its module's helpers, that sees `_ObjectNumpy`."""
-    if not isinstance(function, types.FunctionType):
-        return function
-    home = function.__globals__
-    scope = dict[str, Any]()
-
-    def rebound(x: Any) -> Any:
-        if x is np:
-            return _ObjectNumpy()
-        if not isinstance(x, types.FunctionType) or x.__globals__ is not home:
-            return x
-        copy = types.FunctionType(x.__code__, scope, x.__name__, x.__defaults__, x.__closure__)
-        copy.__kwdefaults__ = x.__kwdefaults__
-        return copy
-
-    scope.update({name: rebound(value) for name, value in home.items()})
-    return rebound(function)

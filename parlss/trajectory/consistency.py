@@ -44,7 +44,8 @@ class ConsistencyCheck:
             raise InputError(f"{stated}; {advice}")
         if error < DOUBTFUL:
             return []
-        return [Finding("given", f"{stated}; {advice}, or integrate and save them more precisely")]
+        message = f"{stated}; {advice}, or integrate and save them more precisely"
+        return [Finding("given", message, voids=True)]
 
     def require_rows(self, states: Array, first: int) -> None:
         """Refuse a break in the states, such as a missing row."""

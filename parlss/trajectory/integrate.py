@@ -46,12 +46,21 @@ def initial_state(dynamics: Dynamics, u0: Array, seed: int, index: int) -> Array
     """Where trajectory `index` starts its spin-up. The first one of seed 0 starts at u0 itself."""
     if seed == 0 and index == 0:
         return u0
-    spread = orbit(dynamics, u0, np.arange(9) * 16)[0].std(axis=0)
+    path = orbit(dynamics, u0, np.arange(9) * 16)[0]
+    spread = path.std(axis=0)
     # No variable changes sign or leaves its own range, whatever its units.
     moves = spread > 1e-9 * abs(u0)
     size = np.where(u0 == 0, spread, np.where(moves, np.minimum(spread, abs(u0)), abs(u0)))
     size[size == 0] = size[size > 0].min() if size.any() else 1.0
-    return u0 + PERTURBATION * size * np.random.default_rng([seed, index]).standard_normal(len(u0))
+    change = PERTURBATION * size * np.random.default_rng([seed, index]).standard_normal(len(u0))
+    # One that starts at zero and never falls below may be an amount, unless its sign is immaterial.
+    amounts = (u0 == 0) & (path >= 0).all(axis=0)
+    if amounts.any():
+        mirrored = np.where(amounts, -change, change)
+        f = abs(dynamics.evaluate(u0 + np.array([change, mirrored]))[0])
+        if path[:, amounts].any() or not np.allclose(f[0], f[1], rtol=1e-12, atol=0.0):
+            change = np.where(amounts, abs(change), change)
+    return u0 + change
 
 
 def step_error(dynamics: Dynamics, states: Array, edges: Array, scale: Array) -> float:

@@ -1,6 +1,7 @@
 """A short run at the start of a trajectory, which measures its scales and its growth rate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from parlss.model.dynamics import Dynamics
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid
 from parlss.runtime.record import Record
+from parlss.trajectory.angles import angle_scales
 from parlss.trajectory.integrate import orbit
 from parlss.trajectory.scales import variable_scales
 from parlss.trajectory.source import Source
 from parlss.trajectory.tangents import growth, random_frame
 from parlss.trajectory.timing import Timing
+from parlss.trajectory.walls import local_scales
 
 SAMPLES = 128
 LARGE_STATE = 10_000  # from here a quarter of the samples are kept, as each takes memory
@@ -34,6 +37,7 @@ class PilotSample:
     means: Array  # (samples, objectives)
     scale: Array  # (state,)
     motion_steps: float  # in which the state moves by its scale; infinite at rest
+    unbounded: Array  # (state,) booleans: the angles and clocks
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,9 @@ class PilotResult:
     at_rest: bool  # it is settling on a fixed point
     magnitudes: Array  # (objectives,) the largest during the spin-up
     findings: list[Finding]
+    walls: Array = field(default_factory=lambda: np.zeros(0))  # see `walls.py`
+    headroom: float = 1.0
+    unbounded: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # angles and clocks
     # For a scheme that carries only some directions:
     directions: int = 0
     overlap: int = 0  # blocks before a rank's own whose states it needs
@@ -61,7 +68,8 @@ class PilotResult:
         return replace(found, findings=findings_of(found.findings))
 
     def apply(self, dynamics: Dynamics) -> Dynamics:
-        return dynamics.replace(scale=self.scale, increments=self.increments)
+        scales = partial(local_scales, self.scale, self.walls, self.headroom)
+        return dynamics.replace(scale=self.scale, increments=self.increments, local_scales=scales)
 
 
 def spin_up(dynamics: Dynamics, u: Array, steps: int, loop: ChunkedLoop) -> list[Array]:
@@ -79,13 +87,17 @@ def spin_up(dynamics: Dynamics, u: Array, steps: int, loop: ChunkedLoop) -> list
     return np.split(loop.run("spin-up", range(grid.blocks), advance, carry)[1], [m, 2 * m])
 
 
+def surveyed_steps(dynamics: Dynamics, timing: Timing) -> int:
+    # The fewest steps that show a few dozen turns of the motion, by what a step costs.
+    least = 512 if not dynamics.exact else 4096 if dynamics.size <= 16 else 2048
+    return max(timing.steps // SURVEYED_PARTS, least)
+
+
 def survey(
     dynamics: Dynamics, u: Array, reach: Array, timing: Timing, source: Source | None
 ) -> PilotSample:
     """States about one motion time apart, over a small part of the run."""
-    # The fewest steps that show a few dozen turns of the motion, by what a step costs.
-    least = 512 if not dynamics.exact else 4096 if dynamics.size <= 16 else 2048
-    budget = max(timing.steps // SURVEYED_PARTS, least)
+    budget = surveyed_steps(dynamics, timing)
     count = SAMPLES if dynamics.size < LARGE_STATE else SAMPLES // 4
     if source is not None:
         budget = min(budget, timing.steps)
@@ -104,11 +116,15 @@ def survey(
             before = states[:-1]
             after = source.read(edges[:-1] + 1)
         scale, moving = variable_scales(states, reach)
-        speed = rms((after - before)[:, moving] / states.std(axis=0)[moving]) if moving.any() else 0
+        angles = angle_scales(dynamics, states)
+        scale = np.where(angles > 0, np.minimum(scale, angles), scale)
+        moving &= angles > 0
+        spread = np.minimum(states.std(axis=0), angles)
+        speed = rms((after - before)[:, moving] / spread[moving]) if moving.any() else 0
         motion = 1 / speed if speed else np.inf
         wanted = int(np.clip(SPACING * motion, 1, longest)) if speed else spacing
         if spacing / 4 < wanted < spacing * 2:
-            return PilotSample(states, edges, means, scale, motion)
+            return PilotSample(states, edges, means, scale, motion, np.isfinite(angles))
         longest = longest if wanted > spacing else wanted
         spacing = wanted
 

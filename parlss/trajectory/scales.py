@@ -73,4 +73,6 @@ def balanced(dynamics: Dynamics, u: Array, steps: int, parameters: Sequence[slic
         if (needed < 2 * scale).all():
             break
         scale = np.maximum(scale, needed)
+        if (scale > IMBALANCE * dynamics.scale).all():  # a burst of growth, and no imbalance
+            return dynamics.scale
     return scale

@@ -3,7 +3,7 @@
     Φ_j Q_j = Q_{j+1} R_j,        Φ_j v*_j + (forcing) = Q_{j+1} b_j + v*_{j+1},    v* ⊥ Q.
 
 The logarithms of R's diagonal average to the Lyapunov exponents (Benettin and others, 1980).
-Everything is in units of `dynamics.scale`.
+Everything is in units of `dynamics.local_scales`.
 """
 
 import functools
@@ -18,6 +18,7 @@ from parlss.model.dynamics import Dynamics
 
 # Up to this size, one call for every block's whole Φ beats a call for each block.
 SMALL = 8
+INFINITE = 1e100  # a tangent as large as this has met the slope of a root at zero
 
 
 @functools.cache
@@ -53,12 +54,41 @@ def random_frame(size: int, count: int, leading: Array | None = None) -> Array:
 def require_finite(dynamics: Dynamics, edges: Array, *tangents: Array) -> None:
     """Each array has a first axis of blocks."""
     for array in tangents:
-        if not np.isfinite(array).all():
-            j = np.argmin(np.isfinite(array).reshape(len(array), -1).all(axis=1))
+        if not max(array.max(initial=0.0), -array.min(initial=0.0)) < INFINITE:
+            j = np.argmin((abs(array) < INFINITE).reshape(len(array), -1).all(axis=1))
             raise ComputationError(
                 f"a derivative is not finite near t = {dynamics.start + edges[j] * dynamics.dt:g}; "
                 "look for a root, power or norm of zero in the model, or try a shorter --block"
             )
+
+
+def scaled_tangents(
+    dynamics: Dynamics,
+    states: Array,
+    edges: Array,
+    frame: Array,
+    dp: Array,
+    known: tuple[Array, Array] | None,
+) -> tuple[Array, Array]:
+    """`Dynamics.propagate` between these states, with the frame and its ends in local scales."""
+    scales = dynamics.local_scales(states)
+    if not scales.strides[0] or (scales[:-1] == scales[0]).all():
+        ends, slopes = dynamics.propagate(states[:-1], edges, frame * scales[0][:, None], dp, known)
+    elif dynamics.exact and np.count_nonzero(frame) == np.count_nonzero(frame.diagonal()):
+        ends, slopes = dynamics.propagate(states[:-1], edges, frame, dp, known)
+        for tangents in (ends, slopes):
+            tangents[..., : len(frame)] *= scales[:-1, None]
+    else:
+        parts = []
+        for j in range(len(edges) - 1):
+            own = known and (known[0][j : j + 1], known[1][j : j + 1])
+            local = dynamics.replace(scale=scales[j])
+            v = frame * scales[j][:, None]
+            parts.append(local.propagate(states[j : j + 1], edges[j : j + 2], v, dp, own))
+        ends, slopes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    ends *= (1 / scales[1:] if scales.strides[0] else 1 / scales[:1])[..., None]
+    require_finite(dynamics, edges, ends, slopes)
+    return ends, slopes
 
 
 class Carrier:
@@ -82,19 +112,14 @@ class Carrier:
         self._dp = np.zeros((len(dynamics.parameters), 0)) if dp is None else dp
         self._whole = None
         m = dynamics.size
-        forced = self._dp.shape[1]
         if dynamics.exact and m <= SMALL:
-            ends, slopes = self._propagate(slice(0, len(edges) - 1), np.eye(m, m + forced))
-            self._whole = np.concatenate([ends, slopes], axis=1)
+            identity = np.eye(m, m + self._dp.shape[1])
+            self._whole = np.hstack(self._propagate(slice(0, len(edges) - 1), identity))
 
     def _propagate(self, blocks: slice, frame: Array) -> tuple[Array, Array]:
-        dynamics = self._dynamics
-        scale = self._dynamics.scale[:, None]
         states, edges = (x[blocks.start : blocks.stop + 1] for x in (self._states, self._edges))
         known = None if self._means is None else (states[1:], self._means[blocks])
-        ends, slopes = dynamics.propagate(states[:-1], edges, frame * scale, self._dp, known)
-        require_finite(dynamics, edges, ends, slopes)
-        return ends / scale, slopes
+        return scaled_tangents(self._dynamics, states, edges, frame, self._dp, known)
 
     def across(self, j: int, frame: Array) -> tuple[Array, Array]:
         """The frame at block j's end, and the tangents of the block's mean objectives."""
@@ -110,12 +135,12 @@ class Carrier:
 
 
 def growth(
-    dynamics: Dynamics, states: Array, edges: Array, means: Array, frame: Array
+    dynamics: Dynamics, states: Array, edges: Array, means: Array | None, frame: Array
 ) -> tuple[Array, Array]:
     """The logarithm of each direction's growth in each block, and the final frame."""
     carrier = Carrier(dynamics, states, edges, means)
     factors = []
-    for j in range(len(means)):
+    for j in range(len(edges) - 1):
         frame, R = orthonormal(carrier.across(j, frame)[0])
         factors.append(R.diagonal())
     return np.log(np.maximum(factors, 1e-300)), frame

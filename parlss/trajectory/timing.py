@@ -1,6 +1,5 @@
 """The step, length and spin-up of a run: the user's, else the model's, else chosen here."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +7,23 @@ import numpy as np
 from parlss.arrays import Array
 from parlss.errors import ComputationError, InputError
 from parlss.model.dynamics import Dynamics
-from parlss.trajectory.integrate import step_error
-from parlss.trajectory.scales import variable_scales
+from parlss.trajectory import stepsize
+from parlss.trajectory.angles import angle_scales
+from parlss.trajectory.jumps import jumping
 from parlss.trajectory.source import Source
 
-STEP_ERROR = 1e-6
+# By whether the model is compiled: the steps of a run, and the fewest of its spin-up.
+STEPS = {True: 100_000, False: 20_000}
+LEAST_SPINUP = {True: 5000, False: 2000}
+LONGEST_SPINUP = 100_000  # steps, but for a run that is lengthened
+# The step is judged over about this many nanoseconds of simulation, and these steps at least.
+JUDGED_COST, FEWEST_JUDGED = 4e8, 2048
+# Where parlss chooses both, the run is lengthened until its slowest variable swings this often,
+SWINGS, LENGTHENINGS = 200, 3  # fourfold each time.
+FEWEST_SWINGS = 4  # fewer, and it has hardly begun to move
+SETTLED = 1e-7  # of a variable's whole range
+STIFF = 0.02  # the step times the fastest rate, from which that rate is what holds the step down
+HALVINGS = 3
 
 
 @dataclass(frozen=True)
@@ -35,14 +46,77 @@ class TimingRequest:
 
 def choose_timing(request: TimingRequest, dynamics: Dynamics, u0: Array) -> Timing:
     chosen = [name for name, value in vars(request).items() if value is None]
-    dt = request.dt or _accurate_step(dynamics, u0)
-    steps = 100_000 if dynamics.exact else 20_000
+    dt, length = (request.dt, 1) if request.dt else _step_and_length(request, dynamics, u0)
+    steps = length * STEPS[dynamics.exact]
     if request.time:
         steps = _steps("--time", request.time, dt, 2)
-    spinup = min(max(steps // 10, 5000 if dynamics.exact else 2000), 100_000)
+    spinup = int(np.clip(steps // 10, LEAST_SPINUP[dynamics.exact], length * LONGEST_SPINUP))
     if request.spinup is not None:
         spinup = _steps("--spinup", request.spinup, dt, 0)
     return Timing(dt, steps, spinup, spinup * dt, chosen)
+
+
+def _step_and_length(request: TimingRequest, dynamics: Dynamics, u0: Array) -> tuple[float, int]:
+    """A round step, and how many times the usual number of them the motion needs."""
+    orbit = stepsize.Orbit(dynamics, u0)
+    affordable = int(max(JUDGED_COST / dynamics.cost, FEWEST_JUDGED))
+    horizon = 1.1 * request.time + (request.spinup or 0.0) if request.time else np.inf
+    for length in (4**i for i in range(LENGTHENINGS + 1)):
+        steps = affordable if request.time else min(length * STEPS[dynamics.exact], affordable)
+        orbit.extend(steps, horizon)
+        dt = stepsize.rounded_down(orbit.dt)
+        steps = int(min(steps, max(horizon / dt, FEWEST_JUDGED)))
+        states, means = stepsize.record(dynamics.replace(dt=dt), u0, steps)
+        swings = _fewest_swings(dynamics, states)
+        if request.time or swings >= SWINGS or steps == affordable:
+            break
+    if not request.time and swings < FEWEST_SWINGS and steps > STEPS[True]:
+        _refuse_if_no_step_serves(dynamics, states, dt, steps, orbit.rate)
+    halvings = _halvings(dynamics.replace(dt=dt), u0, steps, means)
+    return dt / 2**halvings, length * 2**halvings
+
+
+def _halvings(dynamics: Dynamics, u0: Array, steps: int, means: Array) -> int:
+    """How often the step must be halved before halving it again leaves these means as they are."""
+    steps = len(means) * max(1, steps // len(means))
+    for halvings in range(HALVINGS):
+        parts = 2 ** (halvings + 1)
+        finer = stepsize.record(
+            dynamics.replace(dt=dynamics.dt / parts), u0, steps * parts, len(means)
+        )[1]
+        if stepsize.means_agree(means, finer):
+            return halvings
+        means = finer
+    return HALVINGS
+
+
+def _fewest_swings(dynamics: Dynamics, states: Array) -> float:
+    """How often the slowest moving variable goes between its upper and lower third."""
+    late = states[len(states) // 8 :]
+    span = np.ptp(late, axis=0)
+    moving = span > SETTLED * np.maximum(np.ptp(states, axis=0), abs(states).max(axis=0))
+    moving &= np.isinf(angle_scales(dynamics, late[:: max(1, len(late) // 128)]))
+    # By quantiles, so that a rare extreme does not hide the ordinary swings.
+    low, high = np.quantile(late[:, moving], [0.3, 0.7], axis=0)
+    sides = (late[:, moving] > high).astype(int) - (late[:, moving] < low)
+    return min((np.count_nonzero(np.diff(x[x != 0])) for x in sides.T), default=np.inf)
+
+
+def _refuse_if_no_step_serves(
+    dynamics: Dynamics, states: Array, dt: float, steps: int, rate: float
+) -> None:
+    stated = (
+        f"RK4 needs steps of {dt:g}, and in {steps} of them the motion neither settles nor repeats"
+    )
+    if jumping(dynamics, states)[-1]:
+        raise ComputationError(
+            f"f jumps on this trajectory, so {stated}; smooth the jump, for example with np.tanh"
+        )
+    if rate * dt > STIFF:
+        raise ComputationError(
+            f"the model is stiff: its fastest rate is {rate:.2g}, so {stated}. Write an implicit "
+            "step and pass own_step=True, or give a --time that is long enough"
+        )
 
 
 def _steps(flag: str, time: float, dt: float, least: int) -> int:
@@ -70,40 +144,3 @@ def timing_of_source(request: TimingRequest, source: Source) -> Timing:
             "drop --time to use them all"
         )
     return Timing(dt, steps, 0, source.start, [])
-
-
-def _accurate_step(dynamics: Dynamics, u: Array) -> float:
-    """A round step at which RK4 is stable, and errs by about STEP_ERROR per step."""
-    rate = _fastest_rate(dynamics, u, np.where(u, abs(u), abs(u).max() or 1.0))
-    dt = 0.1 / rate if rate else 0.01
-    edges = np.arange(65) * 32
-    for _ in range(16):
-        trial = dynamics.replace(dt=dt)
-        states = np.vstack([u, trial.orbit(u, edges)[0]])
-        if not abs(states).max() < 1e100:
-            dt /= 4
-            continue
-        scale = variable_scales(states, abs(u))[0]
-        error = step_error(trial, states[1:], edges[1:], scale)
-        rate = max(_fastest_rate(trial, state, scale) for state in states[16::16])
-        better = dt * float(np.clip((STEP_ERROR / max(error, 1e-30)) ** 0.2, 0.2, 4))
-        better = min(better, 1 / rate) if rate else better
-        if 0.7 < better / dt < 1.5:
-            decade = 10.0 ** math.floor(math.log10(better))
-            return float(f"{max(x for x in (1, 2, 5) if x * decade <= better * 1.001) * decade:g}")
-        dt = better
-    raise ComputationError("no step size keeps this trajectory bounded and accurate; give --dt")
-
-
-def _fastest_rate(dynamics: Dynamics, u: Array, scale: Array) -> float:
-    """About the largest |eigenvalue| of the Jacobian, by power iteration."""
-    v = np.random.default_rng(0).standard_normal(len(u))
-    logs = []
-    for _ in range(16):
-        v /= np.linalg.norm(v)
-        f = [dynamics.field.advance(x[None], np.arange(2))[0][0] for x in (u, u + 1e-6 * scale * v)]
-        v = (f[1] - f[0]) / (1e-6 * scale)
-        if not 0 < np.linalg.norm(v) < np.inf:
-            return 0.0
-        logs.append(math.log(np.linalg.norm(v)))
-    return math.exp(np.mean(logs[4:]))

@@ -1,0 +1,142 @@
+"""What calling a user's function shows of it: noise, memory, and which arguments it reads."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from parlss.arrays import Array
+from parlss.errors import ComputationError, InputError
+from parlss.findings import Finding
+from parlss.model.dynamics import Dynamics
+from parlss.model.parameters import Parameters
+from parlss.model.signature import TIME_NAMES, Signed, UnusableTime
+from parlss.tracing.surroundings import Surroundings
+
+REPEATABLE = 1e-14  # threaded libraries may sum in another order each time
+# A function that changes its surroundings is run for this long, to see whether that comes back.
+# It is some ten thousand calls of a small one.
+MEMORY_SECONDS = 0.3
+_NO_NOISE = "parlss cannot differentiate a system with noise; remove it, or use a fixed signal of t"
+
+
+def watching(p: Parameters, read: set[str]) -> Parameters:
+    """The same parameters, which add to `read` each name that is used, or "*" for all at once."""
+    values = vars(p)
+
+    class Watched(Parameters):
+        def __getattribute__(self, name: str) -> Any:
+            read.update({name} & values.keys(), {"*"} if name == "__dict__" else ())
+            return super().__getattribute__(name)
+
+        def __getitem__(self, name: str) -> Any:
+            read.add(name)
+            return p[name]
+
+    watched = Watched(values)
+    read.clear()
+    return watched
+
+
+def unread(varied: Sequence[str], read: set[str]) -> list[Finding]:
+    names = [] if "*" in read else [name for name in varied if name not in read]
+    if not names:
+        return []
+    message = (
+        f"nothing reads the parameter {', '.join(names)}, so every derivative in it is zero; check "
+        f"that the model takes it from p, as p.{names[0]}, and not from a global or a default"
+    )
+    return [Finding("unread", message, parameters=names)]
+
+
+def require_own_order(f: Signed, names: Sequence[str], read: set[str]) -> None:
+    """Refuse a function written for SciPy, whose state or time would be given the parameters."""
+    arguments = [*f.argument_names, "", "", ""]
+    if f.order != "parlss" or read & set(names):
+        return
+    takes_values = f.takes_time and arguments[2] in names
+    is_odeints = arguments[1] in TIME_NAMES or (takes_values and arguments[0] not in TIME_NAMES)
+    is_solve_ivps = arguments[0] in (*TIME_NAMES, "_") and not arguments[1].startswith(("p", "the"))
+    if is_odeints or is_solve_ivps:
+        raise InputError(
+            f"f takes ({', '.join(f.argument_names)}), as "
+            f"{'odeint' if is_odeints else 'solve_ivp'} calls it, but a Model calls f(u, p); use "
+            f"parlss.Model.from_scipy(f, u0, params, objectives{', tfirst=False' * is_odeints})"
+        )
+
+
+def without_unused_time(function: Signed, call: Callable[[Signed], Any]) -> Signed:
+    """The function, marked if `call` shows that it takes the time and ignores it."""
+    if not function.takes_time:
+        return function
+    trial = replace(function, ignores_time=True)
+    uses = UnusableTime.uses
+    try:
+        call(trial)
+    except Exception:
+        return function
+    return trial if UnusableTime.uses == uses else function
+
+
+def require_no_noise(surroundings: Surroundings, earlier: list[Any]) -> None:
+    """`earlier` is the state of the random numbers before the model was last run."""
+    if surroundings.random_state() != earlier:
+        raise InputError(f"the model is not deterministic: it draws random numbers. {_NO_NOISE}")
+
+
+def require_determinism(dynamics: Dynamics, u0: Array, steps: int) -> None:
+    first, second = (np.hstack(dynamics.advance(u0[None], np.array([0, steps]))) for _ in range(2))
+    if _differ(first, second):
+        raise InputError(
+            "the model is not deterministic: two runs from the same state differ by "
+            f"{abs(first - second).max():.1e}. It has noise, or a memory such as a delay; remove "
+            "its random numbers, and pass everything that it remembers in the state"
+        )
+
+
+def written_buffers(plain: Dynamics, surroundings: Surroundings, u0: Array, u1: Array) -> list[Any]:
+    """The arrays that the functions write into. Refuses functions that remember their calls."""
+    first = np.hstack(plain.evaluate(u0[None]))
+    contents = surroundings.contents()
+    plain.replace(parameters=plain.parameters * 1.001, start=0.37).evaluate(u1[None])
+    changes = zip(surroundings.arrays, contents[-1], surroundings.array_hashes(), strict=True)
+    buffers = [array for array, before, after in changes if before != after]
+    has_changed = _differ(first, np.hstack(plain.evaluate(u0[None])))
+    if surroundings.contents() != contents:
+        has_changed = has_changed or _remembers(plain, u0)
+        surroundings.restore()
+        if has_changed:
+            raise InputError(
+                "the model remembers its earlier calls, as a delay does, so f is no function of "
+                "the state. Keep the past in the state: a delay can be a chain of variables, "
+                "each relaxing to the one before"
+            )
+    if has_changed:
+        raise InputError(f"the model is not deterministic: two calls at u0 differ. {_NO_NOISE}")
+    return buffers
+
+
+def _remembers(plain: Dynamics, u0: Array) -> bool:
+    """Whether running the model changes what it gives at u0. Counting calls does not."""
+    deadline = perf_counter() + MEMORY_SECONDS
+    u = u0
+    first = 0
+    while perf_counter() < deadline:
+        last = 8 + first * 3 // 2
+        before = np.hstack(plain.evaluate(u0[None], last))
+        try:
+            u = plain.orbit(u, np.array([first, last]))[0][0]
+        except ComputationError:  # the run itself will report it
+            return False
+        if _differ(before, np.hstack(plain.evaluate(u0[None], last))):
+            return True
+        u = u if np.isfinite(u).all() else u0
+        first = last
+    return False
+
+
+def _differ(first: Array, second: Array) -> bool:
+    is_finite = np.isfinite(first).all()
+    return bool(is_finite and not (abs(first - second) <= REPEATABLE * abs(first)).all())

@@ -1,0 +1,30 @@
+"""From Python functions to compiled dynamics that give the same values, or the reason why not."""
+
+from collections.abc import Sequence
+
+from parlss.arrays import Array
+from parlss.errors import ParlssError, describe
+from parlss.model.compiled import Compiled
+from parlss.model.fidelity import agrees_at_start
+from parlss.model.interpreted import Interpreted
+from parlss.tracing.code import code_of
+from parlss.tracing.trace import Subject, trace
+
+
+def compile_faithfully(
+    subject: Subject, plain: Interpreted, varied: Sequence[str], u0: Array, is_flow: bool
+) -> Compiled | str:
+    """The model is traced on every call, as a global that it reads may have changed."""
+    layout = plain.layout
+    for thorough in (False, True):
+        try:
+            code = code_of(trace(subject, thorough), layout.size, layout.entries(varied))
+            compiled = Compiled(code, plain, is_flow).replace(dt=plain.dt)
+            if agrees_at_start(compiled, u0):
+                return compiled
+            reason = "its trace gives other values than it does, as a try/except can make it"
+        except ParlssError:
+            raise
+        except Exception as error:
+            reason = describe(error).removeprefix("Untraceable: ")
+    return reason

@@ -1,0 +1,8 @@
+"""What NumPy's, SciPy's and Python's functions mean for traced numbers.
+
+Importing it fills the tables that `symbols` dispatches on.
+"""
+
+from parlss.tracing.library import algebra, arrays, complexes, elementary, fourier, masks, special
+
+__all__ = ["algebra", "arrays", "complexes", "elementary", "fourier", "masks", "special"]

@@ -1,0 +1,67 @@
+"""Variables that span many decades, such as a population that nearly dies out and recovers.
+
+Near such a wall a tiny change is amplified as the variable grows back, so on one fixed scale the
+Schur complement is singular. There the variable is measured by its distance from the wall.
+"""
+
+import numpy as np
+
+from parlss.arrays import Array
+from parlss.model.dynamics import Dynamics
+
+SAMPLES = 1024
+MOST_TRIED = 64  # variables; each takes a short run
+NEAR_ZERO = 1e-2  # of its range: a variable of one sign that comes so near has a wall at 0
+# A twentieth of the time within this share of its range from an extreme: a sine takes 6e-3.
+HUGGING = 1e-4
+RECOVERED = 0.1  # of its range
+NUDGE, PERSISTS = 1e-2, 1e-2  # of the distance; and the share of that which recovery must keep
+# The local scale over the distance. The amplification that is left is at most this. Without chaos
+# only rounding limits it, and a large one keeps a forcing that ignores the wall cheap. In chaos it
+# must stay below 1/√γ, or the regularisation would cut the shadow at the wall.
+HEADROOM, HEADROOM_IN_CHAOS = 1e4, 30.0
+
+
+def find_walls(dynamics: Dynamics, u: Array, steps: int) -> Array:
+    """(2, state): the wall below and above each variable, or NaN; empty if there is none."""
+    spacing = max(1, steps // SAMPLES)
+    count = min(steps, SAMPLES if dynamics.exact else SAMPLES // 8)
+    edges = np.arange(count + 1) * (spacing if dynamics.exact else max(1, steps // count))
+    states = np.vstack([u, dynamics.orbit(u, edges)[0]])
+    walls = np.full((2, dynamics.size), np.nan)
+    span = np.ptp(states, axis=0)
+    for side, sign in enumerate((1.0, -1.0)):
+        heights = sign * states
+        least = heights.min(axis=0)
+        is_near_zero = (least > 0) & (least < NEAR_ZERO * span)
+        hugs = (heights - least < HUGGING * span).mean(axis=0) > 1 / 20
+        for i in np.flatnonzero(is_near_zero | hugs)[:MOST_TRIED]:
+            depth = np.quantile(heights[:, i] - least[i], 0.01)
+            wall = 0.0 if is_near_zero[i] else sign * (least[i] - depth)
+            if _amplifies(dynamics, states, edges, i, wall):
+                walls[side, i] = wall
+    return walls if np.isfinite(walls).any() else np.zeros(0)
+
+
+def _amplifies(dynamics: Dynamics, states: Array, edges: Array, i: int, wall: float) -> bool:
+    """Whether the variable grows back by itself, and so keeps a relative change of it."""
+    distance = abs(states[:, i] - wall)
+    recovered = np.flatnonzero(distance > RECOVERED * np.ptp(distance))
+    if not recovered[-1]:
+        return False
+    deepest = int(distance[: recovered[-1]].argmin())
+    last = recovered[recovered > deepest][0]
+    nudged = states[deepest].copy()
+    nudged[i] += NUDGE * (nudged[i] - wall)
+    path = dynamics.orbit(nudged, edges[deepest : last + 1])[0]
+    moved = abs(path[:, i] - states[deepest + 1 : last + 1, i])
+    return bool(moved.max() > PERSISTS * NUDGE * RECOVERED * np.ptp(distance))
+
+
+def local_scales(scale: Array, walls: Array, headroom: float, states: Array) -> Array:
+    """(nodes, state), which may be a view of `scale`."""
+    if not walls.size:
+        return np.broadcast_to(scale, states.shape)
+    distance = np.fmin(abs(states - walls[0]), abs(states - walls[1]))
+    floor = 1e-15 * np.nan_to_num(abs(walls)).max(axis=0) + 1e-100 * scale
+    return np.fmin(scale, headroom * np.maximum(distance, floor))
