@@ -116,26 +116,28 @@ class ShadowSolver:
             if self.rows.at_end is not None:
                 form[1:] += weights * self.rows.at_end[:, j]
             right = self.kkt.pack(eta=weights[:, 0] * self._at_dilation[:, j], v=form)
-            gradients.append(self._gradient(solver.solve(right), weights * selected))
+            z = self.kkt.unpack(solver.solve(right))[0]
+            gradients.append(forcing_gradient(self.scheme, self.average, z, weights * selected))
         bins = np.stack(gradients, axis=1)
         if scheme.dynamics.dilates and self.columns.has_arrays:
             # Only error bars need each entry's mean η, and a scalar's come from its probe.
-            solution = self.kkt.invert(self.kkt.pack(eta=weights[:, 0]))
-            eta = self._gradient(solution, np.zeros_like(self.rows.means)).sum(axis=0)
+            z = self.kkt.unpack(self.kkt.invert(self.kkt.pack(eta=weights[:, 0])))[0]
+            eta = forcing_gradient(
+                self.scheme, self.average, z, np.zeros_like(self.rows.means)
+            ).sum(axis=0)
             bins -= self._wander[..., None] * eta
         return bins
 
-    def _gradient(self, solution: Array, weights: Array) -> Array:
-        """Bins of z · b + weights · direct, where z is the w of an adjoint solution."""
-        scheme = self.scheme
-        average = self.average
-        z = self.kkt.unpack(solution)[0]
-        if self.columns.complete:
-            direct = np.einsum("jo,joc->jc", weights, self.rows.direct)
-            return average.binned(np.einsum("ji,jic->jc", z, self.rows.forcing) + direct)
-        with average.team.together():
-            bins = np.zeros((average.bins, self.columns.varied.size))
-            for part, gradients in scheme.pull_back(z, weights):
-                average.team.check()
-                average.add(bins, part, gradients[:, self.columns.entries])
-        return average.team.sum(bins)
+
+def forcing_gradient(scheme: Scheme, average: Average, z: Array, weights: Array) -> Array:
+    """Bins (bins, entries) of z · b + weights · direct, where z is the w of an adjoint solution."""
+    columns = scheme.given.columns
+    if columns.complete:
+        direct = np.einsum("jo,joc->jc", weights, scheme.rows.direct)
+        return average.binned(np.einsum("ji,jic->jc", z, scheme.rows.forcing) + direct)
+    with average.team.together():
+        bins = np.zeros((average.bins, columns.varied.size))
+        for part, gradients in scheme.pull_back(z, weights):
+            average.team.check()
+            average.add(bins, part, gradients[:, columns.entries])
+    return average.team.sum(bins)

@@ -56,6 +56,7 @@ class Chain:
         assert self._group is not None
         links = self._group.gather(link[::-1] if is_reversed(team) else link)
         self._above: Chain | None = None
+        self._links = links
         if leaders is not None:
             D = _assemble(links[:, ::2])
             E = np.array(links[:, 1])
@@ -93,6 +94,25 @@ class Chain:
         self._backward(*factors, inner)
         return x[::order]
 
+    def outside(self) -> Array:
+        """Collective. What eliminating all other ranks' nodes adds to this rank's two ends.
+
+        With that, (2, m, m), its own chain has the same inverse as the whole has there.
+        """
+        if self._team.size == 1:
+            return np.zeros((2, *self._entry.shape))
+        assert self._group is not None
+        sides = np.zeros((len(self._links), 2, *self._entry.shape))
+        if self._above is not None:
+            starts, ends = (symmetric(self._links[:, side]) for side in (0, 2))
+            couplings = self._links[:, 1]
+            sides[0, 0], sides[-1, 1] = self._above.outside()
+            for i, c in enumerate(couplings[:-1]):
+                sides[i + 1, 0] = ends[i] - c.T @ np.linalg.solve(starts[i] + sides[i, 0], c)
+            for i, c in reversed(list(enumerate(couplings))[1:]):
+                sides[i - 1, 1] = starts[i] - c @ np.linalg.solve(ends[i] + sides[i, 1], c.T)
+        return self._group.scatter(sides)
+
     def _solve_ends(self, ends: Array) -> Array:
         assert self._group is not None
         pairs = self._group.gather(ends)
@@ -100,6 +120,11 @@ class Chain:
             nodes = self._above.solve(_assemble(pairs))
             pairs = np.stack([nodes[:-1], nodes[1:]], axis=1)
         return self._group.scatter(pairs)
+
+
+def symmetric(upper: Array) -> Array:
+    """Blocks in full, of which only the upper triangles count."""
+    return np.triu(upper) + np.triu(upper, 1).swapaxes(-1, -2)
 
 
 def is_reversed(team: Team) -> bool:

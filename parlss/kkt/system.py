@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.arrays import Array
+from parlss.kkt import tridiagonal
 from parlss.kkt.schur import Chain, NotDefinite, is_reversed
 from parlss.native.builder import Builder
 from parlss.native.compiler import kernel
@@ -136,6 +137,26 @@ class KKT:
                 "--regularization, a shorter --block, or --scheme shooting for a badly scaled model"
             )
         self.gamma = gamma
+
+    def inverse_blocks(self) -> tuple[Array, Array]:
+        """The blocks (j, j) and (j, j + 1) of S⁻¹, from the previous rank's last w on."""
+        assert self.gamma is not None
+        n = self.count
+        outside = self._chain.outside()
+        with self.team.together():
+            D = np.empty((n + 2, self.m, self.m))
+            E = np.empty_like(D[1:])
+            _schur(self._shape, False)(*self.arrays, self.gamma, self.before, D, E)
+            D[0] = np.eye(self.m) if self.team.is_first else outside[0]
+            D[n] += outside[1]
+            D[n + 1] = np.eye(self.m)  # a dummy, against which the last node is eliminated
+            E[n] = 0.0
+            E[0] *= not self.team.is_first
+            is_singular = tridiagonal.factor(self.m)(n + 1, D, E)
+        if self.team.max(is_singular):
+            raise NotDefinite("the Schur complement is singular to rounding; try a shorter --block")
+        tridiagonal.invert(self.m)(n + 1, D, E)
+        return D[:-1], E[:-1]
 
     def pack(
         self, w: Array | float = 0.0, eta: Array | float = 0.0, v: Array | None = None

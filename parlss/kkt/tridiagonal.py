@@ -68,3 +68,41 @@ def backward(k: Builder, m: int) -> None:
     for done in k.range(count):
         j = count - 1 - done
         substitute_back(k, m, U[j], C[j], x[j], x[j + 1])
+
+
+@kernel
+def invert(k: Builder, m: int) -> None:
+    """Overwrite U and C with the blocks (j, j) and (j, j + 1) of the inverse Σ (Takahashi, 1973).
+
+    With R = U_j⁻¹ C_j, they are  −R Σ_{j+1}  and  U_j⁻¹ U_j⁻ᵀ + R Σ_{j+1} Rᵀ.  Σ_count is given.
+    """
+    count = k.integer()
+    U = k.array(m, m)
+    C = k.array(m, m)
+    dense = Dense(k, m)
+    inverse, turned, R = (k.scratch(m, m) for _ in range(3))
+    for done in k.range(count):
+        j = count - 1 - done
+        for r in dense.range(m):
+            for c in dense.range(m):
+                turned[c, r] = C[j, r, c]
+                inverse[r, c] = R[r, c] = C[j, r, c] = 0.0
+            inverse[r, r] = 1.0
+        dense.divide(inverse, U[j])
+        dense.add_outer(R, 1.0, inverse, turned)
+        dense.add_outer(C[j], -1.0, R, U[j + 1])
+        for r in dense.range(m):
+            for c in dense.range(m):
+                U[j, r, c] = 0.0
+        dense.add_outer(U[j], 1.0, inverse, inverse)
+        dense.add_outer(U[j], -1.0, C[j], R)
+
+
+@kernel
+def factor_each(k: Builder, m: int) -> None:
+    """Like `factor`, for blocks that are not linked: D = Uᵀ U, and E becomes U⁻ᵀ E."""
+    count = k.integer()
+    D = k.array(m, m)
+    E = k.array(m, m)
+    for j in k.range(count):
+        eliminate(k, m, D[j], E[j], None, status=j + 1)

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from parlss.arrays import Array
-from parlss.model.dynamics import Dynamics
+from parlss.model.dynamics import Curvature, Dynamics
 from parlss.native.builder import aligned_zeros
 from parlss.native.compiler import Kernel
 from parlss.tracing import kernels
 from parlss.tracing.code import Code
+from parlss.tracing.curvature import WIDTH, curvature
+
+WIDEST_PANEL = 24  # columns of second derivatives; more overflow the first-level cache
 
 
 def _panels(matrix: Array, first: int, panels: int, lanes: int) -> Array:
@@ -17,6 +20,14 @@ def _panels(matrix: Array, first: int, panels: int, lanes: int) -> Array:
     padded = np.zeros((len(matrix), panels * lanes))
     padded[:, first : first + matrix.shape[1]] = matrix
     return np.ascontiguousarray(padded.reshape(-1, panels, lanes).swapaxes(0, 1))
+
+
+def _panel(array: Array, first: int, lanes: int) -> Array:
+    """These entries of the last axis, filled up with zeros."""
+    panel = np.zeros((*array.shape[:-1], lanes))
+    part = array[..., first : first + lanes]
+    panel[..., : part.shape[-1]] = part
+    return panel
 
 
 class Compiled(Dynamics):
@@ -93,6 +104,29 @@ class Compiled(Dynamics):
         kernel = self._derivative_kernel(kernels.pull_back)
         self._run(kernel, starts, edges, costates, weights, gradients, history)
         return costates, gradients
+
+    def curvature(
+        self, starts: Array, edges: Array, columns: Array, stretches: Array | None, costates: Array
+    ) -> Curvature:
+        n, m, count = columns.shape
+        second = self.code.second_order
+        panels = -(-count // WIDEST_PANEL)
+        lanes = -(-count // (WIDTH * panels)) * WIDTH
+        kernel = self.code.kernel(curvature, self.discrete, second, lanes, stretches is not None)
+        found = Curvature(
+            np.zeros((n, m)), np.zeros((n, m)), np.zeros((n, len(self.parameters))), np.zeros(n)
+        )
+        steps = int(np.diff(edges).max())
+        stages = 1 if self.discrete else 4
+        room = (
+            np.empty((steps, m)),
+            aligned_zeros((stages * steps + 1, second.forward.slots, lanes)),
+        )
+        inputs = columns, np.zeros((n, count)) if stretches is None else stretches, costates
+        for first in range(0, count, lanes):
+            panel = [_panel(array, first, lanes) for array in inputs]
+            self._run(kernel, starts, edges, *panel, *vars(found).values(), *room)
+        return found
 
     def pattern(self) -> Array:
         return self.code.pattern

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -18,6 +19,16 @@ STENCIL = np.array([6, -15 / 2, 20 / 3, -15 / 4, 6 / 5, -1 / 6])
 POWER_ITERATIONS = 16  # enough for the rate to a few tens of per cent
 NUDGE = 1e-6  # of the scale, for a difference that is good to six digits
 Self = TypeVar("Self", bound="Dynamics")
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """What `tracing/curvature.py` describes, for each block."""
+
+    h: Array  # (blocks, state)
+    in_start: Array  # (blocks, state)
+    in_parameters: Array  # (blocks, parameters)
+    in_stretch: Array  # (blocks,)
 
 
 class Dynamics(ABC):
@@ -81,6 +92,41 @@ class Dynamics(ABC):
     ) -> tuple[Array, Array]:
         """The gradients of costates · end + weights · means, in the start and the parameters."""
         raise NotImplementedError
+
+    def curvature(
+        self, starts: Array, edges: Array, columns: Array, stretches: Array | None, costates: Array
+    ) -> Curvature:
+        """Of exact dynamics. `columns` and `costates` are (blocks, state, count).
+
+        `stretches` is (blocks, count); with None there are none, and no h.
+        """
+        raise NotImplementedError
+
+    def pull_back_velocity(self, states: Array, costates: Array) -> tuple[Array, Array]:
+        """Of exact dynamics. The gradients of costates · f, in the state and the parameters."""
+        edges = np.arange(len(states) + 1)
+        unweighted = np.zeros((len(states), self.objectives))
+        if self.has_field:
+            return self.field.pull_back(states, edges, costates, unweighted)
+        in_state = -STENCIL.sum() * costates
+        in_parameters = np.zeros((len(states), len(self.parameters)))
+        for steps, weight in enumerate(STENCIL, start=1):
+            gradients = self.pull_back(states, steps * edges, weight * costates, unweighted)
+            in_state += gradients[0]
+            in_parameters += gradients[1]
+        return in_state / self.dt, in_parameters / self.dt
+
+    def stepped_jacobian(self, states: Array) -> Array:
+        """(states, state, state): the Jacobian of `velocity`, for a flow that has only its step."""
+        identity = np.eye(self.size)
+        unforced = np.zeros((len(self.parameters), 0))
+        edges = np.arange(len(states) + 1)
+        total = np.zeros((len(states), self.size, self.size))
+        for steps, weight in enumerate(STENCIL, start=1):
+            total += weight * (
+                self.propagate(states, steps * edges, identity, unforced)[0] - identity
+            )
+        return total / self.dt
 
     def evaluate(self, states: Array, first: int = 0) -> tuple[Array, Array]:
         """f and J at each state, at the times of successive steps."""

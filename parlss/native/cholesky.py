@@ -20,7 +20,9 @@ LARGEST_TILED = 128
 ROWS, LANES = 4, 8
 
 
-def eliminate(k: Builder, m: int, D: Buffer, E: Buffer, following: Buffer, status: Any) -> None:
+def eliminate(
+    k: Builder, m: int, D: Buffer, E: Buffer, following: Buffer | None, status: Any
+) -> None:
     """The kernel returns `status` if D is not positive definite."""
     if m > LARGEST_TILED:
         info = k.scratch(1, dtype=np.int32)
@@ -28,7 +30,8 @@ def eliminate(k: Builder, m: int, D: Buffer, E: Buffer, following: Buffer, statu
         with k.when(info[0].differs(0)):
             k.leave(status)
         lapack(k, "dtrsm", "R", "L", "T", "N", m, m, 1.0, D, m, E, m)
-        lapack(k, "dsyrk", "L", "N", m, m, -1.0, E, m, 1.0, following, m)
+        if following is not None:
+            lapack(k, "dsyrk", "L", "N", m, m, -1.0, E, m, 1.0, following, m)
         return
     for top, height in _spans(k, 0, m, ROWS):
         corner = _reduced(k, D, D, D, top, top, height, top, height)
@@ -43,6 +46,8 @@ def eliminate(k: Builder, m: int, D: Buffer, E: Buffer, following: Buffer, statu
                     rows.append(rest * inverse[a])
                     _row(block[top + a], left, width)[0] = rows[a]
                     _look_ahead(k, m, _row(block[top + a], left, width), ahead)
+    if following is None:
+        return
     for top, height in _spans(k, 0, m, ROWS):
         for left, width in _spans(k, top, m, LANES):
             tile = _reduced(k, following, E, E, m, top, height, left, width)

@@ -19,7 +19,7 @@ def visit_rows(
 
     `together` rows share each pass of such a loop.
     """
-    if unroll:
+    if unroll or len(indices) < 2:
         yield from indices.tolist()
         return
     steps = np.diff(indices, axis=0)

@@ -11,6 +11,7 @@ from parlss.tracing.derivative import Differentiator
 from parlss.tracing.graph import is_step
 from parlss.tracing.program import Program
 from parlss.tracing.rows import Rows
+from parlss.tracing.second_order import SecondOrder
 from parlss.tracing.stepping import Sizes
 from parlss.tracing.trace import Trace
 
@@ -64,6 +65,10 @@ class Code:
     @functools.cached_property
     def coefficients(self) -> Program:
         return Program(self.trace.graph, f=self.f, coefficients=self.rows.coefficients.varying)
+
+    @functools.cached_property
+    def second_order(self) -> SecondOrder:
+        return SecondOrder(self.trace.graph, self.f, set(self.varied.tolist()))
 
     @functools.cached_property
     def pattern(self) -> Array:

@@ -7,7 +7,7 @@ from parlss.native.builder import Builder
 from parlss.native.values import Buffer
 from parlss.tracing.program import Program
 from parlss.tracing.rows import Rows, Stage
-from parlss.tracing.stepping import RK4_ADVANCE, RK4_WEIGHTS, Sizes, StepWriter
+from parlss.tracing.stepping import RK4_ADVANCE, RK4_WEIGHTS, AdjointWriter, Sizes, StepWriter
 
 
 def advance(k: Builder, sizes: Sizes, program: Program) -> None:
@@ -102,35 +102,14 @@ def propagate(k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int
 
 def pull_back(k: Builder, sizes: Sizes, program: Program, rows: Rows) -> None:
     """The transpose of `propagate`: costates go from each block's end to its start, in place."""
-    m = sizes.state
-    objectives = sizes.objectives
     state = StepWriter(k, sizes, program, rows.small)
-    costates = k.array(m)
-    weights = k.array(objectives)
+    costates = k.array(sizes.state)
+    weights = k.array(sizes.objectives)
     gradients = k.array(sizes.parameters)
-    history = k.array(m)
+    history = k.array(sizes.state)
     coefficients = state.coefficients(rows)
-    x = k.scratch(rows.slots)
-    df = k.scratch(m)
-    behind = k.scratch(m)
-    dJ = k.scratch(objectives)
-
-    def step(costate: Buffer, j: Any, steps: Any, quadrature: Sequence[Any]) -> None:
-        state.copy(behind, None if sizes.discrete else costate)
-        for s, b in reversed(list(enumerate(sizes.weights))):
-            for i in state.each():
-                df[i] = costate[i] if sizes.discrete else state.h * b * costate[i]
-                if s + 1 < len(sizes.weights):
-                    df[i] += state.h * RK4_ADVANCE[s] * x[i]
-            for i in state.each(objectives):
-                dJ[i] = quadrature[s] * weights[j, i] / steps
-            state.copy(x, None, rows.slots)
-            stage = Stage(coefficients[s], x, gradients[j], quadrature[s])
-            rows.apply_transpose(k, stage, state=df, objective=dJ)
-            for i in state.each():
-                behind[i] += x[i]
-        state.copy(costate, behind)
-
+    adjoint = AdjointWriter(state, rows, coefficients)
+    seeds = k.scratch(len(sizes.weights), sizes.objectives)
     for j in k.range(state.blocks):
         steps = state.begin(j)
         state.copy(history[0], state.u)
@@ -141,4 +120,8 @@ def pull_back(k: Builder, sizes: Sizes, program: Program, rows: Rows) -> None:
             i = steps - 1 - count
             state.copy(state.u, history[i])
             state.step(state.edges[j] + i, coefficients)
-            step(costates[j], j, steps, state.quadrature(i, steps))
+            quadrature = state.quadrature(i, steps)
+            for s, share in enumerate(quadrature):
+                for o in state.each(sizes.objectives):
+                    seeds[s, o] = share * weights[j, o] / steps
+            adjoint.step(costates[j], gradients[j], seeds, quadrature)

@@ -16,7 +16,7 @@ import numpy as np
 from parlss.native.builder import Builder
 from parlss.native.values import Buffer
 from parlss.tracing.program import Program
-from parlss.tracing.rows import Rows
+from parlss.tracing.rows import Rows, Stage
 
 RK4_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 RK4_ADVANCE = (0.5, 0.5, 1.0)
@@ -123,3 +123,35 @@ class StepWriter:
         for s in range(len(self.sizes.weights)):
             rows.coefficients.fill_constants(self.k, space[s], rows.small)
         return space
+
+
+class AdjointWriter:
+    """Writes the transpose of a step's tangent, whose coefficients the caller has recorded."""
+
+    def __init__(self, state: StepWriter, rows: Rows, coefficients: Buffer) -> None:
+        self._state = state
+        self._rows = rows
+        self._coefficients = coefficients
+        self._x = state.k.scratch(rows.slots)
+        self._behind = state.k.scratch(rows.size)
+        self.of_f = state.k.scratch(len(state.sizes.weights), rows.size)  # each stage's costate
+
+    def step(
+        self, costate: Buffer, gradient: Buffer, seeds: Buffer, weights: Sequence[Any]
+    ) -> None:
+        """`seeds` are each stage's costates of the objectives' rows, zero where its weight is."""
+        state = self._state
+        discrete = state.sizes.discrete
+        state.copy(self._behind, None if discrete else costate)
+        for s, b in reversed(list(enumerate(state.sizes.weights))):
+            df = self.of_f[s]
+            for i in state.each():
+                df[i] = costate[i] if discrete else state.h * b * costate[i]
+                if s + 1 < len(state.sizes.weights):
+                    df[i] += state.h * RK4_ADVANCE[s] * self._x[i]
+            state.copy(self._x, None, self._rows.slots)
+            stage = Stage(self._coefficients[s], self._x, gradient, weights[s])
+            self._rows.apply_transpose(state.k, stage, state=df, objective=seeds[s])
+            for i in state.each():
+                self._behind[i] += self._x[i]
+        state.copy(costate, self._behind)
