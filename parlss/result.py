@@ -21,6 +21,7 @@ VERDICTS = {
     "partial": "the ± covers the shadowing part; the true derivative may lie far outside it",
     "unreliable": "the ± covers nothing; a warning names the cause and the remedy",
 }
+_UNSETTLED = "the unstable part has not settled; the true derivative may lie far outside the ±"
 # Words of those warnings of format 1 that void a result.
 _VOIDING = (
     *("unreliable", "too short", "too large", "still drifts", "no attractor", "too few"),
@@ -176,8 +177,10 @@ def is_voiding(warning: str) -> bool:
 def legend(verdicts: Iterable[str], options: dict[str, Any]) -> str:
     """A line for each verdict that is among these."""
     present = set(verdicts)
-    lines = [f"{word}: {meaning}." for word, meaning in VERDICTS.items() if word in present]
-    if "partial" in present and options.get("response", "shadowing") == "shadowing":
+    is_full = options.get("response") == "full"
+    meanings = VERDICTS | ({"partial": _UNSETTLED} if is_full else {})
+    lines = [f"{word}: {meaning}." for word, meaning in meanings.items() if word in present]
+    if "partial" in present and not is_full:
         lines.append("`--response full` adds what shadowing misses; `parlss verify` measures it.")
     return "\n".join(["± is one standard error.", *lines])
 

@@ -76,7 +76,10 @@ def test_a_bad_model_is_refused(parts, message):
             r"finite range at t = 0\.\d+ \(variable 1\)",
         ),
         ({"J": lambda u, p: np.log(u[1] - 1.5)}, "objective is not finite at t = 0.7"),
-        ({"f": lambda u, p: p.a * np.sqrt(u), "u0": [0]}, "derivative is not finite"),
+        (
+            {"f": lambda u, p: -p.a * u, "J": lambda u, p: np.sqrt(u[0] + p.a - 1), "u0": [0]},
+            "derivative is not finite",
+        ),
     ],
 )
 def test_nothing_that_is_not_finite_is_masked(parts, message):

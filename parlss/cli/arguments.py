@@ -22,6 +22,7 @@ _OPTIONS: dict[str, tuple[str | None, Any, str]] = {
     "time": ("T", float, f"length of each trajectory {_CHOSEN}"),
     "dt": ("H", float, f"time step {_CHOSEN}"),
     "spinup": ("T0", float, f"time discarded at the start {_CHOSEN}"),
+    "response": (None, str, "full adds the unstable part, which shadowing (the default) misses"),
     "alpha": ("A", float, "weight of the time dilation (default: 100)"),
     "scheme": (None, str, "default: shooting; trapezoid with --trajectory; subspace for a Stepper"),
     "mode": (None, str, "default: auto, the one with fewer solves"),

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from parlss.estimators.average import Average
 from parlss.estimators.regularization import Probe
 from parlss.findings import Finding, findings_of
 from parlss.kkt.solver import SolverReport
+from parlss.model.dynamics import Dynamics
 from parlss.result import Fields
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.record import Record
@@ -54,6 +56,7 @@ class TrajectoryEstimate:
     history: Arrays = field(default_factory=dict)  # of the first trajectory, to plot
     settings: dict[str, int | str] = field(default_factory=dict)  # of the first trajectory
     findings: list[Finding] = field(default_factory=list)
+    trajectories: int = 1
 
     @classmethod
     def from_record(cls, record: Record) -> "TrajectoryEstimate":
@@ -72,9 +75,13 @@ class Workspace:
     estimate: TrajectoryEstimate = field(default_factory=TrajectoryEstimate)
     report: SolverReport = field(default_factory=SolverReport)
     # Left by the shadowing part:
-    chaotic: bool = True
+    lyapunov_blocks: float = 1.0  # in which a tangent grows by the factor e
     probes: list[Probe] = field(default_factory=list)
     fields: Fields | None = None
+
+    @property
+    def chaotic(self) -> bool:
+        return bool(np.isfinite(self.lyapunov_blocks))
 
 
 @dataclass(frozen=True)
@@ -85,9 +92,17 @@ class Conclusion:
     error: Array  # (objectives, entries)
     trust: Array  # (objectives, names) of words, before any finding voids them
     findings: list[Finding]
+    unstable: Array | None = None  # (2, objectives, entries): that part, over its error
+    history: Arrays = field(default_factory=dict)  # more to plot
 
 
 class Estimator(ABC):
+    copies: ClassVar[int] = 1  # of the scheme's matrices, that it holds at once
+
+    def check(self, scheme: type[Scheme], dynamics: Dynamics) -> None:
+        """Raise InputError for a scheme or a model that it cannot take."""
+        return
+
     @abstractmethod
     def measure(self, work: Workspace) -> None:
         """Collective. Add to `work.estimate`."""

@@ -49,8 +49,8 @@ def _carry(k: Builder, m: int) -> None:
             v[i] = moved[i] / k.intrinsic("sqrt", sums[2])
 
 
-def is_chaotic(scheme: Scheme, average: Average) -> bool:
-    """Collective."""
+def lyapunov_blocks(scheme: Scheme, average: Average) -> float:
+    """Collective. The blocks in which a tangent grows by the factor e; infinite without chaos."""
     team = average.team
     blocks = scheme.rows.blocks
     m = blocks.d.shape[1]
@@ -71,7 +71,8 @@ def is_chaotic(scheme: Scheme, average: Average) -> bool:
     peaks = [
         part.max() for part in np.array_split(average.largest(levels), min(PARTS, average.bins))
     ]
-    return bool(max(peaks) > min(peaks[0] + GROWTH, np.inf if blocks.G is None else CERTAIN))
+    is_chaotic = max(peaks) > min(peaks[0] + GROWTH, np.inf if blocks.G is None else CERTAIN)
+    return average.grid.blocks / max(*peaks, GROWTH) if is_chaotic else np.inf
 
 
 def _carry_by_steps(scheme: Scheme, v: Array, levels: Array) -> Array:

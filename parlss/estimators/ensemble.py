@@ -57,7 +57,9 @@ class Ensemble:
         errors = np.sqrt(np.fmax(between, within) / total)
         measured = _shaped(np.stack([mean, errors]), first.measured)
         worst = team.max(np.zeros_like(_flat(first.worst, rows=1), dtype=float) + self._worst)
-        joined = replace(first, measured=measured, worst=_shaped(worst, first.worst))
+        joined = replace(
+            first, measured=measured, worst=_shaped(worst, first.worst), trajectories=total
+        )
         spreads = _shaped(np.sqrt([between, within]), first.measured)
         joined.findings = self._all_findings(team, total) + _attractors(joined, spreads)
         return joined

@@ -6,7 +6,7 @@ from parlss.arrays import Array, Arrays
 from parlss.errors import ComputationError
 from parlss.estimators import regularization, self_checks
 from parlss.estimators.base import Conclusion, Estimator, Method, TrajectoryEstimate, Workspace
-from parlss.estimators.chaos import is_chaotic
+from parlss.estimators.chaos import lyapunov_blocks
 from parlss.estimators.shadows import Shadow, ShadowSolver
 from parlss.findings import Finding
 from parlss.kkt.solver import NotConverged, Solver
@@ -24,7 +24,7 @@ class ShadowingPart(Estimator):
     def measure(self, work: Workspace) -> None:
         wanted = work.method.regularization
         shadows = ShadowSolver(work.scheme, work.average)
-        work.chaotic = is_chaotic(work.scheme, work.average)
+        work.lyapunov_blocks = lyapunov_blocks(work.scheme, work.average)
         work.probes = regularization.choose(shadows, wanted, work.chaotic)
         try:
             self._solve(work, shadows)

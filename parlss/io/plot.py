@@ -26,7 +26,10 @@ def plot_result(result: Result, path: PathLike | None) -> Any:
         *result.note.split("\n")[1:],
         *(f"Warning: {warning}" for warning in result.warnings),
     ]
-    with figure(path, heading(result.options), 1 + -(-len(pairs) // 3), 3, notes) as grid:
+    panels = [(_running, pair) for pair in pairs]
+    if "by_lag" in history:
+        panels = [(draw, pair) for pair in pairs for draw in (_running, _by_lag)]
+    with figure(path, heading(result.options), 1 + -(-len(panels) // 3), 3, notes) as grid:
         _attractor(grid[0, 0], history["attractor"])
         lines = []
         positive = np.where(history["size"] > 0, history["size"], np.nan)
@@ -39,11 +42,11 @@ def plot_result(result: Result, path: PathLike | None) -> Any:
         grid[0, 1].legend(lines, map(printable, names), loc="upper right", ncols=3, fontsize=8)
         grid[0, 1].set(xlabel="t", title="log₁₀ of the largest |v|, in the scheme's norm")
         grid[0, 2].set(xlabel="t", title="range of the time dilation η")
-        for axes, pair in itertools.zip_longest(grid[1:].ravel(), pairs):
-            if pair is None:
+        for axes, panel in itertools.zip_longest(grid[1:].ravel(), panels):
+            if panel is None:
                 axes.remove()
             else:
-                _running(axes, result, *pair)
+                panel[0](axes, result, *panel[1])
     return grid[0, 0].figure if path is None else None
 
 
@@ -65,6 +68,15 @@ def _running(axes: Any, result: Result, j: int, i: int) -> None:
     times = result.history["times"]
     running = result.history["running"][:, j, i]
     value, error = (np.ravel(x[objective][name])[0] for x in (result.sensitivity, result.stderr))
+    title = (
+        f"{_label(result, j, i, '[0]')} = {measured(value, error)}, {result.trust[objective][name]}"
+    )
+    if result.unstable and result.unstable_stderr:
+        added, added_error = (
+            np.ravel(x[objective][name])[0] for x in (result.unstable, result.unstable_stderr)
+        )
+        value -= added
+        error = np.sqrt(max(error**2 - added_error**2, 0.0))
     fraction = np.arange(1, len(times) + 1) / len(times)
     # The running estimate is of one trajectory, whose error is larger than their average's.
     band = 2 * error * np.sqrt(result.options["trajectories"] / fraction)
@@ -75,11 +87,25 @@ def _running(axes: Any, result: Result, j: int, i: int) -> None:
     reach = 1.2 * np.nanmax(np.append(abs(running[late] - value), band[late]))
     if reach > 1e-12 * abs(value):
         axes.set_ylim(value - reach, value + reach)
-    label = printable(
-        f"d<{objective}>/d{name}{'[0]' * bool(np.ndim(result.stderr[objective][name]))}"
-    )
-    axes.set(
-        xlabel="t",
-        ylabel="estimate so far",
-        title=f"{label} = {measured(value, error)}, {result.trust[objective][name]}",
-    )
+    ylabel = "shadowing part so far" if result.unstable else "estimate so far"
+    axes.set(xlabel="t", ylabel=ylabel, title=title)
+
+
+def _by_lag(axes: Any, result: Result, j: int, i: int) -> None:
+    lags = result.history["lags"]
+    chosen = result.history["lag"][j, i]
+    shown = lags <= 4 * chosen  # the later ones are mostly noise
+    value, error = result.history["by_lag"][:, shown, j, i]
+    axes.errorbar(lags[shown], value, 2 * error, color=f"C{i}", marker="o", ms=3, capsize=2)
+    axes.axvline(chosen, color="0.3", lw=0.6)
+    axes.axhline(0.0, color="0.3", lw=0.6)
+    title = f"unstable part of {_label(result, j, i, ', along a fixed mixture')}"
+    axes.set(xscale="log", xlabel="lag window; the line marks the one taken", title=title)
+    axes.set_xticks([float(f"{lag:.2g}") for lag in lags[shown]])
+
+
+def _label(result: Result, j: int, i: int, if_array: str) -> str:
+    objective = list(result.mean)[j]
+    name = list(result.regularization)[i]
+    suffix = if_array if np.ndim(result.stderr[objective][name]) else ""
+    return printable(f"d<{objective}>/d{name}{suffix}")

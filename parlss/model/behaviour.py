@@ -103,8 +103,9 @@ def written_buffers(plain: Dynamics, surroundings: Surroundings, u0: Array, u1: 
     plain.replace(parameters=plain.parameters * 1.001, start=0.37).evaluate(u1[None])
     changes = zip(surroundings.arrays, contents[-1], surroundings.array_hashes(), strict=True)
     buffers = [array for array, before, after in changes if before != after]
+    leaves_traces = surroundings.contents() != contents
     has_changed = _differ(first, np.hstack(plain.evaluate(u0[None])))
-    if surroundings.contents() != contents:
+    if leaves_traces or surroundings.contents() != contents:
         has_changed = has_changed or _remembers(plain, u0)
         surroundings.restore()
         if has_changed:

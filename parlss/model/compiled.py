@@ -10,9 +10,12 @@ from parlss.native.builder import aligned_zeros
 from parlss.native.compiler import Kernel
 from parlss.tracing import kernels
 from parlss.tracing.code import Code
-from parlss.tracing.curvature import WIDTH, curvature
+from parlss.tracing.curvature import curvature, tape_widths
+from parlss.tracing.trace import Subject
 
-WIDEST_PANEL = 24  # columns of second derivatives; more overflow the first-level cache
+# Columns of second derivatives. More overflow the first-level cache, and LLVM makes slow code of
+# widths in between.
+PANELS = (4, 8, 16)
 
 
 def _panels(matrix: Array, first: int, panels: int, lanes: int) -> Array:
@@ -22,16 +25,16 @@ def _panels(matrix: Array, first: int, panels: int, lanes: int) -> Array:
     return np.ascontiguousarray(padded.reshape(-1, panels, lanes).swapaxes(0, 1))
 
 
-def _panel(array: Array, first: int, lanes: int) -> Array:
-    """These entries of the last axis, filled up with zeros."""
-    panel = np.zeros((*array.shape[:-1], lanes))
-    part = array[..., first : first + lanes]
-    panel[..., : part.shape[-1]] = part
-    return panel
+def _in_panels(array: Array, panels: int, lanes: int) -> Array:
+    """(blocks, panels, …, lanes) for an array (blocks, …, columns), filled up with zeros."""
+    padded = np.zeros((*array.shape[:-1], panels * lanes))
+    padded[..., : array.shape[-1]] = array
+    return np.ascontiguousarray(np.moveaxis(padded.reshape(*padded.shape[:-1], -1, lanes), -2, 1))
 
 
 class Compiled(Dynamics):
     exact = True
+    subject: Subject | None = None  # what was traced
 
     def __init__(self, code: Code, plain: Dynamics, is_flow: bool) -> None:
         self.code = code
@@ -42,6 +45,7 @@ class Compiled(Dynamics):
         self.size = len(code.f)
         self.objectives = len(code.objectives)
         self.smooth = not code.has_jumps
+        self.may_have_kinks = code.has_kinks
         self.dilates = is_flow and not code.reads_time
 
     def _derivative_kernel(self, write: Any, *details: Any) -> Kernel:
@@ -110,22 +114,18 @@ class Compiled(Dynamics):
     ) -> Curvature:
         n, m, count = columns.shape
         second = self.code.second_order
-        panels = -(-count // WIDEST_PANEL)
-        lanes = -(-count // (WIDTH * panels)) * WIDTH
+        lanes = next((lanes for lanes in PANELS if lanes >= count), PANELS[-1])
+        panels = -(-count // lanes)
         kernel = self.code.kernel(curvature, self.discrete, second, lanes, stretches is not None)
         found = Curvature(
             np.zeros((n, m)), np.zeros((n, m)), np.zeros((n, len(self.parameters))), np.zeros(n)
         )
-        steps = int(np.diff(edges).max())
-        stages = 1 if self.discrete else 4
-        room = (
-            np.empty((steps, m)),
-            aligned_zeros((stages * steps + 1, second.forward.slots, lanes)),
-        )
+        stages = int(np.diff(edges).max()) * (1 if self.discrete else 4)
+        tape = [np.empty((stages, width)) for width in tape_widths(second)]
+        tape.append(aligned_zeros((stages + 1, second.forward.slots, lanes)))
         inputs = columns, np.zeros((n, count)) if stretches is None else stretches, costates
-        for first in range(0, count, lanes):
-            panel = [_panel(array, first, lanes) for array in inputs]
-            self._run(kernel, starts, edges, *panel, *vars(found).values(), *room)
+        arrays = [_in_panels(array, panels, lanes) for array in inputs]
+        self._run(kernel, starts, edges, panels, *arrays, *vars(found).values(), *tape)
         return found
 
     def pattern(self) -> Array:

@@ -19,7 +19,7 @@ def compile_faithfully(
     for thorough in (False, True):
         try:
             code = code_of(trace(subject, thorough), layout.size, layout.entries(varied))
-            compiled = Compiled(code, plain, is_flow).replace(dt=plain.dt)
+            compiled = Compiled(code, plain, is_flow).replace(dt=plain.dt, subject=subject)
             if agrees_at_start(compiled, u0):
                 return compiled
             reason = "its trace gives other values than it does, as a try/except can make it"

@@ -43,6 +43,7 @@ class Dynamics(ABC):
     start: float = 0.0  # the time at step 0
     exact: bool = False  # derivatives are exact, and `pull_back` exists
     smooth: bool = False  # known to have no jumps
+    may_have_kinks: bool = True
     has_field: bool = False  # f itself can be evaluated
     plain: Dynamics | None = None  # the Python functions that it was compiled from
     # Finite differences need these two before `propagate`.

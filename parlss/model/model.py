@@ -87,6 +87,10 @@ class Model(System):
     def has_field(self) -> bool:
         return not self.discrete and not self.own_step
 
+    @property
+    def takes_time(self) -> bool:
+        return any(f.takes_time for f in (self._f, *self._objectives.values()))
+
     def dynamics(
         self, p: Array, varied: Sequence[str], objectives: Sequence[str], dt: float | None = None
     ) -> tuple[Dynamics, list[Finding]]:
@@ -99,7 +103,7 @@ class Model(System):
         plain.dt = dt or self.dt or _cautious_step(plain, u0)
         behaviour.require_no_noise(surroundings, random_state)
         buffers = behaviour.written_buffers(plain, surroundings, u0, nearby(u0))
-        subject = self.subject(functions, surroundings, buffers)
+        subject = self._subject(functions, surroundings, buffers)
         found = compile_faithfully(subject, plain, varied, u0, is_flow=not self.discrete)
         behaviour.require_no_noise(surroundings, random_state)
         if not isinstance(found, str):
@@ -115,7 +119,7 @@ class Model(System):
         findings = [Finding("tracing", message), *behaviour.unread(varied, read)]
         return self._interpreted(functions, p, varied), findings
 
-    def subject(
+    def _subject(
         self, functions: Sequence[Signed], surroundings: Surroundings, buffers: Sequence[Any] = ()
     ) -> Subject:
         layout = self.layout

@@ -51,12 +51,13 @@ class UnusableTime:
 
     uses = 0  # of any of them, as the user's code may catch the error
 
-    def _use(self, *arguments: Any, **keywords: Any) -> Any:
-        UnusableTime.uses += 1
-        raise TypeError(
-            "the time is used here, but was not at u0, so the system was taken as unforced; use "
-            "t on every call, if only as `0 * t`"
-        )
+
+def _use(*arguments: Any, **keywords: Any) -> Any:
+    UnusableTime.uses += 1
+    raise TypeError(
+        "the time is used here, but was not at u0, so the system was taken as unforced; use "
+        "t on every call, if only as `0 * t`"
+    )
 
 
 for _name in (
@@ -68,7 +69,7 @@ for _name in (
         for op in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
     ),
 ):
-    setattr(UnusableTime, f"__{_name}__", UnusableTime._use)
+    setattr(UnusableTime, f"__{_name}__", _use)
 
 
 def signed(what: str, function: Any, usual: str) -> Signed:

@@ -46,6 +46,10 @@ class Stepper(System):
     def has_field(self) -> bool:
         return False
 
+    @property
+    def takes_time(self) -> bool:
+        return self._step.takes_time
+
     def dynamics(
         self, p: Array, varied: Sequence[str], objectives: Sequence[str], dt: float | None = None
     ) -> tuple[Dynamics, list[Finding]]:

@@ -68,6 +68,11 @@ class System(ABC):
     def has_field(self) -> bool:
         """Whether du/dt is known, so that parlss chooses the step."""
 
+    @property
+    @abstractmethod
+    def takes_time(self) -> bool:
+        """Whether any of its functions has the time as an argument, used or not."""
+
     @abstractmethod
     def dynamics(
         self, p: Array, varied: Sequence[str], objectives: Sequence[str], dt: float | None = None

@@ -21,6 +21,7 @@ class Demand:
     ranks: int = 1
     objectives: int = 1
     parameters: int = 0
+    copies: int = 1  # of the matrices
 
     @property
     def own_blocks(self) -> int:
@@ -30,7 +31,7 @@ class Demand:
         footprint = scheme.footprint(self.sizes)
         m = footprint.unknowns
         vectors = 3 * self.sizes.columns + 2 * self.objectives + VECTORS_PER_BLOCK
-        per_block = footprint.matrices * m**2 + vectors * m + footprint.other_numbers
+        per_block = self.copies * footprint.matrices * m**2 + vectors * m + footprint.other_numbers
         per_block += 2 * self.sizes.state
         once = WORKING_COPIES * (m + self.sizes.columns) * (self.sizes.state + self.parameters)
         return 8.0 * (self.own_blocks * per_block + once)
@@ -52,7 +53,7 @@ def require_indices(scheme: type[Scheme], demand: Demand) -> None:
     footprint = scheme.footprint(demand.sizes)
     m = footprint.unknowns
     rows = demand.grid.blocks * (2 * m + 1)
-    largest = max(rows, demand.own_blocks * (m + 2) * m * footprint.entries)
+    largest = max(rows, demand.own_blocks * (m + 2) * m * footprint.entries * demand.copies)
     if largest > petsc.largest_index():
         raise InputError(
             f"the KKT matrix needs indices up to {largest:.2g}, beyond this PETSc's "

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from parlss.errors import InputError, unknown
+from parlss.estimators import RESPONSES
 from parlss.schemes import SCHEMES
 from parlss.values import positive, whole
 
 CHOICES: dict[str, Collection[str]] = {
     "scheme": SCHEMES,
+    "response": RESPONSES,
     "mode": ("tangent", "adjoint", "auto"),
     "window": ("none", "hann", "taper"),
     "solver": ("petsc", "direct", "auto"),
@@ -46,6 +48,7 @@ class Options:
     json: bool = False
     progress: bool = False
     petsc_options: Sequence[str] = ()
+    response: str = "shadowing"
 
 
 def checked(given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> Options:

@@ -41,6 +41,9 @@ def summarise(
     for part in setup.parts:
         conclusion = part.conclude(setup.method, found, conclusion)
     mean, mean_error = found.measured["mean"].tolist()
+    parts: list[Nested | None] = [None, None]
+    if conclusion.unstable is not None:
+        parts = [nested(x, objectives, varied) for x in conclusion.unstable]
     seconds = session.clock.seconds()
     return Result(
         mean=dict(zip(objectives, mean, strict=True)),
@@ -61,15 +64,17 @@ def summarise(
         seconds=dict(zip(seconds, session.team.max([*seconds.values()]).tolist(), strict=True)),
         options=_resolved_options(setup, found),
         versions=versions(session.backend),
-        _history=found.history,
+        _history=found.history | conclusion.history,
         _fields=fields,
+        unstable=parts[0],
+        unstable_stderr=parts[1],
     )
 
 
 def _verdicts(conclusion: Conclusion, objectives: list[str], names: list[str]) -> Nested:
     return {
         j: {
-            name: "unreliable" if is_voided(conclusion.findings, j, name) else word
+            name: "unreliable" if is_voided(conclusion.findings, j, name) else str(word)
             for name, word in zip(names, words, strict=True)
         }
         for j, words in zip(objectives, conclusion.trust, strict=True)

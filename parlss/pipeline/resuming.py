@@ -1,20 +1,27 @@
 """What identifies a run in its checkpoint, and the records that it finds there, of any format."""
 
+import contextlib
 import hashlib
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from parlss.estimators.base import TrajectoryEstimate
+from parlss.model.compiled import Compiled
 from parlss.model.dynamics import Dynamics
 from parlss.pipeline.problem import Problem
 from parlss.result import is_voiding
 from parlss.runtime import checkpoint
 from parlss.runtime.checkpoint import CheckpointStore
-from parlss.runtime.record import Record
+from parlss.runtime.record import Record, broadcast_record
 from parlss.runtime.team import Team
+from parlss.tracing.code import fingerprint
+from parlss.tracing.trace import trace
 from parlss.trajectory.pilot import PilotResult
 
+MODEL_HASH = "the model's hash"
 _PILOT_NAMES_OF_FORMAT_1 = {
     "natural": "natural_steps",
     "memory": "correlation_steps",
@@ -23,18 +30,68 @@ _PILOT_NAMES_OF_FORMAT_1 = {
 }
 
 
+def with_stored_timing(problem: Problem, team: Team) -> Problem:
+    """Collective. A step that parlss chose stays as it was, whichever release resumes the run."""
+    directory = problem.options.checkpoint
+    timing = problem.timing
+    if not directory or "dt" not in timing.chosen:
+        return problem
+    with team.together(alarm=False):
+        stored = checkpoint.stored_run(directory) if team.is_first else None
+    run = broadcast_record(team, stored[0] if stored else {})
+    if not run:
+        return problem
+    dt = run["dt"]
+    steps = round((problem.options.time or problem.model.time or run["time"]) / dt)
+    spinups = problem.options.spinup, problem.model.spinup, run["spinup"]
+    spinup = round(next(x for x in spinups if x is not None) / dt)
+    timing = replace(timing, dt=dt, steps=steps, spinup=spinup, start=spinup * dt)
+    dynamics = problem.dynamics.replace(dt=dt, start=timing.start)
+    return replace(problem, timing=timing, dynamics=dynamics)
+
+
 def claim_checkpoint(problem: Problem, settings: dict[str, Any], team: Team) -> dict[str, Any]:
     """Collective. The run's identity, once the checkpoint is known to be its own."""
     with team.together(alarm=False):
-        u0 = problem.model.u0
-        identity = {name: x for name, x in settings.items() if name not in ("chosen", "params")}
-        identity |= {f"parameter {name}": value for name, value in settings["params"].items()}
-        identity["the model's hash"] = _model_hash(problem.dynamics, u0)
-        identity["u0's hash"] = hashlib.sha256(u0.astype("<f8").tobytes()).hexdigest()
-        identity["the trajectory's hash"] = problem.source and problem.source.fingerprint()
-        if team.is_first:
-            checkpoint.claim(problem.options.checkpoint, identity)
+        identity = _claim(problem, settings) if team.is_first else {}
+    return broadcast_record(team, identity)
+
+
+def _claim(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
+    directory = problem.options.checkpoint
+    u0 = problem.model.u0
+    identity = {name: x for name, x in settings.items() if name not in ("chosen", "params")}
+    if identity["response"] == "shadowing":  # the only one in format 1
+        del identity["response"]
+    identity |= {f"parameter {name}": value for name, value in settings["params"].items()}
+    identity[MODEL_HASH] = _model_hash(problem.dynamics, u0)
+    identity["u0's hash"] = hashlib.sha256(u0.astype("<f8").tobytes()).hexdigest()
+    identity["the trajectory's hash"] = problem.source and problem.source.fingerprint()
+    stored, version = checkpoint.stored_run(directory) or (identity, checkpoint.VERSION)
+    if stored[MODEL_HASH] != identity[MODEL_HASH] and stored[MODEL_HASH] in _older_hashes(problem):
+        identity[MODEL_HASH] = stored[MODEL_HASH]
+    # Format 1 took a function of t for a forced system, even if it ignored t.
+    if (
+        version == 1
+        and stored == identity
+        and problem.dynamics.dilates
+        and problem.model.takes_time
+    ):
+        checkpoint.keep_only_states(directory)
+    checkpoint.claim(directory, identity)
     return identity
+
+
+def _older_hashes(problem: Problem) -> Iterator[str]:
+    """Format 1 ran more models in Python, and wrote large products out entry by entry."""
+    dynamics = problem.dynamics
+    if isinstance(dynamics, Compiled) and dynamics.plain:
+        plain = dynamics.plain.replace(dt=dynamics.dt, start=dynamics.start)
+        yield _model_hash(plain, problem.model.u0)
+        if dynamics.code.trace.graph.maps and dynamics.subject:
+            with contextlib.suppress(Exception):  # then that release did not trace it either
+                written_out = trace(dynamics.subject, thorough=False, writes_out_products=True)
+                yield hashlib.sha256(fingerprint(written_out).encode()).hexdigest()
 
 
 def _model_hash(dynamics: Dynamics, u0: Any) -> str:

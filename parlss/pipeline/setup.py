@@ -12,7 +12,7 @@ from parlss.model.system import System
 from parlss.pipeline.capacity import Demand, require_indices, require_memory
 from parlss.pipeline.options import Options
 from parlss.pipeline.problem import Problem, describe_problem, pose
-from parlss.pipeline.resuming import claim_checkpoint
+from parlss.pipeline.resuming import claim_checkpoint, with_stored_timing
 from parlss.pipeline.session import Session
 from parlss.runtime.atomic import require_writable
 from parlss.runtime.partition import Grid
@@ -21,6 +21,10 @@ from parlss.schemes import SCHEMES, default_scheme
 from parlss.schemes.base import Scheme, SchemeRequest, Sizes
 from parlss.schemes.columns import Columns
 from parlss.trajectory.pilot import PilotResult
+
+# Up to this many entries for each variable, a column each costs less than the unstable part's many
+# adjoint passes.
+FEW = 4
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class RunSetup:
             ranks,
             dynamics.objectives,
             len(dynamics.parameters),
+            max(part.copies for part in self.parts),
         )
         require_memory(self.scheme, demand, self.free_bytes)
         if self.method.backend == "petsc":
@@ -66,11 +71,13 @@ def prepare(model: System, options: Options, session: Session) -> RunSetup:
                 scheme, Demand(Sizes(model.u0.size, 0, 0, False), Grid(1, 1)), free_bytes
             )
             _check_request(model, options, team.is_first)
-        problem = pose(model, options, team)
+        problem = with_stored_timing(pose(model, options, team), team)
+        parts = RESPONSES[options.response]
+        for part in parts:
+            part.check(scheme, problem.dynamics)
         method = _method(problem, session.backend)
         settings = _settings(problem, scheme, method)
         identity = claim_checkpoint(problem, settings, team) if options.checkpoint else None
-    parts = RESPONSES["shadowing"]
     return RunSetup(problem, scheme, request, method, parts, free_bytes, settings, identity)
 
 
@@ -78,6 +85,7 @@ def _scheme(model: System, options: Options) -> type[Scheme]:
     if options.scheme:
         return SCHEMES[options.scheme]
     has_every_step = model.has_field and options.trajectory is not None
+    has_every_step &= options.response == "shadowing"
     return default_scheme(isinstance(model, Stepper), has_every_step)
 
 
@@ -100,7 +108,8 @@ def _method(problem: Problem, backend: str) -> Method:
     has_more_entries = varied.size > len(problem.objectives)
     adjoint = has_more_entries if options.mode == "auto" else options.mode == "adjoint"
     has_arrays = varied.size > len(varied.shapes)
-    pulls_back = adjoint and problem.dynamics.exact and has_arrays
+    is_cheap = options.response != "shadowing" and varied.size <= FEW * problem.dynamics.size
+    pulls_back = adjoint and problem.dynamics.exact and has_arrays and not is_cheap
     columns = Columns(layout, varied, complete=not pulls_back)
     return Method(
         problem.objectives,
@@ -117,6 +126,6 @@ def _settings(problem: Problem, scheme: type[Scheme], method: Method) -> dict[st
     settings = describe_problem(problem)
     settings["scheme"] = scheme.name
     settings["mode"] = "adjoint" if method.adjoint else "tangent"
-    for name in ("alpha", "window", "regularization", "block", "directions"):
+    for name in ("alpha", "window", "regularization", "block", "directions", "response"):
         settings[name] = getattr(problem.options, name)
     return settings

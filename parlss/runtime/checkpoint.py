@@ -74,6 +74,14 @@ def claim(directory: str, run: Mapping[str, Any]) -> None:
             file.write(json.dumps(manifest, indent=1).encode())
 
 
+def keep_only_states(directory: str) -> None:
+    """Drop all the work that came after the trajectories' states."""
+    folder = Path(directory)
+    for path in [*folder.glob("trajectory-*/outcome"), *folder.glob("trajectory-*/work/*")]:
+        if not path.name.startswith(("plan", "spin-up.", "trajectory.")):
+            path.unlink()
+
+
 class CheckpointStore:
     """One trajectory's files."""
 

@@ -109,6 +109,7 @@ class Scheme(ABC):
 
     name: ClassVar[str]
     takes_rk4_steps: ClassVar[bool] = True  # even on the user's own states
+    holds_flow_maps: ClassVar[bool] = False  # F is −Φ, in the local scales, and G the identity
     calls_lapack: ClassVar[bool] = False  # even on a small model
 
     def __init__(self, given: SchemeInput, loop: ChunkedLoop) -> None:

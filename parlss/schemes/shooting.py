@@ -26,6 +26,7 @@ from parlss.trajectory.tangents import scaled_tangents
 
 class Shooting(Scheme):
     name = "shooting"
+    holds_flow_maps = True
 
     @classmethod
     def check(cls, request: SchemeRequest) -> None:

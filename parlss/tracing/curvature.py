@@ -9,7 +9,7 @@ in the start, the parameters and τ. The first takes one pass forwards and the s
 The caller makes Σ_k τ_k Λ_k zero, which spares the terms in which the forcing τ_k f itself moves.
 """
 
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,40 +24,54 @@ from parlss.tracing.stepping import RK4_ADVANCE, AdjointWriter, Sizes, StepWrite
 WIDTH = 4  # lanes in each instruction of a dot product
 
 
+@dataclass(frozen=True)
+class _Tape:
+    """A row for each stage of a block. The panels of columns share all but `columns`."""
+
+    coefficients: Buffer
+    sources: Buffer  # Σ f″[X_k, X_k] for each slot and row of the state, then Σ τ_k X_k
+    crossed: Buffer  # the costates of the coefficients
+    columns: Buffer  # with one more row
+
+
+def tape_widths(second: SecondOrder) -> tuple[int, int, int]:
+    """Of the tape's shared arrays."""
+    rows = second.forward
+    return rows.coefficients.count, rows.slots + 2 * rows.size, max(1, second.differentiated)
+
+
 def curvature(k: Builder, sizes: Sizes, second: SecondOrder, lanes: int, wants_h: bool) -> None:
-    """Adds to the outputs, so that the columns can come in several panels of `lanes`."""
+    """The columns come in panels of `lanes`. The outputs start at zero."""
     m = sizes.state
     stages = len(sizes.weights)
     state = StepWriter(k, sizes, second.program, second.forward.small)
-    columns = k.array(m, lanes=lanes)
-    stretches = k.array(lanes=lanes)
-    costates = k.array(m, lanes=lanes)
+    panels = k.integer()
+    columns = k.array(panels, m, lanes=lanes)
+    stretches = k.array(panels, lanes=lanes)
+    costates = k.array(panels, m, lanes=lanes)
     h = k.array(m)
     in_start = k.array(m)
     in_parameters = k.array(sizes.parameters)
     in_stretch = k.array()
-    states = k.array(m)  # room for a block's steps
-    history = k.array(second.forward.slots, lanes=lanes)  # and for all their stages, and one more
+    shared = [k.array(width) for width in tape_widths(second)]
+    tape = _Tape(shared[0], shared[1], shared[2], k.array(second.forward.slots, lanes=lanes))
     coefficients = state.coefficients(second.forward)
-    forward = _Forward(state, second, coefficients, lanes, wants_h)
-    backward = _Backward(state, second, coefficients, lanes)
+    forward = _Forward(state, second, tape, wants_h)
+    backward = _Backward(state, second, tape)
     for j in k.range(state.blocks):
         steps = state.begin(j)
-        forward.begin(columns[j], history[0])
         for i in k.range(steps):
-            state.copy(states[i], state.u)
             state.step(state.edges[j] + i, coefficients)
-            forward.step(history, i * stages, stretches[j])
-        backward.begin(costates[j])
-        for count in k.range(steps):
-            i = steps - 1 - count
-            state.copy(state.u, states[i])
-            state.step(state.edges[j] + i, coefficients)
-            backward.step(history, i * stages, in_parameters[j])
-        in_stretch[j] += k.total(backward.by_columns[0]) + backward.by_state[0]
-        for i in state.each():
-            h[j, i] += forward.h[i]
-            in_start[j, i] += backward.costate[i]
+            for s in range(stages):
+                sources = (coefficients[s], None, None)
+                for array, source in zip(shared, sources, strict=True):
+                    state.copy(array[i * stages + s], source, array.inner[0])
+        for panel in k.range(panels):
+            forward.carry(columns[j, panel], stretches[j, panel], steps)
+            in_stretch[j] += backward.carry(costates[j, panel], steps)
+        if wants_h:
+            state.copy(h[j], forward.second_derivative(steps))
+        in_stretch[j] += backward.pull_back(in_start[j], in_parameters[j], steps)
 
 
 def _dot(k: Builder, x: Buffer, i: Any, y: Buffer, j: Any) -> Any:
@@ -75,151 +89,157 @@ def _tableau(state: StepWriter, *columns: Any) -> Any:
 class _Forward:
     """The columns, and the second derivative h."""
 
-    def __init__(
-        self,
-        state: StepWriter,
-        second: SecondOrder,
-        coefficients: Buffer,
-        lanes: int,
-        wants_h: bool,
-    ) -> None:
-        k = state.k
-        slots = second.forward.slots
+    def __init__(self, state: StepWriter, second: SecondOrder, tape: _Tape, wants_h: bool) -> None:
         self._state = state
         self._second = second
-        self._coefficients = coefficients
+        self._tape = tape
         self._wants_h = wants_h
-        self._columns = k.scratch(state.sizes.state, lanes=lanes)
-        self._stretch = k.scratch(1, lanes=lanes)
-        self._sources = k.scratch(slots + state.sizes.state)
-        self._h_slots = k.scratch(slots)
-        self._h_start, self._h_stage, self.h, self._f = (
-            k.scratch(state.sizes.state) for _ in range(4)
-        )
+        self._stages = len(state.sizes.weights)
+        self._tableau = _tableau(state, state.sizes.weights, (*RK4_ADVANCE, 0.0))
 
-    def begin(self, columns: Buffer, first: Buffer) -> None:
-        self._state.copy(self._columns, columns)
-        self._state.copy(first, columns)
-        self._state.copy(self.h, None)
-
-    def step(self, history: Buffer, first: Any, stretch: Any) -> None:
+    def carry(self, start: Buffer, stretch: Any, steps: Any) -> None:
+        """Put a panel's columns on the tape, and add to its sources."""
         state = self._state
         k = state.k
-        stages = len(state.sizes.weights)
-        tableau = _tableau(state, state.sizes.weights, (*RK4_ADVANCE, 0.0))
-        self._stretch[0] = stretch
-        state.copy(self._h_start, self.h)
-        state.copy(self._h_stage, self.h)
-        for s in k.range(stages, unroll=state.small):
-            stage = Stage(self._coefficients[s], history[first + s], None, None)
-            following = history[first + s + 1]
-            update = self._update(tableau[s][0], tableau[s][1])
-            for _, i, y in self._second.forward.apply(k, stage, self._forcing(stage, stretch)):
-                update(i, y, history[first], following, self._columns)
-            if self._wants_h:
-                self._step_h(stage, update)
-        state.copy(history[first + stages], self._columns)
+        history = self._tape.columns
+        total = k.scratch(state.sizes.state, lanes=start.lanes)
+        state.copy(total, start)
+        state.copy(history[0], start)
+        for step in k.range(steps):
+            first = step * self._stages
+            for s in k.range(self._stages, unroll=state.small):
+                stage = Stage(self._tape.coefficients[first + s], history[first + s], None, None)
+                for _, i, y in self._second.forward.apply(k, stage, self._forcing(stage, stretch)):
+                    self._advance(s, i, y, history[first], history[first + s + 1], total)
+                if self._wants_h:
+                    self._add_sources(stage, stretch, self._tape.sources[first + s])
+            state.copy(history[first + self._stages], total)
 
-    def _update(self, weight: Any, advance: Any) -> Callable[..., None]:
-        h = self._state.h
+    def _advance(
+        self, s: Any, i: Any, slope: Any, start: Buffer, following: Buffer, total: Buffer
+    ) -> None:
+        if self._state.sizes.discrete:
+            total[i] = slope
+            return
+        total[i] += self._state.h * self._tableau[s][0] * slope
+        following[i] = start[i] + self._state.h * self._tableau[s][1] * slope
 
-        def update(i: Any, slope: Any, start: Buffer, following: Buffer, total: Buffer) -> None:
-            if self._state.sizes.discrete:
-                total[i] = slope
-                return
-            total[i] += h * weight * slope
-            following[i] = start[i] + h * advance * slope
-
-        return update
-
-    def _forcing(self, stage: Stage, stretch: Any) -> Callable[[str, Any], Any]:
-        if self._state.sizes.discrete or not self._wants_h:
+    def _forcing(self, stage: Stage, stretch: Any) -> Any:
+        state = self._state
+        if state.sizes.discrete or not self._wants_h:
             return lambda kind, i: -0.0
-        for i, position in visit_rows(self._state.k, self._second.f, self._state.small):
-            self._f[i] = stage.coefficients[position]
-        return lambda kind, i: self._f[i] * stretch if kind == "state" else -0.0
+        f = state.k.scratch(state.sizes.state)
+        for i, position in visit_rows(state.k, self._second.f, state.small):
+            f[i] = stage.coefficients[position]
+        return lambda kind, i: f[i] * stretch if kind == "state" else -0.0
 
-    def _step_h(self, stage: Stage, update: Callable[..., None]) -> None:
+    def _add_sources(self, stage: Stage, stretch: Any, sources: Buffer) -> None:
+        state = self._state
+        k = state.k
+        for r, position, s, t in visit_rows(k, self._second.pairs, state.small):
+            sources[r] += stage.coefficients[position] * _dot(k, stage.x, s, stage.x, t)
+        stored = k.scratch(1, lanes=stage.x.lanes)
+        stored[0] = stretch
+        offset = self._second.forward.slots + state.sizes.state
+        for i in state.each(0 if state.sizes.discrete else None):
+            sources[offset + i] += _dot(k, stage.x, i, stored, 0)
+
+    def second_derivative(self, steps: Any) -> Buffer:
         """h′ = Df (h + 2 Σ τ_k X_k) + Σ f″[X_k, X_k]."""
         state = self._state
         k = state.k
+        m = state.sizes.state
         slots = self._second.forward.slots
-        state.copy(self._sources, None, slots + state.sizes.state)
-        for r, position, s, t in visit_rows(k, self._second.pairs, state.small):
-            self._sources[r] += stage.coefficients[position] * _dot(k, stage.x, s, stage.x, t)
-        for i in state.each():
-            self._h_slots[i] = self._h_stage[i]
-            if not state.sizes.discrete:
-                self._h_slots[i] += 2.0 * _dot(k, stage.x, i, self._stretch, 0)
+        start, staged, total = (k.scratch(m) for _ in range(3))
+        x = k.scratch(slots)
+        state.copy(total, None)
+        for step in k.range(steps):
+            state.copy(start, total)
+            state.copy(staged, total)
+            for s in k.range(self._stages, unroll=state.small):
+                sources = self._tape.sources[step * self._stages + s]
+                for i in state.each():
+                    x[i] = staged[i] + 2.0 * sources[slots + m + i]
 
-        def source(kind: str, i: Any) -> Any:
-            return self._sources[i if kind == "inner" else slots + i]
+                def source(kind: str, i: Any, sources: Buffer = sources) -> Any:
+                    return sources[i if kind == "inner" else slots + i]
 
-        own = Stage(stage.coefficients, self._h_slots, None, None)
-        for _, i, y in self._second.forward.apply(k, own, source):
-            update(i, y, self._h_start, self._h_stage, self.h)
+                stage = Stage(self._tape.coefficients[step * self._stages + s], x, None, None)
+                for _, i, y in self._second.forward.apply(k, stage, source):
+                    self._advance(s, i, y, start, staged, total)
+        return total
 
 
 class _Backward:
-    """The columns' costates, and the state's, which their crossing with the columns drives."""
+    """The columns' costates, and the state's, which their crossing with the columns drives.
 
-    def __init__(
-        self, state: StepWriter, second: SecondOrder, coefficients: Buffer, lanes: int
-    ) -> None:
+    Each public method gives its part of the gradient in τ.
+    """
+
+    def __init__(self, state: StepWriter, second: SecondOrder, tape: _Tape) -> None:
         k = state.k
+        lanes = tape.columns.lanes
         self._state = state
         self._second = second
-        self._coefficients = coefficients
-        self._adjoint = AdjointWriter(state, second.forward, coefficients)
+        self._tape = tape
         self._costates, self._behind = (k.scratch(state.sizes.state, lanes=lanes) for _ in range(2))
         self._slots = k.scratch(2, second.backward.slots, lanes=lanes)  # for odd and even stages
-        self._crossed = k.scratch(len(state.sizes.weights), second.differentiated)
-        self.costate = k.scratch(state.sizes.state)
-        self.by_columns = k.scratch(1, lanes=lanes)  # the two parts of the gradient in τ
-        self.by_state = k.scratch(1)
+        self._in_stretch = k.scratch(1, lanes=lanes)
 
-    def begin(self, costates: Buffer) -> None:
-        self._state.copy(self._costates, costates)
-        self._state.copy(self._behind, costates)
-        self._state.copy(self.costate, None)
-        self.by_columns[0] = 0.0
-        self.by_state[0] = 0.0
-
-    def step(self, history: Buffer, first: Any, gradient: Buffer) -> None:
+    def carry(self, costates: Buffer, steps: Any) -> Any:
+        """Take a panel's costates back through the columns on the tape, and add to `crossed`."""
         state = self._state
         k = state.k
         weights = state.sizes.weights
         stages = len(weights)
         tableau = _tableau(state, (0.0, *weights[:-1]), (0.0, *RK4_ADVANCE))
-        for i in state.each():
+        state.copy(self._behind, costates)
+        self._in_stretch[0] = 0.0
+        for count in k.range(steps):
             share = 1.0 if state.sizes.discrete else state.h * weights[-1]
-            self._slots[(stages - 1) % 2, i] = share * self._costates[i]
-        for done in k.range(stages, unroll=state.small):
-            s = stages - 1 - done
-            self._stage(s, history[first + s], tableau[s][0], tableau[s][1])
-        state.copy(self._costates, self._behind)
-        self._adjoint.step(self.costate, gradient, self._crossed, [1.0] * stages)
-        for s in range(0 if state.sizes.discrete else stages):
-            for i, position in visit_rows(k, self._second.f, state.small):
-                self.by_state[0] += self._adjoint.of_f[s, i] * self._coefficients[s, position]
+            for i in state.each():
+                self._costates[i] = self._behind[i]
+                self._slots[(stages - 1) % 2, i] = share * self._behind[i]
+            for done in k.range(stages, unroll=state.small):
+                s = stages - 1 - done
+                self._stage(s, (steps - 1 - count) * stages + s, tableau[s][0], tableau[s][1])
+        return k.total(self._in_stretch[0])
 
-    def _stage(self, s: Any, columns: Buffer, weight: Any, advance: Any) -> None:
+    def _stage(self, s: Any, row: Any, weight: Any, advance: Any) -> None:
         """`weight` and `advance` are those of the stage before."""
         state = self._state
         k = state.k
         parity = s - s // 2 * 2
         slots = self._slots[parity]
-        stage = Stage(self._coefficients[s], slots, None, None)
+        columns = self._tape.columns[row]
+        stage = Stage(self._tape.coefficients[row], slots, None, None)
         for _, i, y in self._second.backward.apply(k, stage):
             if state.sizes.discrete:
                 self._behind[i] = y
                 continue
             self._behind[i] += y
-            self._slots[1 - parity, i] = (
-                state.h * weight * self._costates[i] + state.h * advance * y
-            )
-            self.by_columns[0] += y * columns[i]
-        crossed = self._crossed[s]
-        state.copy(crossed, None, self._second.differentiated)
+            following = state.h * weight * self._costates[i] + state.h * advance * y
+            self._slots[1 - parity, i] = following
+            self._in_stretch[0] += y * columns[i]
+        crossed = self._tape.crossed[row]
         for r, c, source in visit_rows(k, self._second.crossings, state.small):
             crossed[c] += _dot(k, slots, r, columns, source)
+
+    def pull_back(self, in_start: Buffer, in_parameters: Buffer, steps: Any) -> Any:
+        state = self._state
+        k = state.k
+        stages = len(state.sizes.weights)
+        in_stretch = k.scratch(1)
+        in_stretch[0] = 0.0
+        for count in k.range(steps):
+            first = (steps - 1 - count) * stages
+            coefficients, crossed = (
+                array.shifted(first * array.inner[0])
+                for array in (self._tape.coefficients, self._tape.crossed)
+            )
+            adjoint = AdjointWriter(state, self._second.forward, coefficients)
+            adjoint.step(in_start, in_parameters, crossed, [1.0] * stages)
+            for s in range(0 if state.sizes.discrete else stages):
+                for i, position in visit_rows(k, self._second.f, state.small):
+                    in_stretch[0] += adjoint.of_f[s, i] * coefficients[s, position]
+        return in_stretch[0]

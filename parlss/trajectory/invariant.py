@@ -43,7 +43,8 @@ def is_unstable(dynamics: Dynamics, states: Array, scale: Array, steps: int) -> 
 def _departs(distances: Array) -> bool:
     quarter = len(distances) // 4
     early = max(OFFSET, distances[:quarter].max())
-    return bool(distances[-quarter:].max() > GROWTH * early or distances.max() > DEPARTED)
+    late = distances[-quarter:].max()
+    return bool(late > GROWTH * early or (distances.max() > DEPARTED and late > OFFSET))
 
 
 def _across_ties(z: Array) -> Callable[[Array], Array] | None:

@@ -22,6 +22,7 @@ from parlss.trajectory.walls import local_scales
 SAMPLES = 128
 LARGE_STATE = 10_000  # from here a quarter of the samples are kept, as each takes memory
 SURVEYED_PARTS = 12  # one of them is surveyed, which keeps the pilot under a tenth of the cost
+MOST_SURVEYED = 2**21  # steps, so that a run that is too long for memory is refused at once
 SPACING = 1.5  # between samples, in `motion_steps`: about the closest that are independent
 GROWTH_PER_BLOCK = 1.0  # in Lyapunov times; the Schur complement's condition grows as its exp(2·)
 LARGEST_GROWTH = 4.0  # in any one block of the pilot
@@ -90,7 +91,7 @@ def spin_up(dynamics: Dynamics, u: Array, steps: int, loop: ChunkedLoop) -> list
 def surveyed_steps(dynamics: Dynamics, timing: Timing) -> int:
     # The fewest steps that show a few dozen turns of the motion, by what a step costs.
     least = 512 if not dynamics.exact else 4096 if dynamics.size <= 16 else 2048
-    return max(timing.steps // SURVEYED_PARTS, least)
+    return int(np.clip(timing.steps // SURVEYED_PARTS, least, MOST_SURVEYED))
 
 
 def survey(

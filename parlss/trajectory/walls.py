@@ -10,11 +10,13 @@ from parlss.arrays import Array
 from parlss.model.dynamics import Dynamics
 
 SAMPLES = 1024
+SAMPLED_NUMBERS = 2**18  # a large model gets fewer samples, down to an eighth
 MOST_TRIED = 64  # variables; each takes a short run
 NEAR_ZERO = 1e-2  # of its range: a variable of one sign that comes so near has a wall at 0
 # A twentieth of the time within this share of its range from an extreme: a sine takes 6e-3.
 HUGGING = 1e-4
 RECOVERED = 0.1  # of its range
+DIED_OUT = 1e-6  # of its scale: a range below this is the tail of a transient
 NUDGE, PERSISTS = 1e-2, 1e-2  # of the distance; and the share of that which recovery must keep
 # The local scale over the distance. The amplification that is left is at most this. Without chaos
 # only rounding limits it, and a large one keeps a forcing that ignores the wall cheap. In chaos it
@@ -24,18 +26,19 @@ HEADROOM, HEADROOM_IN_CHAOS = 1e4, 30.0
 
 def find_walls(dynamics: Dynamics, u: Array, steps: int) -> Array:
     """(2, state): the wall below and above each variable, or NaN; empty if there is none."""
-    spacing = max(1, steps // SAMPLES)
-    count = min(steps, SAMPLES if dynamics.exact else SAMPLES // 8)
-    edges = np.arange(count + 1) * (spacing if dynamics.exact else max(1, steps // count))
+    affordable = SAMPLED_NUMBERS // dynamics.size if dynamics.exact else 0
+    count = min(steps, int(np.clip(affordable, SAMPLES // 8, SAMPLES)))
+    edges = np.arange(count + 1) * (steps // count)
     states = np.vstack([u, dynamics.orbit(u, edges)[0]])
     walls = np.full((2, dynamics.size), np.nan)
     span = np.ptp(states, axis=0)
+    is_lively = span > DIED_OUT * dynamics.scale
     for side, sign in enumerate((1.0, -1.0)):
         heights = sign * states
         least = heights.min(axis=0)
         is_near_zero = (least > 0) & (least < NEAR_ZERO * span)
         hugs = (heights - least < HUGGING * span).mean(axis=0) > 1 / 20
-        for i in np.flatnonzero(is_near_zero | hugs)[:MOST_TRIED]:
+        for i in np.flatnonzero((is_near_zero | hugs) & is_lively)[:MOST_TRIED]:
             depth = np.quantile(heights[:, i] - least[i], 0.01)
             wall = 0.0 if is_near_zero[i] else sign * (least[i] - depth)
             if _amplifies(dynamics, states, edges, i, wall):
@@ -50,12 +53,15 @@ def _amplifies(dynamics: Dynamics, states: Array, edges: Array, i: int, wall: fl
     if not recovered[-1]:
         return False
     deepest = int(distance[: recovered[-1]].argmin())
+    if distance[deepest] > NEAR_ZERO * np.ptp(distance):
+        return False
     last = recovered[recovered > deepest][0]
     nudged = states[deepest].copy()
     nudged[i] += NUDGE * (nudged[i] - wall)
     path = dynamics.orbit(nudged, edges[deepest : last + 1])[0]
     moved = abs(path[:, i] - states[deepest + 1 : last + 1, i])
-    return bool(moved.max() > PERSISTS * NUDGE * RECOVERED * np.ptp(distance))
+    kept = PERSISTS * RECOVERED * np.ptp(distance)
+    return bool(moved.max() > NUDGE * max(kept, 2 * distance[deepest]))
 
 
 def local_scales(scale: Array, walls: Array, headroom: float, states: Array) -> Array:

@@ -1,0 +1,213 @@
+"""The unstable part of the response:  Σ over lags k of Cov(J̄_{j+k}, Z_j).
+
+Each trajectory measures it for a ladder of lag windows, and `settling` chooses among them from
+all the trajectories together. The checks rest on each parameter's probe, so the mode cannot
+change them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parlss.arrays import TINY, Array, Arrays
+from parlss.errors import InputError
+from parlss.estimators import settling
+from parlss.estimators.average import Average
+from parlss.estimators.base import Conclusion, Estimator, Method, TrajectoryEstimate, Workspace
+from parlss.estimators.lags import WINDOWS, Lags
+from parlss.estimators.score import Score, ScoreForm
+from parlss.estimators.shadowing import PLOTTED
+from parlss.kkt.solver import Solver
+from parlss.model.dynamics import Dynamics
+from parlss.schemes.base import Scheme
+from parlss.trajectory.jumps import slope_jumps
+
+# γ cuts the shadow's memory to about 1/√γ blocks, which must outlast the objectives' own. The
+# score's noise falls as √γ, so the largest rung under MEMORY / (their correlation time)² is taken.
+RUNGS, MEMORY = (1e-3, 3e-3, 1e-2, 3e-2), 0.15
+SIDE_SHARE, SIDE_STRETCHES = 8, 64  # one block in so many is also scored at a larger γ, in runs
+SHORTEST_STRETCH = 8  # blocks
+
+
+class UnstablePart(Estimator):
+    copies = 2
+
+    def check(self, scheme: type[Scheme], dynamics: Dynamics) -> None:
+        if not dynamics.exact:
+            raise InputError(
+                "--response full needs exact second derivatives, which only a traced model has, "
+                "and this one runs as a black box or in Python; write it as a parlss.Model with "
+                "NumPy operations (own_step=True takes your own time step), or use `parlss verify`"
+            )
+        if not scheme.holds_flow_maps:
+            raise InputError(
+                "--response full needs each block's whole flow map, stable directions included, "
+                f"which the {scheme.name} scheme does not hold; use --scheme shooting"
+            )
+
+    def measure(self, work: Workspace) -> None:
+        scoring = _Scoring(work)
+        if work.chaotic:
+            with work.average.team.together():
+                has_kinks = _has_kinks(work)
+            scoring.has_kinks = bool(work.average.team.max(has_kinks))
+            scoring.run()
+        scoring.record(work.estimate)
+
+    def conclude(self, method: Method, found: TrajectoryEstimate, so_far: Conclusion) -> Conclusion:
+        if not found.worst["chaotic"]:
+            return replace(so_far, unstable=np.zeros((2, *so_far.value.shape)))
+        choice = settling.choose(method, found, so_far.value)
+        windows = method.for_each_entry(choice.window)
+        value, sampling = np.take_along_axis(found.measured["unstable"], windows[None, None], 1)[
+            :, 0
+        ]
+        error = np.hypot(sampling, method.for_each_entry(choice.allowance))
+        history = {
+            "lags": found.measured["lags"][0],
+            "by_lag": found.measured["by_lag"][..., :PLOTTED, :PLOTTED],
+            "lag": found.measured["lags"][0][choice.window[:PLOTTED, :PLOTTED]],
+            "unstable_gamma": found.worst["unstable_gamma"],
+        }
+        return Conclusion(
+            value=so_far.value + value,
+            error=np.hypot(so_far.error, error),
+            trust=np.where(choice.is_settled, "complete", "partial"),
+            findings=so_far.findings + choice.findings,
+            unstable=np.stack([value, error]),
+            history=history,
+        )
+
+
+def _has_kinks(work: Workspace) -> bool:
+    dynamics = work.scheme.dynamics
+    states = work.scheme.segment.at(work.average.blocks)[0]
+    return dynamics.may_have_kinks and slope_jumps(dynamics, states)
+
+
+class _Scoring:
+    """One trajectory's tables. Without chaos they stay zero."""
+
+    def __init__(self, work: Workspace) -> None:
+        self._work = work
+        self._method = method = work.method
+        own = work.average
+        # The score is wrong near the ends, whatever window the shadowing part was given.
+        correlation = own.grid.steps / own.span
+        self._average = Average("taper", own.grid, own.blocks, correlation, own.team, own.bins)
+        self.has_kinks = False
+        names = len(method.names)
+        table = (2, len(WINDOWS), len(method.objectives))
+        self._measured: Arrays = {
+            "unstable": np.zeros((*table, method.columns.varied.size)),
+            "by_lag": np.zeros((*table, names)),  # of the probes, as are the next three
+            "lag_change": np.zeros((*table, names)),  # from each window to the next
+            "gamma_change": np.zeros((*table, names)),
+            "score": np.zeros((2, 3, names)),
+            "memory": np.zeros(table),  # the objectives' own lag sums
+            "variance": np.zeros((2, len(method.objectives))),
+            "lags": np.zeros((2, len(WINDOWS))),  # the windows, in time
+            "lag_share": np.zeros((2, len(WINDOWS))),  # of the run
+        }
+        self._gammas = np.zeros(names)
+
+    def record(self, estimate: TrajectoryEstimate) -> None:
+        estimate.measured |= self._measured
+        estimate.worst["unstable_gamma"] = self._gammas
+        estimate.worst["kinks"] = np.array(float(self.has_kinks))
+
+    def run(self) -> None:
+        work = self._work
+        self._lags = lags = Lags(work.scheme.rows.means, self._average, work.lyapunov_blocks)
+        self._measured["memory"] = lags.memory
+        self._measured["variance"] = lags.variance
+        self._measured["lags"][0] = lags.widths * work.average.grid.block * work.scheme.dynamics.dt
+        self._measured["lag_share"][0] = lags.shares
+        self._score = Score(work.scheme, self._average, work.loop)
+        exact = [i for i, probe in enumerate(work.probes) if not probe.gamma]
+        done = self._at(0.0, exact) if exact else []
+        if rest := [i for i in range(len(work.probes)) if i not in done]:
+            self._at(max(self._rung(), *(work.probes[i].gamma for i in rest)), rest)
+
+    def _rung(self) -> float:
+        blocks = self._lags.correlation_blocks()
+        wanted = MEMORY / blocks**2 / self._work.scheme.rows.gamma_unit
+        return (
+            max([RUNGS[0], *(x for x in RUNGS if x <= wanted)]) * self._work.scheme.rows.gamma_unit
+        )
+
+    def _at(self, gamma: float, indices: list[int]) -> list[int]:
+        """Fill in these parameters. Gives those that were, as γ = 0 may prove too small."""
+        method = self._method
+        form = self._score.form(gamma)
+        scores = {}
+        with Solver(self._score.kkt, method.backend, self._work.report) as solver:
+            for i in indices:
+                z = self._score.series(form, method.columns.probes[:, i], solver)
+                centred = z - self._average.team.sum(self._average.weights @ z)
+                series = np.column_stack([z, centred**2, abs(centred)])
+                moments = self._average.with_error(self._average.weighted(series))
+                if gamma or method.regularization != "auto" or not self._needs_gamma(i, moments):
+                    scores[i] = centred
+                    self._measured["score"][..., i] = moments
+                    self._fill_in(i, centred, form, solver)
+            if method.adjoint:
+                self._by_adjoint(list(scores), form, solver)
+        self._gammas[list(scores)] = gamma
+        if gamma:
+            self._compare(settling.SIDE * gamma, scores)
+        return list(scores)
+
+    def _needs_gamma(self, index: int, moments: Array) -> bool:
+        """Whether the exact score has spikes that matter."""
+        bound = np.sqrt(moments[0, 1] * self._lags.variance[0])
+        matters = bound > settling.NEGLIGIBLE * abs(self._work.probes[index].bins.sum(axis=0))
+        return bool(matters.any() and settling.tails(moments[0]) > settling.TAILS_IF_EXACT)
+
+    def _fill_in(self, index: int, z: Array, form: ScoreForm, solver: Solver) -> None:
+        columns = self._method.columns
+        bins = self._lags.covariances(z)
+        changes = np.diff(bins, axis=1, append=bins[:, -1:])
+        self._measured["by_lag"][..., index] = self._average.with_error(bins)
+        self._measured["lag_change"][..., index] = self._average.with_error(changes)
+        entries = columns.varied.entries([self._method.names[index]])
+        if len(entries) == 1:
+            self._measured["unstable"][..., entries[0]] = self._measured["by_lag"][..., index]
+        elif not self._method.adjoint:
+            for entry in entries:
+                z = self._score.series(form, np.eye(1, columns.count, entry)[0], solver)
+                bins = self._lags.covariances(z - self._average.team.sum(self._average.weights @ z))
+                self._measured["unstable"][..., entry] = self._average.with_error(bins)
+
+    def _by_adjoint(self, indices: list[int], form: ScoreForm, solver: Solver) -> None:
+        """The arrays among these parameters: a solve for each objective and window."""
+        varied = self._method.columns.varied
+        arrays = [at for i, at in enumerate(varied.slices.values()) if i in indices]
+        entries = [e for at in arrays if at.stop - at.start > 1 for e in range(at.start, at.stop)]
+        for window in settling.REPORTED if entries else ():
+            for j in range(len(self._method.objectives)):
+                weights = self._average.weights * self._lags.nearby[:, window, j]
+                bins = self._score.gradient(form, weights, solver)[:, entries]
+                self._measured["unstable"][:, window, j, entries] = self._average.with_error(bins)
+
+    def _compare(self, gamma: float, scores: dict[int, Array]) -> None:
+        """How much a larger γ changes the probes' sums, from a share of the blocks."""
+        average = self._average
+        stretch = max(SHORTEST_STRETCH, average.grid.blocks // (SIDE_SHARE * SIDE_STRETCHES))
+        blocks = np.arange(average.blocks.start, average.blocks.stop)
+        wanted = blocks // stretch % SIDE_SHARE == SIDE_SHARE // 2
+        form = self._score.form(gamma, wanted)
+        share = max(float(average.team.sum(average.weights @ wanted)), TINY)
+        gate = wanted / share
+        with Solver(self._score.kkt, "direct", self._work.report) as solver:
+            for i, z in scores.items():
+                side = self._score.series(form, self._method.columns.probes[:, i], solver)
+                terms = np.column_stack([side, z, side * z, z * z])
+                side_mean, z_mean, product, square = average.team.sum(
+                    (average.weights * gate) @ terms
+                )
+                # The part of the side score that goes with z is known from all the blocks.
+                slope = (product - side_mean * z_mean) / max(square - z_mean**2, TINY)
+                change = gate * (side - side_mean - slope * (z - z_mean)) - (1 - slope) * z
+                bins = self._lags.covariances(change)
+                self._measured["gamma_change"][..., i] = average.with_error(bins)
