@@ -179,3 +179,17 @@ def test_the_other_analyses_are_spread_over_the_ranks(comms):
         for where in ({}, own)
     ]
     assert_same(*checks, 1e-9)
+
+
+@pytest.mark.parametrize("fan", [2, 8])
+@pytest.mark.parametrize("mode", ["tangent", "adjoint"])
+def test_ranks_do_not_change_the_full_response(comms, monkeypatch, mode, fan):
+    monkeypatch.setattr(schur, "FAN", fan)
+    model = builtin("lorenz63") if fan == 8 else lorenz96_with_a_forcing_each(8)
+    options = {"time": 200, "response": "full"}
+    expected = alone(model, **options)
+    for comm in comms:
+        result = parlss.sensitivity(model, comm=comm, mode=mode, **options)
+        assert_same(result.unstable, expected.unstable, 1e-8)
+        assert_same(result.sensitivity, expected.sensitivity, 1e-8)
+        assert result.trust == expected.trust

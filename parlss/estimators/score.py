@@ -26,7 +26,7 @@ from parlss.schemes.base import Scheme
 from parlss.trajectory.tangents import require_finite
 
 # Of γ. Added to Q, it lets Q's Cholesky factor be a basis, and changes Z by as little.
-RIDGE = 1e-7
+RIDGE, LARGEST_RIDGE = 1e-7, 0.1
 FAINT = 2.0**-200  # a column of this length leaves no trace in h, which is quadratic in it
 
 
@@ -56,6 +56,26 @@ def _turned(matrices: Array) -> Array:
 def _across(n: Array, matrices: Array) -> Array:
     """Π times each matrix."""
     return matrices - n[:, :, None] * (n[:, None] @ matrices)
+
+
+def _factored(Q: Array, A: Array, gamma: float) -> tuple[Array, Array]:
+    """U with Uᵀ U = Q, in its upper triangle, and U⁻ᵀ Aᵀ."""
+    m = Q.shape[1]
+    factor = Q + RIDGE * gamma * np.eye(m)
+    solved = _turned(A).copy()
+    first = 0
+    while failed := tridiagonal.factor_each(m)(len(A) - first, factor[first:], solved[first:]):
+        # In a block of great growth, rounding can leave Q a little short of definite.
+        first += failed - 1
+        whole = (Q[first] + Q[first].T) / 2
+        shortfall = abs(np.linalg.eigvalsh(whole)[0]) + RIDGE * gamma
+        if not shortfall < LARGEST_RIDGE * gamma:
+            raise NotDefinite(
+                f"rounding swamps the unstable part at γ = {gamma:g}; try a shorter --block"
+            )
+        factor[first] = whole + 2 * shortfall * np.eye(m)
+        solved[first] = A[first].T
+    return factor, solved
 
 
 class Score:
@@ -166,12 +186,7 @@ class Score:
         costates = A
         stretches = None
         if Q is not None:
-            factor = Q + RIDGE * gamma * np.eye(m)
-            solved = _turned(A).copy()
-            if tridiagonal.factor_each(m)(len(A), factor, solved):
-                raise NotDefinite(
-                    f"rounding swamps the unstable part at γ = {gamma:g}; try a shorter --block"
-                )
+            factor, solved = _factored(Q, A, gamma)
             columns = _turned(np.triu(factor))
             costates = _turned(solved)
             stretches = np.einsum("ji,jik->jk", slaved, columns) * self._dynamics.has_field
@@ -203,9 +218,14 @@ class Score:
 
     def series(self, form: ScoreForm, mixture: Array, solver: Solver) -> Array:
         """Z for each block, for a combination of the columns."""
-        columns = self._scheme.given.columns
         b = self._scheme.rows.forcing @ mixture
         w, _, v = self.kkt.unpack(solver.solve(self.kkt.pack(w=b - self._n * _dots(self._n, b))))
+        return self.along(form, mixture, v, w)
+
+    def along(self, form: ScoreForm, mixture: Array, v: Array, w: Array) -> Array:
+        """Not collective. Z along this shadow. At γ = 0 any exact one will do, and w is unused."""
+        columns = self._scheme.given.columns
+        b = self._scheme.rows.forcing @ mixture
         terms = (form.at_start, v[:-1]), (form.at_end, v[1:]), (form.at_w, w), (form.at_b, b)
         direct = form.direct @ (columns.dp[columns.entries] @ mixture)
         return direct + sum(_dots(*term)[:, 0] for term in terms)

@@ -16,7 +16,8 @@ SMALL_CHANGE = 1e-3  # of the derivative; the error bar takes it in
 MEMORY_LEFT = 0.25  # of an objective's own lag sum, which a window must hold the rest of
 LEAST_WINDOWS = 128  # in all the trajectories, which gives the later lag sums to a quarter
 # The comparison is at SIDE times γ. A bias that grows as √γ is the change over √SIDE − 1, and
-# two standard errors are to cover it.
+# two standard errors are to cover it. One that grows more slowly can reach the whole change,
+# which they cover where that is clear of the noise.
 SIDE = 10.0
 BIAS_PER_CHANGE = 0.5 / (np.sqrt(SIDE) - 1)
 GAMMA_CHANGE = 0.3  # of the derivative: beyond it the change says little about γ = 0
@@ -27,7 +28,7 @@ TAILS_IF_EXACT, TAILS = 3.0, 1.7
 # The score's mean over its root mean square. At γ > 0 Lorenz 96 has 0.15.
 OFFSET_IF_EXACT, OFFSET = 0.05, 0.3
 SIGMAS = 3.0
-NEGLIGIBLE = 1e-4  # of the derivative: a score that cannot add more needs no checks
+NEGLIGIBLE = 3e-4  # of the derivative: a score that cannot add more needs no checks
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,9 @@ class _Sum:
         self._value = measured["by_lag"][0, self.window, j, i]
         self._gamma_change = measured["gamma_change"][:, self.window, j, i]
         left_by_window = self._changes[self.window - 1] / 2
-        self.allowance = np.hypot(left_by_window, BIAS_PER_CHANGE * self._gamma_change[0])
+        change, noise = abs(self._gamma_change)
+        left_by_gamma = np.fmax(BIAS_PER_CHANGE * change, (change - noise) / 2)
+        self.allowance = np.hypot(left_by_window, left_by_gamma)
 
     def _holds_memory(self, k: int) -> bool:
         """Noise can hide a slow rise of the sum, but J's own lag sum shows how long it may last."""
@@ -116,6 +119,8 @@ class _Sum:
         bound = np.hypot(spread, self._score[0, 0]) * np.sqrt(self._variance)
         if bound <= NEGLIGIBLE * self._natural_size:
             return None
+        if self._found.trajectories / self._shares[REPORTED[0]] < LEAST_WINDOWS / 2:
+            return self._unsettled()  # the ends of so short a run pass for spikes
         if tails(self._score[0]) > (TAILS_IF_EXACT if self._is_exact else TAILS):
             return (
                 "comes from rare spikes, so the mean seems to have no derivative here, and a "

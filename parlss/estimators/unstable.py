@@ -17,7 +17,7 @@ from parlss.estimators.base import Conclusion, Estimator, Method, TrajectoryEsti
 from parlss.estimators.lags import WINDOWS, Lags
 from parlss.estimators.score import Score, ScoreForm
 from parlss.estimators.shadowing import PLOTTED
-from parlss.kkt.solver import Solver
+from parlss.kkt.solver import Solver, SolverReport
 from parlss.model.dynamics import Dynamics
 from parlss.schemes.base import Scheme
 from parlss.trajectory.jumps import slope_jumps
@@ -25,7 +25,8 @@ from parlss.trajectory.jumps import slope_jumps
 # γ cuts the shadow's memory to about 1/√γ blocks, which must outlast the objectives' own. The
 # score's noise falls as √γ, so the largest rung under MEMORY / (their correlation time)² is taken.
 RUNGS, MEMORY = (1e-3, 3e-3, 1e-2, 3e-2), 0.15
-SIDE_SHARE, SIDE_STRETCHES = 8, 64  # one block in so many is also scored at a larger γ, in runs
+SMALLEST, BIASED = 1e-4, 4.5  # it goes on down while a tenfold γ moves the sum by so many errors
+SIDE_SHARE, SIDE_STRETCHES = 10, 32  # one block in so many is also scored at a larger γ, in runs
 SHORTEST_STRETCH = 8  # blocks
 
 
@@ -144,7 +145,8 @@ class _Scoring:
         with Solver(self._score.kkt, method.backend, self._work.report) as solver:
             for i in indices:
                 z = self._score.series(form, method.columns.probes[:, i], solver)
-                centred = z - self._average.team.sum(self._average.weights @ z)
+                z = z if gamma else self._quietest(i, z, form)
+                centred = self._centred(z)
                 series = np.column_stack([z, centred**2, abs(centred)])
                 moments = self._average.with_error(self._average.weighted(series))
                 if gamma or method.regularization != "auto" or not self._needs_gamma(i, moments):
@@ -156,7 +158,37 @@ class _Scoring:
         self._gammas[list(scores)] = gamma
         if gamma:
             self._compare(settling.SIDE * gamma, scores)
+            smaller = gamma / settling.SIDE
+            if biased := [i for i in scores if self._is_biased(i, smaller)]:
+                self._at(smaller, biased)
         return list(scores)
+
+    def _centred(self, z: Array) -> Array:
+        return z - self._average.team.sum(self._average.weights @ z)
+
+    def _quietest(self, index: int, z: Array, form: ScoreForm) -> Array:
+        """Exact shadows differ by a shift in time, and their scores by a series that sums to
+        nothing. Of the mixtures of this one and the shadowing part's, take the least noisy."""
+        method = self._method
+        if (
+            not self._work.scheme.dynamics.dilates
+            or method.columns.varied.shapes[method.names[index]]
+        ):
+            return z
+        shadow = self._work.probes[index].shadow
+        change = self._score.along(form, method.columns.probes[:, index], shadow.v, shadow.w) - z
+        weighted = self._average.weights * self._centred(change)
+        product, square = self._average.team.sum([weighted @ z, weighted @ change])
+        return z - np.clip(product / max(square, TINY), -1.0, 0.0) * change
+
+    def _is_biased(self, index: int, smaller: float) -> bool:
+        """Whether γ clearly costs more than the noise does, and could be that much smaller."""
+        unit = self._work.scheme.rows.gamma_unit
+        if smaller < max(self._work.probes[index].gamma, SMALLEST * unit):
+            return False
+        change, error = self._measured["gamma_change"][:, settling.REPORTED[0], :, index]
+        noise = self._measured["by_lag"][1, settling.REPORTED[0], :, index]
+        return bool((abs(change) > BIASED * np.maximum(error, noise)).any())
 
     def _needs_gamma(self, index: int, moments: Array) -> bool:
         """Whether the exact score has spikes that matter."""
@@ -176,7 +208,7 @@ class _Scoring:
         elif not self._method.adjoint:
             for entry in entries:
                 z = self._score.series(form, np.eye(1, columns.count, entry)[0], solver)
-                bins = self._lags.covariances(z - self._average.team.sum(self._average.weights @ z))
+                bins = self._lags.covariances(self._centred(z))
                 self._measured["unstable"][..., entry] = self._average.with_error(bins)
 
     def _by_adjoint(self, indices: list[int], form: ScoreForm, solver: Solver) -> None:
@@ -199,7 +231,7 @@ class _Scoring:
         form = self._score.form(gamma, wanted)
         share = max(float(average.team.sum(average.weights @ wanted)), TINY)
         gate = wanted / share
-        with Solver(self._score.kkt, "direct", self._work.report) as solver:
+        with Solver(self._score.kkt, "direct", SolverReport()) as solver:
             for i, z in scores.items():
                 side = self._score.series(form, self._method.columns.probes[:, i], solver)
                 terms = np.column_stack([side, z, side * z, z * z])

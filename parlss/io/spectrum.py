@@ -7,10 +7,10 @@ import numpy as np
 
 from parlss.arrays import Array
 from parlss.result import jsonable
-from parlss.text import heading, measured, table
+from parlss.text import heading, html_page, measured, table
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Spectrum:
     """Exponents per unit of time, largest first, and what follows from them."""
 
@@ -24,11 +24,21 @@ class Spectrum:
     def to_dict(self) -> dict[str, Any]:
         return jsonable(vars(self))
 
-    def __str__(self) -> str:
+    def _rows(self) -> list[list[str]]:
         pairs = zip(self.exponents, self.stderr, strict=True)
-        rows = [[f"λ{i}", measured(*pair)] for i, pair in enumerate(pairs, start=1)]
+        return [[f"λ{i}", measured(*pair)] for i, pair in enumerate(pairs, start=1)]
+
+    def _note(self) -> str:
         dimension = "?" if np.isnan(self.kaplan_yorke) else f"{self.kaplan_yorke:.3g}"
         return (
-            f"{heading(self.options)}\n\n{table(rows)}\n\nunstable directions: {self.unstable}\n"
-            f"Kaplan–Yorke dimension: {dimension}\n± is one standard error."
+            f"unstable directions: {self.unstable}\nKaplan–Yorke dimension: {dimension}\n"
+            "± is one standard error."
         )
+
+    def __str__(self) -> str:
+        return f"{heading(self.options)}\n\n{table(self._rows())}\n\n{self._note()}"
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return html_page(heading(self.options), self._rows(), [self._note(), *self.warnings])

@@ -16,6 +16,8 @@ from parlss.tracing.trace import Subject
 # Columns of second derivatives. More overflow the first-level cache, and LLVM makes slow code of
 # widths in between.
 PANELS = (4, 8, 16)
+# Trajectories side by side. A small model waits on each operation's result, so it gains from more.
+LANES, SMALL_STATE = 16, 8
 
 
 def _panels(matrix: Array, first: int, panels: int, lanes: int) -> Array:
@@ -44,6 +46,7 @@ class Compiled(Dynamics):
         self.has_field = plain.has_field
         self.size = len(code.f)
         self.objectives = len(code.objectives)
+        self.lanes = LANES if self.size <= SMALL_STATE else LANES // 2
         self.smooth = not code.has_jumps
         self.may_have_kinks = code.has_kinks
         self.dilates = is_flow and not code.reads_time
@@ -76,6 +79,23 @@ class Compiled(Dynamics):
         kernel = self.code.kernel(kernels.advance, self.discrete, self.code.values)
         self._run(kernel, states, edges, states[1:], means)
         return states[1:], means
+
+    def orbits(self, states: Array, parameters: Array, edges: Array) -> tuple[Array, Array]:
+        lanes = self.lanes
+        kernel = self.code.kernel(kernels.advance, self.discrete, self.code.values, lanes)
+        ends = np.empty((len(edges) - 1, *states.shape))
+        means = np.empty((*ends.shape[:2], self.objectives))
+        path = aligned_zeros((len(edges), self.size, lanes))
+        sums = aligned_zeros((len(ends), self.objectives, lanes))
+        for first in range(0, len(states), lanes):
+            count = min(lanes, len(states) - first)
+            rows = first + np.arange(lanes) % count  # idle lanes repeat, as zeros could be slow
+            path[0] = states[rows].T
+            side_by_side = self.replace(parameters=np.ascontiguousarray(parameters[rows].T))
+            side_by_side._run(kernel, path, edges, path[1:], sums)
+            ends[:, first : first + count] = path[1:, :, :count].swapaxes(1, 2)
+            means[:, first : first + count] = sums[..., :count].swapaxes(1, 2)
+        return ends, means
 
     def propagate(
         self,
@@ -125,6 +145,8 @@ class Compiled(Dynamics):
         tape.append(aligned_zeros((stages + 1, second.forward.slots, lanes)))
         inputs = columns, np.zeros((n, count)) if stretches is None else stretches, costates
         arrays = [_in_panels(array, panels, lanes) for array in inputs]
+        squares = np.einsum("jk,jk->j", inputs[1], inputs[1])
+        arrays.append(np.column_stack([np.einsum("jik,jk->ji", columns, inputs[1]), squares]))
         self._run(kernel, starts, edges, panels, *arrays, *vars(found).values(), *tape)
         return found
 

@@ -43,6 +43,7 @@ class Dynamics(ABC):
     start: float = 0.0  # the time at step 0
     exact: bool = False  # derivatives are exact, and `pull_back` exists
     smooth: bool = False  # known to have no jumps
+    lanes: int = 1  # trajectories that `orbits` advances at once
     may_have_kinks: bool = True
     has_field: bool = False  # f itself can be evaluated
     plain: Dynamics | None = None  # the Python functions that it was compiled from
@@ -72,6 +73,15 @@ class Dynamics(ABC):
     @abstractmethod
     def orbit(self, u: Array, edges: Array) -> tuple[Array, Array]:
         """Like `advance`, with each block starting where the last one ended."""
+
+    def orbits(self, states: Array, parameters: Array, edges: Array) -> tuple[Array, Array]:
+        """`orbit` for each row of states and parameters, which make the results' second axis."""
+        found = [
+            self.replace(parameters=p).orbit(u, edges)
+            for u, p in zip(states, parameters, strict=True)
+        ]
+        ends, means = (np.stack(arrays, axis=1) for arrays in zip(*found, strict=True))
+        return ends, means
 
     @abstractmethod
     def propagate(

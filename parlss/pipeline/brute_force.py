@@ -1,38 +1,43 @@
-"""Central differences of long means, with independent replicas spread over the ranks."""
+"""The slope of the long means along one direction in the parameters, with no shadowing."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays, rms
+from parlss.arrays import TINY, Array, rms
 from parlss.errors import ComputationError
-from parlss.estimators.average import window
+from parlss.estimators import slopes
+from parlss.estimators.slopes import STEPS, Slope
 from parlss.model.dynamics import Dynamics
 from parlss.pipeline.problem import Problem
+from parlss.pipeline.replicas import long_means
 from parlss.runtime.loop import ChunkedLoop
-from parlss.runtime.partition import Grid
-from parlss.runtime.progress import Progress
-from parlss.trajectory.integrate import initial_state, orbit
-from parlss.trajectory.pilot import PilotResult, spin_up
+from parlss.trajectory.integrate import orbit
+from parlss.trajectory.pilot import PilotResult
 
-REPLICAS = 16
-RELATIVE_STEP = 0.05
-RETRIES = 2  # each with a quarter of the step
-TARGET = 0.005  # the relative standard error at which a derivative is good enough
-BUDGET = 1.2e10  # in `Dynamics.cost`: about ten seconds of one core
-FIRST_INDEX = 10**9  # keeps the replicas' starts apart from those of the shadowing trajectories
+# Pairs of replicas at each step, by whether the model is compiled. The middle step tells most of
+# the slope at the point; a step that the user gave swaps its count with that one.
+REPLICAS = {True: (6, 38, 4), False: (4, 8, 4)}
+RELATIVE_STEP = 0.115  # the widest; a wider one cuts the noise, and is halved where it misfits
+RETRIES = 2  # after a blow-up, each with a quarter of the step
+HALVINGS = 2  # of the step, to find one across which the mean is smooth
+TARGET = 6e-4  # the relative standard error at which a slope is good enough
+NOISELESS = 1e-4  # and that at which a smaller step gains more than a longer run
+BUDGET = 4e10  # in `Dynamics.cost`, for all directions: five to ten seconds of one core
+RESOLUTION = 1e-9  # of a mean; windows and spin-ups leave errors that no replica shows
 
 
 @dataclass(frozen=True)
-class Differences:
-    value: Array  # (objectives, entries)
-    error: Array  # (objectives, entries)
-    step: Array  # (entries,)
-    time: Array  # (entries,) on each side, over all replicas
+class Difference:
+    value: Array  # (objectives,), as are the next two
+    error: Array
+    rough: Array
+    step: float  # the widest
+    time: float  # on each side, over all steps and replicas
 
 
 def default_step(dynamics: Dynamics, plan: PilotResult, at: slice) -> float:
-    """A twentieth of the parameter, or less if that would move the state by much of its scale."""
+    """A share of the parameter, or less if that would move the state by much of its scale."""
     dp = np.zeros((len(dynamics.parameters), 1))
     edges = np.arange(5) * max(1, round(plan.natural_steps))
     dp[at] = 1.0
@@ -43,95 +48,72 @@ def default_step(dynamics: Dynamics, plan: PilotResult, at: slice) -> float:
     response = rms(moved / plan.scale)
     size = abs(dynamics.parameters[at]).max()
     if size:
-        return min(RELATIVE_STEP * size, 4 / max(response, 1e-300))
-    return 0.5 / response if response else RELATIVE_STEP
+        return min(RELATIVE_STEP * size, 8 / max(response, TINY))
+    return 1 / response if response else RELATIVE_STEP
 
 
-def differences(
-    problem: Problem,
-    entries: Array,
-    step: Array,
-    fixed: Array,
-    time: float | None,
-    loop: ChunkedLoop,
-) -> Differences:
-    """Collective. A first round measures the noise; unless `time` is given, a second one follows.
+class Referee:
+    """Collective. `direction` is in all the parameters. Unless the step `is_given`, it shrinks."""
 
-    It runs longer where the noise is large. Where there is next to none, as on a periodic orbit,
-    it takes a smaller step instead, unless that is `fixed`. So it does if a trajectory blows up.
-    """
-    dynamics = problem.dynamics
-    steps = problem.timing.steps
-    affordable = BUDGET / dynamics.cost / (2 * REPLICAS * len(entries))
-    first = time / dynamics.dt / REPLICAS if time else steps if dynamics.exact else steps / 2
-    lengths = np.full(len(entries), max(2, round(first)))
-    step = step.copy()
-    value, error = np.zeros((2, dynamics.objectives, len(entries)))
+    def __init__(
+        self, problem: Problem, direction: Array, step: float, is_given: bool, loop: ChunkedLoop
+    ) -> None:
+        self._problem = problem
+        self._direction = direction
+        self._step = step
+        self._is_given = is_given
+        self._loop = loop
+        widest, middle, narrowest = REPLICAS[problem.dynamics.exact]
+        self._counts = (middle, widest, narrowest) if is_given else (widest, middle, narrowest)
+        self._pairs = sum(self._counts)
 
-    def measure(due: Array) -> None:
-        for retries in reversed(range(RETRIES + 1)):
-            chosen = entries[due], step[due], lengths[due], fixed[due] | (retries == 0)
-            value[:, due], error[:, due] = _round(problem, *chosen, loop)
-            if not (due := np.isnan(value).any(axis=0)).any():
-                return
-            step[due] /= 4
+    def measure(self, time: float | None, directions: int) -> Difference:
+        """A first round measures the noise. A second runs longer where that is large, and
+        takes a smaller step where there is next to none, as on a periodic orbit. So many
+        `directions` share the budget."""
+        dynamics = self._problem.dynamics
+        usual = self._problem.timing.steps / 2
+        steps = max(2, round(time / dynamics.dt / self._pairs if time else usual))
+        slope = self._round(steps)
+        noise = (slope.noise / np.maximum(abs(slope.value), TINY)).max()
+        affordable = BUDGET / dynamics.cost / (2 * self._pairs * directions)
+        wanted = int(min(steps * min(noise / TARGET, 100) ** 2, affordable))
+        if noise < NOISELESS and not self._is_given:
+            self._step /= 10
+            slope = self._round(steps)
+        elif wanted > 2 * steps and not time and not slope.doubts.any():
+            steps = wanted
+            slope = self._round(steps)
+        lasting = np.zeros_like(slope.doubts)
+        for _ in range(0 if self._is_given else HALVINGS):
+            if not (slope.doubts | lasting).any():
+                break
+            self._step /= 2
+            steps = steps if time else max(steps, min(4 * steps, int(affordable / 2)))
+            wider, slope = slope, self._round(steps)
+            lasting = (wider.doubts | lasting) & ~slope.eases(wider)
+        rough = slope.doubts[0] | lasting.any(axis=0)
+        value, error = np.where(rough, slope.widest, [slope.value, slope.error])
+        return Difference(value, error, rough, self._step, steps * self._pairs * dynamics.dt)
 
-    measure(np.ones(len(entries), dtype=bool))
-    noise = (error / np.maximum(abs(value), 1e-300)).max(axis=0)
-    wanted = np.minimum(lengths * np.minimum(noise / TARGET, 30) ** 2, affordable).astype(int)
-    longer = (wanted > 2 * lengths) & (time is None)
-    finer = (noise < TARGET / 50) & ~fixed
-    lengths[longer] = wanted[longer]
-    step[finer] = step[finer] / 10
-    if (longer | finer).any():
-        measure(longer | finer)
-    return Differences(value, error, step, lengths * REPLICAS * dynamics.dt)
+    def _round(self, steps: int) -> Slope:
+        for _ in range(0 if self._is_given else RETRIES):
+            try:
+                return self._slope(steps)
+            except ComputationError:
+                self._step /= 4
+        try:
+            return self._slope(steps)
+        except ComputationError as error:
+            move = self._step * abs(self._direction).max()
+            raise ComputationError(
+                f"with a parameter moved by ±{move:g}, {error}; or give a smaller --step"
+            ) from error
 
-
-def _round(
-    problem: Problem, entries: Array, step: Array, lengths: Array, final: Array, loop: ChunkedLoop
-) -> tuple[Array, Array]:
-    """Slopes and their errors. A failure gives NaN, or is raised where the step is `final`."""
-    dynamics = problem.dynamics
-    team = loop.team
-    slopes = np.zeros((REPLICAS, dynamics.objectives, len(entries)))
-    quiet = ChunkedLoop(team, Progress(False))
-    jobs = range(team.rank, REPLICAS * len(entries), team.size)
-    with team.together():
-        for done, job in enumerate(jobs):
-            loop.progress.update("brute force", done / len(jobs))
-            i, replica = divmod(job, REPLICAS)
-            for sign in (1, -1):
-                p = dynamics.parameters.copy()
-                p[entries[i]] += sign * step[i]
-                try:
-                    mean = _mean(problem, p, FIRST_INDEX + replica, int(lengths[i]), quiet)
-                except ComputationError as error:
-                    if final[i]:
-                        raise ComputationError(
-                            f"with a parameter moved to {p[entries[i]]:g}, {error}; "
-                            "or give a smaller --step"
-                        ) from error
-                    mean = np.full(dynamics.objectives, np.nan)
-                slopes[replica, :, i] += sign * mean / (2 * step[i])
-    slopes = team.sum(slopes)
-    return slopes.mean(axis=0), slopes.std(axis=0, ddof=1) / np.sqrt(REPLICAS)
-
-
-def _mean(problem: Problem, p: Array, index: int, steps: int, loop: ChunkedLoop) -> Array:
-    dynamics = problem.dynamics.replace(parameters=p)
-    timing = problem.timing
-    u0 = initial_state(
-        dynamics.replace(start=0.0), problem.model.u0.ravel(), problem.options.seed, index
-    )
-    spinup = timing.spinup if problem.source is None else timing.steps // 10
-    grid = Grid(steps, min(-(-steps // (2048 if dynamics.exact else 128)), 2**16))
-
-    def advance(part: range, u: Array) -> tuple[Arrays, Array]:
-        ends, means = orbit(dynamics, u, grid.edges(part))
-        return {"means": means}, ends[-1]
-
-    start = spin_up(dynamics, u0, spinup, loop)[0]
-    blocks = range(grid.blocks)
-    means = loop.run("means", blocks, advance, start, 8 * dynamics.size)[0]["means"]
-    return np.average(means, axis=0, weights=window("taper", grid, blocks))
+    def _slope(self, steps: int) -> Slope:
+        moves = np.outer(np.repeat(STEPS, self._counts), [self._step, -self._step]).ravel()
+        parameters = self._problem.dynamics.parameters + np.outer(moves, self._direction)
+        replicas = np.arange(len(moves)) // 2
+        means = long_means(self._problem, parameters, replicas, steps, self._loop)
+        rises = np.split(means[::2] - means[1::2], np.cumsum(self._counts)[:-1])
+        return slopes.fit(rises, self._step, RESOLUTION * abs(means).max(axis=0), self._is_given)

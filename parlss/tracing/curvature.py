@@ -29,7 +29,7 @@ class _Tape:
     """A row for each stage of a block. The panels of columns share all but `columns`."""
 
     coefficients: Buffer
-    sources: Buffer  # Σ f″[X_k, X_k] for each slot and row of the state, then Σ τ_k X_k
+    sources: Buffer  # Σ f″[X_k, X_k] for each slot and row of the state
     crossed: Buffer  # the costates of the coefficients
     columns: Buffer  # with one more row
 
@@ -37,7 +37,7 @@ class _Tape:
 def tape_widths(second: SecondOrder) -> tuple[int, int, int]:
     """Of the tape's shared arrays."""
     rows = second.forward
-    return rows.coefficients.count, rows.slots + 2 * rows.size, max(1, second.differentiated)
+    return rows.coefficients.count, rows.slots + rows.size, max(1, second.differentiated)
 
 
 def curvature(k: Builder, sizes: Sizes, second: SecondOrder, lanes: int, wants_h: bool) -> None:
@@ -49,6 +49,7 @@ def curvature(k: Builder, sizes: Sizes, second: SecondOrder, lanes: int, wants_h
     columns = k.array(panels, m, lanes=lanes)
     stretches = k.array(panels, lanes=lanes)
     costates = k.array(panels, m, lanes=lanes)
+    mixed = k.array(m + 1)  # Σ τ_k X_k, then Σ τ_k²
     h = k.array(m)
     in_start = k.array(m)
     in_parameters = k.array(sizes.parameters)
@@ -70,7 +71,7 @@ def curvature(k: Builder, sizes: Sizes, second: SecondOrder, lanes: int, wants_h
             forward.carry(columns[j, panel], stretches[j, panel], steps)
             in_stretch[j] += backward.carry(costates[j, panel], steps)
         if wants_h:
-            state.copy(h[j], forward.second_derivative(steps))
+            state.copy(h[j], forward.second_derivative(mixed[j], steps))
         in_stretch[j] += backward.pull_back(in_start[j], in_parameters[j], steps)
 
 
@@ -112,7 +113,7 @@ class _Forward:
                 for _, i, y in self._second.forward.apply(k, stage, self._forcing(stage, stretch)):
                     self._advance(s, i, y, history[first], history[first + s + 1], total)
                 if self._wants_h:
-                    self._add_sources(stage, stretch, self._tape.sources[first + s])
+                    self._add_sources(stage, self._tape.sources[first + s])
             state.copy(history[first + self._stages], total)
 
     def _advance(
@@ -133,41 +134,43 @@ class _Forward:
             f[i] = stage.coefficients[position]
         return lambda kind, i: f[i] * stretch if kind == "state" else -0.0
 
-    def _add_sources(self, stage: Stage, stretch: Any, sources: Buffer) -> None:
+    def _add_sources(self, stage: Stage, sources: Buffer) -> None:
         state = self._state
         k = state.k
         for r, position, s, t in visit_rows(k, self._second.pairs, state.small):
             sources[r] += stage.coefficients[position] * _dot(k, stage.x, s, stage.x, t)
-        stored = k.scratch(1, lanes=stage.x.lanes)
-        stored[0] = stretch
-        offset = self._second.forward.slots + state.sizes.state
-        for i in state.each(0 if state.sizes.discrete else None):
-            sources[offset + i] += _dot(k, stage.x, i, stored, 0)
 
-    def second_derivative(self, steps: Any) -> Buffer:
-        """h′ = Df (h + 2 Σ τ_k X_k) + Σ f″[X_k, X_k]."""
+    def second_derivative(self, mixed: Buffer, steps: Any) -> Buffer:
+        """h′ = Df (h + 2 y) + Σ f″[X_k, X_k], where y = Σ τ_k X_k is one more column."""
         state = self._state
         k = state.k
         m = state.sizes.state
         slots = self._second.forward.slots
-        start, staged, total = (k.scratch(m) for _ in range(3))
+        h, y = (k.scratch(3, m) for _ in range(2))  # at the step's start, at the stage, and summed
         x = k.scratch(slots)
-        state.copy(total, None)
+        state.copy(h[2], None)
+        state.copy(y[2], mixed)
         for step in k.range(steps):
-            state.copy(start, total)
-            state.copy(staged, total)
+            for i in state.each():
+                h[0, i] = h[1, i] = h[2, i]
+                y[0, i] = y[1, i] = y[2, i]
             for s in k.range(self._stages, unroll=state.small):
                 sources = self._tape.sources[step * self._stages + s]
-                for i in state.each():
-                    x[i] = staged[i] + 2.0 * sources[slots + m + i]
+                stage = Stage(self._tape.coefficients[step * self._stages + s], x, None, None)
 
                 def source(kind: str, i: Any, sources: Buffer = sources) -> Any:
                     return sources[i if kind == "inner" else slots + i]
 
-                stage = Stage(self._tape.coefficients[step * self._stages + s], x, None, None)
-                for _, i, y in self._second.forward.apply(k, stage, source):
-                    self._advance(s, i, y, start, staged, total)
-        return total
+                for i in state.each():
+                    x[i] = h[1, i] + 2.0 * y[1, i]
+                for _, i, slope in self._second.forward.apply(k, stage, source):
+                    self._advance(s, i, slope, h[0], h[1], h[2])
+                if not state.sizes.discrete:
+                    state.copy(x, y[1])
+                    forcing = self._forcing(stage, mixed[m])
+                    for _, i, slope in self._second.forward.apply(k, stage, forcing):
+                        self._advance(s, i, slope, y[0], y[1], y[2])
+        return h[2]
 
 
 class _Backward:

@@ -4,24 +4,28 @@ from collections.abc import Sequence
 from typing import Any
 
 from parlss.native.builder import Builder
-from parlss.native.values import Buffer
+from parlss.native.values import REAL, Buffer
 from parlss.tracing.program import Program
 from parlss.tracing.rows import Rows, Stage
 from parlss.tracing.stepping import RK4_ADVANCE, RK4_WEIGHTS, AdjointWriter, Sizes, StepWriter
 
 
-def advance(k: Builder, sizes: Sizes, program: Program) -> None:
-    """Each block's end state and mean objectives. `ends` may be `starts`, one row on."""
-    state = StepWriter(k, sizes, program, small=program.size <= 200 and sizes.state <= 16)
-    ends = k.array(sizes.state, alias=True)
-    means = k.array(sizes.objectives)
+def advance(k: Builder, sizes: Sizes, program: Program, lanes: int = 1) -> None:
+    """Each block's end state and mean objectives. `ends` may be `starts`, one row on.
+
+    Each lane is a trajectory, with its own parameters.
+    """
+    small = program.size <= 200 and sizes.state <= 16
+    state = StepWriter(k, sizes, program, small, lanes)
+    ends = k.array(sizes.state, lanes=lanes, alias=True)
+    means = k.array(sizes.objectives, lanes=lanes)
     for j in k.range(state.blocks):
         steps = state.begin(j)
         for i in k.range(steps):
             state.step(state.edges[j] + i)
         state.copy(ends[j], state.u)
         for i in state.each(sizes.objectives):
-            means[j, i] = state.total[i] / steps
+            means[j, i] = state.total[i] / k.value(steps, REAL)
 
 
 class _TangentWriter:

@@ -39,7 +39,9 @@ class Sizes:
 class StepWriter:
     """Declares the arguments that all the kernels start with, and writes a step of the state."""
 
-    def __init__(self, k: Builder, sizes: Sizes, program: Program, small: bool) -> None:
+    def __init__(
+        self, k: Builder, sizes: Sizes, program: Program, small: bool, lanes: int = 1
+    ) -> None:
         self.k = k
         self.sizes = sizes
         self.program = program
@@ -48,11 +50,11 @@ class StepWriter:
         self.edges = k.array(dtype=np.int64)
         self.start = k.real()
         self.h = k.real()
-        self.p = k.array()
-        self.starts = k.array(sizes.state, alias=True)
-        self.u, self.x, self.f, self.next = (k.scratch(sizes.state) for _ in range(4))
-        self.objective = k.scratch(sizes.objectives)
-        self.total = k.scratch(sizes.objectives)
+        self.p = k.array(lanes=lanes)
+        self.starts = k.array(sizes.state, lanes=lanes, alias=True)
+        self.u, self.x, self.f, self.next = (k.scratch(sizes.state, lanes=lanes) for _ in range(4))
+        self.objective = k.scratch(sizes.objectives, lanes=lanes)
+        self.total = k.scratch(sizes.objectives, lanes=lanes)
 
     def each(self, count: int | None = None) -> Iterator[Any]:
         count = self.sizes.state if count is None else count
