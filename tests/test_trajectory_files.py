@@ -1,12 +1,16 @@
 """States from the user's own integrator."""
 
 import functools
+import gzip
+import io
 
 import h5py
 import numpy as np
 import pytest
+import scipy.io
+from commands import answer
 from scipy.integrate import solve_ivp
-from systems import assert_same, warns
+from systems import assert_same, black_box, warns
 
 import parlss
 
@@ -110,13 +114,10 @@ def test_a_bad_line_is_named(tmp_path, line, content, message):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: states()[::2], "--dt 0.02"),
-        (lambda: states()[:, [0, 2, 1]], "order 1, 3, 2"),
         (lambda: states(28.1), "--set rho=28.1"),
-        (lambda: states().T, "transpose"),
+        (lambda: states(28.1)[::10], "miss the model"),
+        (lambda: states()[:, :2], "2 columns, but the model has 3 variables"),
         (lambda: np.c_[0.01 * np.arange(1201), states()[:, :2]], "a variable may be missing"),
-        (lambda: np.column_stack([TIMES, states()])[::2], "time column .* 0.02"),
-        (lambda: np.column_stack([states(), TIMES]), "must be the time"),
         (lambda: np.random.default_rng(0).random((100, 3)), "miss the model"),
     ],
 )
@@ -142,3 +143,153 @@ def test_a_stiff_models_states_need_no_rk4():
     assert parlss.sensitivity(model, trajectory=u).sensitivity["x2"]["mu"] == pytest.approx(
         0.1114, abs=1e-3
     )
+
+
+INDEX = np.arange(1201)
+RESTARTED = np.r_[:601, 600:1201]
+UNEVEN = np.unique(np.append([0, 1200], np.random.default_rng(0).integers(0, 1200, 300)))
+# How the same run may be laid out, and a word of the note that it draws.
+LAYOUTS = {
+    "variables in rows": (lambda: states().T, None),
+    "the time and the variables in rows": (lambda: np.c_[TIMES, states()].T, None),
+    "the time last": (lambda: np.c_[states(), TIMES], None),
+    "an index": (lambda: np.c_[INDEX, states()], None),
+    "an index and the time": (lambda: np.c_[INDEX, TIMES, states()], None),
+    "a restart": (lambda: np.c_[TIMES, states()][RESTARTED], None),
+    "a restart, and no time": (lambda: states()[RESTARTED], None),
+    "a restart from earlier": (lambda: np.c_[TIMES, states()][np.r_[:700, 600:1201]], "goes back"),
+    "an extra column": (lambda: np.c_[TIMES, states()[:, 0] ** 2, states()], "columns 3, 4, 5"),
+    "an extra column between": (lambda: np.insert(states(), 1, 7.0, axis=1), "columns 1, 3, 4"),
+    "another order": (lambda: states()[:, [0, 2, 1]], "columns 1, 3, 2"),
+    "named vectors": (lambda: dict(zip("txyz", np.c_[TIMES, states()].T, strict=True)), None),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_layout_changes_nothing(layout):
+    make, note = LAYOUTS[layout]
+    result, expected = solve(make()), solve(states())
+    assert_same(result.sensitivity, expected.sensitivity, 1e-12)
+    more = [warning for warning in result.warnings if warning not in expected.warnings]
+    assert [note in warning for warning in more] == [True] * bool(note)
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (lambda: np.c_[TIMES, states()][::10], {}),
+        (lambda: np.c_[TIMES, states()][::10], {"dt": 0.1}),
+        (lambda: states()[::10], {"dt": 0.1}),
+        (lambda: states()[::10], {}),
+        (lambda: np.c_[TIMES, states()][UNEVEN], {}),
+    ],
+)
+def test_rows_at_any_spacing_give_the_answer_of_every_step(make, options):
+    result = solve(make(), **options)
+    assert (result.options["scheme"], result.options["dt"]) == ("shooting", pytest.approx(0.01))
+    assert_same(result.sensitivity, solve(states(), scheme="shooting").sensitivity, 2e-4)
+
+
+def test_a_result_of_solve_ivp_passes_as_it_is_even_if_forced():
+    def f(t, y, a):
+        return [a * np.cos(t) - y[0]]
+
+    run = solve_ivp(f, (3, 303), [0.0], "DOP853", args=(2,), rtol=1e-10, atol=1e-10)
+    model = parlss.Model.from_scipy(f, [0.0], {"a": 2}, {"J": lambda y, p: y[0] ** 2})
+    assert parlss.sensitivity(model, trajectory=run).sensitivity["J"]["a"] == pytest.approx(
+        1, abs=1e-3
+    )
+
+
+def test_a_black_box_takes_every_fifth_state():
+    rows = np.c_[TIMES, states()][::5]
+    result = parlss.sensitivity(black_box(MODEL), trajectory=rows, wrt="rho")
+    assert result.sensitivity["z"]["rho"] == pytest.approx(
+        solve(states()).sensitivity["z"]["rho"], abs=0.02
+    )
+
+
+def test_a_wrong_step_is_answered_with_the_right_one():
+    with pytest.raises(parlss.InputError, match=r"they fit --dt 0\.01$"):
+        solve(np.c_[INDEX, states()], dt=1)
+
+
+def test_an_order_that_the_model_leaves_open_is_refused():
+    model = parlss.builtin("lorenz96", 4)
+    rows = parlss.sensitivity(model, time=2, scheme="trapezoid").u
+    with pytest.raises(parlss.InputError, match=r"fit the model as .* and as"):
+        parlss.sensitivity(model, trajectory=rows[:, [1, 0, 2, 3]])
+
+
+def netcdf(path):
+    with scipy.io.netcdf_file(path, "w") as file:
+        file.createDimension("time", None)
+        for name, column in zip(["time", *"xyz"], np.c_[TIMES, states()].T, strict=True):
+            file.createVariable(name, "d", ("time",))[:] = column
+
+
+def matlab_7_3(path):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["u"], file["t"] = states().T, TIMES[None]
+        for dataset in file.values():
+            dataset.attrs["MATLAB_class"] = "double"
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def packed_npy(path):
+    buffer = io.BytesIO()
+    np.save(buffer, states())
+    path.write_bytes(gzip.compress(buffer.getvalue()))
+
+
+FILES = {
+    "u.npz": lambda path: np.savez_compressed(path, t=TIMES, y=states().T, rho=28),
+    "u.txt.gz": lambda path: np.savetxt(path, states()),
+    "u.txt.bz2": lambda path: np.savetxt(path, states().T),
+    "u.npy.gz": packed_npy,
+    "u.mat": lambda path: scipy.io.savemat(path, {"t": TIMES, "u": states(), "about": "text"}),
+    "new.mat": matlab_7_3,
+    "u.nc": netcdf,
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_file_reads_whole_and_a_cut_one_is_refused_in_words(tmp_path, name):
+    path = tmp_path / name
+    FILES[name](path)
+    assert_same(solve(path).sensitivity, solve(states()).sensitivity, 1e-12)
+    path.write_bytes(path.read_bytes()[:700])
+    with pytest.raises(parlss.InputError) as refusal:
+        solve(path)
+    assert str(refusal.value).isascii() and str(refusal.value).isprintable()
+
+
+def test_three_ranks_fill_in_the_same_states(tmp_path):
+    np.savetxt(tmp_path / "u.csv", np.c_[TIMES, states()][UNEVEN], delimiter=",")
+    found = answer("solve", "lorenz63", "--trajectory", tmp_path / "u.csv", ranks=3)
+    assert_same(found["sensitivity"], solve(tmp_path / "u.csv").sensitivity, 1e-8)
+
+
+@pytest.mark.parametrize("name", ["u.npz", "u.txt.gz", "u.mat"])
+def test_a_file_that_unpacks_past_the_memory_is_refused(tmp_path, monkeypatch, name):
+    FILES[name](tmp_path / name)
+    monkeypatch.setattr("parlss.pipeline.problem.memory_per_rank", lambda ranks: 2e4)
+    with pytest.raises(parlss.InputError, match="unpacks to about"):
+        solve(tmp_path / name)
+
+
+@pytest.mark.parametrize("mode", ["r", "a"])
+def test_an_hdf5_file_that_is_held_open_is_read(tmp_path, mode):
+    with h5py.File(tmp_path / "u.h5", "w") as file:
+        file["u"] = states()
+    with h5py.File(tmp_path / "u.h5", mode) as file:
+        for given in (tmp_path / "u.h5", file, file["u"]):
+            assert solve(given).sensitivity == solve(states()).sensitivity
+        assert file["u"].shape == (1201, 3)
+
+
+def test_raw_bytes_are_never_printed(tmp_path):
+    (tmp_path / "u").write_bytes(bytes(range(1, 256)) * 9)
+    with pytest.raises(parlss.InputError, match="it is binary"):
+        solve(tmp_path / "u")

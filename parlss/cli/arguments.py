@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterable
 from typing import Any
 
+from parlss.cli.settings import assignments
 from parlss.errors import InputError
 from parlss.model.loader import load_model
 from parlss.model.system import System
@@ -17,7 +18,7 @@ _OPTIONS: dict[str, tuple[str | None, Any, str]] = {
     "set": (
         "NAME=VALUE",
         list,
-        "change a parameter; repeatable; commas separate an array's values",
+        "change a parameter; repeatable; an array takes F=1,2,3, F[3]=8 or F=FILE",
     ),
     "time": ("T", float, f"length of each trajectory {_CHOSEN}"),
     "dt": ("H", float, f"time step {_CHOSEN}"),
@@ -33,7 +34,7 @@ _OPTIONS: dict[str, tuple[str | None, Any, str]] = {
     "directions": ("M", int, "tangents of the subspace scheme (default: from the spectrum)"),
     "trajectories": ("N", int, "independent trajectories (default: 1)"),
     "seed": ("S", int, "perturbs their starts (default: 0)"),
-    "trajectory": ("FILE", str, "use these states: .npy, HDF5[:dataset] or text, a row per step"),
+    "trajectory": ("FILE", str, "use these states: text, .npy, or .npz, .mat, HDF5, NetCDF[:name]"),
     "output": ("FILE.h5", str, "keep the result"),
     "fields": (None, bool, "also keep u, v and η in --output"),
     "plot": ("FILE", str, "draw the result, as .png, .pdf or .svg"),
@@ -73,25 +74,3 @@ def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     if given.get("fields") and not given.get("output"):
         raise InputError("--fields says what to keep in --output; give --output FILE.h5 too")
     return given | {"set": assignments("--set", arguments.set), "progress": True}
-
-
-def assignments(flag: str, words: Iterable[str] | None) -> dict[str, Any]:
-    found = {}
-    for word in words or ():
-        name, _, text = word.rpartition("=")
-        try:
-            numbers = [number(part) for part in text.strip("[] ").split(",")]
-        except ValueError:
-            name = ""
-        if not name:
-            raise InputError(f"{flag} takes NAME=NUMBER, or NAME=1,2,3 for an array, not {word!r}")
-        found[name.strip()] = numbers[0] if len(numbers) == 1 else numbers
-    return found
-
-
-def number(text: str) -> float:
-    """A number, or a fraction such as 8/3."""
-    top, slash, bottom = text.partition("/")
-    if slash and not float(bottom):
-        raise ValueError(text)
-    return float(top) / float(bottom) if slash else float(text)

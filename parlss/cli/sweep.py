@@ -5,8 +5,9 @@ import argparse
 import numpy as np
 
 from parlss.api.sweep import OPTIONS, sweep
-from parlss.cli.arguments import add_model, keywords, model_of, number
+from parlss.cli.arguments import add_model, keywords, model_of
 from parlss.cli.output import Output
+from parlss.cli.settings import number
 from parlss.errors import ComputationError, InputError
 from parlss.io.figure import require_plot_format
 from parlss.runtime.atomic import require_writable

@@ -3,8 +3,9 @@
 import argparse
 
 from parlss.api.verify import verify
-from parlss.cli.arguments import SOLVE_OPTIONS, add_model, assignments, keywords, model_of
+from parlss.cli.arguments import SOLVE_OPTIONS, add_model, keywords, model_of
 from parlss.cli.output import Output
+from parlss.cli.settings import assignments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

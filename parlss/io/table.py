@@ -5,10 +5,12 @@ before is a title or a header; after it, only blank lines and comments may inter
 """
 
 import codecs
+import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -21,6 +23,7 @@ _BAD_NUMBER = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|INF|IND|QNAN)\d*([,;\t]|\s*$)")
 # Fortran writes 1.0D+00, and drops the letter from an exponent of three digits.
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dDqQ](?=[-+]?\d)|(?=[-+]\d{3}$))")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I | re.A)
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _LOOKALIKES = str.maketrans(
     {"−": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
 )
@@ -67,13 +70,18 @@ _DIALECTS = [
 
 
 class Table:
-    """Slices like an array. `size` is the width expected, which settles ambiguous commas."""
+    """Slices like an array. `size` is the width expected, which settles ambiguous commas.
+
+    With 0 there is none, and a first row of 0, 1, 2, … counts as numbers.
+    """
 
     dtype = float
 
-    def __init__(self, path: str, size: int) -> None:
+    def __init__(self, path: str, opened: Callable[[], BinaryIO], size: int) -> None:
         self._path = path
-        self._encoding = _encoding(path)
+        self._opened = opened
+        with opened() as file:
+            self._encoding = _encoding(file.read(4096))
         head = list(itertools.islice(self._lines(), 400))
         # The end of the head is most likely to be numbers, and a title's year is outvoted there.
         votes = {
@@ -95,16 +103,24 @@ class Table:
         while self._skip and self._is_mostly_numbers(head[self._skip - 1][1], width):
             self._skip -= 1
         # pandas heads unnamed columns 0, 1, 2, …
-        self._skip += self._dialect.cells(head[self._skip][1]) == [
-            str(i) for i in range(max(width, 2))
-        ]
-        self.shape = (sum(1 for _ in self._rows(0)), width)
+        numbered = [str(i) for i in range(max(width, 2))]
+        self._skip += bool(size) and self._dialect.cells(head[self._skip][1]) == numbered
+        self.repeats: list[int] = []  # the rows that read as the one before does
+        count, before = 0, None
+        for count, (_, line) in enumerate(self._rows(0), start=1):
+            self.repeats += [count - 1] if line == before else []
+            before = line
+        self.shape = (count, width)
+        self._whole: Array | None = None
         # Reading goes on from where it stopped; the next slice often starts on the last row read.
         self._position = 0
         self._reader = self._rows(0)
         self._last = list[tuple[int, str]]()
 
-    def __getitem__(self, rows: slice) -> Array:
+    def __getitem__(self, rows: Any) -> Array:
+        if not isinstance(rows, slice):  # the variables are in the rows, so there are few
+            self._whole = self[0 : self.shape[0]] if self._whole is None else self._whole
+            return self._whole[rows]
         if rows.start < self._position:
             self._position = 0
             self._reader = self._rows(0)
@@ -152,7 +168,7 @@ class Table:
 
     def _lines(self) -> Iterator[tuple[int, str]]:
         """The lines that hold anything but comments and separators, with their numbers."""
-        with open(self._path, encoding=self._encoding, errors="replace") as file:
+        with io.TextIOWrapper(self._opened(), self._encoding, errors="replace") as file:
             for number, line in enumerate(file, start=1):
                 line = line if line.isascii() else line.translate(_LOOKALIKES)
                 if (comment := _COMMENT.search(line)) and not _BAD_NUMBER.match(comment[0]):
@@ -161,9 +177,7 @@ class Table:
                     yield number, line.strip(" \n\x1a")
 
 
-def _encoding(path: str) -> str:
-    with open(path, "rb") as file:
-        start = file.read(4096)
+def _encoding(start: bytes) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -171,6 +185,6 @@ def _encoding(path: str) -> str:
     for encoding, zeros in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if 4 * zeros.count(0) > 3 * len(zeros):
             return encoding
-    if b"\0" in start:
+    if _CONTROL.search(start):
         raise ValueError("it is binary, in a format that parlss does not know")
     return "utf-8-sig"  # numbers are ASCII in every code page, and headers are not used

@@ -1,5 +1,6 @@
 """What a `Model` and a `Stepper` have in common."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ from parlss.errors import InputError, unknown
 from parlss.findings import Finding
 from parlss.model.dynamics import Dynamics
 from parlss.model.parameters import Layout
+from parlss.text import html_page, printable, table
 from parlss.values import positive, real_array
 
 
@@ -49,19 +51,67 @@ class System(ABC):
         self.spinup = None if spinup is None else positive("spinup", spinup, zero=True)
 
     def parameter_values(self, changes: Mapping[str, Any]) -> Array:
-        """The flat parameters, with these changed. A number fills an array parameter."""
-        values = {}
-        for name, value in {**self.params, **changes}.items():
-            if name not in self.layout.shapes:
-                raise unknown("parameter", name, self.layout.shapes)
-            array = real_array(f"parameter {name!r}", value)
-            shape = self.layout.shapes[name]
+        """The flat parameters, with these changed, in order.
+
+        A number fills an array parameter, and a name such as "F[3]" stands for a part of one.
+        """
+        values = {name: np.array(value, dtype=float) for name, value in self.params.items()}
+        for label, value in changes.items():
+            name, index = self._target(label)
+            array = real_array(f"parameter {label!r}", value)
+            shape = values[name][index].shape
             if array.size not in (1, np.prod(shape)):
                 raise InputError(
-                    f"parameter {name!r} has shape {shape}, but got {array.size} values"
+                    f"parameter {label!r} has shape {shape}, but got {array.size} values"
                 )
-            values[name] = np.resize(array, shape)
+            values[name][index] = np.resize(array, shape)
         return self.layout.flatten(values)
+
+    def _target(self, label: str) -> tuple[str, Any]:
+        match = re.fullmatch(r"(.+?)\[([-\d:, ]+)\]", str(label))
+        name = match[1] if match and label not in self.params else label
+        if name not in self.params:
+            raise unknown("parameter", name, self.params)
+        if match is None or name == label:
+            return name, ...
+        shape = self.layout.shapes[name]
+        try:
+            index = tuple(
+                slice(*(int(x) if x.strip() else None for x in part.split(":")))
+                if ":" in part
+                else int(part)
+                for part in match[2].split(",")
+            )
+            if np.zeros(shape)[index].size:
+                return name, index
+        except (IndexError, TypeError, ValueError):
+            pass
+        raise InputError(f"{label} is outside {name}, whose shape is {shape}; entries count from 0")
+
+    def _rows(self) -> list[list[str]]:
+        rows = [
+            ["state", f"shape {self.u0.shape}"],
+            ["objectives", ", ".join(self.objectives) or "none"],
+        ]
+        for name, x in self.params.items():
+            value = f"shape {x.shape}, from {x.min():g} to {x.max():g}" if np.ndim(x) else f"{x:g}"
+            rows.append([f"p.{name}", value])
+        timing = {"dt": self.dt, "time": self.time, "spinup": self.spinup}
+        return rows + [
+            [name, "to be chosen" if x is None else f"{x:g}"] for name, x in timing.items()
+        ]
+
+    def _title(self) -> str:
+        kind = (
+            "a map" if self.discrete else "a flow" if self.has_field else "a flow, by its own step"
+        )
+        return f"parlss.{type(self).__name__} {printable(self.name)}: {kind}"
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n{table(self._rows())}"
+
+    def _repr_html_(self) -> str:
+        return html_page(self._title(), self._rows())
 
     @property
     @abstractmethod

@@ -9,6 +9,29 @@ from typing import Any
 from parlss.native.builder import Builder
 from parlss.runtime.clock import tally
 
+# Instructions. LLVM's usual passes take time as the square of a function's length: five seconds
+# for a spectral step's 36,000, whose loops are vectors already.
+LONG = 12_000
+
+
+def _optimise(module: Any, machine: Any, is_long: bool) -> None:
+    import llvmlite.binding as llvm
+
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_vectorization = True
+    tuning.loop_unrolling = False
+    builder = llvm.create_pass_builder(machine, tuning)
+    if not is_long:
+        builder.getModulePassManager().run(module, builder)
+        return
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_instruction_combine_pass()
+    passes.add_loop_rotate_pass()
+    passes.add_simplify_cfg_pass()
+    passes.run(module, builder)
+
 
 @functools.lru_cache(maxsize=128)
 def _engine(text: str) -> Any:
@@ -28,11 +51,7 @@ def _engine(text: str) -> Any:
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
     module.verify()
-    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-    tuning.loop_vectorization = True
-    tuning.loop_unrolling = False
-    passes = llvm.create_pass_builder(machine, tuning)
-    passes.getModulePassManager().run(module, passes)
+    _optimise(module, machine, is_long=text.count("\n") > LONG)
     engine = llvm.create_mcjit_compiler(module, machine)
     engine.finalize_object()
     tally.kernels += 1

@@ -13,7 +13,6 @@ from parlss.pipeline.setup import RunSetup
 from parlss.runtime.loop import ChunkedLoop
 from parlss.schemes.base import Planning
 from parlss.trajectory import checks, pilot
-from parlss.trajectory.consistency import ConsistencyCheck
 from parlss.trajectory.integrate import initial_state, orbit
 from parlss.trajectory.invariant import is_unstable
 from parlss.trajectory.pilot import PilotResult, PilotSample
@@ -87,12 +86,10 @@ def _settle(
     dynamics = problem.dynamics
     timing = problem.timing
     if problem.source is not None:
-        check = ConsistencyCheck(dynamics, problem.source, timing.steps)
-        findings = check.require_model(problem.model.layout)
         start = problem.source.read(np.arange(1))[0]
         source = None if integrates else problem.source
         sample = pilot.survey(dynamics, start, abs(start), timing, source)
-        return sample, np.zeros(dynamics.objectives), findings
+        return sample, np.zeros(dynamics.objectives), []
 
     def spin_up(index: int, loop: ChunkedLoop) -> tuple[PilotSample, Array, bool]:
         u0 = problem.model.u0.ravel()

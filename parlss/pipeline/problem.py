@@ -7,12 +7,13 @@ import numpy as np
 
 from parlss.errors import InputError
 from parlss.findings import Finding
-from parlss.io.trajectory import open_trajectory
+from parlss.io.trajectory import open_sheet
 from parlss.model.dynamics import Dynamics
 from parlss.model.loader import load_model
 from parlss.model.system import System
 from parlss.pipeline.options import Options
 from parlss.runtime.record import broadcast_record
+from parlss.runtime.resources import memory_per_rank
 from parlss.runtime.team import Team
 from parlss.trajectory.source import Source
 from parlss.trajectory.timing import Timing, TimingRequest, choose_timing, timing_of_source
@@ -41,6 +42,9 @@ def as_model(model: object) -> System:
 
 def pose(model: System, options: Options, team: Team) -> Problem:
     """Collective."""
+    limit = np.inf
+    if options.trajectory is not None:  # unpacking holds the bytes and the numbers at once
+        limit = memory_per_rank(team.on_this_node()) / 2
     with team.together(alarm=False):
         varied = selection("parameter", options.wrt, list(model.params))
         objectives = selection("objective", options.objective, model.objectives)
@@ -50,23 +54,25 @@ def pose(model: System, options: Options, team: Team) -> Problem:
         dynamics, findings = model.dynamics(values, varied, objectives, options.dt)
         source = None
         if options.trajectory is not None:
-            source = open_trajectory(options.trajectory, dynamics.size)
+            sheet = open_sheet(options.trajectory, dynamics.size, limit)
+            source = Source(sheet, dynamics, options.dt, model.dt)
     with team.together(alarm=False):
         timing = _timing(model, options, dynamics, source) if team.is_first else None
     timing = Timing(**broadcast_record(team, timing))
     dynamics = dynamics.replace(dt=timing.dt, start=timing.start)
+    with team.together(alarm=False):
+        findings += source.require_model(model.layout, timing.steps) if source else []
     return Problem(model, options, varied, objectives, dynamics, timing, source, findings)
 
 
 def _timing(model: System, options: Options, dynamics: Dynamics, source: Source | None) -> Timing:
-    dt = options.dt or model.dt
     if source is None:
         spinup = model.spinup if options.spinup is None else options.spinup
-        request = TimingRequest(dt, options.time or model.time, spinup)
+        request = TimingRequest(options.dt or model.dt, options.time or model.time, spinup)
         return choose_timing(request, dynamics, model.u0.ravel())
     if options.trajectories > 1 or options.spinup or options.seed:
         raise InputError("--trajectory is used as it is; drop --trajectories, --spinup and --seed")
-    return timing_of_source(TimingRequest(dt, options.time, 0.0), source)
+    return timing_of_source(options.time, source)
 
 
 def describe_problem(problem: Problem) -> dict[str, Any]:

@@ -63,7 +63,7 @@ def prepare(model: System, options: Options, session: Session) -> RunSetup:
     with session.clock.phase("setup"):
         free_bytes = float(team.min(memory_per_rank(team.on_this_node())))
         request = SchemeRequest(model.has_field, options.block, options.directions)
-        scheme = _scheme(model, options)
+        scheme = _scheme(model, options, has_every_step=False)
         with team.together(alarm=False):
             scheme.check(request)
             # Before tracing, which takes a while for a model that is too large.
@@ -72,6 +72,9 @@ def prepare(model: System, options: Options, session: Session) -> RunSetup:
             )
             _check_request(model, options, team.is_first)
         problem = with_stored_timing(pose(model, options, team), team)
+        if problem.source and not problem.source.is_filled_in:
+            scheme = _scheme(model, options, has_every_step=True)
+            scheme.check(request)
         parts = RESPONSES[options.response]
         for part in parts:
             part.check(scheme, problem.dynamics)
@@ -81,11 +84,10 @@ def prepare(model: System, options: Options, session: Session) -> RunSetup:
     return RunSetup(problem, scheme, request, method, parts, free_bytes, settings, identity)
 
 
-def _scheme(model: System, options: Options) -> type[Scheme]:
+def _scheme(model: System, options: Options, has_every_step: bool) -> type[Scheme]:
     if options.scheme:
         return SCHEMES[options.scheme]
-    has_every_step = model.has_field and options.trajectory is not None
-    has_every_step &= options.response == "shadowing"
+    has_every_step &= model.has_field and options.response == "shadowing"
     return default_scheme(isinstance(model, Stepper), has_every_step)
 
 

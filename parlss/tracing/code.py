@@ -13,7 +13,7 @@ from parlss.tracing.program import Program
 from parlss.tracing.rows import Rows
 from parlss.tracing.second_order import SecondOrder
 from parlss.tracing.stepping import Sizes
-from parlss.tracing.trace import Trace
+from parlss.tracing.trace import Trace, uncollected
 
 KEPT_CODES = 32
 KEPT_NODES = 10**6  # in all of them, about half a gigabyte; the newest is kept whatever its size
@@ -53,20 +53,24 @@ class Code:
         self._kernels: dict[tuple[Any, ...], Kernel] = {}
 
     @functools.cached_property
+    @uncollected()
     def values(self) -> Program:
         return Program(self.trace.graph, f=self.f, objective=self.objectives)
 
     @functools.cached_property
+    @uncollected()
     def rows(self) -> Rows:
         graph = self.trace.graph
         differentiator = Differentiator(graph, self.trace.size, set(self.varied.tolist()))
         return Rows(graph, differentiator.derivative(self.trace.outputs))
 
     @functools.cached_property
+    @uncollected()
     def coefficients(self) -> Program:
         return Program(self.trace.graph, f=self.f, coefficients=self.rows.coefficients.varying)
 
     @functools.cached_property
+    @uncollected()
     def second_order(self) -> SecondOrder:
         return SecondOrder(self.trace.graph, self.f, set(self.varied.tolist()))
 

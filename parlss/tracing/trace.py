@@ -76,13 +76,23 @@ def _leaves(graph: Graph, kind: str, count: int) -> Any:
 
 
 @contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """For work on a graph, which makes millions of small objects and no cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextlib.contextmanager
 def _prepared(subject: Subject, thorough: bool) -> Iterator[None]:
     surroundings = subject.surroundings
     with contextlib.ExitStack() as stack:
         stack.callback(surroundings.restore)  # which also takes out any symbol left behind
-        if gc.isenabled():  # tracing makes millions of small objects and no cycles
-            stack.callback(gc.enable)
-            gc.disable()
+        stack.enter_context(uncollected())
         stack.enter_context(np.errstate(all="ignore"))
         stack.enter_context(standing_in(surroundings, thorough))
         if thorough:

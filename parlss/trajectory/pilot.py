@@ -142,7 +142,7 @@ def growth_rates(dynamics: Dynamics, sample: PilotSample) -> Array:
     """How fast the leading tangent grows, per step, in successive parts of the sample."""
     states = sample.states[::4]
     edges = sample.edges[::4]
-    means = sample.means.reshape(-1, 4, dynamics.objectives).mean(axis=1)
+    means = sample.means.reshape(len(edges) - 1, 4, dynamics.objectives).mean(axis=1)
     logs = growth(dynamics, states, edges, means, random_frame(dynamics.size, 1))[0]
     return logs[2:, 0] / edges[1]
 

@@ -13,7 +13,6 @@ from parlss.model.dynamics import Dynamics
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid
 from parlss.runtime.team import Alarmed
-from parlss.trajectory.consistency import ConsistencyCheck
 from parlss.trajectory.integrate import orbit
 from parlss.trajectory.source import Source
 
@@ -75,13 +74,10 @@ def read_segment(
 ) -> Segment:
     """This rank's part of the user's states, each row checked against the model."""
     known = range(max(0, blocks.start - overlap), blocks.stop)
-    check = ConsistencyCheck(dynamics, source, grid.steps)
 
     def load(part: range, carry: Array) -> tuple[Arrays, Array]:
         edges = grid.edges(part)
-        rows = source.read(np.arange(edges[0], edges[-1] + 1))
-        check.require_rows(rows, int(edges[0]))
-        states = rows[edges - edges[0]]
+        states = source.read_checked(edges)
         return {"ends": states[1:], "means": dynamics.advance(states[:-1], edges)[1]}, carry
 
     first = source.read(grid.edges(known)[:1])

@@ -1,95 +1,164 @@
-"""The user's own states, read a few rows at a time."""
+"""The user's own states at every step of an even grid.
+
+Where the rows are not that grid, the model shoots from each row towards the next. No state is
+then further from the user's than the integration errs across one gap.
+"""
 
 import hashlib
 from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, rms
 from parlss.errors import InputError
+from parlss.findings import Finding
+from parlss.model.dynamics import Dynamics
+from parlss.model.parameters import Layout
+from parlss.trajectory import defects
+from parlss.trajectory.consistency import ConsistencyCheck
+from parlss.trajectory.defects import ALIKE
+from parlss.trajectory.reading import Reader
+from parlss.trajectory.recording import Recording
+from parlss.trajectory.sheet import Sheet
+from parlss.trajectory.stepsize import rounded_down
 
-CHUNK = 2**19  # numbers
+SAMPLE = {True: 257, False: 17}  # rows, by whether the model is compiled
+# Of the state's spread. Up to this move in a step the trapezoid rule errs by under 0.4 %, and the
+# rows serve as they are. Steps of parlss's own move by under half of it.
+LARGEST_MOVE = 0.22
+ACCURATE = 1e-4  # the miss that halving the step may change
+HALVINGS = 12
 
 
 class Source:
-    """Rows of states. `data` has a shape and can be sliced; a leading time column is set aside."""
+    """`asked` is the user's --dt, and `usual` the model's."""
 
-    def __init__(self, name: str, data: Any, size: int) -> None:
-        self.name = name
-        self._data = data
-        self._size = size
-        self.dt: float | None = None
-        self.start = self.dt_error = 0.0
-        if np.dtype(data.dtype).kind not in "fiu" or not data.shape:
-            raise InputError(f"{name} must be a table of real numbers, not of {data.dtype}")
-        self.rows = data.shape[0]
-        self._columns = int(np.prod(data.shape[1:]))
-        if self._columns not in (size, size + 1):
-            hint = "transpose it" if self.rows in (size, size + 1) else "give one row per step"
-            raise InputError(
-                f"{name} has {self.rows} rows of {self._columns} columns, but the model has "
-                f"{size} variables, which a time column may precede; {hint}"
+    def __init__(
+        self, sheet: Sheet, dynamics: Dynamics, asked: float | None, usual: float | None
+    ) -> None:
+        dynamics = dynamics.replace(dt=asked or usual or 1.0)
+        reading = Reader(sheet, dynamics, asked or usual, bool(asked) and dynamics.has_field).best()
+        self.name = sheet.name
+        self._recording = recording = Recording(sheet, reading, dynamics)
+        self.start = recording.start
+        self.dt = _step(recording, dynamics, asked, usual)
+        if recording.spacing:
+            recording.spacing = max(1, round(recording.spacing / self.dt)) * self.dt
+        self.is_filled_in = recording.spacing != self.dt
+        self._dynamics = dynamics.replace(dt=self.dt, start=self.start)
+        duration = recording.times(np.array(recording.count - 1)) - self.start
+        self.rows = 1 + int(duration / self.dt + 0.01)
+        self._notes = [reading.note] if reading.note else []
+        if recording.overwritten:
+            self._notes.append(
+                f"its time goes back, so {recording.overwritten} earlier rows are left out"
             )
-        if self.rows < 3:
-            raise InputError(f"{name} has {self.rows} rows; give at least 3, one per step")
-        if self._columns > size:
-            self._read_times()
 
-    def read(self, rows: Array) -> Array:
-        """The states in these rows, which ascend."""
-        parts = []
-        chunk = max(1, CHUNK // self._columns)
-        for near in np.split(rows, np.flatnonzero(np.diff(rows // chunk)) + 1):
-            parts.append(
-                self._slice(int(near[0]), int(near[-1]) + 1)[near - near[0], -self._size :]
-            )
-        return np.ascontiguousarray(np.vstack(parts))
+    def require_model(self, layout: Layout, steps: int) -> list[Finding]:
+        """Refuse states of another model. Gives any doubts, and how the rows were read."""
+        self._check = ConsistencyCheck(self._dynamics, self._recording, self._row_of(steps))
+        notes = [Finding(f"note {i}", f"in {self.name}, {x}") for i, x in enumerate(self._notes)]
+        return self._check.require_model(layout) + notes
 
-    def locate(self, row: int) -> str:
-        if hasattr(self._data, "line_of"):
-            return f"line {self._data.line_of(row)} of {self.name}"
-        return f"row {row} of {self.name}"
+    def read_checked(self, edges: Array) -> Array:
+        """Like `read`, after `require_model`. Refuses a break anywhere between these steps."""
+        last = min(self._row_of(edges[-1]) + self.is_filled_in, self._recording.count - 1)
+        rows = np.arange(self._row_of(edges[0]), last + 1)
+        states = self._recording.states(rows)
+        self._check.require_rows(states, rows)
+        return self._filled_in(edges, rows, states)
+
+    def read(self, steps: Array) -> Array:
+        """The states at these steps, which ascend."""
+        rows = np.unique(self._row_of(steps))
+        return self._filled_in(steps, rows, self._recording.states(rows))
+
+    def _row_of(self, steps: Any) -> Any:
+        if not self.is_filled_in:
+            return steps
+        return self._recording.rows_at(self.start + steps * self.dt, ALIKE * 100 * self.dt)
+
+    def _filled_in(self, steps: Array, rows: Array, states: Array) -> Array:
+        own = np.searchsorted(rows, self._row_of(steps))
+        found = states[own]
+        if not self.is_filled_in:
+            return found
+        times = self._recording.times(rows)
+        for group in np.split(np.arange(len(steps)), np.flatnonzero(np.diff(own)) + 1):
+            found[group] = self._shoot(found[group[0]], times[own[group[0]]], steps[group])
+        return found
+
+    def _shoot(self, u: Array, time: float, steps: Array) -> Array:
+        """From a row: part of a step on to the grid, and then whole ones."""
+        position = (time - self.start) / self.dt
+        first = int(
+            np.ceil(position - ALIKE * 100) if self._dynamics.has_field else round(position)
+        )
+        if first - position > ALIKE and self._dynamics.has_field:
+            partial = self._dynamics.replace(start=time, dt=(first - position) * self.dt)
+            u = partial.advance(u[None], np.arange(2))[0][0]
+        later = steps[steps > first]
+        ends = self._dynamics.orbit(u, np.append(first, later))[0] if len(later) else u[None][:0]
+        return np.vstack([np.tile(u, (len(steps) - len(later), 1)), ends])
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
-        chunk = max(1, CHUNK // self._columns)
-        for first in range(0, self.rows, chunk):
-            digest.update(self.read(np.arange(first, min(first + chunk, self.rows))).tobytes())
+        recording = self._recording
+        for first in range(0, recording.count, recording.chunk):
+            rows = np.arange(first, min(first + recording.chunk, recording.count))
+            digest.update(recording.states(rows).tobytes())
+            digest.update(recording.times(rows).tobytes() if self.is_filled_in else b"")
         return digest.hexdigest()
 
-    def _slice(self, first: int, stop: int) -> Array:
-        try:
-            values = np.array(self._data[first:stop], dtype=float).reshape(stop - first, -1)
-        except OSError as error:
-            raise InputError(f"cannot read {self.name}: {error}; save it again") from None
-        bad = ~np.isfinite(values).all(axis=1)
-        if bad.any():
-            where = self.locate(first + int(bad.argmax()))
-            raise InputError(f"{where} is not finite; cut the trajectory before it")
-        if self.dt is not None:
-            bad = abs(values[:, 0] - self.start - self.dt * np.arange(first, stop)) > 0.6 * self.dt
-            if bad.any():
-                raise self._uneven(first + int(bad.argmax()))
-        return values
 
-    def _read_times(self) -> None:
-        times = self._slice(0, min(self.rows, 1024, max(3, CHUNK // self._columns)))[:, 0]
-        steps = np.diff(times)
-        odd = ~(abs(steps - np.median(steps)) < 0.6 * np.median(steps))
+def _step(
+    recording: Recording, dynamics: Dynamics, asked: float | None, usual: float | None
+) -> float:
+    rows = np.arange(min(recording.count, SAMPLE[dynamics.exact]))
+    times = recording.times(rows)
+    if not dynamics.has_field:
+        counts = np.diff(recording.times(np.arange(recording.count))) / dynamics.dt
+        odd = (abs(counts - np.rint(counts)) > 0.3) | (counts < 0.5)
         if odd.any():
-            raise self._uneven(1 + int(odd.argmax()))
-        last = self._slice(self.rows - 1, self.rows)[0, 0]
-        self.start = float(times[0])
-        self.dt = float(last - times[0]) / (self.rows - 1)
-        # Times that were rounded when saved give the step only so well, as does a lost row.
-        self.dt_error = 1.5 / (self.rows - 1) + float(np.ptp(steps) / self.dt / self.rows)
-        if abs(np.mean(steps) / self.dt - 1) > 1e-9 and np.ptp(steps) < 1e-6 * self.dt:
-            self.dt = float(np.mean(steps))
-            self.dt_error = 0.0
+            raise InputError(
+                f"{recording.locate(1 + int(odd.argmax()))} is no whole number of the model's "
+                f"steps of {dynamics.dt:g} after the row before; correct the time column"
+            )
+        return dynamics.dt
+    states = recording.states(rows)
+    spacing = recording.spacing or float(np.median(np.diff(times)))
+    for step in filter(None, (usual, asked)):  # rounded times give the spacing only so well
+        whole = max(1, round(spacing / step)) * step
+        spacing = whole if abs(spacing / whole - 1) <= ALIKE + recording.spacing_error else spacing
+    spread = np.maximum(states.std(axis=0), 1e-6 * abs(states).max() + 1e-300)
+    move = rms(np.diff(states, axis=0) / spread) * spacing / rms(np.diff(times))
+    is_coarse = move > LARGEST_MOVE or spacing > (asked or np.inf) * (1 + ALIKE)
+    as_it_is = (
+        defects.miss(dynamics.replace(dt=spacing), states, times) if recording.spacing else np.inf
+    )
+    if not is_coarse and as_it_is <= defects.DOUBTFUL:
+        return spacing
+    step = min(asked or np.inf, usual or rounded_down(spacing * LARGEST_MOVE / 2 / max(move, 1e-9)))
+    step = spacing / int(defects.steps_in(np.array(spacing), step)) if recording.spacing else step
+    step = _accurate_step(dynamics.replace(dt=min(step, spacing)), states, times)
+    shot = defects.miss(dynamics.replace(dt=step), states, times)
+    if recording.spacing and not shot < (
+        max(as_it_is, defects.DOUBTFUL) if is_coarse else as_it_is / 2
+    ):
+        return spacing if as_it_is < defects.WRONG else step
+    return step
 
-    def _uneven(self, row: int) -> InputError:
-        return InputError(
-            f"{self.name} has one column more than the model has variables, so the first must be "
-            f"the time, in equal steps; {self.locate(row)} breaks that. Look there for a missing "
-            "or repeated row, or remove the extra column"
-        )
+
+def _accurate_step(dynamics: Dynamics, states: Array, times: Array) -> float:
+    """The step, halved until that no longer changes where the rows lead."""
+    dt = dynamics.dt
+    rows = slice(33)
+    found = defects.defects(dynamics, states[rows], times[rows])
+    for _ in range(HALVINGS):
+        finer = defects.defects(dynamics.replace(dt=dt / 2), states[rows], times[rows])
+        with np.errstate(all="ignore"):
+            if abs((found - finer) / defects.unit(states)).max() < ACCURATE:
+                return dt
+        found = finer
+        dt /= 2
+    return dynamics.dt

@@ -128,19 +128,11 @@ def _steps(flag: str, time: float, dt: float, least: int) -> int:
     return round(time / dt)
 
 
-def timing_of_source(request: TimingRequest, source: Source) -> Timing:
-    dt = request.dt or source.dt
-    if dt is None:
-        raise InputError(f"{source.name} has no time column; give its step as --dt")
-    if source.dt is not None and abs(source.dt / dt - 1) > max(1e-6, source.dt_error):
-        raise InputError(
-            f"the time column of {source.name} advances by {source.dt:g}, but the step is {dt:g}; "
-            f"pass --dt {source.dt:g}"
-        )
-    steps = source.rows - 1 if request.time is None else _steps("--time", request.time, dt, 2)
+def timing_of_source(time: float | None, source: Source) -> Timing:
+    steps = source.rows - 1 if time is None else _steps("--time", time, source.dt, 2)
     if steps >= source.rows:
         raise InputError(
-            f"--time {request.time:g} needs {steps + 1} rows, and {source.name} has {source.rows}; "
-            "drop --time to use them all"
+            f"--time {time:g} is longer than the {(source.rows - 1) * source.dt:g} of "
+            f"{source.name}; drop --time to use all of it"
         )
-    return Timing(dt, steps, 0, source.start, [])
+    return Timing(source.dt, steps, 0, source.start, [])

@@ -1,0 +1,38 @@
+"""NAME=VALUE on the command line: a number, a list of them, or a file of them."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from parlss.errors import InputError
+from parlss.io.trajectory import read_array
+
+
+def assignments(flag: str, words: Iterable[str] | None) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for word in words or ():
+        name, _, text = word.rpartition("=")
+        try:
+            numbers = [number(part) for part in text.strip("[] ").split(",")]
+            value: Any = numbers[0] if len(numbers) == 1 else numbers
+        except ValueError:
+            name, _, text = word.partition("=")
+            path = text.removeprefix("@")
+            is_file = any(Path(x).is_file() for x in (path, path.rpartition(":")[0]))
+            value = read_array(path) if is_file else None
+        if not name or value is None:
+            raise InputError(
+                f"{flag} takes NAME=NUMBER, or for an array NAME=1,2,3, NAME[3]=8 or NAME=FILE, "
+                f"not {word!r}"
+            )
+        found.pop(name.strip(), None)  # so that the later of two settings comes later
+        found[name.strip()] = value
+    return found
+
+
+def number(text: str) -> float:
+    """A number, or a fraction such as 8/3."""
+    top, slash, bottom = text.partition("/")
+    if slash and not float(bottom):
+        raise ValueError(text)
+    return float(top) / float(bottom) if slash else float(text)
