@@ -2,6 +2,8 @@
 set -euo pipefail
 source "$(dirname "${BASH_SOURCE[0]}")/site.sh"
 python=$PARLSS_VENV/bin/python
+# An array's last task has the array's own job id, which would stand for all of its tasks.
+job=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}
 
 # solve NAME ARGS…   keeps NAME.h5, and goes back in the queue if the time limit is near.
 solve() {
@@ -9,8 +11,8 @@ solve() {
     shift
     srun "$python" -m parlss solve --checkpoint "$name.checkpoint" --output "$name.h5" "$@" || status=$?
     if [ "$status" = 75 ]; then
-        echo "requeueing job $SLURM_JOB_ID, to resume from $name.checkpoint" >&2
-        scontrol requeue "$SLURM_JOB_ID"
+        echo "requeueing job $job, to resume from $name.checkpoint" >&2
+        scontrol requeue "$job"
     fi
     return "$status"
 }
@@ -21,7 +23,7 @@ scaling() {
     local kind=$1 name=${PARLSS_NAME:-$1-$SLURM_JOB_ID} counts=() n axis
     shift
     for ((n = 1; n < SLURM_NTASKS; n *= 2)); do counts+=("$n"); done
-    trap 'scontrol requeue "$SLURM_JOB_ID"; exit 75' USR1
+    trap 'scontrol requeue "$job"; exit 75' USR1
     for n in "${counts[@]}" "$SLURM_NTASKS"; do
         for axis in time trajectories; do
             # In the background, because bash runs a trap only between commands.

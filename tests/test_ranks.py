@@ -1,14 +1,19 @@
 """Run by every rank of an mpiexec. Each answer is compared with the same rank's own, alone."""
 
 import functools
+import os
+import signal
+import tracemalloc
 
 import numpy as np
 import pytest
+import split_model
 from dense import check_against_dense
 from systems import assert_same, black_box, flat, lorenz96_with_a_forcing_each, warns
 
 import parlss
 from parlss.kkt import petsc, schur
+from parlss.pipeline import flow
 from parlss.runtime.launch import mpi
 from parlss.runtime.team import team_of
 
@@ -193,3 +198,60 @@ def test_ranks_do_not_change_the_full_response(comms, monkeypatch, mode, fan):
         assert_same(result.unstable, expected.unstable, 1e-8)
         assert_same(result.sensitivity, expected.sensitivity, 1e-8)
         assert result.trust == expected.trust
+
+
+@pytest.fixture(scope="module")
+def six():
+    """A communicator of 6 ranks; the seventh has one to itself."""
+    return mpi().COMM_WORLD.Split(int(mpi().COMM_WORLD.rank < 6))
+
+
+def test_space_and_time_are_split_together(comms, six):
+    count = min(six.size, 2)
+    result = parlss.sensitivity(split_model.model(41), time=150, space_ranks=count, comm=six)
+    assert result.sensitivity["w"]["shift"] == pytest.approx(1, abs=1e-3)
+    assert result.sensitivity["w"]["rho"] == pytest.approx(1.017, abs=0.01)
+    assert result.u.shape[1] <= -(-41 // count) and result.ranks == six.size and not result.warnings
+    assert len(set(six.allgather(result.sensitivity["w"]["rho"]))) == 1
+
+
+def test_every_analysis_takes_a_split_state(comms, six):
+    options = {"time": 60, "space_ranks": min(six.size, 3), "comm": six}
+    model = split_model.model(20)
+    assert parlss.lyapunov(model, count=3, **options).exponents == pytest.approx(
+        [0.9, 0, -4], abs=0.2
+    )
+    assert parlss.verify(model, wrt="shift", brute_time=200, **options).agrees["w"]["shift"]
+    curve = parlss.sweep(model, "shift", [0, 1], **options)
+    assert curve.sensitivity["w"] == pytest.approx([1, 1], abs=0.01)
+
+
+def test_a_split_state_resumes_and_fails_as_one(comms, six, folder, monkeypatch):
+    options = {"time": 60, "space_ranks": min(six.size, 3), "comm": six, "directions": 3}
+    expected = parlss.sensitivity(split_model.model(20), **options)
+    options["checkpoint"] = folder / f"split-{six.size}"
+
+    def signalled(*arguments, real=flow.joined):
+        if six.rank == six.size - 1:
+            os.kill(os.getpid(), signal.SIGUSR1)
+        return real(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(parlss.Interrupted):
+        patch.setattr(flow, "joined", signalled)
+        parlss.sensitivity(split_model.model(20), **options)
+    # It has all its blocks, so it needs only a few more starts.
+    resumed = parlss.sensitivity(split_model.model(20, fails_after=40), **options)
+    assert resumed.sensitivity == expected.sensitivity
+    with pytest.raises(parlss.ComputationError, match="tangled"):
+        parlss.sensitivity(split_model.model(20, fails_after=200), **options | {"checkpoint": None})
+
+
+def test_memory_falls_with_the_ranks_of_a_state(comms):
+    peaks = []
+    for comm in (comms[0], comms[1]):
+        tracemalloc.start()
+        options = {"time": 10, "block": 100, "directions": 3, "wrt": "rho", "solver": "direct"}
+        parlss.sensitivity(split_model.model(84_000), space_ranks=comm.size, comm=comm, **options)
+        peaks.append(tracemalloc.get_traced_memory()[1] * comm.size)
+        tracemalloc.stop()
+    assert peaks[0] == pytest.approx(peaks[1], rel=0.15)

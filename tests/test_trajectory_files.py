@@ -56,6 +56,7 @@ FORMS = {
         ["t,x,y,z", *lines(table=np.column_stack([TIMES, states()]))]
     ).encode(),
     "quoted": lambda: text([f'"{x}",' for x in lines('","')]).encode(),
+    "a column of labels": lambda: text(["run,x,y,z", *(f"a1,{x}" for x in lines())]).encode(),
     "pandas": lambda: text(["0,1,2", *lines()]).encode(),
 }
 
@@ -274,7 +275,7 @@ def test_three_ranks_fill_in_the_same_states(tmp_path):
 @pytest.mark.parametrize("name", ["u.npz", "u.txt.gz", "u.mat"])
 def test_a_file_that_unpacks_past_the_memory_is_refused(tmp_path, monkeypatch, name):
     FILES[name](tmp_path / name)
-    monkeypatch.setattr("parlss.pipeline.problem.memory_per_rank", lambda ranks: 2e4)
+    monkeypatch.setattr("parlss.pipeline.problem.free_memory", lambda team: 2e4)
     with pytest.raises(parlss.InputError, match="unpacks to about"):
         solve(tmp_path / name)
 

@@ -6,6 +6,7 @@ from parlss.io.spectrum import Spectrum
 from parlss.model.system import System
 from parlss.pipeline.exponents import compute_spectrum
 from parlss.pipeline.options import checked
+from parlss.pipeline.placing import placed
 from parlss.pipeline.problem import as_model, pose
 from parlss.pipeline.reporting import announce
 from parlss.runtime.loop import ChunkedLoop
@@ -14,7 +15,7 @@ from parlss.runtime.resources import one_thread
 from parlss.runtime.team import team_of
 from parlss.values import whole
 
-OPTIONS = ("set", "time", "dt", "spinup", "seed", "progress")
+OPTIONS = ("set", "time", "dt", "spinup", "seed", "progress", "space_ranks")
 EVERY_UP_TO, LEADING = 128, 32  # the default count: all of a small model's, else the leading ones
 
 
@@ -23,17 +24,19 @@ def lyapunov(
 ) -> Spectrum:
     """Collective. The leading `count` Lyapunov exponents; by default all of a small model's.
 
-    The keywords are `set`, `time`, `dt`, `spinup`, `seed` and `progress`, as for `sensitivity`.
+    The keywords are `set`, `time`, `dt`, `spinup`, `seed`, `space_ranks` and `progress`, as for
+    `sensitivity`.
     """
     with team_of(comm) as team, one_thread(blas=True):
         with team.together(alarm=False):
             model = as_model(model)
             settings = checked(options, OPTIONS)
-            m = model.u0.size
-            default = m if m <= EVERY_UP_TO else LEADING
-            count = default if count is None else min(m, whole("--count", count))
-        problem = pose(model, settings, team)
-        with Progress(settings.progress and team.is_first) as progress:
-            spectrum = compute_spectrum(problem, count, ChunkedLoop(team, progress))
+            count = None if count is None else whole("--count", count)
+        with placed(model, settings, team) as (part, own, layer):
+            problem = pose(part, own, layer)
+            m = problem.dynamics.whole_size
+            count = min(m, count or (m if m <= EVERY_UP_TO else LEADING))
+            with Progress(own.progress and layer.is_first) as progress:
+                spectrum = compute_spectrum(problem, count, ChunkedLoop(layer, progress))
     announce(spectrum.warnings, team)
     return spectrum

@@ -11,6 +11,7 @@ from parlss.io.curve import Point, Sweep, point_of
 from parlss.model.system import System, UndefinedAtStart
 from parlss.pipeline.flow import compute
 from parlss.pipeline.options import Options, checked
+from parlss.pipeline.placing import placed
 from parlss.pipeline.problem import as_model, pose
 from parlss.pipeline.reporting import announce
 from parlss.pipeline.session import open_session
@@ -44,8 +45,9 @@ def sweep(
             listed = list(values) if isinstance(values, Iterable) else values
             numbers = real_array("the values of the sweep", listed).ravel().tolist()
             settings = replace(settings, wrt=[parameter])
-        pose(model, settings, team)  # bad input is then refused once, not at every point
-        points = _points(model, settings, parameter, numbers, team)
+        with placed(model, settings, team) as (part, own, layer):
+            pose(part, own, layer)  # bad input is then refused once, not at every point
+            points = _points(part, own, parameter, numbers, layer)
     result = Sweep(model.name, parameter, points)
     announce(result.warnings, team)
     return result
@@ -68,9 +70,10 @@ def _points(
 def _point(model: System, options: Options, parameter: str, value: float, group: Team) -> Point:
     folder = options.checkpoint and os.path.join(options.checkpoint, f"at-{value!r}")
     options = replace(options, set={**options.set, parameter: value}, checkpoint=folder)
+    group.pause()
     try:
         # A team of its own, so that this point's failure does not alarm the other groups.
-        with team_of(group.comm) as team:
+        with team_of(group.comm, group.space) as team:
             return point_of(compute(model, options, team), parameter)
     except (ComputationError, UndefinedAtStart) as error:
         return Point(value, {}, 0.0, [], error=str(error))

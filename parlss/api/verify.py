@@ -11,11 +11,13 @@ from parlss.model.system import System
 from parlss.pipeline.flow import compute
 from parlss.pipeline.judging import judge
 from parlss.pipeline.options import checked
+from parlss.pipeline.placing import placed
 from parlss.pipeline.problem import as_model, pose
 from parlss.pipeline.reporting import announce, deliver
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.progress import Progress
 from parlss.runtime.resources import one_thread
+from parlss.runtime.signals import stopping_on_signals
 from parlss.runtime.team import team_of
 from parlss.values import positive
 
@@ -44,13 +46,22 @@ def verify(
             for name in (step or {}).keys() - model.params.keys():
                 raise unknown("parameter", name, model.params)
             given = {name: positive(f"--step {name}", x) for name, x in (step or {}).items()}
-        problem = pose(model, settings, team)
-        if options.get("trajectories") is None and problem.dynamics.exact and not problem.source:
-            settings = replace(settings, trajectories=TRAJECTORIES)
-        result = compute(model, settings, team)
-        deliver(result, replace(settings, json=False), team)
-        with one_thread(), Progress(settings.progress and team.is_first) as progress:
-            verification = judge(problem, result, given, brute_time, ChunkedLoop(team, progress))
+        with stopping_on_signals(bool(settings.checkpoint)), placed(model, settings, team) as place:
+            part, own, layer = place
+            problem = pose(part, own, layer)
+            if (
+                options.get("trajectories") is None
+                and problem.dynamics.exact
+                and not problem.source
+            ):
+                own = replace(own, trajectories=TRAJECTORIES)
+            result = compute(part, own, layer)
+            deliver(result, replace(own, json=False), layer)
+            with one_thread(), Progress(own.progress and layer.is_first) as progress:
+                verification = judge(
+                    problem, result, given, brute_time, ChunkedLoop(layer, progress)
+                )
+            layer.pause()
     if settings.json and team.is_first:
         print(json.dumps(verification.to_dict()), flush=True)
     announce(verification.result.warnings, team)

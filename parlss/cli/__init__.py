@@ -10,6 +10,7 @@ from typing import NoReturn
 from parlss.cli import doctor, lyapunov, models, plot, solve, sweep, verify
 from parlss.cli.output import is_speaker, say
 from parlss.errors import InputError, Interrupted, ParlssError, ParlssWarning
+from parlss.runtime.failures import Cancelled
 from parlss.runtime.launch import launch, mpi
 from parlss.runtime.signals import hold_signals
 from parlss.version import __version__
@@ -59,9 +60,9 @@ def main(words: Sequence[str] | None = None) -> int:
         say(str(error) if isinstance(error, Interrupted) else f"error: {error}")
         _wait_for_the_message()
         return error.status
-    except KeyboardInterrupt:
+    except KeyboardInterrupt as interrupt:
         say("interrupted")
-        if launch().tasks > 1 and mpi():
+        if launch().tasks > 1 and mpi() and not isinstance(interrupt, Cancelled):
             mpi().COMM_WORLD.Abort(130)
         return 130
 

@@ -33,6 +33,7 @@ _OPTIONS: dict[str, tuple[str | None, Any, str]] = {
     "block": ("K", int, "steps in a block (default: from the measured growth)"),
     "directions": ("M", int, "tangents of the subspace scheme (default: from the spectrum)"),
     "trajectories": ("N", int, "independent trajectories (default: 1)"),
+    "space_ranks": ("K", int, "ranks for each copy of a distributed simulator (default: 1)"),
     "seed": ("S", int, "perturbs their starts (default: 0)"),
     "trajectory": ("FILE", str, "use these states: text, .npy, or .npz, .mat, HDF5, NetCDF[:name]"),
     "output": ("FILE.h5", str, "keep the result"),
@@ -55,7 +56,9 @@ def add_model(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
             how: dict[str, Any] = {"metavar": metavar or "|".join(CHOICES.get(name, ()))}
             how |= {"action": "append"} if kind is list else {"type": kind}
             parser.add_argument(
-                f"--{name}", help=about, **{"action": "store_true"} if kind is bool else how
+                f"--{name.replace('_', '-')}",
+                help=about,
+                **{"action": "store_true"} if kind is bool else how,
             )
     parser.add_argument(
         "--json", action="store_true", help="print one JSON object, and nothing else"

@@ -7,11 +7,11 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from parlss.runtime.launch import launch
+from parlss.runtime.launch import launch, started_mpi
 
 
 def is_speaker() -> bool:
-    MPI = sys.modules.get("mpi4py.MPI")
+    MPI = started_mpi()
     if MPI is not None and MPI.Is_initialized() and MPI.COMM_WORLD.size > 1:
         return MPI.COMM_WORLD.rank == 0
     return launch().task == 0

@@ -6,7 +6,7 @@ from parlss.arrays import TINY, Array
 from parlss.errors import ComputationError
 from parlss.estimators.average import Average
 from parlss.native.builder import Builder
-from parlss.native.compiler import kernel
+from parlss.native.compiler import kernel_or
 from parlss.native.dense import Dense
 from parlss.schemes.base import Scheme
 from parlss.trajectory.tangents import growth, random_frame
@@ -20,7 +20,16 @@ AT_REST = 1e-20  # a |d|² below this is rounding, and no direction that the flo
 CHUNK = 64  # natural blocks
 
 
-@kernel
+def _carry_plainly(m: int, count: int, F: Array, d: Array, v: Array, squares: Array) -> int:
+    for j in range(count):
+        moved = F[j] @ v
+        moved -= d[j] @ moved / (d[j] @ d[j] + AT_REST) * d[j]
+        squares[j] = moved @ moved + TINY
+        v[:] = moved / np.sqrt(squares[j])
+    return 0
+
+
+@kernel_or(_carry_plainly)
 def _carry(k: Builder, m: int) -> None:
     """v ← F v across d, scaled to length 1, with the square of each growth."""
     count = k.integer()

@@ -8,8 +8,9 @@ import codecs
 import io
 import itertools
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -39,6 +40,7 @@ _MARKS = [
 class Dialect:
     separator: str | None  # None: any white space
     decimal_comma: bool
+    words: frozenset[int] = frozenset()  # the columns of labels or dates, which are left out
 
     def cells(self, line: str) -> list[str]:
         cells = [cell.strip().strip("\"'").strip() for cell in line.split(self.separator)]
@@ -46,7 +48,9 @@ class Dialect:
             cells.pop()
         while cells and not cells[0]:
             cells.pop(0)
-        return cells
+        return (
+            [cell for i, cell in enumerate(cells) if i not in self.words] if self.words else cells
+        )
 
     def number(self, cell: str) -> float | None:
         if self.decimal_comma:
@@ -69,6 +73,25 @@ _DIALECTS = [
 ]
 
 
+def _votes(dialects: list[Dialect], lines: list[str]) -> dict[tuple[Dialect, int], int]:
+    """How many of the lines have each width, in each dialect."""
+    return Counter((x, width) for x in dialects for line in lines if (width := x.width(line)))
+
+
+def _without_words(lines: list[str], size: int) -> list[Dialect]:
+    """The dialect that leaves the most numbers, if it drops the columns that never hold one."""
+    found = []
+    for dialect in _DIALECTS if len(lines) > 2 else ():
+        rows = [dialect.cells(line) for line in lines[len(lines) // 2 :]]
+        columns = list(zip(*rows, strict=False))
+        words = {
+            i for i, cells in enumerate(columns) if all(dialect.number(x) is None for x in cells)
+        }
+        found.append((len(columns) - len(words), replace(dialect, words=frozenset(words))))
+    count, best = max(found, key=lambda pair: pair[0], default=(0, _DIALECTS[0]))
+    return [best] if count >= size > 0 else []
+
+
 class Table:
     """Slices like an array. `size` is the width expected, which settles ambiguous commas.
 
@@ -84,12 +107,8 @@ class Table:
             self._encoding = _encoding(file.read(4096))
         head = list(itertools.islice(self._lines(), 400))
         # The end of the head is most likely to be numbers, and a title's year is outvoted there.
-        votes = {
-            (dialect, width): widths.count(width)
-            for dialect in _DIALECTS
-            for widths in [[dialect.width(line) for _, line in head[-40:]]]
-            for width in set(widths) - {0}
-        }
+        late = [line for _, line in head[-40:]]
+        votes = _votes(_DIALECTS, late) or _votes(_without_words(late, size), late)
         if not votes:
             raise InputError(
                 f"{path} has no rows of numbers"
@@ -136,7 +155,7 @@ class Table:
         return next(self._rows(row))[0]
 
     def _is_mostly_numbers(self, line: str, width: int) -> bool:
-        for dialect in _DIALECTS:
+        for dialect in [self._dialect] if self._dialect.words else _DIALECTS:
             cells = dialect.cells(line)
             numbers = sum(dialect.number(cell) is not None for cell in cells)
             if (

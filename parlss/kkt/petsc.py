@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,26 +13,40 @@ from parlss.arrays import Array
 from parlss.errors import ComputationError, InputError
 from parlss.kkt.assembly import assemble
 from parlss.kkt.system import KKT
-from parlss.runtime.launch import mpi
+from parlss.runtime.launch import mpi, started_mpi
 from parlss.runtime.team import Team
+
+PREFIX = "parlss_"  # of our objects' options, which keeps them apart from the simulator's
+OF_OBJECTS = ("ksp_", "pc_", "mat_", "vec_", "sub_", "mg_", "fieldsplit_", "redundant_")
 
 
 def is_installed() -> bool:
     return importlib.util.find_spec("petsc4py") is not None
 
 
-def start(team: Team, arguments: Sequence[str] = ()) -> Any:
-    """Collective. petsc4py's PETSc module, initialised unless the caller has done that."""
+def is_started() -> bool:
+    module = sys.modules.get("petsc4py.PETSc")
+    return bool(module and module.Sys.isInitialized())
+
+
+def can_start(team: Team) -> bool:
+    """Collective. Starting PETSc takes every rank of the job, and sets its COMM_WORLD for good."""
+    MPI = started_mpi()
+    is_whole = MPI is None or team.size * team.space.size == MPI.COMM_WORLD.size
+    started = team.space.sum(team.sum(is_started()))
+    return started == team.size * team.space.size or (is_whole and not started)
+
+
+def start(on_all: bool, arguments: Sequence[str] = ()) -> Any:
+    """petsc4py's PETSc module, started on all ranks or on this one, unless it has been."""
     try:
-        if "petsc4py.PETSc" not in sys.modules:
+        if not is_started():
             import petsc4py
 
-            if team.comm is None:
+            if (MPI := mpi()) is None:
                 raise ImportError("there is no MPI library")
-            # Initialising on every rank of the job would hang if only some of them are here.
-            whole = team.size == mpi().COMM_WORLD.size
             words = ["parlss", "-no_signal_handler", *arguments]
-            petsc4py.init(words, comm=mpi().COMM_WORLD if whole else mpi().COMM_SELF)
+            petsc4py.init(words, comm=MPI.COMM_WORLD if on_all else MPI.COMM_SELF)
         from petsc4py import PETSc
     except Exception as error:
         raise InputError(
@@ -51,23 +66,48 @@ def largest_index() -> int:
 @contextlib.contextmanager
 def options(team: Team, arguments: Sequence[str]) -> Iterator[None]:
     """Collective. Start PETSc, with these command-line options in force for the body."""
-    with team.together(alarm=False):
-        database = start(team, arguments).Options()
     given: dict[str, str | None] = {}
     for word, following in zip(arguments, [*arguments[1:], "-end"], strict=False):
         if _is_name(word):
-            given[word[1:]] = None if _is_name(following) else following
+            name = PREFIX * word[1:].startswith(OF_OBJECTS) + word[1:]
+            given[name] = None if _is_name(following) else following
+    general = [[f"-{name}", x] for name, x in given.items() if not name.startswith(PREFIX)]
+    on_all = can_start(team)
+    with team.together(alarm=False):
+        PETSc = start(on_all, [word for pair in general for word in pair if word is not None])
+        database = PETSc.Options()
+        # PETSc reads -log_view as it starts, and prints as it ends. Later, parlss must.
+        logs = "log_view" in given and "log_view" not in database
+        if logs:
+            _begin_log(PETSc, given["log_view"])
     earlier = {name: database.getString(name) for name in given if name in database}
     for name, value in given.items():
         database[name] = value
     try:
         yield
+        if logs and team.space.is_first:
+            _view_log(PETSc, given["log_view"], team)
     finally:
-        # These two act when PETSc ends.
-        for name in given.keys() - {"log_view", "options_left"}:
+        for name in given.keys() - {"options_left"}:
             del database[name]
-            if name in earlier and earlier[name] != (given[name] or ""):
+            if name in earlier:
                 database[name] = earlier[name]
+
+
+def _begin_log(PETSc: Any, where: str | None) -> None:
+    if where and not re.fullmatch(":[^:]+", where):
+        raise InputError(
+            f"PETSc has started already, so -log_view takes only :FILE, not {where}; put it in "
+            "PETSC_OPTIONS instead"
+        )
+    PETSc.Log.begin()
+
+
+def _view_log(PETSc: Any, where: str | None, team: Team) -> None:
+    comm = team.comm or PETSc.COMM_SELF
+    viewer = PETSc.Viewer().createASCII(where[1:] if where else "stdout", comm=comm)
+    PETSc.Log.view(viewer)
+    viewer.destroy()
 
 
 def _is_name(word: str) -> bool:
@@ -90,7 +130,7 @@ class Krylov:
 
         self._petsc = PETSc
         self._kkt = kkt
-        comm = kkt.team.comm
+        comm = kkt.team.comm or PETSc.COMM_SELF
         with PETSc.Log.Event("ParlssAssemble"):
             # PETSc uses these arrays without copying, so they live as long as the matrix.
             self._rows = rows = assemble(kkt, PETSc.IntType)
@@ -98,13 +138,15 @@ class Krylov:
             csr = rows.own if kkt.team.size == 1 else (rows.own, rows.shared)
             size = (kkt.size, total)
             self.matrix = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=comm)
+        self.matrix.setOptionsPrefix(PREFIX)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._x, self._right = self.matrix.createVecs()
         self._ksp = ksp = PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self.matrix)
         ksp.setType("minres")
         ksp.setTolerances(rtol=1e-11, atol=0.0)
-        if "pc_type" not in PETSc.Options():
+        if f"{PREFIX}pc_type" not in PETSc.Options():
             # Two iterations are exact but for rounding. If that is not enough, starting again
             # from the true residual gains more than going on does.
             ksp.setTolerances(rtol=1e-4)

@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.arrays import Array
-from parlss.kkt import tridiagonal
+from parlss.kkt import plain, tridiagonal
 from parlss.kkt.schur import Chain, NotDefinite, is_reversed
 from parlss.native.builder import Builder
-from parlss.native.compiler import kernel
+from parlss.native.compiler import kernel_or
 from parlss.native.dense import Dense
 from parlss.native.sparse import Sparse
 from parlss.native.values import Buffer, Value
@@ -53,7 +53,7 @@ class _Shape:
         return Sparse(k, mask), k.integer(), k.array(entries), k.array(entries), k.array(self.m)
 
 
-@kernel
+@kernel_or(plain.product)
 def _product(k: Builder, shape: _Shape, transpose: bool) -> None:
     """w += C (v, η), or (v, η) += Cᵀ w."""
     m = shape.m
@@ -76,7 +76,7 @@ def _product(k: Builder, shape: _Shape, transpose: bool) -> None:
                 w[j, i] -= d[j, i] * eta[j]
 
 
-@kernel
+@kernel_or(plain.schur)
 def _schur(k: Builder, shape: _Shape, reverse: bool) -> None:
     """The chain of S. Node 0 is the previous rank's last w, and node j + 1 this rank's w_j."""
     m = shape.m
@@ -122,6 +122,7 @@ class KKT:
         """Factor S for this γ, which the other methods then use."""
         if gamma == self.gamma:
             return
+        self.team.pause()
         D = self._D
         E = self._E
         reverse = is_reversed(self.team)

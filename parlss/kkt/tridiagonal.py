@@ -5,13 +5,14 @@
 Each kernel eliminates the first `count` nodes, and updates the node that follows them.
 """
 
+from parlss.kkt import plain
 from parlss.native.builder import Builder
 from parlss.native.cholesky import eliminate, substitute, substitute_back
-from parlss.native.compiler import kernel
+from parlss.native.compiler import kernel, kernel_or
 from parlss.native.dense import Dense
 
 
-@kernel
+@kernel_or(plain.factor)
 def factor(k: Builder, m: int) -> None:
     """Overwrite D with U and E with C. Returns 1 + the first node that is not definite, or 0."""
     count = k.integer()
@@ -21,7 +22,7 @@ def factor(k: Builder, m: int) -> None:
         eliminate(k, m, D[j], E[j], D[j + 1], status=j + 1)
 
 
-@kernel
+@kernel_or(plain.fill_in)
 def fill_in(k: Builder, m: int) -> None:
     """Follow a node that stands before the chain: update its block A and its row's coupling Z."""
     count = k.integer()
@@ -49,7 +50,7 @@ def fill_in(k: Builder, m: int) -> None:
         dense.add_outer(Z, -1.0, spike, turned)
 
 
-@kernel
+@kernel_or(plain.forward)
 def forward(k: Builder, m: int) -> None:
     count = k.integer()
     U = k.array(m, m)
@@ -59,7 +60,7 @@ def forward(k: Builder, m: int) -> None:
         substitute(k, m, U[j], C[j], x[j], x[j + 1])
 
 
-@kernel
+@kernel_or(plain.backward)
 def backward(k: Builder, m: int) -> None:
     count = k.integer()
     U = k.array(m, m)

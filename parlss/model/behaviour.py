@@ -88,7 +88,7 @@ def require_no_noise(surroundings: Surroundings, earlier: list[Any]) -> None:
 
 def require_determinism(dynamics: Dynamics, u0: Array, steps: int) -> None:
     first, second = (np.hstack(dynamics.advance(u0[None], np.array([0, steps]))) for _ in range(2))
-    if _differ(first, second):
+    if dynamics.space.any(_differ(first, second)):
         raise InputError(
             "the model is not deterministic: two runs from the same state differ by "
             f"{abs(first - second).max():.1e}. It has noise, or a memory such as a delay; remove "

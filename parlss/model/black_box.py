@@ -1,6 +1,7 @@
 """The dynamics of a `Stepper`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ from parlss.model.behaviour import watching
 from parlss.model.differenced import Differenced
 from parlss.model.parameters import Layout
 from parlss.model.signature import Signed
+from parlss.runtime.failures import together_in
 
 
 class BlackBox(Differenced):
     """A simulator that advances a state by n steps and returns its objectives' history."""
 
+    is_costly_to_start = True
     read: set[str] | None = None  # where to note the parameters that it reads
 
     def __init__(
@@ -28,10 +31,10 @@ class BlackBox(Differenced):
         discrete: bool,
     ) -> None:
         self._step = step
-        self._shape = shape
+        self.shape = shape
         self.layout = layout
-        self._names = names
-        self._chosen = [names.index(name) for name in chosen]
+        self.names = names
+        self.chosen = [names.index(name) for name in chosen]
         self.functions = [step.function]
         self.size = int(np.prod(shape))
         self.objectives = len(chosen)
@@ -42,37 +45,56 @@ class BlackBox(Differenced):
     def run(self, u: Array, p: Array, first: int, steps: int) -> tuple[Array, Array]:
         ends = np.empty(u.shape)
         means = np.empty((len(u), self.objectives))
-        time = self.start + first * self.dt
         for i in range(len(u)):
-            state = u[i].reshape(self._shape).copy()
-            parameters = self.layout.namespace(p[i].copy())
-            if self.read is not None:
-                parameters = watching(parameters, self.read)
-            try:
-                answer = self._step(state, parameters, steps, time)
-            except ParlssError:
-                raise
-            except Exception as error:
-                raise ComputationError(f"the stepper raised {describe(error)}") from error
-            ends[i], history = self._unpack(answer, steps)
-            means[i] = (history.sum(axis=0) / steps)[self._chosen]
+            with self.calling(self._step):
+                answer = self._step(*self.arguments(u[i], p[i], steps, first))
+                found = self.unpack(self._step, answer, steps)
+            ends[i], means[i] = self.shared(*found)
         return ends, means
 
-    def _unpack(self, answer: Any, steps: int) -> tuple[Array, Array]:
-        wanted = (steps, len(self._names))
+    def arguments(self, u: Array, p: Array, steps: int, first: int, *more: Any) -> tuple[Any, ...]:
+        parameters = self.layout.namespace(p.copy())
+        if self.read is not None:
+            parameters = watching(parameters, self.read)
+        return u.reshape(self.shape).copy(), parameters, steps, *more, self.start + first * self.dt
+
+    @contextmanager
+    def calling(self, function: Signed) -> Iterator[None]:
+        """Collective over the state's ranks."""
+        with together_in(self.space):
+            try:
+                yield
+            except ParlssError:
+                raise
+            except (Exception, SystemExit) as error:
+                raise ComputationError(f"{function.label} raised {describe(error)}") from error
+
+    def shared(self, end: Array, means: Array) -> tuple[Array, Array]:
+        """With the same means on all the state's ranks, and NaN on all if any has one."""
+        if self.space.size == 1:
+            return end, means
+        is_broken = not np.isfinite(end).all()
+        is_broken, *first = self.space.sum(
+            [is_broken, *(means if self.space.is_first else 0 * means)]
+        )
+        return end + (np.nan if is_broken else 0.0), np.array(first)
+
+    def unpack(self, function: Signed, answer: Any, steps: int) -> tuple[Array, Array]:
+        """The state, and the means of the chosen objectives."""
+        wanted = (steps, len(self.names))
         try:
             state, history = answer
             if isinstance(history, Mapping):
-                history = np.column_stack([history[name] for name in self._names])
+                history = np.column_stack([history[name] for name in self.names])
             state = np.asarray(state, dtype=float)
             history = np.asarray(history, dtype=float)
             got = f"shapes {state.shape} and {history.shape}"
             history = history[:, None] if history.ndim == 1 else history
-            if state.size == self.size and history.shape == wanted:
-                return state.ravel(), history
+            if state.size == self.size and (history.shape == wanted or not self.names):
+                return state.ravel(), (history.sum(axis=0) / steps)[self.chosen]
         except (TypeError, ValueError, KeyError) as error:
             got = f"something else ({error!r})"
         raise InputError(
-            f"the stepper must return (state, history) with shapes {self._shape} and {wanted}: "
+            f"{function.label} must return (state, history) with shapes {self.shape} and {wanted}: "
             f"a row per step and a column per objective; it returned {got}"
         )

@@ -36,6 +36,7 @@ def _in_panels(array: Array, panels: int, lanes: int) -> Array:
 
 class Compiled(Dynamics):
     exact = True
+    pulls_back = True
     subject: Subject | None = None  # what was traced
 
     def __init__(self, code: Code, plain: Dynamics, is_flow: bool) -> None:

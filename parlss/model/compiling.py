@@ -7,6 +7,7 @@ from parlss.errors import ParlssError, describe
 from parlss.model.compiled import Compiled
 from parlss.model.fidelity import agrees_at_start
 from parlss.model.interpreted import Interpreted
+from parlss.native.compiler import FORBIDDEN, can_compile
 from parlss.tracing.code import code_of
 from parlss.tracing.trace import Subject, trace
 
@@ -15,6 +16,8 @@ def compile_faithfully(
     subject: Subject, plain: Interpreted, varied: Sequence[str], u0: Array, is_flow: bool
 ) -> Compiled | str:
     """The model is traced on every call, as a global that it reads may have changed."""
+    if not can_compile():
+        return FORBIDDEN
     layout = plain.layout
     for thorough in (False, True):
         try:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import TINY, Array, rms
+from parlss.arrays import TINY, Array
 from parlss.errors import ComputationError
 from parlss.model.dynamics import Dynamics
 from parlss.model.parameters import Layout
@@ -61,7 +61,7 @@ class Differenced(Dynamics):
     ) -> tuple[Array, Array]:
         dp = np.hstack([np.zeros((len(dp), v.shape[1] - dp.shape[1])), dp])
         # Each column's step moves neither the state nor a parameter by more than its increment.
-        reach = np.vstack([rms(v / self.scale[:, None], axis=0), abs(dp)])
+        reach = np.vstack([self.space.rms(v / self.scale[:, None], axis=0), abs(dp)])
         epsilon = 1 / np.maximum((reach / self.increments[:, None]).max(axis=0), 1e-300)
         base_ends, base_means = known or self.advance(starts, edges)
         ends = np.empty((len(starts), *v.shape))
@@ -83,7 +83,7 @@ class Differenced(Dynamics):
             p[at] += delta
             moved, changed = self.run(u[None], p[None], 0, steps)
             relative = abs(changed[0] - means) / np.maximum(abs(changed[0]), TINY)
-            return rms((moved[0] - end) / scale) or relative.max()
+            return self.space.rms((moved[0] - end) / scale) or relative.max()
 
         deltas = np.ones(len(self.parameters))
         for at in (self.layout.slices[name] for name in self.varied):
@@ -103,13 +103,15 @@ class Differenced(Dynamics):
 
         Neighbouring increments agree best in between, whatever the precision.
         """
-        direction = scale * np.random.default_rng(0).standard_normal(self.size)
+        direction = scale * self.space.generator(0).standard_normal(self.size)
         p = np.tile(self.parameters, (len(INCREMENTS), 1))
         moved = self.run(u + np.outer(INCREMENTS, direction), p, 0, steps)[0]
         slopes = (moved - end) / scale / INCREMENTS[:, None]
-        sizes = np.maximum(rms(slopes[1:], axis=1), 1e-3)  # a block may damp the whole change
-        error = rms(np.diff(slopes, axis=0), axis=1) / sizes
-        is_lost = slopes[0].any() & ~slopes[1:].any(axis=1)
+        sizes = np.maximum(
+            self.space.rms(slopes[1:], axis=1), 1e-3
+        )  # a block may damp the whole change
+        error = self.space.rms(np.diff(slopes, axis=0), axis=1) / sizes
+        is_lost = (self.space.rms(slopes[0]) != 0) & (self.space.rms(slopes[1:], axis=1) == 0)
         error[~np.isfinite(error) | is_lost] = np.inf
         if error.min() > UNSETTLED:
             raise ComputationError(

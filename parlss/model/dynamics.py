@@ -13,6 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from parlss.arrays import Array
+from parlss.runtime.space import WHOLE, Space
 
 # The derivative at 0 from the values at 1 … 6 less the value at 0, to sixth order.
 STENCIL = np.array([6, -15 / 2, 20 / 3, -15 / 4, 6 / 5, -1 / 6])
@@ -41,7 +42,10 @@ class Dynamics(ABC):
     dilates: bool  # an autonomous flow, whose time can be stretched
     dt: float = 1.0
     start: float = 0.0  # the time at step 0
-    exact: bool = False  # derivatives are exact, and `pull_back` exists
+    exact: bool = False  # it is compiled, with exact derivatives of first and second order
+    pulls_back: bool = False  # `pull_back` exists
+    is_costly_to_start: bool = False  # each call may start a program
+    space: Space = WHOLE  # the ranks that share the state; `size` is of this one's part
     smooth: bool = False  # known to have no jumps
     lanes: int = 1  # trajectories that `orbits` advances at once
     may_have_kinks: bool = True
@@ -60,6 +64,11 @@ class Dynamics(ABC):
         other = copy.copy(self)
         vars(other).update(changes)
         return other
+
+    @property
+    def whole_size(self) -> int:
+        """Collective over the state's ranks, as are all the methods that run the model."""
+        return int(self.space.total(np.array(self.size)))
 
     @property
     def field(self) -> Dynamics:

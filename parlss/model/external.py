@@ -17,10 +17,25 @@ import psutil
 from parlss.arrays import Array
 from parlss.errors import ComputationError, InputError
 from parlss.model.parameters import Parameters
+from parlss.runtime.signals import require_no_signal
 from parlss.values import positive
 
-# Left in place, these would make a program that uses MPI try to join our job.
-_LAUNCHER_VARIABLES = ("OMPI_COMM_", "OMPI_MCA_ess", "OMPI_MCA_orte_", "PMI_", "PMIX_", "HYDI_")
+# Left in place, these would make a program that uses MPI try to join our job, and make its own
+# mpiexec or srun take itself for one of our tasks.
+_LAUNCHER_VARIABLES = (
+    *("OMPI_COMM", "OMPI_UNIVERSE", "OMPI_APP", "OMPI_NUM_APP", "OMPI_FIRST", "OMPI_ARGV"),
+    *("OMPI_FILE", "OMPI_MCA_ess", "OMPI_MCA_orte_", "OMPI_MCA_pmix", "OMPI_MCA_initial_wdir"),
+    *(
+        "OMPI_MCA_num_procs",
+        "OMPI_MCA_shmem_RUNTIME",
+        "OMPI_MCA_mpi_oversubscribe",
+        "PRTE_LAUNCHED",
+    ),
+    *("PMI_", "PMIX_", "HYDI_", "MPI_LOCAL", "MPIR_CVAR_CH3_INTERFACE_HOSTNAME"),
+    *("SLURM_STEP", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID", "SLURM_GTIDS"),
+    *("SLURM_TASK_PID", "SLURM_CPU_BIND", "SLURM_PMIX", "SLURM_SRUN_COMM"),
+)
+SIGNAL_DELAY = 1.0  # seconds by which a job's signal may reach the program before it reaches us
 
 
 def external(
@@ -78,12 +93,15 @@ def _call(
                     f"for {u.size} variables and {n} steps"
                 )
         except (OSError, ValueError) as error:
+            require_no_signal(SIGNAL_DELAY)  # SLURM signals every process of a step
             raise ComputationError(f"{words[0]} {error}; {_last_words(folder)}") from None
     return state, history.reshape(n, -1)
 
 
 def _run(words: list[str], folder: Path, timeout: float | None) -> None:
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
+    if "SLURM_JOB_ID" in environment:  # our own step holds the cores, and waits
+        environment.setdefault("SLURM_OVERLAP", "1")
     with (
         open(folder / "stdout", "wb") as out,
         open(folder / "stderr", "wb") as err,

@@ -4,12 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from parlss.arrays import Array
+from parlss.errors import InputError, describe
 from parlss.findings import Finding
 from parlss.model import behaviour
-from parlss.model.black_box import BlackBox
 from parlss.model.dynamics import Dynamics
 from parlss.model.signature import Signed, signed
+from parlss.model.supplied import Supplied
 from parlss.model.system import System
+from parlss.runtime.space import WHOLE, Space
 from parlss.tracing.surroundings import Surroundings
 from parlss.values import positive
 
@@ -21,7 +23,13 @@ class Stepper(System):
 
     The history has a row for each step and a column for each name in `objectives`. A forced
     simulator is `step(u, p, n, t)`; one that is a map, not a flow, needs `discrete=True`.
+
+    `tangent(u, p, n, du, dp)` returns the changes of both. `adjoint(u, p, n, end, history)` takes
+    weights shaped like both, and returns the gradient of their weighted sum in u, and a dict of
+    those in the parameters. If forced, they too take t last.
     """
+
+    space: Space = WHOLE
 
     def __init__(
         self,
@@ -35,12 +43,31 @@ class Stepper(System):
         spinup: float | None = None,
         discrete: bool = False,
         name: str | None = None,
+        tangent: Callable[..., Any] | None = None,
+        adjoint: Callable[..., Any] | None = None,
     ) -> None:
         names = [objectives] if isinstance(objectives, str) else list(objectives)
         name = name or getattr(step, "__name__", "stepper")
         super().__init__(u0, params, names, positive("dt", dt), time, spinup, discrete, name)
         self.step = step
         self._step = signed("the stepper", step, "u, p, n")
+        self._tangent = tangent and signed("the tangent", tangent, "u, p, n, du, dp")
+        self._adjoint = adjoint and signed("the adjoint", adjoint, "u, p, n, end, history")
+
+    @staticmethod
+    def distributed(
+        start: Callable[[Any], Any],
+        params: Mapping[str, Any] | None = None,
+        objectives: Sequence[str] = (),
+        dt: float = 1.0,
+        **keywords: Any,
+    ) -> "Stepper":
+        """A simulator that splits its state among the ranks of an mpi4py communicator.
+
+        `start(comm)` sets one copy up, and returns its `step` and this rank's part of u0; then,
+        if it has them, its tangent and its adjoint. The keywords are those of `Stepper`.
+        """
+        return Distributed(start, params, objectives, dt, **keywords)
 
     @property
     def has_field(self) -> bool:
@@ -54,16 +81,51 @@ class Stepper(System):
         self, p: Array, varied: Sequence[str], objectives: Sequence[str], dt: float | None = None
     ) -> tuple[Dynamics, list[Finding]]:
         read: set[str] = set()
+        space = self.space
+        u0 = self.u0.ravel()
 
         def call(step: Signed) -> Any:
             return step(self.u0.copy(), self.layout.namespace(p.copy()), 1, 0.0)
 
-        step = behaviour.without_unused_time(self._step, call)
-        box = BlackBox(step, self.u0.shape, self.layout, self.objectives, objectives, self.discrete)
-        box = box.replace(parameters=p, varied=list(varied), dt=self.dt)
+        # That trial may fail half way through a call, which would leave other ranks waiting.
+        step = behaviour.without_unused_time(self._step, call) if space.size == 1 else self._step
+        box = Supplied(step, self.u0.shape, self.layout, self.objectives, objectives, self.discrete)
+        box = box.replace(parameters=p, varied=list(varied), dt=self.dt, space=space)
+        box = box.replace(
+            tangent=self._tangent, adjoint=self._adjoint, pulls_back=bool(self._adjoint)
+        )
         surroundings = Surroundings([step.function])
         random_state = surroundings.random_state()
-        behaviour.require_determinism(box.replace(read=read), self.u0.ravel(), REPEATED_STEPS)
-        if surroundings.random_state() != random_state:  # perhaps only for a file's name
-            behaviour.require_determinism(box, self.u0.ravel(), REPEATED_STEPS_IF_RANDOM)
+        behaviour.require_determinism(box.replace(read=read), u0, REPEATED_STEPS)
+        if space.any(surroundings.random_state() != random_state):  # perhaps only for a file's name
+            behaviour.require_determinism(box, u0, REPEATED_STEPS_IF_RANDOM)
+        if self._tangent or self._adjoint:
+            box.require_right_derivatives(u0)
+        read = {name for name in (*varied, "*") if space.any(name in read)}
         return box, behaviour.unread(varied, read)
+
+
+class Distributed(Stepper):
+    """Stands for a simulator until it has its ranks."""
+
+    def __init__(self, start: Callable[[Any], Any], *arguments: Any, **keywords: Any) -> None:
+        if not callable(start):
+            raise InputError(f"start must be a function of a communicator, not {start!r}")
+        keywords.setdefault("name", getattr(start, "__name__", None))
+        super().__init__(lambda u, p, n: None, [0.0], *arguments, **keywords)
+        self._start = start
+        self._arguments = arguments
+        self._keywords = keywords
+
+    def part_on(self, comm: Any, space: Space) -> Stepper:
+        """Collective on `comm`."""
+        try:
+            made = self._start(comm)
+        except (Exception, SystemExit) as error:
+            raise InputError(f"starting the simulator raised {describe(error)}") from error
+        if not isinstance(made, tuple) or not 2 <= len(made) <= 4:
+            raise InputError("start(comm) must return (step, this rank's part of u0)")
+        derivatives = dict(zip(("tangent", "adjoint"), made[2:], strict=False))
+        part = Stepper(made[0], made[1], *self._arguments, **self._keywords | derivatives)
+        part.space = space
+        return part

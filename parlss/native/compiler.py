@@ -2,16 +2,28 @@
 
 import ctypes
 import functools
+import mmap
 import time
 from collections.abc import Callable
 from typing import Any
 
+from parlss.errors import ComputationError
 from parlss.native.builder import Builder
 from parlss.runtime.clock import tally
 
 # Instructions. LLVM's usual passes take time as the square of a function's length: five seconds
 # for a spectral step's 36,000, whose loops are vectors already.
 LONG = 12_000
+FORBIDDEN = "this host forbids code that is compiled at run time"
+
+
+def can_compile() -> bool:
+    """Whether memory that was written may then be run. LLVM does not check, and would crash."""
+    protect = ctypes.CDLL(None).mprotect
+    protect.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+    with mmap.mmap(-1, mmap.PAGESIZE, flags=mmap.MAP_PRIVATE) as page:
+        address = ctypes.addressof(ctypes.c_char.from_buffer(page))
+        return protect(address, mmap.PAGESIZE, mmap.PROT_READ | mmap.PROT_EXEC) == 0
 
 
 def _optimise(module: Any, machine: Any, is_long: bool) -> None:
@@ -63,6 +75,8 @@ class Kernel:
     """The compiled form of `write(builder, *sizes)`. It takes numbers and C-ordered arrays."""
 
     def __init__(self, write: Callable[..., None], *sizes: Any) -> None:
+        if not can_compile():
+            raise ComputationError(f"{FORBIDDEN}, and this step needs it; use another host")
         k = Builder()
         write(k, *sizes)
         self._engine = _engine(k.text())
@@ -92,3 +106,15 @@ class Kernel:
 def kernel(write: Callable[..., None]) -> Callable[..., Kernel]:
     """Decorator: `name(*sizes)` gives the kernel for those sizes, compiled on first use."""
     return functools.lru_cache(maxsize=64)(functools.partial(Kernel, write))
+
+
+def kernel_or(plain: Callable[..., int]) -> Callable[[Callable[..., None]], Callable[..., Any]]:
+    """Like `kernel`. Where compiling is forbidden, `plain(*sizes, *arguments)` runs instead."""
+
+    def decorate(write: Callable[..., None]) -> Callable[..., Any]:
+        def made(*sizes: Any) -> Callable[..., int]:
+            return Kernel(write, *sizes) if can_compile() else functools.partial(plain, *sizes)
+
+        return functools.lru_cache(maxsize=64)(made)
+
+    return decorate

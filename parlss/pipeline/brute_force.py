@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parlss.arrays import TINY, Array, rms
+from parlss.arrays import TINY, Array
 from parlss.errors import ComputationError
 from parlss.estimators import slopes
 from parlss.estimators.slopes import STEPS, Slope
@@ -45,7 +45,7 @@ def default_step(dynamics: Dynamics, plan: PilotResult, at: slice) -> float:
     starts = np.vstack([plan.start, ends[:-1]])
     v = np.zeros((dynamics.size, 1))
     moved = dynamics.propagate(starts, edges, v, dp, (ends, means))[0][..., 0]
-    response = rms(moved / plan.scale)
+    response = dynamics.space.rms(moved / plan.scale)
     size = abs(dynamics.parameters[at]).max()
     if size:
         return min(RELATIVE_STEP * size, 8 / max(response, TINY))

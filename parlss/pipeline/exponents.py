@@ -16,7 +16,7 @@ from parlss.pipeline.problem import Problem, describe_problem
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid, portion
 from parlss.runtime.record import Record, broadcast_record
-from parlss.runtime.resources import memory_per_rank
+from parlss.runtime.resources import free_memory
 from parlss.trajectory.integrate import orbit
 from parlss.trajectory.pilot import PilotResult
 from parlss.trajectory.segment import integrate_segment
@@ -32,8 +32,8 @@ EXACT_SPREAD, DIFFERENCED_SPREAD = 16, 5
 def compute_spectrum(problem: Problem, count: int, loop: ChunkedLoop) -> Spectrum:
     """Collective."""
     team = loop.team
-    m = problem.dynamics.size
-    free_numbers = team.min(memory_per_rank(team.on_this_node())) / 8
+    m = int(team.space.max(problem.dynamics.size))
+    free_numbers = free_memory(team) / 8
     if FRAME_COPIES * m * count > free_numbers:
         raise InputError(f"{count} tangents of {m} variables do not fit in memory; lower --count")
     with team.together():
@@ -63,7 +63,7 @@ def _resolving_block(dynamics: Dynamics, pilot: PilotResult, count: int) -> int:
     """Steps between QR factorisations, such that rounding does not hide the last direction."""
     edges = np.arange(33) * max(1, pilot.block_steps // 32)
     ends, means = orbit(dynamics, pilot.start, edges)
-    frame = random_frame(dynamics.size, count)
+    frame = random_frame(dynamics.size, count, space=dynamics.space)
     logs = growth(dynamics, np.vstack([pilot.start, ends]), edges, means, frame)[0]
     spread = np.ptp(np.append(logs.mean(axis=0), 0.0)) / edges[1]
     widest = EXACT_SPREAD if dynamics.exact else DIFFERENCED_SPREAD
@@ -83,7 +83,12 @@ def _rates(problem: Problem, pilot: PilotResult, count: int, loop: ChunkedLoop) 
             logs, frame = growth(dynamics, *segment.at(part), frame)
             return {"logs": logs}, frame
 
-        rows, _ = loop.run("exponents", segment.known, compute, random_frame(dynamics.size, count))
+        rows, _ = loop.run(
+            "exponents",
+            segment.known,
+            compute,
+            random_frame(dynamics.size, count, space=dynamics.space),
+        )
     average = Average("taper", grid, blocks, pilot.correlation_steps, team)
     durations = np.diff(grid.edges(blocks))[:, None] * dynamics.dt
     exponents, errors = average.with_error(
@@ -99,7 +104,7 @@ def _rates(problem: Problem, pilot: PilotResult, count: int, loop: ChunkedLoop) 
 def _spectrum(problem: Problem, pilot: PilotResult, rates: Record) -> Spectrum:
     exponents = rates["exponents"]
     errors = rates["errors"]
-    is_complete = len(exponents) == problem.dynamics.size
+    is_complete = len(exponents) == problem.dynamics.whole_size
     findings = problem.findings + pilot.findings + findings_of(rates["findings"])
     if not is_complete and exponents.sum() >= 0:
         message = f"{len(exponents)} exponents are too few to give the dimension; raise --count"

@@ -7,7 +7,7 @@ from parlss.estimators.base import TrajectoryEstimate
 from parlss.estimators.ensemble import Ensemble
 from parlss.findings import Finding
 from parlss.native.dense import INLINE
-from parlss.pipeline.resuming import load_estimate, load_pilot
+from parlss.pipeline.resuming import load_estimate, load_pilot, with_more_ranks
 from parlss.pipeline.session import Session
 from parlss.pipeline.setup import RunSetup
 from parlss.result import Fields
@@ -55,14 +55,18 @@ def for_each_trajectory(setup: RunSetup, session: Session, pilot: Pilot, solve: 
         for index in indices:
             if options.trajectories > 1:
                 session.progress.label = f"trajectory {index + 1} of {options.trajectories}, "
-            store = setup.identity and CheckpointStore(options.checkpoint, setup.identity, index)
+            store = setup.identity and CheckpointStore(
+                options.checkpoint, setup.identity, index, group.space
+            )
             job = Job(index, ChunkedLoop(group, session.progress, store or None), session.clock)
             finished = _finish(setup, job, pilot, solve)
             if finished and index == 0:
                 fields = finished[1]
             if finished and group.is_first:
                 ensemble.add(index, finished[0])
-    return ensemble.join(session.team), fields
+    # Each part of a split state has watched its own variables; the first speaks for all.
+    record = broadcast_record(group.space, ensemble.join(session.team))
+    return TrajectoryEstimate.from_record(record), fields
 
 
 def _finish(setup: RunSetup, job: Job, run_pilot: Pilot, solve: Solve) -> Finished | None:
@@ -76,12 +80,12 @@ def _finish(setup: RunSetup, job: Job, run_pilot: Pilot, solve: Solve) -> Finish
         if job.team.is_first and store and not gives_fields:
             saved = load_estimate(store)
         if job.team.is_first and saved is None:
-            pilot = _resumed_pilot(job, run_pilot)
+            pilot = _resumed_pilot(job, run_pilot, setup)
     if job.team.max(saved is not None):
         return (saved, None) if saved else None
     pilot = PilotResult.from_record(broadcast_record(job.team, pilot))
     blocks = Grid(setup.problem.timing.steps, pilot.block_steps).blocks
-    team = job.team.first(pilot.subdomains or blocks)
+    team = job.team.first(len(pilot.bounds(blocks)) - 1 if pilot.subdomains else blocks)
     with job.team.together():
         if team is None:
             return None
@@ -96,11 +100,13 @@ def _finish(setup: RunSetup, job: Job, run_pilot: Pilot, solve: Solve) -> Finish
     return estimate, fields
 
 
-def _resumed_pilot(job: Job, run_pilot: Pilot) -> PilotResult:
+def _resumed_pilot(job: Job, run_pilot: Pilot, setup: RunSetup) -> PilotResult:
     store = job.loop.store
     if store and (saved := load_pilot(store)):
-        return saved
-    pilot = run_pilot(job.index, job.loop)
+        done = store.pieces(f"{setup.scheme.name}*")
+        pilot = with_more_ranks(saved, setup.problem.timing.steps, job.team.size, done)
+    else:
+        pilot = run_pilot(job.index, job.loop)
     if store:
         store.save("plan", vars(pilot))
     return pilot

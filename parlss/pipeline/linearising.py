@@ -15,11 +15,11 @@ def obtain_segment(setup: RunSetup, pilot: PilotResult, job: Job) -> Segment:
     problem = setup.problem
     setup.require_room(pilot, job.team.size)
     grid = Grid(problem.timing.steps, pilot.block_steps)
-    parts = pilot.subdomains or job.team.size
-    own = portion(parts, job.team.size, job.team.rank)
-    first = portion(grid.blocks, parts, own[0])
-    last = portion(grid.blocks, parts, own[-1])
-    blocks = range(first.start, last.stop)
+    blocks = portion(grid.blocks, job.team.size, job.team.rank)
+    if pilot.subdomains:
+        bounds = pilot.bounds(grid.blocks)
+        own = portion(len(bounds) - 1, job.team.size, job.team.rank)
+        blocks = range(bounds[own.start], bounds[own.stop])
     dynamics = pilot.apply(problem.dynamics)
     with job.clock.phase("trajectory"):
         if problem.source is None:

@@ -49,6 +49,7 @@ class Options:
     progress: bool = False
     petsc_options: Sequence[str] = ()
     response: str = "shadowing"
+    space_ranks: int = 1
 
 
 def checked(given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> Options:
@@ -60,14 +61,14 @@ def checked(given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> O
 
 
 def _check(name: str, value: Any) -> Any:
-    flag = f"--{name}"
+    flag = f"--{name.replace('_', '-')}"
     if name in CHOICES and not (isinstance(value, str) and value in CHOICES[name]):
         raise unknown(name, value, CHOICES[name])
     if name in ("time", "dt", "alpha", "spinup"):
         return positive(flag, value, zero=name == "spinup")
     if name == "regularization" and not (isinstance(value, str) and value == "auto"):
         return positive(f"{flag}, unless 'auto',", value, zero=True)
-    if name in ("block", "directions", "trajectories", "seed"):
+    if name in ("block", "directions", "trajectories", "seed", "space_ranks"):
         return whole(flag, value, least=0 if name == "seed" else 1)
     if name == "set" and not isinstance(value, Mapping):
         raise InputError(f"set must map parameter names to values, not {value!r}")

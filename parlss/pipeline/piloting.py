@@ -17,7 +17,7 @@ from parlss.trajectory.integrate import initial_state, orbit
 from parlss.trajectory.invariant import is_unstable
 from parlss.trajectory.pilot import PilotResult, PilotSample
 from parlss.trajectory.scales import balanced
-from parlss.trajectory.walls import HEADROOM, HEADROOM_IN_CHAOS, find_walls, local_scales
+from parlss.trajectory.walls import HEADROOM, HEADROOM_IN_CHAOS, find_walls, local_scales, walk
 
 PICTURE_POINTS, PICTURE_NUMBERS = 4000, 2**17  # the most states, and numbers, behind the picture
 PICTURE_SPACING = 1 / 6  # in `motion_steps`, at which a line looks smooth
@@ -48,8 +48,7 @@ def run_pilot(
     walls = np.zeros(0)
     headroom = HEADROOM_IN_CHAOS
     if integrates:
-        if np.isfinite(sample.motion_steps):
-            walls = find_walls(dynamics, start, pilot.surveyed_steps(dynamics, problem.timing))
+        walls = _walls(dynamics, sample, problem)
         dynamics, sample = _balanced(problem, dynamics, sample, walls)
         loop.team.check()
         scales = partial(local_scales, sample.scale, walls, headroom)
@@ -120,6 +119,15 @@ def _settle(
     return sample, magnitudes, [Finding("unstable set", message, voids=is_stuck)]
 
 
+def _walls(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array:
+    if np.isinf(sample.motion_steps) or dynamics.space.size > 1:
+        return np.zeros(0)
+    if dynamics.is_costly_to_start:
+        return find_walls(dynamics, sample.states, sample.edges)
+    steps = pilot.surveyed_steps(dynamics, problem.timing)
+    return find_walls(dynamics, *walk(dynamics, sample.states[0], steps))
+
+
 def _calibrated(dynamics: Dynamics, u: Array, sample: PilotSample, integrates: bool) -> Dynamics:
     steps = int(sample.edges[1]) if integrates else 1
     increments = dynamics.calibrate(u, sample.scale, steps)
@@ -135,7 +143,7 @@ def _balanced(
     there = dynamics.replace(start=dynamics.start + sample.edges[first] * dynamics.dt)
     steps = int(min(sample.edges[1], 1 + sample.motion_steps))
     scale = balanced(there, start, steps, list(problem.model.layout.slices.values()))
-    if (scale == sample.scale).all():
+    if not dynamics.space.any(scale != sample.scale):
         return dynamics, sample
     sample = replace(sample, scale=scale)
     return _calibrated(dynamics, sample.states[0], sample, integrates=True), sample

@@ -13,7 +13,7 @@ from parlss.model.loader import load_model
 from parlss.model.system import System
 from parlss.pipeline.options import Options
 from parlss.runtime.record import broadcast_record
-from parlss.runtime.resources import memory_per_rank
+from parlss.runtime.resources import free_memory
 from parlss.runtime.team import Team
 from parlss.trajectory.source import Source
 from parlss.trajectory.timing import Timing, TimingRequest, choose_timing, timing_of_source
@@ -44,7 +44,7 @@ def pose(model: System, options: Options, team: Team) -> Problem:
     """Collective."""
     limit = np.inf
     if options.trajectory is not None:  # unpacking holds the bytes and the numbers at once
-        limit = memory_per_rank(team.on_this_node()) / 2
+        limit = free_memory(team) / 2
     with team.together(alarm=False):
         varied = selection("parameter", options.wrt, list(model.params))
         objectives = selection("objective", options.objective, model.objectives)

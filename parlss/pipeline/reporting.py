@@ -20,7 +20,7 @@ from parlss.pipeline.options import Options
 from parlss.pipeline.session import Session
 from parlss.pipeline.setup import RunSetup
 from parlss.result import Fields, Nested, Result
-from parlss.runtime.launch import mpi
+from parlss.runtime.launch import started_mpi
 from parlss.runtime.team import Team
 from parlss.version import __version__
 
@@ -37,7 +37,9 @@ def summarise(
     objectives = setup.method.objectives
     varied = setup.method.columns.varied
     nothing = np.zeros(0)
-    conclusion = Conclusion(nothing, nothing, nothing, setup.problem.findings + found.findings)
+    conclusion = Conclusion(
+        nothing, nothing, nothing, setup.problem.findings + session.findings + found.findings
+    )
     for part in setup.parts:
         conclusion = part.conclude(setup.method, found, conclusion)
     mean, mean_error = found.measured["mean"].tolist()
@@ -53,7 +55,7 @@ def summarise(
         trust=_verdicts(conclusion, objectives, setup.method.names),
         regularization=dict(zip(varied.shapes, found.worst["gamma"].tolist(), strict=True)),
         warnings=messages(conclusion.findings),
-        ranks=session.team.size,
+        ranks=session.team.size * session.team.space.size,
         steps=setup.problem.timing.steps,
         solver={
             "backend": session.backend,
@@ -88,6 +90,7 @@ def _resolved_options(setup: RunSetup, found: TrajectoryEstimate) -> dict[str, A
         "block": found.settings["block"],
         "directions": found.settings["directions"] or None,
         "solver": setup.method.backend,
+        "space_ranks": options.space_ranks,
         "trajectories": options.trajectories,
         "trajectory": source and source.name,
         "petsc_options": list(options.petsc_options),
@@ -98,7 +101,7 @@ def _resolved_options(setup: RunSetup, found: TrajectoryEstimate) -> dict[str, A
 def versions(backend: str) -> dict[str, str]:
     found = {"parlss": __version__, "python": platform.python_version(), "numpy": np.__version__}
     found |= {n: sys.modules[n].__version__ for n in ("scipy", "llvmlite") if n in sys.modules}
-    if MPI := mpi():
+    if MPI := started_mpi():
         vendor, number = MPI.get_vendor()
         found["mpi"] = f"{vendor} {'.'.join(map(str, number))}"
     return found | ({"petsc": petsc.version()} if backend == "petsc" else {})

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from parlss.pipeline.problem import Problem
 from parlss.result import is_voiding
 from parlss.runtime import checkpoint
 from parlss.runtime.checkpoint import CheckpointStore
+from parlss.runtime.partition import Grid, portion
 from parlss.runtime.record import Record, broadcast_record
 from parlss.runtime.team import Team
 from parlss.tracing.code import fingerprint
@@ -63,6 +65,8 @@ def _claim(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
     identity = {name: x for name, x in settings.items() if name not in ("chosen", "params")}
     if identity["response"] == "shadowing":  # the only one in format 1
         del identity["response"]
+    if problem.options.space_ranks > 1:
+        identity["space_ranks"] = problem.options.space_ranks
     identity |= {f"parameter {name}": value for name, value in settings["params"].items()}
     identity[MODEL_HASH] = _model_hash(problem.dynamics, u0)
     identity["u0's hash"] = hashlib.sha256(u0.astype("<f8").tobytes()).hexdigest()
@@ -108,6 +112,25 @@ def load_pilot(store: CheckpointStore) -> PilotResult | None:
         record["findings"] = _findings_of_format_1(record.pop("warnings"))
         record = {_PILOT_NAMES_OF_FORMAT_1.get(name, name): x for name, x in record.items()}
     return PilotResult.from_record(record) if record else None
+
+
+def with_more_ranks(pilot: PilotResult, steps: int, ranks: int, done: list[range]) -> PilotResult:
+    """The plan, with the blocks that are still to do cut among any ranks that it had not."""
+    if not pilot.subdomains:
+        return pilot
+    bounds = pilot.bounds(Grid(steps, pilot.block_steps).blocks)
+    stops = [piece.stop for piece in done]
+    left = [range(max([a, *(x for x in stops if a < x <= b)]), b) for a, b in pairwise(bounds)]
+    shares = [1] * len(left)
+    for _ in range(ranks - len(left)):
+        busiest = max(range(len(left)), key=lambda i: len(left[i]) / shares[i])
+        shares[busiest] += len(left[busiest]) > shares[busiest]
+    cuts = [
+        x[portion(len(x), n, i).start]
+        for x, n in zip(left, shares, strict=True)
+        for i in range(1, n)
+    ]
+    return replace(pilot, cuts=np.array([*pilot.cuts, *cuts], dtype=int))
 
 
 def load_estimate(store: CheckpointStore) -> TrajectoryEstimate | None:

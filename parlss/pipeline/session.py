@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from parlss.errors import InputError
+from parlss.findings import Finding
 from parlss.kkt import petsc
+from parlss.native.compiler import FORBIDDEN, can_compile
 from parlss.pipeline.options import Options
 from parlss.runtime.clock import Clock
 from parlss.runtime.progress import Progress
@@ -19,6 +21,7 @@ class Session:
     clock: Clock
     progress: Progress
     backend: str
+    findings: list[Finding]
 
 
 @contextlib.contextmanager
@@ -27,22 +30,38 @@ def open_session(options: Options, team: Team) -> Iterator[Session]:
     clock = Clock()
     with contextlib.ExitStack() as stack:
         progress = stack.enter_context(Progress(options.progress and team.is_first))
-        stack.enter_context(stopping_on_signals(team, bool(options.checkpoint)))
-        backend = _backend(options)
+        stack.enter_context(stopping_on_signals(bool(options.checkpoint)))
+        backend, findings = _backend(options, team)
         if backend == "petsc":
             with clock.phase("setup"):
                 stack.enter_context(petsc.options(team, options.petsc_options))
-        yield Session(team, clock, progress, backend)
+        yield Session(team, clock, progress, backend, findings)
+        team.pause()  # a signal that came during the last steps
 
 
-def _backend(options: Options) -> str:
+def _backend(options: Options, team: Team) -> tuple[str, list[Finding]]:
+    insists = options.solver == "petsc" or bool(options.petsc_options)
     if options.solver == "petsc" and not petsc.is_installed():
         raise InputError(
             "petsc4py is not installed; install parlss's `petsc` extra, or use --solver direct"
         )
-    backend = "petsc" if options.solver != "direct" and petsc.is_installed() else "direct"
-    if options.petsc_options and backend == "direct":
-        raise InputError(
-            "PETSc options were given, but the solver is `direct`; drop them or use PETSc"
-        )
-    return backend
+    if not team.min(can_compile()):
+        if insists:
+            raise InputError(
+                f"{FORBIDDEN}, which PETSc's matrix is built with; use --solver direct"
+            )
+        message = f"{FORBIDDEN}, so everything runs in Python, hundreds of times slower"
+        return "direct", [Finding("tracing", message)]
+    if options.solver == "direct" or not petsc.is_installed():
+        if options.petsc_options:
+            raise InputError(
+                "PETSc options were given, but the solver is `direct`; drop them or use PETSc"
+            )
+        return "direct", []
+    if petsc.can_start(team):
+        return "petsc", []
+    message = (
+        "PETSc had to start on single ranks, so PETSc.COMM_WORLD is not the whole job; if you use "
+        "it yourself, import petsc4py.PETSc on all ranks first"
+    )
+    return ("petsc", [Finding("petsc", message)]) if insists else ("direct", [])

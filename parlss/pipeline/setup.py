@@ -16,7 +16,7 @@ from parlss.pipeline.resuming import claim_checkpoint, with_stored_timing
 from parlss.pipeline.session import Session
 from parlss.runtime.atomic import require_writable
 from parlss.runtime.partition import Grid
-from parlss.runtime.resources import memory_per_rank
+from parlss.runtime.resources import free_memory
 from parlss.schemes import SCHEMES, default_scheme
 from parlss.schemes.base import Scheme, SchemeRequest, Sizes
 from parlss.schemes.columns import Columns
@@ -44,8 +44,9 @@ class RunSetup:
 
     def require_room(self, pilot: PilotResult, ranks: int) -> None:
         dynamics = self.problem.dynamics
+        size = int(dynamics.space.max(dynamics.size))
         demand = Demand(
-            Sizes(dynamics.size, pilot.directions, self.method.columns.count, self.keeps_v),
+            Sizes(size, pilot.directions, self.method.columns.count, self.keeps_v),
             Grid(self.problem.timing.steps, pilot.block_steps),
             ranks,
             dynamics.objectives,
@@ -61,7 +62,7 @@ def prepare(model: System, options: Options, session: Session) -> RunSetup:
     """Collective. Everything that can be refused is refused here, or when the pilot ends."""
     team = session.team
     with session.clock.phase("setup"):
-        free_bytes = float(team.min(memory_per_rank(team.on_this_node())))
+        free_bytes = free_memory(team)
         request = SchemeRequest(model.has_field, options.block, options.directions)
         scheme = _scheme(model, options, has_every_step=False)
         with team.together(alarm=False):
@@ -85,6 +86,10 @@ def prepare(model: System, options: Options, session: Session) -> RunSetup:
 
 
 def _scheme(model: System, options: Options, has_every_step: bool) -> type[Scheme]:
+    if options.space_ranks > 1 and options.scheme and not SCHEMES[options.scheme].splits_space:
+        raise InputError(
+            f"the {options.scheme} scheme needs the whole state on one rank; drop --scheme"
+        )
     if options.scheme:
         return SCHEMES[options.scheme]
     has_every_step &= model.has_field and options.response == "shadowing"
@@ -111,7 +116,7 @@ def _method(problem: Problem, backend: str) -> Method:
     adjoint = has_more_entries if options.mode == "auto" else options.mode == "adjoint"
     has_arrays = varied.size > len(varied.shapes)
     is_cheap = options.response != "shadowing" and varied.size <= FEW * problem.dynamics.size
-    pulls_back = adjoint and problem.dynamics.exact and has_arrays and not is_cheap
+    pulls_back = adjoint and problem.dynamics.pulls_back and has_arrays and not is_cheap
     columns = Columns(layout, varied, complete=not pulls_back)
     return Method(
         problem.objectives,

@@ -7,6 +7,7 @@ Each file ends with a SHA-256 of its run, its name and its contents.
 import contextlib
 import hashlib
 import json
+import os
 import re
 import shutil
 from collections.abc import Mapping
@@ -17,6 +18,7 @@ from parlss.arrays import Array, Arrays
 from parlss.errors import ComputationError, InputError
 from parlss.runtime.atomic import replacing, require_writable
 from parlss.runtime.record import decode, encode
+from parlss.runtime.space import WHOLE, Space
 
 FORMAT, VERSION, MANIFEST = "parlss-checkpoint", 2, "checkpoint.json"
 
@@ -83,9 +85,12 @@ def keep_only_states(directory: str) -> None:
 
 
 class CheckpointStore:
-    """One trajectory's files."""
+    """One trajectory's files. Where the state is split, a file counts only if every part has it."""
 
-    def __init__(self, directory: str, run: Mapping[str, Any], index: int) -> None:
+    def __init__(
+        self, directory: str, run: Mapping[str, Any], index: int, space: Space = WHOLE
+    ) -> None:
+        self._space = space
         self._folder = Path(directory) / f"trajectory-{index}"
         self._key = f"{_digest(run)}/{index}/"
         self.damaged = False
@@ -113,6 +118,10 @@ class CheckpointStore:
 
     def load(self, name: str) -> dict[str, Any] | None:
         """The record, or None if it is absent or damaged."""
+        record = self._own(name)
+        return None if self._space.any(record is None) else record
+
+    def _own(self, name: str) -> dict[str, Any] | None:
         path = self._path(name)
         if not path.exists():
             return None
@@ -124,8 +133,11 @@ class CheckpointStore:
         return None
 
     def pieces(self, kind: str) -> list[range]:
-        names = (path.name for path in self._folder.glob("work/*"))
-        found = (re.fullmatch(rf"{re.escape(kind)}\.(\d+)-(\d+)", name) for name in names)
+        """Of that kind; * stands for any text."""
+        own = "/".join(sorted(path.name for path in self._folder.glob("work/*")))
+        names = self._space.broadcast(os.fsencode(own)).decode(errors="replace").split("/")
+        pattern = re.escape(kind).replace(r"\*", ".*")
+        found = (re.fullmatch(rf"{pattern}\.(\d+)-(\d+)", name) for name in names)
         return [range(int(match[1]), int(match[2])) for match in found if match]
 
     def save_piece(self, kind: str, blocks: range, rows: Arrays, carry: Array) -> None:

@@ -1,10 +1,25 @@
 """Starts MPI, and checks it against what the launcher meant to start."""
 
 import os
+import sys
 from dataclasses import dataclass
 from typing import Any
 
 from parlss.errors import InputError
+
+# The step ids from here on are SLURM's own, such as that of the shell that salloc starts.
+SPECIAL_STEPS = 0xFFFFFFF0
+# Variables of launchers that do not say how many tasks they started, in a way that we know.
+OTHER_LAUNCHERS = (
+    "PMI_",
+    "PMIX_RANK",
+    "PALS_",
+    "ALPS_APP",
+    "FLUX_TASK",
+    "JSM_",
+    "MV2_COMM",
+    "MP_CHILD",
+)
 
 
 @dataclass(frozen=True)
@@ -20,10 +35,13 @@ def launch() -> Launch:
     sources = [
         ("Open MPI's mpiexec", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
         ("a PMI launcher, such as MPICH's mpiexec", "PMI_SIZE", "PMI_RANK"),
-        ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
     ]
+    step = env.get("SLURM_STEP_ID", "")
+    is_shell = bool(step) and not (step.isdigit() and int(step) < SPECIAL_STEPS)
+    if not is_shell:
+        sources.append(("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"))
     # A batch script has SLURM_NTASKS too, yet is one process; only a step has a step's id.
-    if "SLURM_STEP_ID" in env or env.get("SLURM_PROCID", "0") != "0":
+    if (step and not is_shell) or env.get("SLURM_PROCID", "0") != "0":
         sources.append(("srun", "SLURM_NTASKS", "SLURM_PROCID"))
     for launcher, tasks, task in sources:
         if env.get(tasks, "").isdigit():
@@ -34,15 +52,35 @@ def launch() -> Launch:
 
 def mpi() -> Any:
     """mpi4py's MPI module, or None where there is no MPI library."""
+    if started_mpi():
+        return started_mpi()
+    # Inside a step, Open MPI takes even one process for a task of srun's, and aborts.
+    hidden = {k: x for k, x in os.environ.items() if k.startswith("SLURM_") and _is_alone()}
+    for name in hidden:
+        del os.environ[name]
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError):
         return None
+    finally:
+        os.environ.update(hidden)
     return MPI
 
 
+def started_mpi() -> Any:
+    """Like `mpi`, but None unless something has started MPI already."""
+    return sys.modules.get("mpi4py.MPI")
+
+
+def _is_alone() -> bool:
+    is_launched = any(name.startswith(OTHER_LAUNCHERS) for name in os.environ)
+    return launch().tasks == 1 and not is_launched
+
+
 def world() -> Any:
-    """The communicator of all ranks, or None for one process without MPI."""
+    """The communicator of all ranks, or None for one process that has not started MPI."""
+    if not started_mpi() and _is_alone():
+        return None
     MPI = mpi()
     started = launch()
     if started.tasks > 1 and MPI is None:

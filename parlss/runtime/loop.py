@@ -47,25 +47,32 @@ class ChunkedLoop:
         """
         rows = _Rows(kind, blocks, carry, self.store if save else None)
         count = 1
-        while rows.done < blocks.stop:
-            try:
+        try:
+            while rows.done < blocks.stop:
                 self.team.check()
-            except Interrupted:
-                rows.save()
-                raise
-            if rows.restore():
-                continue
-            part = range(rows.done, min(rows.done + count, rows.next_stored))
-            start = perf_counter()
-            rows.append(part.stop, *compute(part, rows.carry))
-            now = perf_counter()
-            affordable = len(part) * CHUNK_SECONDS / max(now - start, 1e-6)
-            count = max(1, min(int(affordable), CHUNK_BYTES // block_bytes))
-            if now - rows.saved_at > min(max((now - self._start) / 10, SOONEST_SAVE), LATEST_SAVE):
-                rows.save()
-            self.progress.update(kind.partition("_")[0], (part.stop - blocks.start) / len(blocks))
+                if not rows.restore():
+                    part = range(rows.done, min(rows.done + count, rows.next_stored))
+                    affordable = self._advance(rows, part, compute)
+                    count = max(1, min(affordable, CHUNK_BYTES // block_bytes))
+                    count = int(self.team.space.min(count))
+                    self.progress.update(
+                        kind.partition("_")[0], (part.stop - blocks.start) / len(blocks)
+                    )
+        except Interrupted:
+            rows.save()
+            raise
         rows.save()
         return rows.arrays, rows.carry
+
+    def _advance(self, rows: "_Rows", part: range, compute: Compute) -> int:
+        """Compute these blocks, and give how many the next chunk can afford."""
+        start = perf_counter()
+        rows.append(part.stop, *compute(part, rows.carry))
+        now = perf_counter()
+        interval = min(max((now - self._start) / 10, SOONEST_SAVE), LATEST_SAVE)
+        if self.team.space.any(now - rows.saved_at > interval):
+            rows.save()
+        return int(len(part) * CHUNK_SECONDS / max(now - start, 1e-6))
 
 
 class _Rows:

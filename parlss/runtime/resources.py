@@ -10,17 +10,39 @@ from typing import Any
 
 import psutil
 
+from parlss.runtime.team import Team
+
+
+def free_memory(team: Team) -> float:
+    """Collective. The least of the ranks' `memory_per_rank`."""
+    own = memory_per_rank(team.on_this_node() * team.space.on_this_node())
+    return float(team.space.min(team.min(own)))
+
 
 def memory_per_rank(ranks_on_node: int) -> float:
     """Bytes that this rank can still allocate, within any limit on its job or process."""
     node = float(psutil.virtual_memory().available)
     for path in _control_group_limits():
         with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-            node = min(node, float(path.read_text()))
+            node = min(node, float(path.read_text()) - _held(path))
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     if limit == resource.RLIM_INFINITY:
         return node / ranks_on_node
     return min(node / ranks_on_node, limit - psutil.Process().memory_info().vms)
+
+
+def _held(limit: Path) -> float:
+    """What that control group holds already, less the files' cache, which gives way."""
+    is_old = limit.name != "memory.max"
+    try:
+        used = float(
+            limit.with_name("memory.usage_in_bytes" if is_old else "memory.current").read_text()
+        )
+        stated = dict(map(str.split, limit.with_name("memory.stat").read_text().splitlines()))
+    except OSError:
+        return 0.0
+    names = [f"{'total_' * is_old}{kind}_file" for kind in ("active", "inactive")]
+    return max(0.0, used - sum(float(stated.get(name, 0)) for name in names))
 
 
 @functools.cache

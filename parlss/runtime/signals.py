@@ -2,36 +2,64 @@
 
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from types import FrameType
 
-from parlss.runtime.team import Team
+from parlss.errors import Interrupted
 
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
-_held: list[int] = []
+
+
+@dataclass
+class _Listener:
+    """A signal is the process's, so nested calls share it."""
+
+    depth: int = 0
+    pending: str | None = None
+
+    def note(self, number: int, frame: FrameType | None) -> None:
+        self.pending = signal.Signals(number).name
+
+
+_listener = _Listener()
 
 
 def hold_signals() -> None:
     """From now on, keep these signals for `stopping_on_signals` rather than die of them."""
     for number in _SIGNALS:
-        signal.signal(number, lambda number, frame: _held.append(number))
+        signal.signal(number, _listener.note)
+
+
+def require_no_signal(patience: float = 0.0) -> None:
+    """Raise Interrupted if one has come, or comes within so many seconds."""
+    if not _listener.depth:
+        return
+    deadline = time.monotonic() + patience
+    while not _listener.pending and time.monotonic() < deadline:
+        time.sleep(0.01)
+    if _listener.pending:
+        raise Interrupted(
+            f"stopped by {_listener.pending}; the checkpoint is saved, and the same command "
+            "resumes from it"
+        )
 
 
 @contextmanager
-def stopping_on_signals(team: Team, enabled: bool) -> Iterator[None]:
-    """In the body, SIGTERM and SIGUSR1 make the next `Team.check` raise Interrupted."""
-
-    def note(number: int, frame: FrameType | None) -> None:
-        team.signal = signal.Signals(number).name
-
-    enabled = enabled and threading.current_thread() is threading.main_thread()
-    numbers = _SIGNALS if enabled else ()
-    earlier = {number: signal.signal(number, note) for number in numbers}
-    if enabled and _held:
-        note(_held.pop(), None)
+def stopping_on_signals(enabled: bool) -> Iterator[None]:
+    """In the body, SIGTERM and SIGUSR1 make the next `require_no_signal` raise."""
+    if not enabled or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = {number: signal.signal(number, _listener.note) for number in _SIGNALS}
+    _listener.depth += 1
     try:
         yield
     finally:
+        _listener.depth -= 1
+        if not _listener.depth:
+            _listener.pending = None
         for number, handler in earlier.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)

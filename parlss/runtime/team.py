@@ -12,29 +12,35 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
-from parlss.errors import ComputationError, InputError, Interrupted, ParlssError, describe
+from parlss.errors import InputError, ParlssError
+from parlss.runtime.failures import (
+    Alarmed,
+    Cancelled,
+    agreed,
+    agreed_in,
+    as_ours,
+    marked,
+    together_in,
+)
 from parlss.runtime.launch import mpi, world
+from parlss.runtime.signals import require_no_signal
+from parlss.runtime.space import WHOLE, Space
 from parlss.runtime.transport import Transport
 
-
-class Alarmed(ParlssError):
-    """Another rank has failed, and will say why."""
-
-
-# Where ranks fail differently, the earlier kind is the one reported.
-_KINDS = (InputError, ComputationError, Interrupted, Alarmed)
 _ALARM = 1  # the tag of the empty message that stops a busy rank
 
 
 class Team(Transport):
-    """`root` is the team of the whole call, of which this one is a part."""
+    """`root` is the team of the whole call, of which this one is a part.
 
-    def __init__(self, comm: Any = None, root: Team | None = None) -> None:
+    Where a state is split, each rank has its peers in `space`. They belong to teams of their own,
+    which do all that this one does, at the same time.
+    """
+
+    def __init__(self, comm: Any = None, root: Team | None = None, space: Space = WHOLE) -> None:
         super().__init__(comm)
         self.root = root or self
-        self.signal: str | None = None  # set by a signal handler, on the root team
+        self.space: Space = root.space if root else space
         self.alarms: list[Any] = []  # the messages that this rank has sent, on the root team
         self._children: dict[Any, Team | None] = {}
 
@@ -55,36 +61,43 @@ class Team(Transport):
 
     def check(self) -> None:
         """Not collective. Long local work calls it often, to stop for a signal or a failure."""
-        if self.root.signal:
-            raise Interrupted(
-                f"stopped by {self.root.signal}; the checkpoint is saved, and the same command "
-                "resumes from it"
-            )
-        if self._is_alarmed():
-            raise Alarmed
+        with together_in(self.space):
+            require_no_signal()
+            if self._is_alarmed():
+                raise Alarmed
+
+    def pause(self) -> None:
+        """`check`, between collective steps."""
+        with self.together():
+            self.check()
 
     @contextmanager
     def together(self, alarm: bool = True) -> Iterator[None]:
         """Raise on every rank what the body raises on any. `alarm` stops busy ranks early."""
-        error: ParlssError | None = None
+        error: BaseException | None = None
         try:
             yield
-        except Exception as caught:
-            error = _as_ours(caught)
-            if alarm:
-                self._raise_alarm()
-        self._agree_on(error)
+        except (Exception, SystemExit, KeyboardInterrupt) as caught:
+            if self.root.size * self.space.size == 1 and isinstance(caught, KeyboardInterrupt):
+                raise
+            error = as_ours(caught)
+        error = agreed_in(self.space, error)
+        if error and (alarm or isinstance(error, Cancelled)):
+            self._raise_alarm()
+        if error := marked(agreed(self, error)):
+            raise error
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
         """End the job on an error that the other ranks cannot learn of, as they would hang."""
         try:
             yield
-        except Exception as error:
-            if self.size > 1 and not isinstance(error, ParlssError):
-                traceback.print_exc()
-                sys.stderr.flush()
-                self.comm.Abort(1)
+        except (Exception, SystemExit, KeyboardInterrupt) as error:
+            if self.size * self.space.size > 1 and not isinstance(error, ParlssError | Cancelled):
+                is_interrupt = isinstance(error, KeyboardInterrupt)
+                text = "parlss: interrupted" if is_interrupt else traceback.format_exc()
+                print(text, file=sys.stderr, flush=True)
+                mpi().COMM_WORLD.Abort(130 if is_interrupt else 1)
             raise
 
     def close(self) -> None:
@@ -110,38 +123,17 @@ class Team(Transport):
             others = (rank for rank in range(root.size) if rank != root.rank)
             root.alarms = [root.comm.Isend(b"", rank, _ALARM) for rank in others]
 
-    def _agree_on(self, error: ParlssError | None) -> None:
-        """Raise the error of the first rank that has the gravest kind, if any has one."""
-        own = [self.rank if isinstance(error, kind) else np.inf for kind in _KINDS]
-        for kind, rank in zip(_KINDS, self.min(own), strict=True):
-            if rank < np.inf:
-                message = self.broadcast(str(error).encode(errors="backslashreplace"), int(rank))
-                raise error if error and self.rank == rank else kind(message.decode())
-
-
-def _as_ours(error: Exception) -> ParlssError:
-    if isinstance(error, _KINDS):
-        return error
-    advice = "out of memory; use more nodes, a shorter --time or --scheme subspace"
-    ours = ComputationError(advice if isinstance(error, MemoryError) else describe(error))
-    ours.__cause__ = error
-    return ours
-
 
 @contextmanager
-def team_of(comm: Any) -> Iterator[Team]:
+def team_of(comm: Any, space: Space = WHOLE) -> Iterator[Team]:
     """Collective. A team on a private copy of `comm`, or of all ranks for None."""
     if comm is None:
         comm = world()
     elif mpi() is None or not isinstance(comm, mpi().Intracomm) or not comm:
         raise InputError(f"comm must be an mpi4py communicator that holds this rank, not {comm!r}")
-    team = Team(None if comm is None else comm.Dup())
+    team = Team(None if comm is None else comm.Dup(), space=space)
     try:
         with team.guarded():
             yield team
-    except KeyboardInterrupt:  # the other ranks may be anywhere, so nothing collective can follow
-        raise
-    except BaseException:
+    finally:
         team.close()
-        raise
-    team.close()

@@ -24,12 +24,12 @@ def choose_directions(
     dynamics: Dynamics, u: Array, grid: Grid, wanted: int | None, team: Team
 ) -> tuple[int, int]:
     """M and the overlap in blocks. Unless `wanted`, M reaches a clearly stable direction."""
-    m = dynamics.size
+    m = dynamics.whole_size
     count = min(m, wanted or 3)
     if count == m or (wanted and team.size == 1):
         return count, 0 if count == m else LONGEST_OVERLAP
     length = int(np.clip(grid.blocks // 20, 6, 24))
-    frame = random_frame(m, count)
+    frame = random_frame(dynamics.size, count, space=dynamics.space)
     first = 0
     leading = []
     while True:
@@ -45,7 +45,7 @@ def choose_directions(
         if wanted or last < limit or count == m:
             break
         count = more_directions(count, m)
-        frame = random_frame(m, count, frame)
+        frame = random_frame(dynamics.size, count, frame, dynamics.space)
         u = ends[-1]
         first = first + length
     if last < limit and not wanted and not dynamics.exact:  # a black box pays for each column

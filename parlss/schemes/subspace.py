@@ -9,6 +9,8 @@ mismatch, which `review` measures.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,8 +18,9 @@ from parlss.arrays import TINY, Array, Arrays
 from parlss.errors import ComputationError
 from parlss.findings import Finding
 from parlss.runtime.loop import ChunkedLoop
-from parlss.runtime.partition import Grid, portion
+from parlss.runtime.partition import Grid
 from parlss.runtime.team import Team
+from parlss.schemes import velocities
 from parlss.schemes.base import (
     Footprint,
     Linearisation,
@@ -51,6 +54,7 @@ class _Subdomain:
 class Subspace(Scheme):
     name = "subspace"
     calls_lapack = True
+    splits_space = True
 
     @classmethod
     def check(cls, request: SchemeRequest) -> None:
@@ -73,12 +77,13 @@ class Subspace(Scheme):
     def linearise(self, loop: ChunkedLoop) -> Linearisation:
         pilot = self.given.pilot
         self._count = pilot.directions
+        self._space = self.dynamics.space
+        self._skips = self.dynamics.dilates and self.dynamics.is_costly_to_start
         self._subdomains: list[_Subdomain] = []
         parts = []
-        for i in range(pilot.subdomains):
-            blocks = portion(self.segment.grid.blocks, pilot.subdomains, i)
-            if blocks.start in self.segment.blocks:
-                parts.append(self._add_subdomain(blocks, loop))
+        for start, stop in pairwise(pilot.bounds(self.segment.grid.blocks)):
+            if start in self.segment.blocks:
+                parts.append(self._add_subdomain(range(start, stop), loop))
         rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         return shot_blocks(self.given, rows)
 
@@ -88,8 +93,19 @@ class Subspace(Scheme):
         kind += self.given.columns.suffix
         overlap = range(max(0, blocks.start - pilot.overlap), blocks.start)
         guess = self._first_frame(overlap.start)
-        before, first = loop.run(f"overlap_{kind}_{blocks.start}", overlap, self._compute, guess)
-        rows, last = loop.run(kind, blocks, self._compute, first, first.nbytes)
+        before, first = loop.run(
+            f"overlap_{kind}_{blocks.start}", overlap, partial(self._compute, None), guess
+        )
+        rows, last = loop.run(
+            kind, blocks, partial(self._compute, blocks.stop), first, first.nbytes
+        )
+        if self._skips:
+            durations = np.diff(self.segment.grid.edges(blocks)) * self.dynamics.dt
+            f, J = self._velocity(blocks.start)
+            start = self._space.total(f @ first[:, : self._count]), J
+            rows["d"] *= self.given.root_alpha
+            velocities.fill_in(rows, blocks, durations, start)
+            rows["d"] /= self.given.root_alpha
         frames = rows.pop("frames", None)
         if frames is not None and before:
             frames = np.concatenate([before["frames"], frames])
@@ -98,27 +114,47 @@ class Subspace(Scheme):
 
     def _first_frame(self, block: int) -> Array:
         # Starting with f in the subspace keeps it there, as the dilation needs.
-        f = None
-        if self.dynamics.dilates:
-            state = self.segment.at(range(block, block))[0]
-            f = (self.dynamics.velocity(state)[0] / self.dynamics.local_scales(state)).T
-        Q = random_frame(self.dynamics.size, self._count, f)
+        f = self._velocity(block)[0].T if self.dynamics.dilates else None
+        Q = random_frame(self.dynamics.size, self._count, f, self._space)
         return np.hstack([Q, np.zeros((len(Q), self.given.columns.count))])
 
-    def _compute(self, part: range, frame: Array) -> tuple[Arrays, Array]:
+    def _velocity(self, node: int) -> tuple[Array, Array]:
+        state = self.segment.at(range(node, node))[0]
+        f, J = self.dynamics.velocity(state)
+        return f / self.dynamics.local_scales(state), J
+
+    def _dilation(self, part: range, stop: int | None) -> tuple[Array, Array]:
+        """Zero in an overlap, which has no `stop`, and where a black box's is filled in later."""
+        if stop and not self._skips:
+            return dilation_at_ends(self.given, part)
+        d = np.zeros((len(part), self.dynamics.size))
+        delayed = np.zeros((len(part), self.dynamics.objectives))
+        for j, block in enumerate(part):
+            if stop and velocities.is_measured(block, stop):
+                d[j : j + 1], delayed[j : j + 1] = dilation_at_ends(self.given, part[j : j + 1])
+        return d, delayed
+
+    def _compute(self, stop: int | None, part: range, frame: Array) -> tuple[Arrays, Array]:
+        total = self._space.total
         columns = self.given.columns
         M = self._count
         rows = list[Arrays]()
         states, edges, means = self.segment.at(part)
         known = means if self.segment.exact else None
         carrier = Carrier(self.dynamics, states, edges, known, columns.dp)
-        d, delayed = dilation_at_ends(self.given, part)
+        d, delayed = self._dilation(part, stop)
         for j in range(len(part)):
             end, slopes = carrier.across(j, frame)
-            Q, R = orthonormal(end[:, :M])
-            b = Q.T @ end[:, M:]
-            remainder = ((frame[:, M:] @ columns.probes) ** 2).sum(axis=0)
-            row = {"F": -R, "forcing": b, "d": d[j] @ Q, "slopes": slopes, "remainder": remainder}
+            Q, R = orthonormal(end[:, :M], self._space)
+            b = total(Q.T @ end[:, M:])
+            remainder = total(((frame[:, M:] @ columns.probes) ** 2).sum(axis=0))
+            row = {
+                "F": -R,
+                "forcing": b,
+                "d": total(d[j] @ Q),
+                "slopes": slopes,
+                "remainder": remainder,
+            }
             rows.append(row | {"frames": frame} if self.given.keeps_v else row)
             frame = np.concatenate([Q, end[:, M:] - Q @ b], axis=1)
             if remainder.max() > RUNAWAY:  # `join` reports it; an overflow would hide why
@@ -144,17 +180,19 @@ class Subspace(Scheme):
         # The block's end, for each a at its start and for each column.
         end = subdomain.last[:, :M] @ np.hstack([-blocks.F[j], self.rows.forcing[j]])
         end[:, M:] += subdomain.last[:, M:] - following[:, M:]
-        inside = Q.T @ end
+        inside = self._space.total(Q.T @ end)
         blocks.F[j] = -inside[:, :M]
-        blocks.d[j] = Q.T @ (subdomain.last[:, :M] @ blocks.d[j])
+        blocks.d[j] = self._space.total(Q.T @ (subdomain.last[:, :M] @ blocks.d[j]))
         self.rows.forcing[j] = inside[:, M:]
         outside = end - Q @ inside
         subdomain.following = following
-        subdomain.gap = np.hstack([outside[:, :M], outside[:, M:] @ self.given.columns.probes])
+        gap = np.hstack([outside[:, :M], outside[:, M:] @ self.given.columns.probes])
+        subdomain.gap = orthonormal(gap, self._space)[1] if self._space.size > 1 else gap
 
     def _check_directions(self, team: Team) -> list[Finding]:
         M = self._count
-        if self.dynamics.size == M:
+        size = self.dynamics.whole_size
+        if size == M:
             return []
         unsettled = max(0, self.segment.grid.blocks // 8 - self.segment.blocks.start)
         factors = -self.rows.blocks.F[unsettled:].diagonal(axis1=1, axis2=2)
@@ -163,7 +201,7 @@ class Subspace(Scheme):
         if weakest < -SIGNIFICANT and not has_run_away:
             return []
         if not self.given.request.directions:
-            directions = more_directions(M, self.dynamics.size)
+            directions = more_directions(M, size)
             raise Replan(replace(self.given.pilot, directions=directions))
         remedy = "raise --directions, or drop it to let parlss choose"
         if weakest > SIGNIFICANT or has_run_away:
@@ -212,7 +250,7 @@ class Subspace(Scheme):
                 own = j in subdomain.blocks
                 Q = ends[j - subdomain.overlap.start][:, :M]
                 row = j - offset if own else 0
-                costate += Q @ (own * z[row] - Q.T @ costate)
+                costate += Q @ (own * z[row] - self._space.total(Q.T @ costate))
                 states, edges, _ = self.segment.at(range(j, j + 1))
                 scales = self.dynamics.local_scales(states)
                 start, gradient = self.dynamics.pull_back(

@@ -9,7 +9,7 @@ WANDERS = 2.0  # its spread over its typical move between samples; 0.7 for indep
 FAR = 13.7  # spreads: where an angle's slopes are as they are here, and any other's are not
 ALIKE = 4.0  # the factor within which slopes from so few states count as the same
 # The most variables tried, and at how many states, by whether the model is compiled.
-MOST_TRIED = {True: (512, 32), False: (16, 6)}
+MOST_TRIED = {True: (512, 32), False: (4, 6)}
 
 
 def angle_scales(dynamics: Dynamics, states: Array) -> Array:
@@ -18,7 +18,7 @@ def angle_scales(dynamics: Dynamics, states: Array) -> Array:
     spreads = states.std(axis=0)
     wandering = np.flatnonzero(spreads > WANDERS * rms(np.diff(states, axis=0), axis=0) + TINY)
     most, count = MOST_TRIED[dynamics.exact]
-    if not 0 < len(wandering) <= most:
+    if not 0 < len(wandering) <= most or dynamics.space.size > 1:
         return scales
     picked = states[:: -(-len(states) // count)]
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parlss.arrays import Array, rms
+from parlss.arrays import Array
 from parlss.findings import Finding
 from parlss.model.dynamics import Dynamics
 from parlss.trajectory.integrate import orbit, step_error
@@ -39,7 +39,9 @@ def step_size(dynamics: Dynamics, sample: PilotSample, block: int) -> list[Findi
         f = dynamics.velocity(np.vstack([u, known[0]]))[0]
         dp = np.zeros((len(dynamics.parameters), 0))
         carried = dynamics.propagate(u, edges, f[:1].T, dp, known)[0][0, :, 0]
-        error = rms((carried - f[1]) / sample.scale) / rms(f / sample.scale)
+        error = dynamics.space.rms((carried - f[1]) / sample.scale) / dynamics.space.rms(
+            f / sample.scale
+        )
         if error > FLOW_ERROR:
             message = (
                 f"the stepper departs from a smooth autonomous flow by {error:.0%}; use a smaller "
@@ -51,9 +53,9 @@ def step_size(dynamics: Dynamics, sample: PilotSample, block: int) -> list[Findi
 
 def attractor(dynamics: Dynamics, u: Array, block: int, steps: int) -> list[Finding]:
     """Near an attractor, volumes shrink. It usually takes a few steps to see that."""
-    if dynamics.size > LARGEST_FOR_VOLUME or (dynamics.size == 1 and not dynamics.discrete):
-        return []
     m = dynamics.size
+    if m > LARGEST_FOR_VOLUME or (m == 1 and not dynamics.discrete) or dynamics.space.size > 1:
+        return []
     dp = np.zeros((len(dynamics.parameters), 0))
     volumes = [0.0]
     step = 0

@@ -52,10 +52,10 @@ def initial_state(dynamics: Dynamics, u0: Array, seed: int, index: int) -> Array
     moves = spread > 1e-9 * abs(u0)
     size = np.where(u0 == 0, spread, np.where(moves, np.minimum(spread, abs(u0)), abs(u0)))
     size[size == 0] = size[size > 0].min() if size.any() else 1.0
-    change = PERTURBATION * size * np.random.default_rng([seed, index]).standard_normal(len(u0))
+    change = PERTURBATION * size * dynamics.space.generator(seed, index).standard_normal(len(u0))
     # One that starts at zero and never falls below may be an amount, unless its sign is immaterial.
     amounts = (u0 == 0) & (path >= 0).all(axis=0)
-    if amounts.any():
+    if dynamics.space.any(amounts):
         mirrored = np.where(amounts, -change, change)
         f = abs(dynamics.evaluate(u0 + np.array([change, mirrored]))[0])
         if path[:, amounts].any() or not np.allclose(f[0], f[1], rtol=1e-12, atol=0.0):

@@ -23,13 +23,14 @@ def is_unstable(dynamics: Dynamics, states: Array, scale: Array, steps: int) -> 
     """Whether the states keep to a subspace that a twin leaves within `steps`."""
     centre = states.mean(axis=0)
     across = _across_ties((states - centre) / scale)
-    if across is None:
+    if not dynamics.space.any(across is not None):
         return False
     edges = np.arange(SAMPLES + 1) * max(1, steps // SAMPLES)
 
     def distances(start: Array) -> Array:
         path = (dynamics.orbit(start, edges)[0] - centre) / scale
-        return np.nan_to_num(abs(across(path)).max(axis=1), nan=np.inf)
+        own = abs(across(path)).max(axis=1) if across else np.zeros(SAMPLES)
+        return dynamics.space.max(np.nan_to_num(own, nan=np.inf))
 
     offset = OFFSET * scale * np.random.default_rng(0).uniform(0.5, 1.5, len(scale))
     twin = distances(states[0] + offset)

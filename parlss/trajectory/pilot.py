@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays, rms
+from parlss.arrays import Array, Arrays
 from parlss.findings import Finding, findings_of
 from parlss.model.dynamics import Dynamics
 from parlss.runtime.loop import ChunkedLoop
-from parlss.runtime.partition import Grid
+from parlss.runtime.partition import Grid, portion
 from parlss.runtime.record import Record
 from parlss.trajectory.angles import angle_scales
 from parlss.trajectory.integrate import orbit
@@ -20,6 +20,7 @@ from parlss.trajectory.timing import Timing
 from parlss.trajectory.walls import local_scales
 
 SAMPLES = 128
+PER_PART = 4  # of them, over which a growth is measured
 LARGE_STATE = 10_000  # from here a quarter of the samples are kept, as each takes memory
 SURVEYED_PARTS = 12  # one of them is surveyed, which keeps the pilot under a tenth of the cost
 MOST_SURVEYED = 2**21  # steps, so that a run that is too long for memory is refused at once
@@ -39,6 +40,7 @@ class PilotSample:
     scale: Array  # (state,)
     motion_steps: float  # in which the state moves by its scale; infinite at rest
     unbounded: Array  # (state,) booleans: the angles and clocks
+    per_part: int = PER_PART
 
 
 @dataclass(frozen=True)
@@ -62,11 +64,19 @@ class PilotResult:
     directions: int = 0
     overlap: int = 0  # blocks before a rank's own whose states it needs
     subdomains: int = 0  # the parts that time is cut into, if that must outlast a change of ranks
+    cuts: Array = field(
+        default_factory=lambda: np.zeros(0, dtype=int)
+    )  # made for more ranks, later
 
     @classmethod
     def from_record(cls, record: Record) -> "PilotResult":
         found = cls(**record)
         return replace(found, findings=findings_of(found.findings))
+
+    def bounds(self, blocks: int) -> list[int]:
+        """The block at which each subdomain starts, and the last one ends."""
+        even = [portion(blocks, self.subdomains, i).start for i in range(self.subdomains)]
+        return sorted({*even, *self.cuts.tolist(), blocks})
 
     def apply(self, dynamics: Dynamics) -> Dynamics:
         scales = partial(local_scales, self.scale, self.walls, self.headroom)
@@ -98,6 +108,8 @@ def survey(
     dynamics: Dynamics, u: Array, reach: Array, timing: Timing, source: Source | None
 ) -> PilotSample:
     """States about one motion time apart, over a small part of the run."""
+    if dynamics.is_costly_to_start:
+        return _sparing_survey(dynamics, u, reach, timing)
     budget = surveyed_steps(dynamics, timing)
     count = SAMPLES if dynamics.size < LARGE_STATE else SAMPLES // 4
     if source is not None:
@@ -106,28 +118,48 @@ def survey(
     longest = budget // count
     spacing = min(longest, 32)
     while True:
-        edges = np.arange(count + 1) * spacing
-        if source is None:
-            ends, means = orbit(dynamics, u, edges)
-            states = np.vstack([u, ends])
-            before, after = _single_steps(dynamics, states, edges)
-        else:
-            states = source.read(edges)
-            means = np.zeros((count, 0))
-            before = states[:-1]
-            after = source.read(edges[:-1] + 1)
-        scale, moving = variable_scales(states, reach)
-        angles = angle_scales(dynamics, states)
-        scale = np.where(angles > 0, np.minimum(scale, angles), scale)
-        moving &= angles > 0
-        spread = np.minimum(states.std(axis=0), angles)
-        speed = rms((after - before)[:, moving] / spread[moving]) if moving.any() else 0
-        motion = 1 / speed if speed else np.inf
-        wanted = int(np.clip(SPACING * motion, 1, longest)) if speed else spacing
+        sample = _sample(dynamics, u, reach, np.arange(count + 1) * spacing, source)
+        moves = np.isfinite(sample.motion_steps)
+        wanted = int(np.clip(SPACING * sample.motion_steps, 1, longest)) if moves else spacing
         if spacing / 4 < wanted < spacing * 2:
-            return PilotSample(states, edges, means, scale, motion, np.isfinite(angles))
+            return sample
         longest = longest if wanted > spacing else wanted
         spacing = wanted
+
+
+def _sparing_survey(dynamics: Dynamics, u: Array, reach: Array, timing: Timing) -> PilotSample:
+    """As long a stretch as the growth needs to show, in a quarter of the starts."""
+    count = SAMPLES // PER_PART
+    longest = max(timing.steps // 4, 2 * surveyed_steps(dynamics, timing)) // count
+    motion = _sample(dynamics, u, reach, np.arange(9) * min(longest, 32), None).motion_steps
+    while True:
+        spacing = int(np.clip(PER_PART * SPACING * motion, 1, longest if motion < np.inf else 16))
+        sample = _sample(dynamics, u, reach, np.arange(count + 1) * spacing, None)
+        if not 3 * motion < sample.motion_steps < np.inf or spacing == longest:
+            return replace(sample, per_part=1)
+        motion = sample.motion_steps
+
+
+def _sample(
+    dynamics: Dynamics, u: Array, reach: Array, edges: Array, source: Source | None
+) -> PilotSample:
+    if source is None:
+        ends, means = orbit(dynamics, u, edges)
+        states = np.vstack([u, ends])
+        before, after = _single_steps(dynamics, states, edges)
+    else:
+        states = source.read(edges)
+        means = np.zeros((len(edges) - 1, 0))
+        before = states[:-1]
+        after = source.read(edges[:-1] + 1)
+    scale, moving = variable_scales(states, reach)
+    angles = angle_scales(dynamics, states)
+    scale = np.where(angles > 0, np.minimum(scale, angles), scale)
+    moving &= angles > 0
+    spread = np.minimum(states.std(axis=0), angles)
+    speed = dynamics.space.rms((after - before)[:, moving] / spread[moving])
+    motion = 1 / speed if speed else np.inf
+    return PilotSample(states, edges, means, scale, motion, np.isfinite(angles))
 
 
 def _single_steps(dynamics: Dynamics, states: Array, edges: Array) -> tuple[Array, Array]:
@@ -140,16 +172,18 @@ def _single_steps(dynamics: Dynamics, states: Array, edges: Array) -> tuple[Arra
 
 def growth_rates(dynamics: Dynamics, sample: PilotSample) -> Array:
     """How fast the leading tangent grows, per step, in successive parts of the sample."""
-    states = sample.states[::4]
-    edges = sample.edges[::4]
-    means = sample.means.reshape(len(edges) - 1, 4, dynamics.objectives).mean(axis=1)
-    logs = growth(dynamics, states, edges, means, random_frame(dynamics.size, 1))[0]
+    states = sample.states[:: sample.per_part]
+    edges = sample.edges[:: sample.per_part]
+    means = sample.means.reshape(len(edges) - 1, sample.per_part, dynamics.objectives).mean(axis=1)
+    logs = growth(
+        dynamics, states, edges, means, random_frame(dynamics.size, 1, space=dynamics.space)
+    )[0]
     return logs[2:, 0] / edges[1]
 
 
 def grows(sample: PilotSample, rates: Array) -> bool:
     """Whether the tangent ends clearly longer than it began. On a cycle it only breathes."""
-    logs = np.cumsum(rates) * sample.edges[4]
+    logs = np.cumsum(rates) * sample.edges[sample.per_part]
     quarter = 1 + len(rates) // 4
     return bool(logs[-quarter:].min() > logs[:quarter].max() + 1)
 

@@ -49,7 +49,8 @@ def balanced(dynamics: Dynamics, u: Array, steps: int, parameters: Sequence[slic
     """
     scale = dynamics.scale
     edges = np.array([0, steps])
-    rng = np.random.default_rng(0)
+    space = dynamics.space
+    rng = space.generator(0)
     dp = np.zeros((len(dynamics.parameters), 0))
     known = dynamics.advance(u[None], edges)
     # Every parameter counts, varied or not, so that an answer does not depend on the others asked.
@@ -70,9 +71,11 @@ def balanced(dynamics: Dynamics, u: Array, steps: int, parameters: Sequence[slic
         v = scale[:, None] * rng.choice([-1.0, 1.0], (len(u), 2))
         pushed = dynamics.replace(scale=scale).propagate(u[None], edges, v, dp, known)[0]
         needed = np.nan_to_num(abs(pushed[0]).max(axis=1), posinf=0.0) / IMBALANCE
-        if (needed < 2 * scale).all():
+        if not space.any(needed >= 2 * scale):
             break
         scale = np.maximum(scale, needed)
-        if (scale > IMBALANCE * dynamics.scale).all():  # a burst of growth, and no imbalance
+        if not space.any(
+            scale <= IMBALANCE * dynamics.scale
+        ):  # a burst of growth, and no imbalance
             return dynamics.scale
     return scale

@@ -10,9 +10,9 @@ import numpy as np
 
 from parlss.arrays import Array, Arrays
 from parlss.model.dynamics import Dynamics
+from parlss.runtime.failures import Alarmed
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid
-from parlss.runtime.team import Alarmed
 from parlss.trajectory.integrate import orbit
 from parlss.trajectory.source import Source
 

@@ -15,6 +15,7 @@ import numpy as np
 from parlss.arrays import Array
 from parlss.errors import ComputationError
 from parlss.model.dynamics import Dynamics
+from parlss.runtime.space import WHOLE, Space
 
 # Up to this size, one call for every block's whole Φ beats a call for each block.
 SMALL = 8
@@ -28,8 +29,15 @@ def _lapack() -> Any:
     return lapack
 
 
-def orthonormal(columns: Array) -> tuple[Array, Array]:
-    """Q and R, with R's diagonal positive."""
+def orthonormal(columns: Array, space: Space = WHOLE) -> tuple[Array, Array]:
+    """Q and R, with R's diagonal positive. The rows may be split among ranks."""
+    if space.size > 1:  # the QR of the ranks' own triangles, stacked (Demmel and others, 2012)
+        count = columns.shape[1]
+        Q, R = np.linalg.qr(columns)
+        triangles = np.zeros((space.size, count, count))
+        triangles[space.rank, : len(R)] = R
+        turns, whole = orthonormal(space.sum(triangles).reshape(-1, count))
+        return Q @ turns[space.rank * count :][: len(R)], whole
     if columns.shape[1] == 1 and (length := math.sqrt(np.vdot(columns, columns))):
         return columns / length, np.array([[length]])
     packed, reflectors = _lapack().dgeqrf(columns)[:2]
@@ -43,12 +51,14 @@ def _upper(size: int) -> Array:
     return np.tri(size).T
 
 
-def random_frame(size: int, count: int, leading: Array | None = None) -> Array:
+def random_frame(
+    size: int, count: int, leading: Array | None = None, space: Space = WHOLE
+) -> Array:
     """Orthonormal columns; the first ones span `leading`."""
-    columns = np.random.default_rng(count).standard_normal((size, count))
+    columns = space.generator(count).standard_normal((size, count))
     if leading is not None:
         columns[:, : leading.shape[1]] = leading
-    return orthonormal(columns)[0]
+    return orthonormal(columns, space)[0]
 
 
 def require_finite(dynamics: Dynamics, edges: Array, *tangents: Array) -> None:
@@ -141,6 +151,6 @@ def growth(
     carrier = Carrier(dynamics, states, edges, means)
     factors = []
     for j in range(len(edges) - 1):
-        frame, R = orthonormal(carrier.across(j, frame)[0])
+        frame, R = orthonormal(carrier.across(j, frame)[0], dynamics.space)
         factors.append(R.diagonal())
     return np.log(np.maximum(factors, 1e-300)), frame

@@ -24,12 +24,16 @@ NUDGE, PERSISTS = 1e-2, 1e-2  # of the distance; and the share of that which rec
 HEADROOM, HEADROOM_IN_CHAOS = 1e4, 30.0
 
 
-def find_walls(dynamics: Dynamics, u: Array, steps: int) -> Array:
-    """(2, state): the wall below and above each variable, or NaN; empty if there is none."""
+def walk(dynamics: Dynamics, u: Array, steps: int) -> tuple[Array, Array]:
+    """States close enough together to show a wall, and their steps."""
     affordable = SAMPLED_NUMBERS // dynamics.size if dynamics.exact else 0
     count = min(steps, int(np.clip(affordable, SAMPLES // 8, SAMPLES)))
     edges = np.arange(count + 1) * (steps // count)
-    states = np.vstack([u, dynamics.orbit(u, edges)[0]])
+    return np.vstack([u, dynamics.orbit(u, edges)[0]]), edges
+
+
+def find_walls(dynamics: Dynamics, states: Array, edges: Array) -> Array:
+    """(2, state): the wall below and above each variable, or NaN; empty if there is none."""
     walls = np.full((2, dynamics.size), np.nan)
     span = np.ptp(states, axis=0)
     is_lively = span > DIED_OUT * dynamics.scale

@@ -1,0 +1,70 @@
+"""One rank's failure, raised on all of them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from parlss.errors import ComputationError, InputError, Interrupted, ParlssError, describe
+from parlss.runtime.space import Space
+from parlss.runtime.transport import Transport
+
+
+class Alarmed(ParlssError):
+    """Another rank has failed, and will say why."""
+
+
+class Cancelled(KeyboardInterrupt):
+    """An interrupt that all the ranks know of."""
+
+
+# Where ranks fail differently, the earlier kind is the one reported.
+KINDS = (Cancelled, InputError, ComputationError, Interrupted, Alarmed)
+
+
+def as_ours(error: BaseException) -> BaseException:
+    if isinstance(error, KINDS):
+        return error
+    if isinstance(error, KeyboardInterrupt):
+        return Cancelled()
+    advice = "out of memory; use more nodes, a shorter --time or --scheme subspace"
+    ours = ComputationError(advice if isinstance(error, MemoryError) else describe(error))
+    ours.__cause__ = error
+    return ours
+
+
+def agreed(ranks: Transport, error: BaseException | None) -> BaseException | None:
+    """Collective. The error of the first rank that has the gravest kind, if any has one."""
+    if ranks.size == 1:
+        return error
+    own = [ranks.rank if isinstance(error, kind) else np.inf for kind in KINDS]
+    for kind, rank in zip(KINDS, ranks.min(own), strict=True):
+        if rank < np.inf:
+            message = ranks.broadcast(str(error).encode(errors="backslashreplace"), int(rank))
+            return error if ranks.rank == rank else kind(message.decode())
+    return None
+
+
+def agreed_in(space: Space, error: BaseException | None) -> BaseException | None:
+    """Collective, unless the error is one that the ranks have already agreed on."""
+    if space.size == 1 or getattr(error, "is_agreed", False):
+        return error
+    return marked(agreed(space.meet(error), error))
+
+
+def marked(error: BaseException | None) -> BaseException | None:
+    if error is not None:
+        vars(error)["is_agreed"] = True
+    return error
+
+
+@contextmanager
+def together_in(space: Space) -> Iterator[None]:
+    """Raise on all the ranks of one state what the body raises on any."""
+    error = None
+    try:
+        yield
+    except (Exception, SystemExit) as caught:
+        error = as_ours(caught)
+    if error := agreed_in(space, error):
+        raise error

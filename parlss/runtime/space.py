@@ -1,0 +1,59 @@
+"""The ranks that hold the parts of one state. Sums over the state go through them."""
+
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+from parlss.arrays import Array
+from parlss.runtime.transport import Transport
+
+PATIENCE = 20.0  # seconds that a rank which has failed waits for the others
+
+
+class Space(Transport):
+    """With one rank, which is the usual case, nothing is sent. `doubts` is a second communicator,
+    on which the ranks tell one another of failures."""
+
+    def __init__(self, comm: Any = None, doubts: Any = None) -> None:
+        super().__init__(comm)
+        self._doubts = Transport(doubts)
+
+    def total(self, local: Array) -> Array:
+        """Collective. Like `sum`, with no copy on one rank."""
+        return local if self.size == 1 else self.sum(local)
+
+    def any(self, local: Any) -> bool:
+        return bool(np.any(local) if self.size == 1 else self.max(np.any(local)))
+
+    def rms(self, x: Array, axis: int | None = None) -> Any:
+        """Collective. `axis` is the one along the state; with None, all count."""
+        count = x.size if axis is None else x.shape[axis]
+        return np.sqrt(
+            self.total((x * x).sum(axis=axis)) / np.maximum(self.total(np.array(count)), 1)
+        )
+
+    def generator(self, *seed: int) -> np.random.Generator:
+        """Other numbers on each rank."""
+        return np.random.default_rng([*seed, self.rank] if self.rank else [*seed])
+
+    def meet(self, failure: BaseException | None) -> Transport:
+        """Collective. Wait for the others, and give the ranks among which to settle a failure.
+
+        Those of a rank that has failed may be stuck in the simulator's own messages. Then only
+        ending the job frees them.
+        """
+        if self.size > 1:
+            request = self._doubts.comm.Ibarrier()
+            deadline = time.monotonic() + PATIENCE
+            while failure and not request.Test():
+                time.sleep(0.001)
+                if time.monotonic() > deadline:
+                    print(f"parlss: error: {failure}", file=sys.stderr, flush=True)
+                    self._doubts.comm.Abort(getattr(failure, "status", 1))
+            request.Wait()
+        return self._doubts
+
+
+WHOLE = Space()  # of a state that is on one rank
