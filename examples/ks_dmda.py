@@ -85,5 +85,5 @@ def start(comm, points=POINTS):
 
 
 model = parlss.Stepper.distributed(
-    start, {"c": 0.5, "shift": 0.0}, ["mean"], DT, time=1000, spinup=200, name="ks_dmda"
+    start, {"c": 0.5, "shift": 0.0}, ["mean"], DT, time=4000, spinup=200, name="ks_dmda"
 )

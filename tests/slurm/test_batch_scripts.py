@@ -24,6 +24,31 @@ def step(u, p, n):
     return u, history
 model = parlss.Stepper(step, [1, 0], {"a": 1}, ["y"], time=30_000, spinup=10, discrete=True)
 """
+# Until the job has been requeued, the program is still running whenever the signal comes.
+EXTERNAL = """
+import os, sys, parlss, psutil
+from mpi4py import MPI
+here = os.path.dirname(__file__)
+sockets = getattr(psutil.Process(), "net_connections", psutil.Process().connections)()
+assert all(x.laddr.ip in ("127.0.0.1", "::1") for x in sockets), sockets
+program = f'''
+import glob, os, time
+u, a, n = (float(open(f + ".txt").read()) for f in ("state", "params", "steps"))
+is_last = os.environ.get("SLURM_ARRAY_TASK_ID", "1") == "1"
+if "SLURM_RESTART_COUNT" in os.environ:
+    open("{here}/restarted-{{}}".format(os.environ.get("SLURM_ARRAY_TASK_ID")), "w")
+elif is_last and glob.glob("{here}/**/trajectory-0", recursive=True):
+    open("{here}/working", "w")
+    time.sleep(300)
+while not is_last and not os.path.exists("{here}/restarted-1"):
+    time.sleep(0.2)
+history = [u := u / 2 + a for _ in range(int(n))]
+open("history.txt", "w").write(" ".join(map(repr, history)))
+open("new_state.txt", "w").write(repr(u))
+'''
+step = parlss.external([sys.executable, "-S", "-c", program], timeout=350)
+model = parlss.Stepper(step, [1], {"a": 1}, ["u"], time=400, spinup=60, discrete=True)
+"""
 
 
 def slurm(*words, **keywords):
@@ -35,10 +60,17 @@ def slurm(*words, **keywords):
     return subprocess.check_output([str(word) for word in words], env=env, text=True, **keywords)
 
 
-def submit(folder, script, *words, options=()):
-    """Waits for the job to leave the queue, and gives its log."""
-    slurm("sbatch", *options, ROOT / "slurm" / script, *words, cwd=folder)
+def submit(folder, script, *words, options=(), signalled=None):
+    """Waits for the job to leave the queue, and gives its log.
+
+    Once the file `working` appears, the job, with the suffix `signalled`, gets SIGUSR1.
+    """
+    job = slurm("sbatch", "--parsable", *options, ROOT / "slurm" / script, *words, cwd=folder)
     deadline = time.monotonic() + 400
+    if signalled is not None:
+        while not (folder / "working").exists() and slurm("squeue", "--noheader"):
+            time.sleep(0.2)
+        slurm("scancel", "--signal=USR1", job.strip() + signalled)
     while slurm("squeue", "--noheader"):
         assert time.monotonic() < deadline
         time.sleep(0.5)
@@ -58,6 +90,22 @@ def test_a_solve_resumes_after_the_time_limits_signal(tmp_path):
     assert "stopped by SIGUSR1" in log and "requeueing" in log, log
     expected = answer("solve", tmp_path / "m.py", ranks=2)
     assert_same(parlss.load(tmp_path / "a run.h5").sensitivity, expected["sensitivity"], 1e-9)
+
+
+def test_an_external_programs_job_resumes_after_the_signal(tmp_path):
+    (tmp_path / "m.py").write_text(EXTERNAL)
+    log = submit(tmp_path, "solve.sbatch", "m.py", signalled="")
+    assert "stopped by SIGUSR1" in log and "requeueing" in log, log
+    assert parlss.load(tmp_path / "a run.h5").sensitivity["u"]["a"] == pytest.approx(2, abs=1e-5)
+
+
+def test_one_array_task_resumes_while_the_other_runs_on(tmp_path):
+    (tmp_path / "m.py").write_text(EXTERNAL)
+    options = ["--array", "0-1", "--ntasks", 1]
+    log = submit(tmp_path, "sweep.sbatch", "a", 1, 2, "m.py", options=options, signalled="_1")
+    assert [path.name for path in tmp_path.glob("restarted-*")] == ["restarted-1"], log
+    means = [parlss.load(tmp_path / f"a run/{task}.h5").mean["u"] for task in (0, 1)]
+    assert means == pytest.approx([2, 4])
 
 
 def test_a_sweep_as_a_job_array(tmp_path):
