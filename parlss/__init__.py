@@ -2,6 +2,7 @@
 
 from parlss.api.lyapunov import lyapunov
 from parlss.api.sensitivity import sensitivity
+from parlss.api.shadow import shadow
 from parlss.api.sweep import sweep
 from parlss.api.verify import verify
 from parlss.errors import ComputationError, InputError, Interrupted, ParlssError, ParlssWarning
@@ -28,6 +29,7 @@ __all__ = [
     "load",
     "lyapunov",
     "sensitivity",
+    "shadow",
     "sweep",
     "verify",
 ]

@@ -19,6 +19,10 @@ class InputError(ParlssError, ValueError):
     status = 2
 
 
+class TooLarge(InputError):
+    """A trajectory needs more memory than its ranks have."""
+
+
 class ComputationError(ParlssError, RuntimeError):
     """The input was accepted, but the computation failed."""
 

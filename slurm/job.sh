@@ -9,7 +9,8 @@ job=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TAS
 solve() {
     local name=$1 status=0
     shift
-    srun "$python" -m parlss solve --checkpoint "$name.checkpoint" --output "$name.h5" "$@" || status=$?
+    srun "$python" -m parlss solve --trajectories auto --checkpoint "$name.checkpoint" \
+        --output "$name.h5" "$@" || status=$?
     if [ "$status" = 75 ]; then
         echo "requeueing job $job, to resume from $name.checkpoint" >&2
         scontrol requeue "$job"

@@ -3,6 +3,7 @@
 import functools
 import os
 import signal
+import time
 import tracemalloc
 
 import numpy as np
@@ -16,6 +17,7 @@ from parlss.kkt import petsc, schur
 from parlss.pipeline import flow
 from parlss.runtime.launch import mpi
 from parlss.runtime.team import team_of
+from parlss.trajectory import segment
 
 pytestmark = pytest.mark.mpi
 builtin = functools.cache(parlss.builtin)
@@ -255,3 +257,39 @@ def test_memory_falls_with_the_ranks_of_a_state(comms):
         peaks.append(tracemalloc.get_traced_memory()[1] * comm.size)
         tracemalloc.stop()
     assert peaks[0] == pytest.approx(peaks[1], rel=0.15)
+
+
+def test_ranks_do_not_change_the_nonlinear_shadow(comms):
+    options = {"set": {"rho": 29}, "time": 60}
+    expected = parlss.shadow(builtin("lorenz63"), comm=mpi().COMM_SELF, **options)
+    for comm in comms[::2]:
+        found = parlss.shadow(builtin("lorenz63"), comm=comm, **options)
+        np.testing.assert_allclose(
+            np.c_[found.t, found.u], np.c_[expected.t, expected.u], atol=1e-8, rtol=0
+        )
+        assert found.defect < 1e-9
+
+
+def test_auto_gives_each_rank_a_trajectory_unless_memory_forbids(comms, monkeypatch):
+    options = {"time": 300, "block": 10, "wrt": "rho", "trajectories": "auto"}
+    result = parlss.sensitivity(builtin("lorenz63"), **options)
+    assert result.options["trajectories"] == 7
+    assert_same(
+        result.sensitivity,
+        alone(builtin("lorenz63"), **options | {"trajectories": 7}).sensitivity,
+        1e-9,
+    )
+    monkeypatch.setattr("parlss.pipeline.setup.free_memory", lambda team: 3e6)  # of 4.3e6 needed
+    assert parlss.sensitivity(builtin("lorenz63"), **options).options["trajectories"] == 3
+
+
+def test_a_sweep_that_holds_the_ranks_up_is_reported_once(comms, monkeypatch):
+    pauses = [0.4]
+
+    def slow(*arguments, real=segment.orbit):
+        time.sleep(pauses.pop() if pauses else 0)
+        return real(*arguments)
+
+    monkeypatch.setattr(segment, "orbit", slow)
+    result = parlss.sensitivity(builtin("lorenz63"), time=50, wrt="rho", solver="direct")
+    assert sum("--trajectories auto" in warning for warning in result.warnings) == 1

@@ -32,7 +32,7 @@ _OPTIONS: dict[str, tuple[str | None, Any, str]] = {
     "solver": (None, str, "default: auto, PETSc where it is installed"),
     "block": ("K", int, "steps in a block (default: from the measured growth)"),
     "directions": ("M", int, "tangents of the subspace scheme (default: from the spectrum)"),
-    "trajectories": ("N", int, "independent trajectories (default: 1)"),
+    "trajectories": ("N", str, "independent trajectories, or auto to fill the ranks (default: 1)"),
     "space_ranks": ("K", int, "ranks for each copy of a distributed simulator (default: 1)"),
     "seed": ("S", int, "perturbs their starts (default: 0)"),
     "trajectory": ("FILE", str, "use these states: text, .npy, or .npz, .mat, HDF5, NetCDF[:name]"),

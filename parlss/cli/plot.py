@@ -38,6 +38,8 @@ def _sweep(files: list[str], results: list[Result], name: str) -> Sweep:
         return result.options["model"], list(result.mean), result.options["params"] | {name: None}
 
     for file, result in zip(files, results, strict=True):
+        if not isinstance(result, Result):
+            raise InputError(f"{file} holds a shadow; give the results of `parlss solve`")
         if name not in result.regularization or isinstance(result.options["params"][name], list):
             raise InputError(
                 f"{file} has no derivative in a scalar {name!r}; "

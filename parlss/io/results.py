@@ -5,15 +5,17 @@ Only the first rank opens the file. The others hand it their fields a few megaby
 
 import json
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from parlss.arrays import Array, Arrays
 from parlss.errors import InputError
+from parlss.io import shadow
+from parlss.io.hdf5 import writing
 from parlss.model.parameters import Layout
 from parlss.result import Fields, Result
-from parlss.runtime.atomic import PathLike, replacing, require_writable
+from parlss.runtime.atomic import PathLike, require_writable
 from parlss.runtime.team import Team, team_of
 
 FORMAT, VERSION = "parlss-result", 2
@@ -30,24 +32,6 @@ _PLAIN = (
     "trust",
 )
 _TABLES = ("sensitivity", "stderr", "unstable", "unstable_stderr")
-
-
-class _DeferredErrors:
-    """A file that keeps its first error for later: HDF5 does not recover from a failed write."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self.error = list[OSError]()
-
-    def __getattr__(self, name: str) -> Any:
-        def call(*arguments: Any) -> Any:
-            try:
-                return 0 if self.error else getattr(self._file, name)(*arguments)
-            except OSError as error:
-                self.error.append(error)
-                return 0
-
-        return call
 
 
 def save_on(comm: Any, result: Result, path: PathLike, fields: bool) -> None:
@@ -113,38 +97,32 @@ def _write(
     nodes: int,
     incoming: Iterator[tuple[str, int, Array]],
 ) -> None:
-    import h5py
-
     shapes = {name: np.shape(x) for name, x in next(iter(result.sensitivity.values())).items()}
     layout = Layout(shapes)
-    with replacing(path) as raw:
-        deferred = _DeferredErrors(raw)
-        with h5py.File(deferred, "w") as file:
-            file.attrs.update({"format": FORMAT, "version": VERSION, "note": result.note})
-            described = {name: getattr(result, name) for name in _PLAIN}
-            for name, value in (
-                described | {"objectives": list(result.mean), "parameters": shapes}
-            ).items():
-                file[f"about/{name}"] = json.dumps(value)
-            for name in ("mean", "mean_stderr"):
-                file[name] = list(getattr(result, name).values())
-            for name in _TABLES:
-                if rows := getattr(result, name):
-                    file[name] = [layout.flatten(row) for row in rows.values()]
-            for name, array in result.history.items():
-                file[f"history/{name}"] = array
-            for name, like in own.items():
-                shape = (nodes - name.startswith("eta"), *like.shape[1:])
-                file.create_dataset(f"fields/{name}", shape, float)
-            for name, first, part in incoming:
-                if not deferred.error:
-                    file[f"fields/{name}"][first : first + len(part)] = part
-        if deferred.error:
-            raise deferred.error[0]
+    with writing(path) as (file, errors):
+        file.attrs.update({"format": FORMAT, "version": VERSION, "note": result.note})
+        described = {name: getattr(result, name) for name in _PLAIN}
+        for name, value in (
+            described | {"objectives": list(result.mean), "parameters": shapes}
+        ).items():
+            file[f"about/{name}"] = json.dumps(value)
+        for name in ("mean", "mean_stderr"):
+            file[name] = list(getattr(result, name).values())
+        for name in _TABLES:
+            if rows := getattr(result, name):
+                file[name] = [layout.flatten(row) for row in rows.values()]
+        for name, array in result.history.items():
+            file[f"history/{name}"] = array
+        for name, like in own.items():
+            shape = (nodes - name.startswith("eta"), *like.shape[1:])
+            file.create_dataset(f"fields/{name}", shape, float)
+        for name, first, part in incoming:
+            if not errors:
+                file[f"fields/{name}"][first : first + len(part)] = part
 
 
-def load(path: PathLike, fields: bool = True) -> Result:
-    """The result in a file that `--output` or `Result.save` wrote. It needs no MPI.
+def load(path: PathLike, fields: bool = True) -> Any:
+    """The Result or shadow in a file that `--output` or `save` wrote. It needs no MPI.
 
     `fields=False` leaves any u, v and η on disk.
     """
@@ -152,11 +130,13 @@ def load(path: PathLike, fields: bool = True) -> Result:
 
     try:
         with open(path, "rb") as raw, h5py.File(raw, "r") as file:
-            if file.attrs.get("format") != FORMAT:
+            newest = {FORMAT: VERSION, shadow.FORMAT: shadow.VERSION}.get(file.attrs.get("format"))
+            if newest is None:
                 raise ValueError("it is not a result of parlss")
-            if file.attrs["version"] > VERSION:
+            if file.attrs["version"] > newest:
                 raise InputError(f"{path} was written by a newer parlss; upgrade to read it")
-            return _read(file, fields)
+            is_result = file.attrs["format"] == FORMAT
+            return _read(file, fields) if is_result else shadow.read_shadow(file)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:

@@ -59,7 +59,17 @@ class Compiled(Dynamics):
     def _run(self, kernel: Kernel, starts: Array, edges: Array, *rest: Any) -> None:
         starts = np.ascontiguousarray(starts)
         edges = np.ascontiguousarray(edges, dtype=np.int64)
-        kernel(len(edges) - 1, edges, self.start, self.dt, self.parameters, starts, *rest)
+        lengths = np.array(self.dt, dtype=float, ndmin=1)  # `stretched` gives one for each block
+        kernel(
+            len(edges) - 1,
+            edges,
+            self.start,
+            lengths,
+            len(lengths) > 1,
+            self.parameters,
+            starts,
+            *rest,
+        )
 
     def advance(self, starts: Array, edges: Array) -> tuple[Array, Array]:
         ends = np.empty(starts.shape)
@@ -118,6 +128,9 @@ class Compiled(Dynamics):
         forced_panel = first_forced // lanes if dp.shape[1] else panels
         self._run(kernel, starts, edges, panels, forced_panel, *inputs, work, ends, slopes)
         return ends[..., :columns], slopes[..., :columns]
+
+    def stretched(self, starts: Array, edges: Array, stretches: Array, tangents: bool) -> Array:
+        return self.replace(dt=self.dt * (1 + stretches)).ends(starts, edges, tangents)
 
     def pull_back(
         self, starts: Array, edges: Array, costates: Array, weights: Array

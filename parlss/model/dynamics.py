@@ -107,6 +107,24 @@ class Dynamics(ABC):
         the parameter changes dp, (parameters, forced). `known` is the result of `advance`.
         """
 
+    def ends(self, starts: Array, edges: Array, tangents: bool) -> Array:
+        """Each block's end, or with `tangents` its Jacobian in the start."""
+        if not tangents:
+            return self.advance(starts, edges)[0]
+        unforced = np.zeros((len(self.parameters), 0))
+        return np.array(self.propagate(starts, edges, np.eye(self.size), unforced)[0], order="C")
+
+    def stretched(self, starts: Array, edges: Array, stretches: Array, tangents: bool) -> Array:
+        """`ends`, with each block's steps longer by its share in `stretches`."""
+        return np.concatenate(
+            [
+                self.replace(dt=self.dt * (1 + stretch)).ends(
+                    starts[j : j + 1], edges[j : j + 2], tangents
+                )
+                for j, stretch in enumerate(stretches)
+            ]
+        )
+
     def pull_back(
         self, starts: Array, edges: Array, costates: Array, weights: Array
     ) -> tuple[Array, Array]:

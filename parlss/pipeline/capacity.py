@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from parlss.errors import InputError
+from parlss.errors import InputError, TooLarge
 from parlss.kkt import petsc
 from parlss.runtime.partition import Grid
 from parlss.schemes import SCHEMES
@@ -42,7 +42,7 @@ def require_memory(scheme: type[Scheme], demand: Demand, free_bytes: float) -> N
     if need <= free_bytes:
         return
     smaller = [name for name, other in SCHEMES.items() if demand.bytes_under(other) < need]
-    raise InputError(
+    raise TooLarge(
         f"the {scheme.name} scheme needs about {need / 1e9:.3g} GB of memory on each rank, and "
         f"{free_bytes / 1e9:.3g} GB is free; use {''.join(f'--scheme {x}, ' for x in smaller)}"
         "more nodes, or a shorter --time with more --trajectories"

@@ -11,7 +11,7 @@ from parlss.pipeline.jobs import Finished, Job, for_each_trajectory
 from parlss.pipeline.linearising import joined, linearise, obtain_segment
 from parlss.pipeline.options import Options
 from parlss.pipeline.piloting import plan_for_scheme
-from parlss.pipeline.placing import placed
+from parlss.pipeline.placing import placed, with_trajectories_chosen
 from parlss.pipeline.reporting import summarise
 from parlss.pipeline.session import open_session
 from parlss.pipeline.setup import RunSetup, prepare
@@ -22,8 +22,13 @@ from parlss.trajectory.pilot import PilotResult
 
 def compute(model: System, options: Options, team: Team) -> Result:
     """Collective."""
-    with placed(model, options, team) as (part, own, layer), open_session(own, layer) as session:
-        setup = prepare(part, own, session)
+    with placed(model, options, team) as (part, own, layer):
+        return with_trajectories_chosen(partial(_compute, part), own, layer)
+
+
+def _compute(model: System, options: Options, team: Team) -> Result:
+    with open_session(options, team) as session:
+        setup = prepare(model, options, session)
         estimate, fields = for_each_trajectory(
             setup, session, pilot=partial(plan_for_scheme, setup), solve=partial(_solve, setup)
         )

@@ -38,7 +38,7 @@ class Options:
     solver: str = "auto"
     block: int | None = None
     directions: int | None = None
-    trajectories: int = 1
+    trajectories: Any = 1  # or "auto", which `flow.compute` resolves
     seed: int = 0
     trajectory: Any = None
     output: Any = None
@@ -68,6 +68,10 @@ def _check(name: str, value: Any) -> Any:
         return positive(flag, value, zero=name == "spinup")
     if name == "regularization" and not (isinstance(value, str) and value == "auto"):
         return positive(f"{flag}, unless 'auto',", value, zero=True)
+    if name == "trajectories" and isinstance(value, str):
+        if value == "auto":
+            return value
+        return whole(f"{flag}, unless 'auto',", int(value) if value.isdecimal() else value)
     if name in ("block", "directions", "trajectories", "seed", "space_ranks"):
         return whole(flag, value, least=0 if name == "seed" else 1)
     if name == "set" and not isinstance(value, Mapping):

@@ -1,19 +1,20 @@
-"""Lays the ranks out for a simulator that is itself parallel.
+"""Lays the ranks out: among trajectories, and for a simulator that is itself parallel.
 
-Each copy of it runs on K neighbouring ranks. The ranks that have the same place in their copies
+Each copy of one runs on K neighbouring ranks. The ranks that have the same place in their copies
 form a layer, which is then a team like any other: it splits the trajectories and their time. The
 layers run in step, each on its own part of the state, and meet in the sums over the state.
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from parlss.errors import InputError
+from parlss.errors import InputError, TooLarge
 from parlss.model.stepper import Distributed
 from parlss.model.system import System
 from parlss.pipeline.options import Options
+from parlss.result import Result
 from parlss.runtime.launch import mpi
 from parlss.runtime.space import Space
 from parlss.runtime.team import Team, team_of
@@ -66,3 +67,20 @@ def _for_layer(options: Options, space: Space) -> Options:
         return options
     folder = options.checkpoint and os.path.join(options.checkpoint, f"part-{space.rank}")
     return replace(options, checkpoint=folder, progress=False, output=None, plot=None)
+
+
+def with_trajectories_chosen(
+    compute: Callable[[Options, Team], Result], options: Options, team: Team
+) -> Result:
+    """Collective. `auto` is a trajectory for each rank, or as many as memory lets them share."""
+    if options.trajectories != "auto":
+        return compute(options, team)
+    count = team.size if options.trajectory is None else 1
+    while True:
+        try:
+            with team_of(team.comm, team.space) as fresh:  # which holds no alarm of an earlier try
+                return compute(replace(options, trajectories=count), fresh)
+        except TooLarge:
+            if count == 1:
+                raise
+            count //= 2

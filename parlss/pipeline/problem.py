@@ -70,7 +70,7 @@ def _timing(model: System, options: Options, dynamics: Dynamics, source: Source 
         spinup = model.spinup if options.spinup is None else options.spinup
         request = TimingRequest(options.dt or model.dt, options.time or model.time, spinup)
         return choose_timing(request, dynamics, model.u0.ravel())
-    if options.trajectories > 1 or options.spinup or options.seed:
+    if options.trajectories not in (1, "auto") or options.spinup or options.seed:
         raise InputError("--trajectory is used as it is; drop --trajectories, --spinup and --seed")
     return timing_of_source(options.time, source)
 

@@ -12,7 +12,7 @@ import numpy as np
 from parlss.arrays import Array
 from parlss.errors import ParlssWarning
 from parlss.estimators.base import Conclusion, TrajectoryEstimate
-from parlss.findings import is_voided, messages
+from parlss.findings import Finding, is_voided, messages
 from parlss.io.results import save
 from parlss.kkt import petsc
 from parlss.model.parameters import Layout
@@ -23,6 +23,8 @@ from parlss.result import Fields, Nested, Result
 from parlss.runtime.launch import started_mpi
 from parlss.runtime.team import Team
 from parlss.version import __version__
+
+NOTABLE_WAIT = 1.0  # seconds
 
 
 def nested(values: Array, objectives: Sequence[str], varied: Layout) -> Nested:
@@ -54,7 +56,7 @@ def summarise(
         stderr=nested(conclusion.error, objectives, varied),
         trust=_verdicts(conclusion, objectives, setup.method.names),
         regularization=dict(zip(varied.shapes, found.worst["gamma"].tolist(), strict=True)),
-        warnings=messages(conclusion.findings),
+        warnings=messages(conclusion.findings + _serial_sweep(setup, session)),
         ranks=session.team.size * session.team.space.size,
         steps=setup.problem.timing.steps,
         solver={
@@ -71,6 +73,24 @@ def summarise(
         unstable=parts[0],
         unstable_stderr=parts[1],
     )
+
+
+def _serial_sweep(setup: RunSetup, session: Session) -> list[Finding]:
+    """Collective. The last rank waits for the whole sweep, and for nothing after it."""
+    team = session.team
+    seconds = session.clock.seconds()
+    sweep, shared = team.sum(
+        np.array([seconds["trajectory"], seconds["linearise"] + seconds["solve"]]) * team.is_last
+    )
+    is_split = setup.problem.options.trajectories < team.size and not setup.problem.source
+    if not is_split or sweep < max(shared, NOTABLE_WAIT):
+        return []
+    message = (
+        f"the ranks waited {sweep:.3g} s for the state to pass down the trajectory, which no "
+        f"number of them shortens, and shared only {shared:.2g} s of work; use --trajectories auto "
+        "with a shorter --time"
+    )
+    return [Finding("sweep", message)]
 
 
 def _verdicts(conclusion: Conclusion, objectives: list[str], names: list[str]) -> Nested:

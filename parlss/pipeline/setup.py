@@ -101,6 +101,11 @@ def _check_request(model: System, options: Options, writes_files: bool) -> None:
         raise InputError("the model has no objective; name at least one in `objectives`")
     if not model.params:
         raise InputError("the model has no parameters; give it `params` to differentiate in")
+    require_destinations(options, writes_files)
+
+
+def require_destinations(options: Options, writes_files: bool) -> None:
+    """Refuse, before any work, a file that could not be written."""
     if options.plot:
         require_plot_format(options.plot)
     for path in (options.output, options.plot):

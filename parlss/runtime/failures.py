@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from parlss.errors import ComputationError, InputError, Interrupted, ParlssError, describe
+from parlss.errors import ComputationError, InputError, Interrupted, ParlssError, TooLarge, describe
 from parlss.runtime.space import Space
 from parlss.runtime.transport import Transport
 
@@ -19,7 +19,7 @@ class Cancelled(KeyboardInterrupt):
 
 
 # Where ranks fail differently, the earlier kind is the one reported.
-KINDS = (Cancelled, InputError, ComputationError, Interrupted, Alarmed)
+KINDS = (Cancelled, TooLarge, InputError, ComputationError, Interrupted, Alarmed)
 
 
 def as_ours(error: BaseException) -> BaseException:

@@ -49,7 +49,9 @@ class StepWriter:
         self.blocks = k.integer()
         self.edges = k.array(dtype=np.int64)
         self.start = k.real()
-        self.h = k.real()
+        self._lengths = k.array()  # of the steps: one for all blocks, or one for each
+        self._stride = k.integer()
+        self.h: Any = None  # in the block that has begun
         self.p = k.array(lanes=lanes)
         self.starts = k.array(sizes.state, lanes=lanes, alias=True)
         self.u, self.x, self.f, self.next = (k.scratch(sizes.state, lanes=lanes) for _ in range(4))
@@ -66,6 +68,7 @@ class StepWriter:
 
     def begin(self, block: Any) -> Any:
         """Load a block's start, and give its number of steps."""
+        self.h = self._lengths[block * self._stride]
         self.copy(self.u, self.starts[block])
         self.copy(self.total, None, self.sizes.objectives)
         return self.edges[block + 1] - self.edges[block]

@@ -88,7 +88,7 @@ def test_a_solve_resumes_after_the_time_limits_signal(tmp_path):
     (tmp_path / "m.py").write_text(SLOW_AT_FIRST)
     log = submit(tmp_path, "solve.sbatch", "m.py", options=["--time", 3, "--signal", "USR1@130"])
     assert "stopped by SIGUSR1" in log and "requeueing" in log, log
-    expected = answer("solve", tmp_path / "m.py", ranks=2)
+    expected = answer("solve", tmp_path / "m.py", "--trajectories", "auto", ranks=2)
     assert_same(parlss.load(tmp_path / "a run.h5").sensitivity, expected["sensitivity"], 1e-9)
 
 
