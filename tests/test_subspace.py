@@ -155,3 +155,15 @@ def test_a_programs_arguments_meet_no_shell(tmp_path):
     with pytest.raises(parlss.ComputationError) as caught:
         parlss.sensitivity(stepper(step))
     assert word in str(caught.value) and not list(tmp_path.iterdir())
+
+
+def test_a_default_that_is_much_slower_than_another_scheme_says_so(monkeypatch):
+    monkeypatch.setattr("parlss.schemes.shooting.NOTABLE_SECONDS", 0.0)
+
+    def f(u, p):
+        return np.concatenate([lorenz(u[:3], p), u[2] - 4 * u[3:]])
+
+    model = parlss.Model(f, np.arange(60), {"a": 28}, {"z": lambda u, p: u[2]}, 0.01, time=50)
+    assert warns(parlss.sensitivity(model), "--scheme subspace would be")
+    assert not warns(parlss.sensitivity(model, scheme="shooting"), "would be")
+    assert not warns(parlss.sensitivity("lorenz96", time=50), "would be")

@@ -8,7 +8,7 @@ So the modes' variances are fitted as  a (1 + θ roughness),  and read off at th
 roughness; each θ counts by its likelihood.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -35,9 +35,20 @@ def window(name: str, grid: Grid, blocks: range, skip: float = 0.0) -> Array:
         return steps * np.sin(np.pi * x) ** 2
     x = np.maximum(x - skip, 0.0) / (1 - skip)
     # The integral of sin⁴. So smooth a ramp lets almost nothing of an oscillation through.
-    angle = 2 * np.pi * np.minimum(np.minimum(x, 1 - x) / RAMP, 1.0)
+    height = np.minimum(x, 1 - x) / RAMP
+    angle = 2 * np.pi * height[height < 1]
     ramp = (angle - 4 / 3 * np.sin(angle) + np.sin(2 * angle) / 6) / (2 * np.pi)
-    return steps * np.maximum(ramp, 1e-30)  # rounding would leave the first weights negative
+    steps[height < 1] *= np.maximum(ramp, 1e-30)  # rounding would leave the first weights negative
+    return steps
+
+
+@lru_cache(maxsize=8)
+def _cosines(count: int, bins: int) -> Array:
+    return np.cos(np.pi * np.outer(np.arange(1, count + 1), (np.arange(bins) + 0.5) / bins))
+
+
+def _starts_of_runs(index: Array) -> Array:
+    return np.append(0, np.flatnonzero(index[1:] != index[:-1]) + 1)
 
 
 class Average:
@@ -61,6 +72,7 @@ class Average:
         weights = window(name, grid, blocks, skip)
         self.weights = weights / team.sum(weights.sum())  # (blocks,)
         self._bin = np.arange(blocks.start, blocks.stop) * self.bins // grid.blocks
+        self._firsts = _starts_of_runs(self._bin)
         self.bin_weights = self.binned(self.weights)
         self.span = min(
             grid.steps / correlation_steps if correlation_steps else np.inf, grid.blocks
@@ -69,7 +81,7 @@ class Average:
     def add(self, bins: Array, part: range, series: Array, combine: np.ufunc = np.add) -> None:
         """Fold some of this rank's blocks into its bins."""
         index = self._bin[part.start - self.blocks.start : part.stop - self.blocks.start]
-        firsts = np.append(0, np.flatnonzero(np.diff(index)) + 1)
+        firsts = self._firsts if part == self.blocks else _starts_of_runs(index)
         bins[index[firsts]] = combine(bins[index[firsts]], combine.reduceat(series, firsts))
 
     def binned(self, series: Array) -> Array:
@@ -111,9 +123,8 @@ class Average:
         """The modes (count, bins), and their variances over the average's (shapes, count)."""
         count = int(np.clip(self.span / 10, 8, min(32, self.bins // 2)))
         w = self.bin_weights
-        x = (np.arange(self.bins) + 0.5) / self.bins
-        modes = np.cos(np.pi * np.outer(np.arange(1, count + 1), x))
-        modes -= (modes @ w)[:, None]  # blind to the average itself
+        modes = _cosines(count, self.bins)
+        modes = modes - (modes @ w)[:, None]  # blind to the average itself
         modes *= np.sqrt((w @ w) / (modes**2 @ w**2))[:, None]
         roughness = (np.diff(np.vstack([w, modes * w]), prepend=0, append=0) ** 2).sum(axis=1)
         theta = np.append(0, np.logspace(-3, 1, 16))[:, None]

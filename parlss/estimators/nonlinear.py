@@ -19,7 +19,8 @@ from parlss.runtime.progress import Progress
 # Defects and steps are in the variables' scales.
 NEAR, SOLVED = 1e-6, 1e-14  # defects: on the way, and at the end
 ROUNDING = 1e-10  # a defect that no step reduces any more is accepted up to here
-STILL, ALMOST_STILL = 1e-11, 1e-7  # steps at which the distance is least
+STILL = {True: 1e-11, False: 1e-6}  # the step at the least distance, by whether it is compiled
+ALMOST = 1e3  # times that, which draws no warning
 FARTHEST = 1.0  # that one closing may move the path; beyond it lies some other trajectory
 SHORTEST_MOVE = 2.0**-10  # of the way from the reference's parameters
 MOST_STEPS = 10  # of one closing
@@ -31,6 +32,7 @@ class Continuation:
         self._newton = newton
         self._base = base
         self._progress = progress
+        self._still = STILL[base.exact]
         self.is_closest = False
 
     def to(self, parameters: Array) -> Path:
@@ -79,7 +81,7 @@ class Continuation:
         history: deque[tuple[Array, Array, float]] = deque(maxlen=REMEMBERED)
         downhill = newton.step(dynamics, path, pulls=True)
         for _ in range(slides):
-            if downhill is None or newton.size(downhill) < STILL:
+            if downhill is None or newton.size(downhill) < self._still:
                 break
             moved = self._line_search(dynamics, path, self._bent(downhill, history), goal)
             if moved is None and not history:
@@ -93,7 +95,7 @@ class Continuation:
                 if (product := newton.dot(change, turn)) > 0:
                     history.append((change, turn, product))
             path = moved
-        self.is_closest = downhill is not None and newton.size(downhill) < ALMOST_STILL
+        self.is_closest = downhill is not None and newton.size(downhill) < ALMOST * self._still
         return path
 
     def _bent(self, downhill: Array, history: deque[tuple[Array, Array, float]]) -> Array:

@@ -6,7 +6,7 @@ rests on each parameter's probe, solved in tangent form, so the mode cannot chan
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Probe:
     peak: float  # largest over typical size
     stiff: bool  # nearly singular modes carry much of it
     spikes: bool
+    slope: list[Array] = field(default_factory=list)  # `gamma_slope`, once it is known
 
     def is_sharper_than(self, other: "Probe") -> bool:
         return bool((GAIN * self.errors < other.errors).any())
@@ -156,4 +157,6 @@ def gamma_slope(solver: ShadowSolver, probe: Probe) -> Array:
     """Bins that sum to γ d/dγ of the probe's sensitivities. The system is factored at its γ."""
     if not probe.gamma:
         return np.zeros_like(probe.bins)
-    return probe.gamma * solver.bins_of(solver.respond(probe.shadow.w), None)
+    if not probe.slope:
+        probe.slope.append(probe.gamma * solver.bins_of(solver.respond(probe.shadow.w), None))
+    return probe.slope[0]

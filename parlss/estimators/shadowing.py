@@ -102,10 +102,14 @@ def _by_tangent(
     """Fill in the bins of these parameters, by a solve for each entry."""
     varied = shadows.columns.varied
     found = Shadows()
-    for name in (work.method.names[i] for i in indices):
+    for i in indices:
+        name = work.method.names[i]
         for entry in varied.entries([name]):
             mixture = np.eye(1, varied.size, entry)[0]
-            shadow = shadows.solve(mixture, solver)
+            if work.probes[i].gamma and not varied.shapes[name]:  # which takes several rounds
+                shadow = shadows.refined(work.probes[i].shadow, mixture, solver)
+            else:
+                shadow = shadows.solve(mixture, solver)
             bins[:, :, entry] = shadows.bins_of(shadow, mixture)
             found.setdefault(name, []).append((shadow, mixture))
     return found

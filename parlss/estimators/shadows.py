@@ -86,6 +86,14 @@ class ShadowSolver:
         """The shadow of a combination of the columns; without a solver, an unrefined one."""
         return self.respond(self.rows.forcing @ mixture, solver)
 
+    def refined(self, rough: Shadow, mixture: Array, solver: Solver) -> Shadow:
+        """`solve`, from its unrefined answer."""
+        v = rough.v.copy()
+        v[-1] *= self.average.team.is_last
+        right = self.kkt.pack(w=self.rows.forcing @ mixture)
+        guess = self.kkt.pack(rough.w, rough.eta, v)
+        return Shadow(*self.kkt.unpack(solver.solve(right, guess, at_least_once=True)))
+
     def respond(self, b: Array, solver: Solver | None = None) -> Shadow:
         right = self.kkt.pack(w=b)
         return Shadow(*self.kkt.unpack(solver.solve(right) if solver else self.kkt.invert(right)))

@@ -49,7 +49,8 @@ class Solver:
         if self._krylov:
             self._krylov.close()
 
-    def solve(self, right: Array, guess: Array | None = None) -> Array:
+    def solve(self, right: Array, guess: Array | None = None, at_least_once: bool = False) -> Array:
+        """`at_least_once` runs the back end even on a guess that needs no more."""
         kkt = self._kkt
         iterations = 0
         reason = None
@@ -57,8 +58,8 @@ class Solver:
         x = np.zeros_like(right) if guess is None else guess.copy()
         rest = right if guess is None else right - kkt.multiply(x)
         relative = kkt.norm(rest) / size if size else 0.0
-        for _ in range(ROUNDS):
-            if relative <= GOAL:
+        for done in range(ROUNDS):
+            if relative <= (0.0 if at_least_once and not done else GOAL):
                 break
             # PETSc's tests for breakdown are absolute, so it gets a vector of unit length.
             unit = rest / (relative * size)

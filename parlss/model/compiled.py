@@ -18,6 +18,7 @@ from parlss.tracing.trace import Subject
 PANELS = (4, 8, 16)
 # Trajectories side by side. A small model waits on each operation's result, so it gains from more.
 LANES, SMALL_STATE = 16, 8
+BLOCK_LANES = 4  # with more, the tangents of three variables spill out of sixteen registers
 
 
 def _panels(matrix: Array, first: int, panels: int, lanes: int) -> Array:
@@ -116,6 +117,36 @@ class Compiled(Dynamics):
         dp: Array,
         known: tuple[Array, Array] | None = None,
     ) -> tuple[Array, Array]:
+        lengths = np.diff(edges)
+        is_even = not np.ndim(self.dt) and (lengths[:-1] == lengths[0]).all()
+        if not (is_even and self.code.rows.small) or self.code.reads_time or self.discrete:
+            return self._by_column(starts, edges, v, dp)
+        found = self._by_block(starts, int(lengths[0]), v, dp)
+        if lengths[-1] != lengths[0]:
+            found[0][-1:], found[1][-1:] = self._by_block(starts[-1:], int(lengths[-1]), v, dp)
+        return found
+
+    def _by_block(self, starts: Array, steps: int, v: Array, dp: Array) -> tuple[Array, Array]:
+        """A small model has too few columns to fill a vector, and waits on its state's steps."""
+        lanes = BLOCK_LANES
+        columns = v.shape[1]
+        first_forced = columns - dp.shape[1]
+        groups = -(-len(starts) // lanes)
+        kernel = self._derivative_kernel(kernels.propagate, lanes, True)
+        work = aligned_zeros((columns, self.code.rows.slots + self.objectives, lanes))
+        found = [np.empty((groups, rows, columns, lanes)) for rows in (self.size, self.objectives)]
+        inputs = _panels(v, 0, columns, 1), _panels(dp, first_forced, columns, 1)
+        side_by_side = np.resize(starts, (groups, lanes, self.size)).swapaxes(1, 2)
+        shared = self.replace(parameters=np.repeat(self.parameters, lanes))
+        edges = np.arange(groups + 1) * steps
+        shared._run(kernel, side_by_side, edges, columns, first_forced, *inputs, work, *found)
+        ends, slopes = (
+            np.moveaxis(x, 3, 1).reshape(groups * lanes, *x.shape[1:3])[: len(starts)]
+            for x in found
+        )
+        return ends, slopes
+
+    def _by_column(self, starts: Array, edges: Array, v: Array, dp: Array) -> tuple[Array, Array]:
         columns = v.shape[1]
         first_forced = v.shape[1] - dp.shape[1]
         lanes = 4 if columns <= 4 else 8  # wider panels overflow the first-level cache

@@ -81,6 +81,10 @@ def _finish(setup: RunSetup, job: Job, run_pilot: Pilot, solve: Solve) -> Finish
             saved = load_estimate(store)
         if job.team.is_first and saved is None:
             pilot = _resumed_pilot(job, run_pilot, setup)
+        if not job.team.is_first and job.index < job.team.root.size:
+            setup.scheme.rehearse(
+                setup.problem.dynamics, setup.problem.model.u0.ravel(), setup.method.columns
+            )
     if job.team.max(saved is not None):
         return (saved, None) if saved else None
     pilot = PilotResult.from_record(broadcast_record(job.team, pilot))

@@ -63,7 +63,8 @@ def prepare(model: System, options: Options, session: Session) -> RunSetup:
     team = session.team
     with session.clock.phase("setup"):
         free_bytes = free_memory(team)
-        request = SchemeRequest(model.has_field, options.block, options.directions)
+        is_open = not options.scheme and options.response == "shadowing"
+        request = SchemeRequest(model.has_field, options.block, options.directions, is_open)
         scheme = _scheme(model, options, has_every_step=False)
         with team.together(alarm=False):
             scheme.check(request)

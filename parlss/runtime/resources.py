@@ -21,10 +21,12 @@ def free_memory(team: Team) -> float:
 
 def memory_per_rank(ranks_on_node: int) -> float:
     """Bytes that this rank can still allocate, within any limit on its job or process."""
-    node = float(psutil.virtual_memory().available)
+    memory = psutil.virtual_memory()
+    node = float(memory.available)
     for path in _control_group_limits():
         with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-            node = min(node, float(path.read_text()) - _held(path))
+            if (most := float(path.read_text())) < memory.total:
+                node = min(node, most - _held(path))
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     if limit == resource.RLIM_INFINITY:
         return node / ranks_on_node

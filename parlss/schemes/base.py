@@ -23,6 +23,8 @@ from parlss.schemes.columns import Columns
 from parlss.trajectory.pilot import PilotResult, PilotSample
 from parlss.trajectory.segment import Segment
 
+REHEARSED = 8  # blocks and columns: enough to get the kernel of a real run
+
 
 @dataclass(frozen=True)
 class SchemeRequest:
@@ -31,6 +33,7 @@ class SchemeRequest:
     has_field: bool  # the model has du/dt
     block_steps: int | None
     directions: int | None
+    is_open: bool = False  # another scheme would do as well, for all that the user has said
 
 
 @dataclass(frozen=True)
@@ -145,6 +148,16 @@ class Scheme(ABC):
     @abstractmethod
     def pull_back(self, z: Array, weights: Array) -> Iterator[tuple[range, Array]]:
         """Blocks, and z · b + weights · direct for each of them in every parameter."""
+
+    @classmethod
+    def rehearse(cls, dynamics: Dynamics, u: Array, columns: Columns) -> None:
+        """Compile what `linearise` will need, while the first rank pilots."""
+        if dynamics.exact:
+            count = min(dynamics.size + columns.count, REHEARSED)
+            starts = np.tile(u, (REHEARSED, 1))
+            dynamics.propagate(
+                starts, np.arange(REHEARSED + 1), np.eye(dynamics.size, count), columns.dp[:, :0]
+            )
 
     def join(self, team: Team) -> list[Finding]:
         """Collective. Finish what needs the other ranks, or raise Replan."""

@@ -21,9 +21,12 @@ def more_directions(count: int, size: int) -> int:
 
 
 def choose_directions(
-    dynamics: Dynamics, u: Array, grid: Grid, wanted: int | None, team: Team
+    dynamics: Dynamics, u: Array, grid: Grid, wanted: int | None, team: Team, most: float = np.inf
 ) -> tuple[int, int]:
-    """M and the overlap in blocks. Unless `wanted`, M reaches a clearly stable direction."""
+    """M and the overlap in blocks. Unless `wanted`, M reaches a clearly stable direction.
+
+    The search gives up at `most`.
+    """
     m = dynamics.whole_size
     count = min(m, wanted or 3)
     if count == m or (wanted and team.size == 1):
@@ -45,6 +48,8 @@ def choose_directions(
         if wanted or last < limit or count == m:
             break
         count = more_directions(count, m)
+        if count >= most:
+            return count, 0
         frame = random_frame(dynamics.size, count, frame, dynamics.space)
         u = ends[-1]
         first = first + length

@@ -10,6 +10,7 @@ from parlss.kkt.system import Blocks
 from parlss.schemes.base import Linearisation, SchemeInput, SchemeRequest
 
 CACHED_NUMBERS = 2**17  # about a second-level cache
+NOTABLE_SECONDS = 3.0  # of a trajectory, from which a faster scheme is worth a word
 
 
 def refuse_directions(name: str, request: SchemeRequest) -> None:

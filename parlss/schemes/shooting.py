@@ -6,11 +6,14 @@ Each variable is measured on its own scale. η is a ratio of times, so it has no
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from parlss.arrays import Array, Arrays
+from parlss.findings import Finding
 from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.partition import Grid
 from parlss.schemes.base import (
     Footprint,
     Linearisation,
@@ -19,9 +22,22 @@ from parlss.schemes.base import (
     SchemeRequest,
     Sizes,
 )
-from parlss.schemes.shared import cached_parts, dilation_at_ends, refuse_directions, shot_blocks
+from parlss.schemes.directions import choose_directions
+from parlss.schemes.shared import (
+    NOTABLE_SECONDS,
+    cached_parts,
+    dilation_at_ends,
+    refuse_directions,
+    shot_blocks,
+)
 from parlss.trajectory.pilot import PilotResult
 from parlss.trajectory.tangents import scaled_tangents
+
+COLUMN_SECONDS = 2e-10  # about what a step of one tangent takes, for each unit of `Dynamics.cost`
+FEWER, LEAST_COMPARED = (
+    5,
+    8,
+)  # a fifth of the directions takes a third of the time, in a large model
 
 
 class Shooting(Scheme):
@@ -38,7 +54,20 @@ class Shooting(Scheme):
 
     @classmethod
     def plan(cls, pilot: PilotResult, planning: Planning) -> PilotResult:
-        return pilot
+        dynamics = planning.dynamics
+        seconds = COLUMN_SECONDS * dynamics.cost * dynamics.size * planning.steps
+        most = dynamics.size // FEWER
+        if not planning.request.is_open or seconds < NOTABLE_SECONDS or most < LEAST_COMPARED:
+            return pilot
+        grid = Grid(planning.steps, pilot.block_steps)
+        count = choose_directions(dynamics, pilot.start, grid, None, planning.team, most)[0]
+        if count >= most:
+            return pilot
+        message = (
+            f"--scheme subspace would be over three times faster: it needs about {count} of the "
+            f"{dynamics.size} directions"
+        )
+        return replace(pilot, findings=[*pilot.findings, Finding("slow", message)])
 
     def linearise(self, loop: ChunkedLoop) -> Linearisation:
         dp = self.given.columns.dp

@@ -15,6 +15,7 @@ from parlss.arrays import Array, Arrays
 from parlss.errors import InputError
 from parlss.findings import Finding
 from parlss.kkt.system import Blocks
+from parlss.model.dynamics import Dynamics
 from parlss.native.sparse import is_sparse
 from parlss.runtime.loop import ChunkedLoop
 from parlss.schemes.base import (
@@ -25,11 +26,13 @@ from parlss.schemes.base import (
     SchemeRequest,
     Sizes,
 )
-from parlss.schemes.shared import cached_parts, refuse_directions
+from parlss.schemes.columns import Columns
+from parlss.schemes.shared import NOTABLE_SECONDS, cached_parts, refuse_directions
 from parlss.trajectory.pilot import PilotResult
 from parlss.trajectory.tangents import require_finite
 
 LARGEST_ERROR = 0.01  # of the rule, relative, without a warning
+STEP_SECONDS, ENTRY_SECONDS = 1e-6, 4e-8  # about what a step takes, and each entry of its block
 
 
 class Trapezoid(Scheme):
@@ -63,7 +66,16 @@ class Trapezoid(Scheme):
                 f"errs by about {error:.0%}; use --scheme shooting or a smaller --dt"
             )
             findings.append(Finding("trapezoid", message, voids=True))
+        m = planning.dynamics.size
+        seconds = planning.steps * (STEP_SECONDS + ENTRY_SECONDS * m * m)
+        if planning.request.is_open and seconds > NOTABLE_SECONDS:
+            message = "--scheme shooting would be about ten times faster, unless the model is stiff"
+            findings.append(Finding("slow", message))
         return replace(pilot, block_steps=1, findings=findings)
+
+    @classmethod
+    def rehearse(cls, dynamics: Dynamics, u: Array, columns: Columns) -> None:
+        super().rehearse(dynamics.field, u, columns)
 
     def linearise(self, loop: ChunkedLoop) -> Linearisation:
         m = self.dynamics.size

@@ -36,7 +36,9 @@ class _TangentWriter:
         self._rows = rows
         self._discrete = state.sizes.discrete
         self._coefficients = state.coefficients(rows)
-        self._stepped = state.k.scratch(len(state.sizes.weights), rows.coefficients.count)
+        self._stepped = state.k.scratch(
+            len(state.sizes.weights), rows.coefficients.count, lanes=state.lanes
+        )
         stages = 1 if self._discrete else 3
         self._later = [state.k.scratch(rows.slots, lanes=lanes) for _ in range(stages)]
 
@@ -74,15 +76,20 @@ class _TangentWriter:
             self._state.copy(v, x[1])
 
 
-def propagate(k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int) -> None:
-    """Carry the same tangents through each block, `lanes` columns at a time."""
+def propagate(
+    k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int, by_block: bool = False
+) -> None:
+    """Carry the same tangents through each block, `lanes` columns at a time.
+
+    Or `by_block`: one column at a time, through `lanes` equally long blocks side by side.
+    """
     m = sizes.state
     objectives = sizes.objectives
-    state = StepWriter(k, sizes, program, rows.small)
+    state = StepWriter(k, sizes, program, rows.small, lanes if by_block else 1)
     panels = k.integer()
     first_forced = k.integer()
-    initial = k.array(m, lanes=lanes)
-    dp = k.array(sizes.parameters, lanes=lanes)
+    initial = k.array(m, lanes=1 if by_block else lanes)
+    dp = k.array(sizes.parameters, lanes=initial.lanes)
     work = k.array(rows.slots + objectives, lanes=lanes)
     ends = k.array(m, panels, lanes=lanes)
     slopes = k.array(objectives, panels, lanes=lanes)

@@ -46,6 +46,7 @@ class StepWriter:
         self.sizes = sizes
         self.program = program
         self.small = small
+        self.lanes = lanes
         self.blocks = k.integer()
         self.edges = k.array(dtype=np.int64)
         self.start = k.real()
@@ -124,7 +125,7 @@ class StepWriter:
 
     def coefficients(self, rows: Rows) -> Buffer:
         """Space for the derivative's coefficients at every stage of a step."""
-        space = self.k.scratch(len(self.sizes.weights), rows.coefficients.count)
+        space = self.k.scratch(len(self.sizes.weights), rows.coefficients.count, lanes=self.lanes)
         for s in range(len(self.sizes.weights)):
             rows.coefficients.fill_constants(self.k, space[s], rows.small)
         return space
