@@ -1,4 +1,4 @@
-"""The figures of docs/performance.md and docs/schemes.md.
+"""The figures of docs/performance.md.
 
     .venv/bin/python scripts/benchmark.py [SECTION…]
 
@@ -15,6 +15,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -194,13 +195,17 @@ def accuracy() -> Table:
     return rows
 
 
-def adjoint() -> Table:
-    """The gradient in a forcing for each of Lorenz 96's variables, against one derivative"""
+def with_a_forcing_each() -> parlss.Model:
     plain = parlss.builtin("lorenz96")
     objectives = {"mean": lambda u, p: u.mean(), "energy": lambda u, p: (u**2).mean() / 2}
-    each = parlss.Model(
+    return parlss.Model(
         plain.f, plain.u0, {"F": np.full(40, 8)}, objectives, 0.01, time=500, spinup=30
     )
+
+
+def adjoint() -> Table:
+    """The gradient in a forcing for each of Lorenz 96's variables, against one derivative"""
+    plain, each = parlss.builtin("lorenz96"), with_a_forcing_each()
     rows: Table = [["objectives", "one s", "all 40 s", "ratio"]]
     for names in ("mean", "mean,energy"):
         (single, _), (every, _) = fastest(
@@ -265,8 +270,124 @@ def startup() -> Table:
     return [["ranks", "seconds"], *([n, x[0]] for n, x in zip((1, 2), fastest(*jobs), strict=True))]
 
 
+def response() -> Table:
+    """The full response against a plain solve, and its gradient in 40 forcings against one"""
+    rows: Table = [["model", "plain s", "full s", "ratio"]]
+    for name, duration in {"lorenz63": 10_000, "lorenz96": 500}.items():
+        jobs = (solver(name, time=duration, response=x) for x in ("shadowing", "full"))
+        (plain, _), (full, _) = fastest(*jobs)
+        rows.append([name, plain, full, full / plain])
+    jobs = (solver(x, response="full") for x in ("lorenz96", with_a_forcing_each()))
+    (single, _), (every, _) = fastest(*jobs, rounds=3)
+    return [*rows, ["all 40 forcings", single, every, every / single]]
+
+
+def lanes() -> Table:
+    """Nanoseconds per step of a trajectory, alone and among replicas in vector lanes"""
+    rows: Table = [["model", "alone", "in lanes", "ratio"]]
+    for name in PARAMETER:
+        model = parlss.builtin(name)
+        p = model.parameter_values({})
+        dynamics = model.dynamics(p, [], model.objectives)[0].replace(dt=model.dt)
+        edges = 1000 * np.arange(2 + 300 // model.u0.size)
+        together = np.tile(model.u0, (16, 1)), np.tile(p, (16, 1)), edges
+        (alone, _), (all_16, _) = fastest(
+            functools.partial(dynamics.orbit, model.u0, edges),
+            functools.partial(dynamics.orbits, *together),
+        )
+        rows.append(
+            [name, 1e9 * alone / edges[-1], 1e9 * all_16 / 16 / edges[-1], 16 * alone / all_16]
+        )
+    return rows
+
+
+def trajectories() -> Table:
+    """64 trajectories of Lorenz 63 against one of their total length, and against the baseline"""
+    case = baseline.CASES["lorenz63"]
+    (_, slow), (many, _), (single, _) = fastest(
+        functools.partial(baseline.benchmark, case, case.steps),
+        solver("lorenz63", trajectories=64),
+        solver("lorenz63", time=64_000),
+        rounds=3,
+    )
+    theirs = 64 * case.steps * slow["seconds_per_step"]
+    return [
+        ["trajectories", "seconds", "ratio"],
+        [64, many, theirs / many],
+        [1, single, theirs / single],
+    ]
+
+
+def process(*words: Any) -> tuple[float, float]:
+    """The seconds and the peak bytes of a whole command."""
+    start = time.perf_counter()
+    child = subprocess.Popen(
+        [str(word) for word in words],
+        env=ENVIRONMENT,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+    )
+    _, status, usage = os.wait4(child.pid, 0)
+    assert status == 0, words
+    return time.perf_counter() - start, 1024.0 * usage.ru_maxrss
+
+
+def cold() -> Table:
+    """Whole processes against the baseline's, each less that of a tiny run"""
+    rows: Table = [
+        ["model", "scheme", "steps", "baseline s", "parlss s", "ratio", "bytes per step"]
+    ]
+    for name, steps in {"lorenz63": 10**6, "lorenz96": 50_000}.items():
+        counts = (200, steps)
+        tiny, whole = (process(sys.executable, baseline.__file__, name, n)[0] for n in counts)
+        for scheme in ("trapezoid", "shooting"):
+            words = (
+                sys.executable,
+                "-m",
+                "parlss",
+                "solve",
+                name,
+                "--wrt",
+                PARAMETER[name],
+                "--scheme",
+                scheme,
+            )
+            runs = [[process(*words, "--time", n / 100) for n in counts] for _ in range(2)]
+            seconds, peak = np.diff(np.min(runs, axis=0), axis=0)[0]
+            rows.append(
+                [name, scheme, steps, whole - tiny, seconds, (whole - tiny) / seconds, peak / steps]
+            )
+    return rows
+
+
+def cold_ranks() -> Table:
+    """Whole processes on Lorenz 96: two ranks, and two independent processes of half the work"""
+    rows: Table = [["axis", "two independent s", "two ranks s", "share"]]
+    python = Path(sys.executable)
+
+    def solve(ranks: int, duration: float, count: int) -> float:
+        words = ("-m", "parlss", "solve", "lorenz96", "--time", duration, "--trajectories", count)
+        return process(python.with_name("mpiexec"), "-n", ranks, python, *words)[0]
+
+    for axis, (duration, count) in {"time": (16_000, 1), "trajectories": (2000, 8)}.items():
+        half = (1, duration / 2, 1) if count == 1 else (1, duration, count // 2)
+        runs = []
+        for _ in range(2):
+            with ThreadPoolExecutor() as pool:
+                apart = max(pool.map(lambda job: solve(*job), [half, half]))
+            runs.append([apart, solve(2, duration, count)])
+        apart, together = np.min(runs, axis=0)
+        rows.append([axis, apart, together, apart / together])
+    return rows
+
+
 SECTIONS = (
     speed,
+    response,
+    lanes,
+    trajectories,
+    cold,
+    cold_ranks,
     kernels,
     ranks,
     length,

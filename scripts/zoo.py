@@ -1,9 +1,10 @@
 """Runs published systems with no step given, and counts right, flagged and silently wrong answers.
 
-    .venv/bin/python scripts/zoo.py [NAME…]
+    .venv/bin/python scripts/zoo.py [--full] [NAME…]
 
 Each system gets two more parameters whose effect is known: one shifts the watched variable, and
 one rescales time. Each runs with two seeds, whose answers for its own parameter must agree.
+With --full it asks for the full response, and only `complete` and `exact` count as trusted.
 """
 
 import sys
@@ -39,6 +40,11 @@ def model_of(system: System) -> parlss.Model:
     return parlss.Model(f, system.u0, params, objectives, discrete=f is mapped, name=system.name)
 
 
+def is_trusted(result: parlss.Result, name: str) -> bool:
+    doubted = ("unreliable", "partial") if result.unstable else ("unreliable",)
+    return result.trust["J"][name] not in doubted
+
+
 def judge(result: parlss.Result) -> list[str]:
     """For each known answer: right, flagged though right, flagged, or silently wrong."""
     outcomes = []
@@ -50,7 +56,7 @@ def judge(result: parlss.Result) -> list[str]:
     for name in EXACT.keys() & result.sensitivity["J"].keys():
         miss = abs(result.sensitivity["J"][name] - EXACT[name])
         is_right = miss <= TOLERANCE * sizes[name] or miss <= SIGMAS * result.stderr["J"][name]
-        if result.trust["J"][name] == "unreliable":
+        if not is_trusted(result, name):
             outcomes.append("flagged though right" if is_right else "flagged")
         else:
             outcomes.append("right" if is_right else "silently wrong")
@@ -64,17 +70,17 @@ def compare(first: parlss.Result, second: parlss.Result) -> list[str]:
         return []
     outcomes = []
     for name, value in first.sensitivity["J"].items():
-        if "unreliable" not in (first.trust["J"][name], second.trust["J"][name]):
+        if is_trusted(first, name) and is_trusted(second, name):
             margin = SIGMAS * np.hypot(first.stderr["J"][name], second.stderr["J"][name])
             agree = abs(value - second.sensitivity["J"][name]) <= margin + 1e-9
             outcomes.append("seeds agree" if agree else "seeds differ")
     return outcomes
 
 
-def visit(system: System, seeds: tuple[int, int] = (0, 1)) -> tuple[list[str], str]:
+def visit(system: System, seeds: tuple[int, int] = (0, 1), **options: Any) -> tuple[list[str], str]:
     """The outcomes, and a line about the system."""
     try:
-        results = [parlss.sensitivity(model_of(system), seed=seed) for seed in seeds]
+        results = [parlss.sensitivity(model_of(system), seed=seed, **options) for seed in seeds]
     except parlss.ParlssError as error:
         return ["refused"], str(error)
     outcomes = [*judge(results[0]), *judge(results[1]), *compare(*results)]
@@ -86,8 +92,10 @@ def visit(system: System, seeds: tuple[int, int] = (0, 1)) -> tuple[list[str], s
 if __name__ == "__main__":
     warnings.simplefilter("ignore", parlss.ParlssWarning)
     counts: Counter[str] = Counter()
-    for each in (x for x in SYSTEMS if x.name in sys.argv[1:] or not sys.argv[1:]):
-        found, line = visit(each)
+    names = [word for word in sys.argv[1:] if word != "--full"]
+    full = {"response": "full", "trajectories": 6} if "--full" in sys.argv else {}
+    for each in (x for x in SYSTEMS if x.name in names or not names):
+        found, line = visit(each, **full)
         counts.update(found)
         remarks = ", ".join(sorted(set(found) - {"right", "seeds agree"}))
         print(f"{each.field:10}{each.name:25}{line}  {remarks}", flush=True)

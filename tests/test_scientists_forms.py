@@ -65,21 +65,22 @@ def test_the_users_own_step_takes_a_stiff_flow(mode):
     assert result.trust["x2"]["mu"] == "exact" and not result.warnings
 
 
-def test_the_spectral_example_agrees_with_the_same_step_as_a_black_box():
-    model = ks_spectral.model
-    dynamics = model.dynamics(model.parameter_values({}), ["nu"], ["energy"])[0]
-    states = dynamics.orbit(model.u0, np.append(0, np.arange(6000, 8001)))[0]
-    options = {"scheme": "subspace", "directions": 15, "block": 100, "regularization": 1e-3}
-    traced, plain = (
-        parlss.sensitivity(x, trajectory=states, **options) for x in (model, ks_spectral.stepper)
-    )
-    assert_same(traced.sensitivity, plain.sensitivity, 0.01)
-    assert not any("traced" in warning for warning in traced.warnings)
+def test_the_spectral_example_has_the_tangents_of_the_same_step_as_a_black_box():
+    found = []
+    for model in (ks_spectral.model, ks_spectral.stepper):
+        dynamics, doubts = model.dynamics(np.ones(1), ["nu"], ["energy"])
+        dynamics = dynamics.replace(scale=np.ones(256), increments=np.full(2, 1e-7))
+        v = np.cos(np.outer(ks_spectral.x, [1, 5, 0]))
+        found.append(
+            np.hstack(dynamics.propagate(model.u0[None], np.array([0, 100]), v, np.ones((1, 1))))
+        )
+        assert not doubts and dynamics.dilates
+    np.testing.assert_allclose(*found, atol=1e-4)
 
 
 def test_a_large_sparse_model_has_the_derivative_of_its_steady_state():
     size = 2000
-    A = sparse.diags([1, -3, 1], [-1, 0, 1], (size, size), format="csc")
+    A = sparse.diags([1.0, -3.0, 1.0], [-1, 0, 1], (size, size), format="csc")
     model = parlss.Model(
         lambda u, p: A @ u + p.a, np.zeros(size), {"a": 1}, {"x": first}, 0.1, spinup=30
     )
