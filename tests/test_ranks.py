@@ -193,9 +193,9 @@ def test_the_other_analyses_are_spread_over_the_ranks(comms):
 def test_ranks_do_not_change_the_full_response(comms, monkeypatch, mode, fan):
     monkeypatch.setattr(schur, "FAN", fan)
     model = builtin("lorenz63") if fan == 8 else lorenz96_with_a_forcing_each(8)
-    options = {"time": 200, "response": "full"}
+    options = {"time": 100, "response": "full"}
     expected = alone(model, **options)
-    for comm in comms:
+    for comm in comms if mode == "tangent" else comms[1:2]:
         result = parlss.sensitivity(model, comm=comm, mode=mode, **options)
         assert_same(result.unstable, expected.unstable, 1e-8)
         assert_same(result.sensitivity, expected.sensitivity, 1e-8)

@@ -167,3 +167,11 @@ def test_a_default_that_is_much_slower_than_another_scheme_says_so(monkeypatch):
     assert warns(parlss.sensitivity(model), "--scheme subspace would be")
     assert not warns(parlss.sensitivity(model, scheme="shooting"), "would be")
     assert not warns(parlss.sensitivity("lorenz96", time=50), "would be")
+
+
+def test_a_single_precision_simulator_that_forgets_at_once_still_feels_its_parameter():
+    def step(u, p, n):
+        return np.float32([p.a**2]), np.full(n, np.float32(p.a**2))
+
+    result = parlss.sensitivity(stepper(step, discrete=True))
+    assert result.sensitivity["u"]["a"] == pytest.approx(2, rel=0.01)

@@ -15,6 +15,7 @@ from parlss.model.parameters import Layout
 
 INCREMENTS = 10.0 ** -np.arange(2, 10)  # those tried, in units of the variables' scales
 UNSETTLED = 0.05  # if the best two increments differ by this share, the model is too noisy
+DAMPED = 1e-3  # of a change of the state
 SETTLED = 3e-7  # about the best that forward differences do in double precision
 # A parameter's increment should move the state by this many times what the state's own does.
 LEAST_RESPONSE, MOST_RESPONSE = 1e-2, 10.0
@@ -76,7 +77,9 @@ class Differenced(Dynamics):
 
     def calibrate(self, u: Array, scale: Array, steps: int) -> Array:
         end, means = self._block(u, 0, steps)
-        epsilon = self._state_increment(u, scale, steps, end)
+        epsilon, left = self._state_increment(u, scale, steps, end)
+        if left < DAMPED and steps > 1:  # then rounding cannot be told from damping
+            return self.calibrate(u, scale, -(-steps // 4))
 
         def response(at: slice, delta: float) -> float:
             p = self.parameters.copy()
@@ -90,26 +93,32 @@ class Differenced(Dynamics):
             size = abs(self.parameters[at]).max()
             delta = epsilon * (size or 1.0)
             largest = max(LARGEST_CHANGE, epsilon) * max(size, 1.0)
+            felt = 0.0  # the last increment that had any effect
             for _ in range(4):
                 ratio = np.nan_to_num(response(at, delta) / epsilon, nan=1e6, posinf=1e6)
                 if LEAST_RESPONSE <= ratio <= MOST_RESPONSE:
                     break
+                if felt and not ratio:  # rounded away
+                    delta = felt
+                    break
+                felt = delta if ratio else 0.0
                 delta = min(delta / max(ratio, 1 / LARGEST_RAISE), largest)
             deltas[at] = delta
         return np.append(epsilon, deltas)
 
-    def _state_increment(self, u: Array, scale: Array, steps: int, end: Array) -> float:
+    def _state_increment(
+        self, u: Array, scale: Array, steps: int, end: Array
+    ) -> tuple[float, float]:
         """A small increment is lost in the simulator's rounding, and a large one is not linear.
 
-        Neighbouring increments agree best in between, whatever the precision.
+        Neighbouring increments agree best in between, whatever the precision. It also gives the
+        share of a change that these steps leave.
         """
         direction = scale * self.space.generator(0).standard_normal(self.size)
         p = np.tile(self.parameters, (len(INCREMENTS), 1))
         moved = self.run(u + np.outer(INCREMENTS, direction), p, 0, steps)[0]
         slopes = (moved - end) / scale / INCREMENTS[:, None]
-        sizes = np.maximum(
-            self.space.rms(slopes[1:], axis=1), 1e-3
-        )  # a block may damp the whole change
+        sizes = np.maximum(self.space.rms(slopes[1:], axis=1), DAMPED)
         error = self.space.rms(np.diff(slopes, axis=0), axis=1) / sizes
         is_lost = (self.space.rms(slopes[0]) != 0) & (self.space.rms(slopes[1:], axis=1) == 0)
         error[~np.isfinite(error) | is_lost] = np.inf
@@ -119,7 +128,8 @@ class Differenced(Dynamics):
                 "smooth, and read and write its state in full double precision"
             )
         smallest_good = np.flatnonzero(error <= max(2 * error.min(), SETTLED))[-1]
-        return float(INCREMENTS[smallest_good] / 3)  # half way to its neighbour, in logarithms
+        increment = INCREMENTS[smallest_good] / 3  # half way to its neighbour, in logarithms
+        return float(increment), float(self.space.rms(slopes[0]))
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()

@@ -8,6 +8,7 @@ original for everybody but the user's code in this thread.
 import cmath
 import contextlib
 import functools
+import inspect
 import math
 import sys
 import threading
@@ -106,7 +107,8 @@ _TRACING = threading.local()
 
 
 def _is_the_users_call() -> bool:
-    caller = sys._getframe(2).f_globals.get("__name__")
+    frame: Any = inspect.currentframe()
+    caller = frame.f_back.f_back.f_globals.get("__name__")
     return getattr(_TRACING, "active", False) and is_users(caller)
 
 
