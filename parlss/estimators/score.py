@@ -27,7 +27,6 @@ from parlss.trajectory.tangents import require_finite
 
 # Of γ. Added to Q, it lets Q's Cholesky factor be a basis, and changes Z by as little.
 RIDGE, LARGEST_RIDGE = 1e-7, 0.1
-FAINT = 2.0**-200  # a column of this length leaves no trace in h, which is quadratic in it
 
 
 @dataclass(frozen=True)
@@ -190,11 +189,6 @@ class Score:
             columns = _turned(np.triu(factor))
             costates = _turned(solved)
             stretches = np.einsum("ji,jik->jk", slaved, columns) * self._dynamics.has_field
-        if stretches is not None and self._dynamics.dilates and self._dynamics.has_field:
-            # One more column, of a stretch alone, takes the stretches back out of A : δΦ.
-            costates = np.dstack([costates, _times(costates, stretches) / -FAINT])
-            columns = np.dstack([columns, np.zeros(slaved.shape)])
-            stretches = np.column_stack([stretches, np.full(len(A), FAINT)])
         return self._dynamics.curvature(
             states[:-1], edges, columns * scales[:-1], stretches, costates / scales[1:]
         )

@@ -179,20 +179,32 @@ class Compiled(Dynamics):
     ) -> Curvature:
         n, m, count = columns.shape
         second = self.code.second_order
-        lanes = next((lanes for lanes in PANELS if lanes >= count), PANELS[-1])
-        panels = -(-count // lanes)
-        kernel = self.code.kernel(curvature, self.discrete, second, lanes, stretches is not None)
+        widths: tuple[int, ...] = ()
+        inputs: list[Any] = []
+        whole = count - count % PANELS[-1] if count % PANELS[-1] <= PANELS[-2] else count
+        for part in filter(None, (range(whole), range(whole, count))):
+            lanes = next((lanes for lanes in PANELS if lanes >= len(part)), PANELS[-1])
+            panels = -(-len(part) // lanes)
+            widths += (lanes,)
+            inputs += [
+                panels,
+                *(
+                    _in_panels(x[..., part.start : part.stop], panels, lanes)
+                    for x in (columns, costates)
+                ),
+            ]
+        kernel = self.code.kernel(curvature, self.discrete, second, widths, stretches is not None)
+        mixed = np.zeros((n, m + 1))
+        if stretches is not None:
+            mixed[:, :m] = np.einsum("jik,jk->ji", columns, stretches)
+            mixed[:, m] = np.einsum("jk,jk->j", stretches, stretches)
         found = Curvature(
             np.zeros((n, m)), np.zeros((n, m)), np.zeros((n, len(self.parameters))), np.zeros(n)
         )
         stages = int(np.diff(edges).max()) * (1 if self.discrete else 4)
         tape = [np.empty((stages, width)) for width in tape_widths(second)]
-        tape.append(aligned_zeros((stages + 1, second.forward.slots, lanes)))
-        inputs = columns, np.zeros((n, count)) if stretches is None else stretches, costates
-        arrays = [_in_panels(array, panels, lanes) for array in inputs]
-        squares = np.einsum("jk,jk->j", inputs[1], inputs[1])
-        arrays.append(np.column_stack([np.einsum("jik,jk->ji", columns, inputs[1]), squares]))
-        self._run(kernel, starts, edges, panels, *arrays, *vars(found).values(), *tape)
+        tape.append(aligned_zeros((stages + 1, second.forward.slots, widths[0])))
+        self._run(kernel, starts, edges, *inputs, mixed, *vars(found).values(), *tape)
         return found
 
     def pattern(self) -> Array:
