@@ -12,6 +12,7 @@ from parlss.findings import Finding
 REPORTED = range(1, len(WINDOWS) - 1)  # each has a window before it, and one after
 # Standard errors by which the sum may move: up to the reported window, and at any later doubling.
 LAST_CHANGE, LATER_CHANGE = 2.5, 3.5
+SHARPER = 1.5  # times: an error bar for which the next window is taken
 SMALL_CHANGE = 1e-3  # of the derivative; the error bar takes it in
 MEMORY_LEFT = 0.25  # of an objective's own lag sum, which a window must hold the rest of
 LEAST_WINDOWS = 128  # in all the trajectories, which gives the later lag sums to a quarter
@@ -88,6 +89,10 @@ class _Sum:
         settled = [k for k in usable if self._holds_memory(k) and self._is_flat(k)]
         self._has_plateau = bool(settled)
         self.window = min(settled) if settled else max(usable, default=REPORTED[0])
+        # Trajectories whose blocks differ scatter widely in a short window, which then seems flat.
+        errors = np.hypot(measured["by_lag"][1, 1:, j, i], self._changes[:-1] / 2)
+        if self.window + 1 in settled and errors[self.window] < errors[self.window - 1] / SHARPER:
+            self.window += 1
         self._value = measured["by_lag"][0, self.window, j, i]
         self._gamma_change = measured["gamma_change"][:, self.window, j, i]
         left_by_window = self._changes[self.window - 1] / 2
