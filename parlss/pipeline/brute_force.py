@@ -18,7 +18,7 @@ from parlss.trajectory.pilot import PilotResult
 # Pairs of replicas at each step, by whether the model is compiled. The middle step tells most of
 # the slope at the point; a step that the user gave swaps its count with that one.
 REPLICAS = {True: (6, 38, 4), False: (4, 8, 4)}
-RELATIVE_STEP = 0.12  # the widest; a wider one cuts the noise, and is halved where it misfits
+RELATIVE_STEP = 0.115  # the widest; a wider one cuts the noise, and is halved where it misfits
 RETRIES = 2  # after a blow-up, each with a quarter of the step
 HALVINGS = 2  # of the step, to find one across which the mean is smooth
 TARGET = 6e-4  # the relative standard error at which a slope is good enough

@@ -40,9 +40,11 @@ def _batch(
     timing = problem.timing
     u0 = problem.model.u0.ravel()
     at_zero = dynamics.replace(start=0.0)
-    states = np.array(
-        [initial_state(at_zero, u0, problem.options.seed, FIRST_INDEX + int(i)) for i in replicas]
-    )
+    seed = problem.options.seed
+    starts = {
+        i: initial_state(at_zero, u0, seed, FIRST_INDEX + i) for i in sorted(set(replicas.tolist()))
+    }
+    states = np.array([starts[i] for i in replicas.tolist()])
 
     def run(grid: Grid, first: int, states: Array) -> tuple[Arrays, Array]:
         def advance(part: range, states: Array) -> tuple[Arrays, Array]:
