@@ -17,7 +17,8 @@ import parlss
 def test_the_readme_example():
     scope = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], scope)
-    assert scope["result"].sensitivity["z"]["rho"] == pytest.approx(1.017, abs=0.002)
+    assert scope["result"].sensitivity["z"]["rho"] == pytest.approx(1.0027, abs=0.002)
+    assert scope["result"].trust["z"]["rho"] == "complete"
 
 
 def test_the_fit_finds_the_parameters_behind_its_target():

@@ -189,3 +189,18 @@ def test_a_seed_fixes_the_answer():
     a, b, c = (parlss.sensitivity("lorenz63", time=100, seed=seed) for seed in (1, 1, 2))
     assert_same(a.sensitivity, b.sensitivity, 0)
     assert a.mean != c.mean
+
+
+@pytest.mark.parametrize(("leak", "verdict"), [(0.0, "unreliable"), (1.0, "partial")])
+def test_a_conserved_total_is_noticed_in_chaos_that_needs_gamma(leak, verdict):
+    def f(u, p):  # the ring stirs a reaction A ⇌ B, whose total sets the ring's forcing
+        ring, a, b = u[:8], u[8], u[9]
+        rate = a * (1 + ring[0] ** 2 / 20) - b
+        advected = (np.roll(ring, -1) - np.roll(ring, 2)) * np.roll(ring, 1)
+        return np.append(advected - ring + p.F + a + b, [-rate - leak * (a + b - 2), rate])
+
+    u0 = np.append(np.sin(np.arange(8) ** 2), [1, 1])
+    model = parlss.Model(f, u0, {"F": 7}, {"x": lambda u, p: u[:8].mean()}, 0.01, time=500)
+    result = parlss.sensitivity(model, regularization=1e-4)
+    assert result.trust == {"x": {"F": verdict}}
+    assert any("conserved" in warning for warning in result.warnings) == (not leak)

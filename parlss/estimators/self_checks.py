@@ -54,6 +54,8 @@ def slow_modes(work: Workspace, solver: ShadowSolver, index: int) -> list[Findin
     """
     average = solver.average
     probe = work.probes[index]
+    if probe.gamma and work.scheme.given.pilot.conserves:  # γ would let the kick leak away
+        return [_unforgotten(work, index, work.method.objectives)]
     if average.span < SHORTEST or probe.gamma:
         return []
     grid = average.grid
@@ -78,15 +80,17 @@ def slow_modes(work: Workspace, solver: ShadowSolver, index: int) -> list[Findin
         least = np.maximum(least, SIGMAS * noise)
     matters = abs(moved) > least
     objectives = [name for name, x in zip(work.method.objectives, matters, strict=True) if x]
-    if not objectives:
-        return []
+    return [_unforgotten(work, index, objectives)] if objectives else []
+
+
+def _unforgotten(work: Workspace, index: int, objectives: list[str]) -> Finding:
     name = work.method.names[index]
     message = (
         f"the mean of {objectives[0]} does not forget a change of the state: a quantity is "
         f"conserved, or a mode is slow beside the run, so its derivative in {name} is unreliable; "
         "use the conservation law to remove a variable, or a longer --time"
     )
-    return [Finding(f"slow mode {name}", message, True, objectives, [name])]
+    return Finding(f"slow mode {name}", message, True, objectives, [name])
 
 
 def _across(v: Array, flow: Array) -> Array:

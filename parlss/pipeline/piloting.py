@@ -14,7 +14,7 @@ from parlss.runtime.loop import ChunkedLoop
 from parlss.schemes.base import Planning
 from parlss.trajectory import checks, pilot
 from parlss.trajectory.integrate import initial_state, orbit
-from parlss.trajectory.invariant import is_unstable
+from parlss.trajectory.invariant import Fate, fate_of_a_twin
 from parlss.trajectory.pilot import PilotResult, PilotSample
 from parlss.trajectory.scales import balanced
 from parlss.trajectory.walls import HEADROOM, HEADROOM_IN_CHAOS, find_walls, local_scales, walk
@@ -72,6 +72,7 @@ def run_pilot(
         magnitudes=magnitudes,
         findings=findings,
         walls=walls,
+        conserves=sample.conserves,
         headroom=headroom,
         unbounded=np.flatnonzero(sample.unbounded),
     )
@@ -96,7 +97,8 @@ def _settle(
         start, reach, magnitudes = pilot.spin_up(dynamics, u0, timing.spinup, loop)
         sample = pilot.survey(dynamics, start, reach, timing, None)
         steps = TWIN_LENGTH * pilot.surveyed_steps(dynamics, timing)
-        return sample, magnitudes, is_unstable(dynamics, sample.states, sample.scale, steps)
+        fate = fate_of_a_twin(dynamics, sample.states, sample.scale, steps)
+        return replace(sample, conserves=fate is Fate.STAYS), magnitudes, fate is Fate.LEAVES
 
     sample, magnitudes, is_stuck = spin_up(index, loop)
     if not is_stuck:

@@ -5,6 +5,7 @@ lies in a subspace, and a twin that starts just off it shows whether that attrac
 """
 
 from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 
@@ -16,15 +17,24 @@ LARGEST_DECOMPOSED = 64  # variables; beyond it only constants and pairs are loo
 OFFSET = 1e-7  # of the twin, in scales
 SAMPLES = 64
 GROWTH = 20.0  # of its distance; a shear gives at most 4 over the same time
+LEVEL = 0.05  # of its distance: what rounding changes of one that is conserved
 DEPARTED = 1e-2  # in scales
 
 
-def is_unstable(dynamics: Dynamics, states: Array, scale: Array, steps: int) -> bool:
-    """Whether the states keep to a subspace that a twin leaves within `steps`."""
+class Fate(Enum):
+    """Of a twin that starts just off the subspace which a sample keeps to."""
+
+    RETURNS = auto()  # or there is no such subspace
+    STAYS = auto()  # a linear quantity is conserved
+    LEAVES = auto()
+
+
+def fate_of_a_twin(dynamics: Dynamics, states: Array, scale: Array, steps: int) -> Fate:
+    """Within so many steps."""
     centre = states.mean(axis=0)
     across = _across_ties((states - centre) / scale)
     if not dynamics.space.any(across is not None):
-        return False
+        return Fate.RETURNS
     edges = np.arange(SAMPLES + 1) * max(1, steps // SAMPLES)
 
     def distances(start: Array) -> Array:
@@ -35,10 +45,12 @@ def is_unstable(dynamics: Dynamics, states: Array, scale: Array, steps: int) -> 
     offset = OFFSET * scale * np.random.default_rng(0).uniform(0.5, 1.5, len(scale))
     twin = distances(states[0] + offset)
     if not _departs(twin):
-        return False
+        is_level = twin.min() > OFFSET / 100 and np.ptp(twin) < LEVEL * twin.min()
+        return Fate.STAYS if is_level else Fate.RETURNS
     # A short sample may lie in a subspace that the trajectory itself soon leaves.
     stays = np.maximum.accumulate(distances(states[0])) < OFFSET
-    return stays.sum() >= SAMPLES // 8 and _departs(twin[stays])
+    leaves = stays.sum() >= SAMPLES // 8 and _departs(twin[stays])
+    return Fate.LEAVES if leaves else Fate.RETURNS
 
 
 def _departs(distances: Array) -> bool:

@@ -41,6 +41,7 @@ class PilotSample:
     motion_steps: float  # in which the state moves by its scale; infinite at rest
     unbounded: Array  # (state,) booleans: the angles and clocks
     per_part: int = PER_PART
+    conserves: bool = False  # a linear quantity
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class PilotResult:
     findings: list[Finding]
     walls: Array = field(default_factory=lambda: np.zeros(0))  # see `walls.py`
     headroom: float = 1.0
+    conserves: bool = False  # a linear quantity
     unbounded: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # angles and clocks
     # For a scheme that carries only some directions:
     directions: int = 0

@@ -125,3 +125,14 @@ def test_scaling(tmp_path, kind):
     with open(tmp_path / "a run.csv") as file:
         points = [(row["kind"], row["axis"], row["ranks"]) for row in csv.DictReader(file)]
     assert points == [(kind, axis, ranks) for ranks in "12" for axis in ("time", "trajectories")]
+
+
+def test_an_external_program_may_be_an_srun_of_its_own(tmp_path):
+    (tmp_path / "m.py").write_text(
+        EXTERNAL.replace("[sys.executable", '["srun", "--ntasks=1", sys.executable')
+        .replace("time.sleep(300)", "pass")
+        .replace("time=400, spinup=60", "time=40, spinup=60")
+    )
+    log = submit(tmp_path, "solve.sbatch", "m.py", "--block", 10)
+    assert (tmp_path / "a run.h5").exists(), log
+    assert parlss.load(tmp_path / "a run.h5").mean["u"] == pytest.approx(2)
