@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import zoo
 from commands import ROOT, answer
 from systems import assert_same, black_box, flat, lorenz96_with_a_forcing_each
 
@@ -101,3 +102,11 @@ def test_the_dmda_example_does_not_depend_on_how_its_state_is_split():
 def test_space_ranks_need_a_distributed_simulator():
     with pytest.raises(parlss.InputError, match=r"Stepper\.distributed"):
         parlss.sensitivity("lorenz63", space_ranks=2)
+
+
+def test_a_black_box_may_have_a_population_that_nearly_dies_out():
+    (system,) = (x for x in zoo.SYSTEMS if x.name == "rosenzweig_macarthur")
+    model = zoo.model_of(system)
+    model.dt, model.time, model.spinup = 0.05, 5000, 2000
+    result = parlss.sensitivity(black_box(model), wrt="a,shift")
+    assert result.sensitivity["J"] == pytest.approx({"a": 0.48254, "shift": 1}, abs=2e-3)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from parlss.arrays import Array
+from parlss.errors import ComputationError
 from parlss.findings import Finding
 from parlss.model.dynamics import Dynamics
 from parlss.pipeline.problem import Problem
@@ -50,6 +51,7 @@ def run_pilot(
     if integrates:
         walls = _walls(dynamics, sample, problem)
         dynamics, sample = _balanced(problem, dynamics, sample, walls)
+        dynamics = _calibrated_at_walls(dynamics, sample, walls)
         loop.team.check()
         scales = partial(local_scales, sample.scale, walls, headroom)
         rates = pilot.growth_rates(dynamics.replace(local_scales=scales), sample)
@@ -131,9 +133,28 @@ def _walls(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array:
 
 
 def _calibrated(dynamics: Dynamics, u: Array, sample: PilotSample, integrates: bool) -> Dynamics:
-    steps = int(sample.edges[1]) if integrates else 1
-    increments = dynamics.calibrate(u, sample.scale, steps)
+    steps = -(-int(sample.edges[1]) * sample.per_part // pilot.PER_PART) if integrates else 1
+    try:
+        increments = dynamics.calibrate(u, sample.scale, steps)
+    except ComputationError:  # u may be where a variable has nearly died out
+        distances = (sample.states - sample.states.mean(axis=0)) / sample.scale
+        central = sample.states[dynamics.space.rms(distances, axis=1).argmin()]
+        increments = dynamics.calibrate(central, sample.scale, steps)
     return dynamics.replace(scale=sample.scale, increments=increments)
+
+
+def _calibrated_at_walls(dynamics: Dynamics, sample: PilotSample, walls: Array) -> Dynamics:
+    """A parameter's increment must not swamp a variable where that has nearly died out."""
+    if not walls.size or not dynamics.increments.size:
+        return dynamics
+    scales = local_scales(sample.scale, walls, HEADROOM, sample.states)
+    deepest = (scales / sample.scale).min(axis=1).argmin()
+    try:
+        there = dynamics.calibrate(sample.states[deepest], scales[deepest], 1)
+    except ComputationError:
+        return dynamics
+    smaller = np.minimum(dynamics.increments, there * dynamics.increments[0] / there[0])
+    return dynamics.replace(increments=smaller)
 
 
 def _balanced(
