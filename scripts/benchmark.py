@@ -141,7 +141,7 @@ def ranks() -> Table:
     for name in ("lorenz96", "ks"):
         runs = [
             [in_new_process(name, n, time=2 * TIME[name])["seconds"] for n in (1, 2)]
-            for _ in range(8)
+            for _ in range(3)
         ]
         alone, both = np.min(runs, axis=0)
         rows.append([name, 2 * TIME[name], alone, both, alone / both])
@@ -339,7 +339,13 @@ def cold() -> Table:
     ]
     for name, steps in {"lorenz63": 10**6, "lorenz96": 50_000}.items():
         counts = (200, steps)
-        tiny, whole = (process(sys.executable, baseline.__file__, name, n)[0] for n in counts)
+        affordable = 10_000 if name == "lorenz96" else steps
+        tiny, whole = (
+            process(sys.executable, baseline.__file__, name, n)[0] for n in (200, affordable)
+        )
+        theirs = (
+            (whole - tiny) * (steps - 200) / (affordable - 200)
+        )  # SuperLU cannot factor them all
         for scheme in ("trapezoid", "shooting"):
             words = (
                 sys.executable,
@@ -354,9 +360,7 @@ def cold() -> Table:
             )
             runs = [[process(*words, "--time", n / 100) for n in counts] for _ in range(2)]
             seconds, peak = np.diff(np.min(runs, axis=0), axis=0)[0]
-            rows.append(
-                [name, scheme, steps, whole - tiny, seconds, (whole - tiny) / seconds, peak / steps]
-            )
+            rows.append([name, scheme, steps, theirs, seconds, theirs / seconds, peak / steps])
     return rows
 
 

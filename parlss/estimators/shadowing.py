@@ -61,8 +61,7 @@ class ShadowingPart(Estimator):
         work.fields = _fields(work.scheme, found, average.team.is_last)
         for name, series in (("sensitivity", bins), ("gamma_slope", slopes), ("shift", shifts)):
             work.estimate.measured[name] = average.with_error(series)
-        increments = work.scheme.dynamics.increments
-        work.estimate.worst["precision"] = np.array(increments[0] if len(increments) else 0.0)
+        work.estimate.worst["precision"] = _precision(work)
         work.estimate.worst["chaotic"] = np.array(float(work.chaotic))
         work.estimate.worst["gamma"] = gammas
         work.estimate.history |= _history(work, bins)
@@ -72,13 +71,25 @@ class ShadowingPart(Estimator):
         shift, shift_noise = found.measured["shift"]
         # What γ takes away grows as √γ, so it is twice γ d/dγ. More trajectories do not cut it.
         bias = 2 * method.for_each_entry(found.measured["gamma_slope"][0])
-        relative = np.hypot(method.for_each_entry(shift), ROUNDING + 3 * found.worst["precision"])
+        relative = np.hypot(
+            method.for_each_entry(shift),
+            ROUNDING + 3 * method.for_each_entry(found.worst["precision"]),
+        )
         rounding = ROUNDING * np.outer(found.measured["mean"][0], method.per_unit_change)
         error = np.sqrt(sampling**2 + bias**2 + (relative * value) ** 2 + rounding**2)
         trust = np.full(shift.shape, "partial" if found.worst["chaotic"] else "exact", dtype=object)
         failed = abs(shift) > FAILED_SHIFT + 2 * np.nan_to_num(shift_noise)
         findings = _failed_checks(method, shift, failed, found.worst["gamma"])
         return Conclusion(value, error, trust, so_far.findings + findings)
+
+
+def _precision(work: Workspace) -> Array:
+    """The relative error that finite differences leave in each parameter's sensitivities."""
+    pilot = work.scheme.given.pilot
+    errors = np.full(len(work.probes), pilot.increments[0] if len(pilot.increments) else 0.0)
+    if pilot.walls.size:  # an error made where v peaks grows again as the variable recovers
+        errors *= pilot.headroom * np.array([probe.peak for probe in work.probes])
+    return errors
 
 
 def _failed_checks(method: Method, shift: Array, failed: Array, gammas: Array) -> list[Finding]:

@@ -51,7 +51,6 @@ def run_pilot(
     if integrates:
         walls = _walls(dynamics, sample, problem)
         dynamics, sample = _balanced(problem, dynamics, sample, walls)
-        dynamics = _calibrated_at_walls(dynamics, sample, walls)
         loop.team.check()
         scales = partial(local_scales, sample.scale, walls, headroom)
         rates = pilot.growth_rates(dynamics.replace(local_scales=scales), sample)
@@ -141,20 +140,6 @@ def _calibrated(dynamics: Dynamics, u: Array, sample: PilotSample, integrates: b
         central = sample.states[dynamics.space.rms(distances, axis=1).argmin()]
         increments = dynamics.calibrate(central, sample.scale, steps)
     return dynamics.replace(scale=sample.scale, increments=increments)
-
-
-def _calibrated_at_walls(dynamics: Dynamics, sample: PilotSample, walls: Array) -> Dynamics:
-    """A parameter's increment must not swamp a variable where that has nearly died out."""
-    if not walls.size or not dynamics.increments.size:
-        return dynamics
-    scales = local_scales(sample.scale, walls, HEADROOM, sample.states)
-    deepest = (scales / sample.scale).min(axis=1).argmin()
-    try:
-        there = dynamics.calibrate(sample.states[deepest], scales[deepest], 1)
-    except ComputationError:
-        return dynamics
-    smaller = np.minimum(dynamics.increments, there * dynamics.increments[0] / there[0])
-    return dynamics.replace(increments=smaller)
 
 
 def _balanced(

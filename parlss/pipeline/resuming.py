@@ -142,7 +142,7 @@ def load_estimate(store: CheckpointStore) -> TrajectoryEstimate | None:
 
 def _estimate_of_format_1(old: Record) -> Record:
     worst = {name: np.array(old[name]) for name in ("gamma", "iterations", "residual")}
-    worst |= {"chaotic": np.array(1.0), "precision": np.array(0.0)}
+    worst |= {"chaotic": np.array(1.0), "precision": np.zeros(len(old["gamma"]))}
     unchecked = np.zeros((*old["mean"].shape, len(old["gamma"])))
     return {
         "measured": {

@@ -168,8 +168,9 @@ def _single_steps(dynamics: Dynamics, states: Array, edges: Array) -> tuple[Arra
     """Some of the states, and where each is one step later."""
     if dynamics.exact and dynamics.dilates:
         return states, dynamics.advance(states, np.arange(len(states) + 1))[0]
-    pairs = zip(states[::4, None], edges[::4, None] + np.arange(2), strict=True)
-    return states[::4], np.vstack([dynamics.advance(*pair)[0] for pair in pairs])
+    stride = PER_PART if len(states) > SAMPLES else 1
+    pairs = zip(states[::stride, None], edges[::stride, None] + np.arange(2), strict=True)
+    return states[::stride], np.vstack([dynamics.advance(*pair)[0] for pair in pairs])
 
 
 def growth_rates(dynamics: Dynamics, sample: PilotSample) -> Array:
