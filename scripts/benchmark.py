@@ -29,6 +29,7 @@ from parlss.text import table
 
 PARAMETER = {"lorenz63": "rho", "lorenz96": "F", "ks": "c"}
 TIME = {"lorenz63": 10_000, "lorenz96": 1000, "ks": 2000}
+TINY = 200  # steps
 PHASES = ("pilot", "trajectory", "linearise", "solve")
 ENVIRONMENT = dict(os.environ)  # before MPI starts, so that other launches stay apart from it
 Table = list[list[Any]]
@@ -132,19 +133,6 @@ def kernels() -> Table:
                 rate * product / 2,
             ]
         )
-    return rows
-
-
-def ranks() -> Table:
-    """Two ranks against one"""
-    rows: Table = [["model", "time", "one rank s", "two ranks s", "speed-up"]]
-    for name in ("lorenz96", "ks"):
-        runs = [
-            [in_new_process(name, n, time=2 * TIME[name])["seconds"] for n in (1, 2)]
-            for _ in range(3)
-        ]
-        alone, both = np.min(runs, axis=0)
-        rows.append([name, 2 * TIME[name], alone, both, alone / both])
     return rows
 
 
@@ -333,19 +321,16 @@ def process(*words: Any) -> tuple[float, float]:
 
 
 def cold() -> Table:
-    """Whole processes against the baseline's, each less that of a tiny run"""
+    """Whole processes against the baseline's, and the same less those of tiny runs"""
     rows: Table = [
-        ["model", "scheme", "steps", "baseline s", "parlss s", "ratio", "bytes per step"]
+        ["model", "scheme", "steps", "seconds", "ratio", "less a tiny run", "bytes per step"]
     ]
-    for name, steps in {"lorenz63": 10**6, "lorenz96": 50_000}.items():
-        counts = (200, steps)
-        affordable = 10_000 if name == "lorenz96" else steps
+    # SuperLU cannot factor all those steps of Lorenz 96, so its time is scaled up from fewer.
+    for name, (steps, fewer) in {"lorenz63": (10**6, 10**6), "lorenz96": (50_000, 10_000)}.items():
         tiny, whole = (
-            process(sys.executable, baseline.__file__, name, n)[0] for n in (200, affordable)
+            process(sys.executable, baseline.__file__, name, n)[0] for n in (TINY, fewer)
         )
-        theirs = (
-            (whole - tiny) * (steps - 200) / (affordable - 200)
-        )  # SuperLU cannot factor them all
+        theirs = (whole - tiny) * (steps - TINY) / (fewer - TINY)
         for scheme in ("trapezoid", "shooting"):
             words = (
                 sys.executable,
@@ -353,14 +338,17 @@ def cold() -> Table:
                 "parlss",
                 "solve",
                 name,
-                "--wrt",
-                PARAMETER[name],
                 "--scheme",
                 scheme,
+                "--wrt",
+                PARAMETER[name],
+                "--time",
             )
-            runs = [[process(*words, "--time", n / 100) for n in counts] for _ in range(2)]
-            seconds, peak = np.diff(np.min(runs, axis=0), axis=0)[0]
-            rows.append([name, scheme, steps, theirs, seconds, theirs / seconds, peak / steps])
+            runs = [[process(*words, n / 100) for n in (TINY, steps)] for _ in range(2)]
+            least = np.min(runs, axis=0)
+            more, memory = least[1] - least[0]
+            figures = [least[1, 0], (theirs + tiny) / least[1, 0], theirs / more, memory / steps]
+            rows.append([name, scheme, steps, *figures])
     return rows
 
 
@@ -393,7 +381,6 @@ SECTIONS = (
     cold,
     cold_ranks,
     kernels,
-    ranks,
     length,
     size,
     accuracy,
