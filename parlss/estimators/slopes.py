@@ -63,7 +63,7 @@ def fit(rises: list[Array], step: float, rounding: Array, trusts_step: bool) -> 
         is_flat = abs(curvature) < CURVATURE_SIGMAS * error
         value, noise = np.where(is_flat, combined(roots**2 / (roots @ roots)), [value, noise])
     misfit, misfit_error = combined(_MISFIT)
-    unexplained = np.maximum(abs(misfit) - 2 * misfit_error, 0.0)
+    unexplained = np.maximum(abs(misfit) - DOUBT_SIGMAS * misfit_error, 0.0)  # beyond its own noise
     widest = combined(np.eye(len(STEPS))[0])
     departures = np.stack([misfit, curvature]), np.stack([misfit_error, error])
     return Slope(value, np.hypot(noise, unexplained), noise, widest, *departures)
