@@ -154,9 +154,8 @@ class Result:
             return rows
         parts = [["", ""] for _ in self.mean]
         tables = self.sensitivity, self.stderr, self.unstable, self.unstable_stderr
-        for _, _, (value, error, added, added_error) in entries(*tables):
-            own_error = np.sqrt(max(error**2 - added_error**2, 0.0))
-            parts.append([measured(value - added, own_error), measured(added, added_error)])
+        for _, _, (value, error, *added) in entries(*tables):
+            parts.append([measured(*shadowing_part(value, error, *added)), measured(*added)])
         rows = [row + more for row, more in zip(rows, parts, strict=True)]
         return [["", "sum", "", "shadowing part", "unstable part"], *rows]
 
@@ -167,6 +166,13 @@ class Result:
 
     def _repr_html_(self) -> str:
         return html_page(summary(self), self._rows(), [self.note, *self.warnings])
+
+
+def shadowing_part(
+    value: float, error: float, unstable: float, unstable_error: float
+) -> tuple[float, float]:
+    """Its value and error, from those of the sum and of the unstable part."""
+    return value - unstable, float(np.sqrt(max(error**2 - unstable_error**2, 0.0)))
 
 
 def is_voiding(warning: str) -> bool:

@@ -60,9 +60,8 @@ class UnstablePart(Estimator):
             return replace(so_far, unstable=np.zeros((2, *so_far.value.shape)))
         choice = settling.choose(method, found, so_far.value)
         windows = method.for_each_entry(choice.window)
-        value, sampling = np.take_along_axis(found.measured["unstable"], windows[None, None], 1)[
-            :, 0
-        ]
+        chosen = np.take_along_axis(found.measured["unstable"], windows[None, None], axis=1)
+        value, sampling = chosen[:, 0]
         error = np.hypot(sampling, method.for_each_entry(choice.allowance))
         history = {
             "lags": found.measured["lags"][0],
@@ -132,10 +131,9 @@ class _Scoring:
 
     def _rung(self) -> float:
         blocks = self._lags.correlation_blocks()
-        wanted = MEMORY / blocks**2 / self._work.scheme.rows.gamma_unit
-        return (
-            max([RUNGS[0], *(x for x in RUNGS if x <= wanted)]) * self._work.scheme.rows.gamma_unit
-        )
+        unit = self._work.scheme.rows.gamma_unit
+        wanted = MEMORY / blocks**2 / unit
+        return max((x for x in RUNGS if x <= wanted), default=RUNGS[0]) * unit
 
     def _at(self, gamma: float, indices: list[int]) -> list[int]:
         """Fill in these parameters. Gives those that were, as γ = 0 may prove too small."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from parlss.arrays import Array
 from parlss.io.figure import FOOTNOTE, MOST_ESTIMATES, figure
-from parlss.result import Result
+from parlss.result import Result, shadowing_part
 from parlss.runtime.atomic import PathLike
 from parlss.text import heading, measured, printable
 
@@ -72,11 +72,8 @@ def _running(axes: Any, result: Result, j: int, i: int) -> None:
         f"{_label(result, j, i, '[0]')} = {measured(value, error)}, {result.trust[objective][name]}"
     )
     if result.unstable and result.unstable_stderr:
-        added, added_error = (
-            np.ravel(x[objective][name])[0] for x in (result.unstable, result.unstable_stderr)
-        )
-        value -= added
-        error = np.sqrt(max(error**2 - added_error**2, 0.0))
+        added = (np.ravel(x[objective][name])[0] for x in (result.unstable, result.unstable_stderr))
+        value, error = shadowing_part(value, error, *added)
     fraction = np.arange(1, len(times) + 1) / len(times)
     # The running estimate is of one trajectory, whose error is larger than their average's.
     band = 2 * error * np.sqrt(result.options["trajectories"] / fraction)
