@@ -14,7 +14,7 @@ from systems import assert_same, black_box, flat, lorenz96_with_a_forcing_each, 
 
 import parlss
 from parlss.kkt import petsc, schur
-from parlss.pipeline import flow
+from parlss.pipeline import flow, reporting
 from parlss.runtime.launch import mpi
 from parlss.runtime.team import team_of
 from parlss.trajectory import segment
@@ -38,6 +38,12 @@ def folder(comms, tmp_path_factory):
         return type(tmp_path_factory.getbasetemp())(
             team.broadcast(bytes(tmp_path_factory.mktemp("shared"))).decode()
         )
+
+
+@pytest.fixture(autouse=True)
+def untimed(monkeypatch):
+    """Seven ranks share the cores, so a warning about waiting would come and go with the load."""
+    monkeypatch.setattr(reporting, "NOTABLE_WAIT", np.inf)
 
 
 def alone(model, **options):
@@ -284,6 +290,7 @@ def test_auto_gives_each_rank_a_trajectory_unless_memory_forbids(comms, monkeypa
 
 
 def test_a_sweep_that_holds_the_ranks_up_is_reported_once(comms, monkeypatch):
+    monkeypatch.undo()  # of `untimed`
     pauses = [0.4]
 
     def slow(*arguments, real=segment.orbit):
