@@ -243,11 +243,11 @@ def test_verify_checks_an_array_along_a_few_directions():
     np.testing.assert_allclose(found.brute_force["J"]["a"], 2 * weights, rtol=1e-6)
 
 
-def test_replicas_in_lanes_are_the_trajectories_themselves():
-    model = lorenz96_with_a_forcing_each()
+@pytest.mark.parametrize("model", [lorenz96_with_a_forcing_each(), parlss.builtin("lorenz63")])
+def test_replicas_in_lanes_are_the_trajectories_themselves(model):
     p = model.parameter_values({})
     dynamics = model.dynamics(p, [], model.objectives)[0].replace(dt=0.01)
-    rows = p * np.linspace(0.9, 1.1, 11)[:, None]
-    ends, means = dynamics.orbits(np.tile(model.u0, (11, 1)), rows, np.arange(4) * 30)
-    alone = dynamics.replace(parameters=rows[9]).orbit(model.u0, np.arange(4) * 30)
-    np.testing.assert_allclose(np.hstack([ends[:, 9], means[:, 9]]), np.hstack(alone), rtol=1e-11)
+    rows = p * np.linspace(0.9, 1.1, 7)[:, None]
+    ends, means = dynamics.orbits(np.tile(model.u0, (7, 1)), rows, np.arange(4) * 30)
+    alone = dynamics.replace(parameters=rows[5]).orbit(model.u0, np.arange(4) * 30)
+    np.testing.assert_allclose(np.hstack([ends[:, 5], means[:, 5]]), np.hstack(alone), rtol=1e-11)

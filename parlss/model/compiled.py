@@ -7,7 +7,7 @@ import numpy as np
 from parlss.arrays import Array
 from parlss.model.dynamics import Curvature, Dynamics
 from parlss.native.builder import aligned_zeros
-from parlss.native.compiler import Kernel
+from parlss.native.compiler import Kernel, vector_lanes
 from parlss.tracing import kernels
 from parlss.tracing.code import Code
 from parlss.tracing.curvature import curvature, tape_widths
@@ -85,6 +85,8 @@ class Compiled(Dynamics):
         return ends, means
 
     def orbit(self, u: Array, edges: Array) -> tuple[Array, Array]:
+        if u.ndim > 1:
+            return self._side_by_side(u, np.tile(self.parameters, (u.shape[1], 1)), edges)
         states = np.empty((len(edges), self.size))
         states[0] = u
         means = np.empty((len(edges) - 1, self.objectives))
@@ -93,21 +95,29 @@ class Compiled(Dynamics):
         return states[1:], means
 
     def orbits(self, states: Array, parameters: Array, edges: Array) -> tuple[Array, Array]:
-        lanes = self.lanes
-        kernel = self.code.kernel(kernels.advance, self.discrete, self.code.values, lanes)
-        ends = np.empty((len(edges) - 1, *states.shape))
-        means = np.empty((*ends.shape[:2], self.objectives))
-        path = aligned_zeros((len(edges), self.size, lanes))
-        sums = aligned_zeros((len(ends), self.objectives, lanes))
-        for first in range(0, len(states), lanes):
-            count = min(lanes, len(states) - first)
-            rows = first + np.arange(lanes) % count  # idle lanes repeat, as zeros could be slow
-            path[0] = states[rows].T
-            side_by_side = self.replace(parameters=np.ascontiguousarray(parameters[rows].T))
-            side_by_side._run(kernel, path, edges, path[1:], sums)
-            ends[:, first : first + count] = path[1:, :, :count].swapaxes(1, 2)
-            means[:, first : first + count] = sums[..., :count].swapaxes(1, 2)
+        rows = np.arange(self.lanes) % len(states)  # idle lanes repeat, as zeros could be slow
+        found = self._side_by_side(states[rows].T, parameters[rows], edges)
+        ends, means = (x[..., : len(states)].swapaxes(1, 2) for x in found)
         return ends, means
+
+    def _side_by_side(self, u: Array, parameters: Array, edges: Array) -> tuple[Array, Array]:
+        """`orbit` for u (state, lanes) and parameters (lanes, parameters)."""
+        values = self.code.values
+        lanes = width = len(parameters)
+        if kernels.fits_registers(values, self.size):
+            width = min(lanes, vector_lanes())
+            write: Any = kernels.advance_in_turns
+            details = [width, lanes // width]
+        else:
+            write = kernels.advance
+            details = [lanes]
+        states = aligned_zeros((len(edges), *u.shape))
+        states[0] = u
+        means = aligned_zeros((len(edges) - 1, self.objectives, lanes))
+        by_vector = parameters.reshape(lanes // width, width, -1).swapaxes(1, 2)
+        kernel = self.code.kernel(write, self.discrete, values, *details)
+        self.replace(parameters=by_vector.copy())._run(kernel, states, edges, states[1:], means)
+        return states[1:], means
 
     def propagate(
         self,

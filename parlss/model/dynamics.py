@@ -5,7 +5,6 @@ Block j starts in state starts[j] and runs from step edges[j] to step edges[j + 
 
 from __future__ import annotations
 
-import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TypeVar
@@ -61,8 +60,8 @@ class Dynamics(ABC):
 
     def replace(self: Self, **changes: object) -> Self:
         """The same model with other attributes, such as `dt` or `parameters`."""
-        other = copy.copy(self)
-        vars(other).update(changes)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **changes)
         return other
 
     @property
@@ -84,7 +83,7 @@ class Dynamics(ABC):
         """Like `advance`, with each block starting where the last one ended."""
 
     def orbits(self, states: Array, parameters: Array, edges: Array) -> tuple[Array, Array]:
-        """`orbit` for each row of states and parameters, which make the results' second axis."""
+        """`orbit` for up to `lanes` rows of states and parameters: the results' second axis."""
         found = [
             self.replace(parameters=p).orbit(u, edges)
             for u, p in zip(states, parameters, strict=True)

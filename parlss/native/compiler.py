@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from parlss.errors import ComputationError
 from parlss.native.builder import Builder
 from parlss.runtime.clock import tally
@@ -14,6 +16,8 @@ from parlss.runtime.clock import tally
 # Instructions. LLVM's usual passes take time as the square of a function's length: five seconds
 # for a spectral step's 36,000, whose loops are vectors already.
 LONG = 12_000
+# Where NumPy's binary interface keeps an array's address. `array.ctypes` takes five times as long.
+_DATA = object.__basicsize__
 FORBIDDEN = "this host forbids code that is compiled at run time"
 
 
@@ -45,6 +49,21 @@ def _optimise(module: Any, machine: Any, is_long: bool) -> None:
     passes.run(module, builder)
 
 
+@functools.cache
+def _features() -> str:
+    import llvmlite.binding as llvm
+
+    try:
+        return llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on some systems; the CPU's name implies them
+        return ""
+
+
+def vector_lanes() -> int:
+    """The numbers in a vector register. Narrower registers come in pairs, and count as 4."""
+    return 8 if "+avx512f" in _features().split(",") else 4
+
+
 @functools.lru_cache(maxsize=128)
 def _engine(text: str) -> Any:
     import llvmlite.binding as llvm
@@ -52,12 +71,8 @@ def _engine(text: str) -> Any:
     start = time.perf_counter()
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list them on some systems; the CPU's name implies them
-        features = ""
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True
+        cpu=llvm.get_host_cpu_name(), features=_features(), opt=2, jit=True
     )
     module = llvm.parse_assembly(text)
     module.triple = machine.triple
@@ -92,12 +107,16 @@ class Kernel:
         self._function = prototype(self._engine.get_function_address("kernel"))
 
     def __call__(self, *arguments: Any) -> int:
-        raw = []
+        raw: list[Any] = []
         for kind, argument in zip(self._kinds, arguments, strict=True):
             if kind is int or kind is float:
                 raw.append(kind(argument))
-            elif argument.dtype == kind and argument.flags.c_contiguous:
-                raw.append(argument.ctypes.data)
+            elif (
+                isinstance(argument, np.ndarray)
+                and argument.dtype == kind
+                and argument.flags.c_contiguous
+            ):
+                raw.append(ctypes.c_void_p.from_address(id(argument) + _DATA))
             else:
                 raise TypeError(f"argument {len(raw)} of a kernel must be C-ordered {kind}")
         return self._function(*raw, *self._addresses)

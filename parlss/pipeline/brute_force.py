@@ -9,9 +9,7 @@ from parlss.errors import ComputationError
 from parlss.estimators import slopes
 from parlss.estimators.slopes import STEPS, Slope
 from parlss.model.dynamics import Dynamics
-from parlss.pipeline.problem import Problem
-from parlss.pipeline.replicas import long_means
-from parlss.runtime.loop import ChunkedLoop
+from parlss.pipeline.replicas import Replicas
 from parlss.trajectory.integrate import orbit
 from parlss.trajectory.pilot import PilotResult
 
@@ -19,6 +17,7 @@ from parlss.trajectory.pilot import PilotResult
 # the slope at the point; a step that the user gave swaps its count with that one.
 REPLICAS = {True: (6, 38, 4), False: (4, 8, 4)}
 RELATIVE_STEP = 0.115  # the widest; a wider one cuts the noise, and is halved where it misfits
+JUDGED_BLOCKS = {True: 16, False: 4}  # over which the step's effect on the state is measured
 RETRIES = 2  # after a blow-up, each with a quarter of the step
 HALVINGS = 2  # of the step, to find one across which the mean is smooth
 TARGET = 6e-4  # the relative standard error at which a slope is good enough
@@ -39,13 +38,14 @@ class Difference:
 def default_step(dynamics: Dynamics, plan: PilotResult, at: slice) -> float:
     """A share of the parameter, or less if that would move the state by much of its scale."""
     dp = np.zeros((len(dynamics.parameters), 1))
-    edges = np.arange(5) * max(1, round(plan.natural_steps))
+    edges = np.arange(1 + JUDGED_BLOCKS[dynamics.exact]) * max(1, round(plan.natural_steps))
     dp[at] = 1.0
     ends, means = orbit(dynamics, plan.start, edges)
     starts = np.vstack([plan.start, ends[:-1]])
     v = np.zeros((dynamics.size, 1))
     moved = dynamics.propagate(starts, edges, v, dp, (ends, means))[0][..., 0]
-    response = dynamics.space.rms(moved / plan.scale)
+    # The median, as one block that passes a saddle would cut the step, and sharpen nothing.
+    response = np.median(dynamics.space.rms(moved / plan.scale, axis=1))
     size = abs(dynamics.parameters[at]).max()
     if size:
         return min(RELATIVE_STEP * size, 8 / max(response, TINY))
@@ -55,15 +55,13 @@ def default_step(dynamics: Dynamics, plan: PilotResult, at: slice) -> float:
 class Referee:
     """Collective. `direction` is in all the parameters. Unless the step `is_given`, it shrinks."""
 
-    def __init__(
-        self, problem: Problem, direction: Array, step: float, is_given: bool, loop: ChunkedLoop
-    ) -> None:
-        self._problem = problem
+    def __init__(self, replicas: Replicas, direction: Array, step: float, is_given: bool) -> None:
+        self._replicas = replicas
+        self._problem = replicas.problem
         self._direction = direction
         self._step = step
         self._is_given = is_given
-        self._loop = loop
-        widest, middle, narrowest = REPLICAS[problem.dynamics.exact]
+        widest, middle, narrowest = REPLICAS[self._problem.dynamics.exact]
         self._counts = (middle, widest, narrowest) if is_given else (widest, middle, narrowest)
         self._pairs = sum(self._counts)
 
@@ -113,7 +111,6 @@ class Referee:
     def _slope(self, steps: int) -> Slope:
         moves = np.outer(np.repeat(STEPS, self._counts), [self._step, -self._step]).ravel()
         parameters = self._problem.dynamics.parameters + np.outer(moves, self._direction)
-        replicas = np.arange(len(moves)) // 2
-        means = long_means(self._problem, parameters, replicas, steps, self._loop)
+        means = self._replicas.long_means(parameters, np.arange(len(moves)) // 2, steps)
         rises = np.split(means[::2] - means[1::2], np.cumsum(self._counts)[:-1])
         return slopes.fit(rises, self._step, RESOLUTION * abs(means).max(axis=0), self._is_given)

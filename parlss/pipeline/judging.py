@@ -10,6 +10,7 @@ from parlss.io.verification import SIGMAS, TOLERANCE, Check, Verification
 from parlss.pipeline.brute_force import Difference, Referee, default_step
 from parlss.pipeline.piloting import run_pilot
 from parlss.pipeline.problem import Problem
+from parlss.pipeline.replicas import Replicas
 from parlss.pipeline.reporting import nested
 from parlss.result import Result
 from parlss.runtime.loop import ChunkedLoop
@@ -59,7 +60,8 @@ def judge(
     layout = problem.model.layout
     claims = {name: _Claim.of(result, name) for name in problem.varied}
     count = sum(len(claim.directions) for claim in claims.values())
-    steps = _steps(problem, given, loop)
+    steps, is_chaotic = _piloted(problem, given, loop)
+    replicas = Replicas(problem, is_chaotic, loop)
     tables: dict[str, dict[str, Any]] = {}
     checks: list[Check] = []
     for name, claim in claims.items():
@@ -68,7 +70,7 @@ def judge(
             everywhere = np.zeros(layout.size)
             everywhere[layout.slices[name]] = direction
             step = steps[name] / abs(direction).max()
-            referee = Referee(problem, everywhere, step, name in given, loop)
+            referee = Referee(replicas, everywhere, step, name in given)
             found.append(referee.measure(time, count))
         own = _checks(result, name, claim, found)
         checks += [check for row in own for check in row]
@@ -83,16 +85,22 @@ def judge(
     return Verification(result, checks=checks, **_by_name(tables, problem))
 
 
-def _steps(problem: Problem, given: dict[str, float], loop: ChunkedLoop) -> dict[str, float]:
+def _piloted(
+    problem: Problem, given: dict[str, float], loop: ChunkedLoop
+) -> tuple[dict[str, float], bool]:
+    """Each parameter's step, and whether the motion is chaotic."""
+    is_chaotic = False
     steps = np.zeros(len(problem.varied))
     with loop.team.together():
         if loop.team.is_first:
             plan = run_pilot(problem, 0, loop)[0]
+            is_chaotic = plan.is_chaotic
             dynamics = plan.apply(problem.dynamics)
             for i, name in enumerate(problem.varied):
                 at = problem.model.layout.slices[name]
                 steps[i] = given.get(name) or default_step(dynamics, plan, at)
-    return dict(zip(problem.varied, loop.team.max(steps).tolist(), strict=True))
+    by_name = dict(zip(problem.varied, loop.team.max(steps).tolist(), strict=True))
+    return by_name, bool(loop.team.max(is_chaotic))
 
 
 def _checks(result: Result, name: str, claim: _Claim, found: list[Difference]) -> list[list[Check]]:

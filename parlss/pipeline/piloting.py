@@ -14,7 +14,7 @@ from parlss.pipeline.setup import RunSetup
 from parlss.runtime.loop import ChunkedLoop
 from parlss.schemes.base import Planning
 from parlss.trajectory import checks, pilot
-from parlss.trajectory.integrate import initial_state, orbit
+from parlss.trajectory.integrate import initial_states, orbit
 from parlss.trajectory.invariant import Fate, fate_of_a_twin
 from parlss.trajectory.pilot import PilotResult, PilotSample
 from parlss.trajectory.scales import balanced
@@ -47,14 +47,14 @@ def run_pilot(
     start = sample.states[0]
     dynamics = _calibrated(problem.dynamics, start, sample, integrates)
     walls = np.zeros(0)
-    headroom = HEADROOM_IN_CHAOS
+    is_chaotic = False
     if integrates:
         walls = _walls(dynamics, sample, problem)
         dynamics, sample = _balanced(problem, dynamics, sample, walls)
         loop.team.check()
-        scales = partial(local_scales, sample.scale, walls, headroom)
+        scales = partial(local_scales, sample.scale, walls, HEADROOM_IN_CHAOS)
         rates = pilot.growth_rates(dynamics.replace(local_scales=scales), sample)
-        headroom = headroom if pilot.grows(sample, rates) else HEADROOM
+        is_chaotic = pilot.grows(sample, rates)
         natural, correlation = pilot.time_scales(sample, rates)
         findings += checks.step_size(dynamics, sample, round(natural))
         findings += checks.attractor(dynamics, start, round(natural), steps)
@@ -74,7 +74,8 @@ def run_pilot(
         findings=findings,
         walls=walls,
         conserves=sample.conserves,
-        headroom=headroom,
+        headroom=HEADROOM_IN_CHAOS if is_chaotic else HEADROOM,
+        is_chaotic=is_chaotic,
         unbounded=np.flatnonzero(sample.unbounded),
     )
     return result, sample
@@ -94,7 +95,7 @@ def _settle(
 
     def spin_up(index: int, loop: ChunkedLoop) -> tuple[PilotSample, Array, bool]:
         u0 = problem.model.u0.ravel()
-        u0 = initial_state(dynamics.replace(start=0.0), u0, problem.options.seed, index)
+        u0 = initial_states(dynamics.replace(start=0.0), u0, problem.options.seed, [index])[0]
         start, reach, magnitudes = pilot.spin_up(dynamics, u0, timing.spinup, loop)
         sample = pilot.survey(dynamics, start, reach, timing, None)
         steps = TWIN_LENGTH * pilot.surveyed_steps(dynamics, timing)

@@ -10,13 +10,16 @@ from parlss.tracing.rows import Rows, Stage
 from parlss.tracing.stepping import RK4_ADVANCE, RK4_WEIGHTS, AdjointWriter, Sizes, StepWriter
 
 
+def fits_registers(program: Program, state: int) -> bool:
+    return program.size <= 200 and state <= 16
+
+
 def advance(k: Builder, sizes: Sizes, program: Program, lanes: int = 1) -> None:
     """Each block's end state and mean objectives. `ends` may be `starts`, one row on.
 
     Each lane is a trajectory, with its own parameters.
     """
-    small = program.size <= 200 and sizes.state <= 16
-    state = StepWriter(k, sizes, program, small, lanes)
+    state = StepWriter(k, sizes, program, fits_registers(program, sizes.state), lanes)
     ends = k.array(sizes.state, lanes=lanes, alias=True)
     means = k.array(sizes.objectives, lanes=lanes)
     for j in k.range(state.blocks):
@@ -26,6 +29,40 @@ def advance(k: Builder, sizes: Sizes, program: Program, lanes: int = 1) -> None:
         state.copy(ends[j], state.u)
         for i in state.each(sizes.objectives):
             means[j, i] = state.total[i] / k.value(steps, REAL)
+
+
+def advance_in_turns(k: Builder, sizes: Sizes, program: Program, lanes: int, vectors: int) -> None:
+    """`advance` for several vectors of trajectories, which take each step in turn.
+
+    The processor overlaps the turns, where one wide vector would spill out of its registers.
+    The parameters are (vectors, parameters, lanes).
+    """
+    state = StepWriter(k, sizes, program, True, lanes)
+    starts = state.starts.viewed(sizes.state, vectors, lanes=lanes)
+    parameters = state.p.viewed(sizes.parameters, lanes=lanes)
+    ends = k.array(sizes.state, vectors, lanes=lanes, alias=True)
+    means = k.array(sizes.objectives, vectors, lanes=lanes)
+    waiting = k.scratch(sizes.state + sizes.objectives, vectors, lanes=lanes)
+    places = [(state.u, i) for i in range(sizes.state)]
+    places += [(state.total, i) for i in range(sizes.objectives)]
+    for j in k.range(state.blocks):
+        steps = state.begin(j)
+        for turn in k.range(vectors):
+            for i in range(len(places)):
+                waiting[i, turn] = starts[j, i, turn] if i < sizes.state else 0.0
+        for step in k.range(steps):
+            for turn in k.range(vectors):
+                state.p = parameters[turn]
+                for i, (array, at) in enumerate(places):
+                    array[at] = waiting[i, turn]
+                state.step(state.edges[j] + step)
+                for i, (array, at) in enumerate(places):
+                    waiting[i, turn] = array[at]
+        for turn in k.range(vectors):
+            for i in range(sizes.state):
+                ends[j, i, turn] = waiting[i, turn]
+            for i in range(sizes.objectives):
+                means[j, i, turn] = waiting[sizes.state + i, turn] / k.value(steps, REAL)
 
 
 class _TangentWriter:

@@ -1,5 +1,7 @@
 """Plain integration, checked for blow-up, and the start of each independent trajectory."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from parlss.arrays import Array
@@ -42,25 +44,27 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
     )
 
 
-def initial_state(dynamics: Dynamics, u0: Array, seed: int, index: int) -> Array:
-    """Where trajectory `index` starts its spin-up. The first one of seed 0 starts at u0 itself."""
-    if seed == 0 and index == 0:
-        return u0
+def initial_states(dynamics: Dynamics, u0: Array, seed: int, indices: Sequence[int]) -> Array:
+    """Where these trajectories start their spin-up, in rows. The first of seed 0 starts at u0."""
+    is_moved = np.array([seed != 0 or index != 0 for index in indices])[:, None]
+    if not is_moved.any():
+        return np.tile(u0, (len(indices), 1))
     path = orbit(dynamics, u0, np.arange(9) * 16)[0]
     spread = path.std(axis=0)
     # No variable changes sign or leaves its own range, whatever its units.
     moves = spread > 1e-9 * abs(u0)
     size = np.where(u0 == 0, spread, np.where(moves, np.minimum(spread, abs(u0)), abs(u0)))
     size[size == 0] = size[size > 0].min() if size.any() else 1.0
-    change = PERTURBATION * size * dynamics.space.generator(seed, index).standard_normal(len(u0))
+    noise = [dynamics.space.generator(seed, index).standard_normal(len(u0)) for index in indices]
+    changes = PERTURBATION * size * np.array(noise) * is_moved
     # One that starts at zero and never falls below may be an amount, unless its sign is immaterial.
     amounts = (u0 == 0) & (path >= 0).all(axis=0)
-    if dynamics.space.any(amounts):
+    for change in changes if dynamics.space.any(amounts) else ():
         mirrored = np.where(amounts, -change, change)
         f = abs(dynamics.evaluate(u0 + np.array([change, mirrored]))[0])
         if path[:, amounts].any() or not np.allclose(f[0], f[1], rtol=1e-12, atol=0.0):
-            change = np.where(amounts, abs(change), change)
-    return u0 + change
+            change[amounts] = abs(change[amounts])
+    return u0 + changes
 
 
 def step_error(dynamics: Dynamics, states: Array, edges: Array, scale: Array) -> float:

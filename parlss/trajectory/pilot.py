@@ -60,6 +60,7 @@ class PilotResult:
     findings: list[Finding]
     walls: Array = field(default_factory=lambda: np.zeros(0))  # see `walls.py`
     headroom: float = 1.0
+    is_chaotic: bool = False  # as far as so short a run shows
     conserves: bool = False  # a linear quantity
     unbounded: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # angles and clocks
     # For a scheme that carries only some directions:
