@@ -12,3 +12,13 @@ TINY = 1e-300  # keeps a divisor or a logarithm's argument off zero
 
 def rms(x: Array, axis: int | None = None) -> Any:
     return np.sqrt(np.mean(x * x, axis=axis))
+
+
+def leading(x: Array, like: Array) -> Array:
+    """x with axes of length 1 appended, so that it broadcasts along the first axes of `like`."""
+    return x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
+
+
+def dots(a: Array, b: Array) -> Array:
+    """The dot product along the second axis: of each row, and each lane if there are any."""
+    return np.einsum("ji...,ji...->j...", a, b)

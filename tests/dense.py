@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from parlss.kkt.blocks import Blocks
 from parlss.kkt.solver import Solver, SolverReport
-from parlss.kkt.system import KKT, Blocks
+from parlss.kkt.system import KKT
 from parlss.runtime.partition import portion
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from parlss import InputError
 from parlss.cli import main
-from parlss.kkt.system import Blocks
+from parlss.kkt.blocks import Blocks
 from parlss.schemes import register
 from parlss.schemes.base import Footprint, Linearisation, Scheme
 

@@ -6,8 +6,9 @@ from dense import check_against_dense
 
 import parlss
 from parlss.kkt import petsc
+from parlss.kkt.blocks import Blocks
 from parlss.kkt.schur import NotDefinite
-from parlss.kkt.system import KKT, Blocks
+from parlss.kkt.system import KKT
 from parlss.runtime.team import team_of
 
 # The sizes reach each way of factoring: part of a tile, whole and partial tiles, and LAPACK.

@@ -14,7 +14,7 @@ from systems import assert_same, black_box, flat, lorenz96_with_a_forcing_each, 
 
 import parlss
 from parlss.kkt import petsc, schur
-from parlss.pipeline import flow, reporting
+from parlss.pipeline import bundles, flow, reporting
 from parlss.runtime.launch import mpi
 from parlss.runtime.team import team_of
 from parlss.trajectory import segment
@@ -118,6 +118,16 @@ def test_many_trajectories_give_one_answer_on_any_ranks(comms, count):
     expected = alone(builtin("lorenz63"), time=60, trajectories=count)
     for comm in comms:
         result = parlss.sensitivity(builtin("lorenz63"), time=60, trajectories=count, comm=comm)
+        assert_same(result.sensitivity, expected.sensitivity, 1e-9)
+        assert_same(result.stderr, expected.stderr, 1e-9)
+
+
+def test_bundles_give_one_answer_on_any_ranks(comms, monkeypatch):
+    monkeypatch.setattr(bundles, "COMPILING_SECONDS", 0.0)
+    options = {"time": 100, "trajectories": 28, "wrt": "rho"}
+    expected = alone(builtin("lorenz63"), **options)
+    for comm in comms:
+        result = parlss.sensitivity(builtin("lorenz63"), comm=comm, **options)
         assert_same(result.sensitivity, expected.sensitivity, 1e-9)
         assert_same(result.stderr, expected.stderr, 1e-9)
 

@@ -12,7 +12,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, leading
+from parlss.native.builder import Builder
+from parlss.native.compiler import kernel_or
 from parlss.runtime.partition import Grid
 from parlss.runtime.team import Team
 
@@ -47,12 +49,27 @@ def _cosines(count: int, bins: int) -> Array:
     return np.cos(np.pi * np.outer(np.arange(1, count + 1), (np.arange(bins) + 0.5) / bins))
 
 
-def _starts_of_runs(index: Array) -> Array:
-    return np.append(0, np.flatnonzero(index[1:] != index[:-1]) + 1)
+def _add_plainly(count: int, width: int, *arrays: Array) -> int:
+    index, weights, series, bins = arrays
+    np.add.at(bins, index, leading(weights, series) * series)
+    return 0
+
+
+@kernel_or(_add_plainly)
+def _add_to_bins(k: Builder) -> None:
+    count = k.integer()
+    width = k.integer()
+    index = k.array(dtype=np.int64)
+    weights = k.array()
+    series = k.array(width)
+    bins = k.array(width)
+    for j in k.range(count):
+        for i in k.range(width):
+            bins[index[j], i] += weights[j] * series[j, i]
 
 
 class Average:
-    """Collective, as are its methods but `add` and `error`."""
+    """Collective, as are its methods but `add`, `spread` and `error`."""
 
     def __init__(
         self,
@@ -72,31 +89,40 @@ class Average:
         weights = window(name, grid, blocks, skip)
         self.weights = weights / team.sum(weights.sum())  # (blocks,)
         self._bin = np.arange(blocks.start, blocks.stop) * self.bins // grid.blocks
-        self._firsts = _starts_of_runs(self._bin)
+        self._firsts = np.append(0, np.flatnonzero(self._bin[1:] != self._bin[:-1]) + 1)
         self.bin_weights = self.binned(self.weights)
         self.span = min(
             grid.steps / correlation_steps if correlation_steps else np.inf, grid.blocks
         )
 
-    def add(self, bins: Array, part: range, series: Array, combine: np.ufunc = np.add) -> None:
-        """Fold some of this rank's blocks into its bins."""
+    def add(self, bins: Array, part: range, series: Array, weights: Array | None = None) -> None:
+        """Add some of this rank's blocks to its bins."""
         index = self._bin[part.start - self.blocks.start : part.stop - self.blocks.start]
-        firsts = self._firsts if part == self.blocks else _starts_of_runs(index)
-        bins[index[firsts]] = combine(bins[index[firsts]], combine.reduceat(series, firsts))
+        weights = np.ones(len(part)) if weights is None else weights
+        series = np.ascontiguousarray(series)
+        _add_to_bins()(len(part), bins[0].size, index, weights, series, bins)
 
-    def binned(self, series: Array) -> Array:
+    def binned(self, series: Array, weights: Array | None = None) -> Array:
         """The sum in each bin of a series that has a row per block."""
         bins = np.zeros((self.bins, *series.shape[1:]))
-        self.add(bins, self.blocks, series)
-        return self.team.sum(bins)
+        self.add(bins, self.blocks, series, weights)
+        return self.team.sum(bins) if self.team.size > 1 else bins
 
     def weighted(self, series: Array) -> Array:
         """The bins whose sum is the series' average."""
-        return self.binned(self.weights[:, None] * series)
+        return self.binned(series, self.weights)
+
+    def mean(self, series: Array) -> Array:
+        total = self.weights @ series.reshape(len(series), -1)
+        return self.team.sum(total).reshape(series.shape[1:])
+
+    def spread(self, values: Array) -> Array:
+        """The bins of a series that always has these values."""
+        return np.multiply.outer(self.bin_weights, values)
 
     def largest(self, series: Array) -> Array:
-        bins = np.full(self.bins, -np.inf)
-        self.add(bins, self.blocks, series, np.maximum)
+        bins = np.full((self.bins, *series.shape[1:]), -np.inf)
+        bins[self._bin[self._firsts]] = np.maximum.reduceat(series, self._firsts)
         return self.team.max(bins)
 
     def error(self, bins: Array) -> Array:
@@ -116,7 +142,7 @@ class Average:
 
     def with_error(self, bins: Array) -> Array:
         """Not collective. The bins' sum, stacked on its standard error."""
-        return np.stack([bins.sum(axis=0), self.error(bins)])
+        return np.array([bins.sum(axis=0), self.error(bins)])
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:

@@ -1,13 +1,17 @@
 """Whether a tangent grows over the whole run. It passes down the ranks, as the state did."""
 
+import math
+
 import numpy as np
 
 from parlss.arrays import TINY, Array
 from parlss.errors import ComputationError
 from parlss.estimators.average import Average
+from parlss.estimators.lanes import Lanes
 from parlss.native.builder import Builder
 from parlss.native.compiler import kernel_or
 from parlss.native.dense import Dense
+from parlss.runtime.team import Team
 from parlss.schemes.base import Scheme
 from parlss.trajectory.tangents import growth, random_frame
 
@@ -20,7 +24,9 @@ AT_REST = 1e-20  # a |d|² below this is rounding, and no direction that the flo
 CHUNK = 64  # natural blocks
 
 
-def _carry_plainly(m: int, count: int, F: Array, d: Array, v: Array, squares: Array) -> int:
+def _carry_plainly(
+    m: int, lanes: int, count: int, F: Array, d: Array, v: Array, squares: Array
+) -> int:
     for j in range(count):
         moved = F[j] @ v
         moved -= d[j] @ moved / (d[j] @ d[j] + AT_REST) * d[j]
@@ -30,16 +36,16 @@ def _carry_plainly(m: int, count: int, F: Array, d: Array, v: Array, squares: Ar
 
 
 @kernel_or(_carry_plainly)
-def _carry(k: Builder, m: int) -> None:
+def _carry(k: Builder, m: int, lanes: int) -> None:
     """v ← F v across d, scaled to length 1, with the square of each growth."""
     count = k.integer()
-    F = k.array(m, m)
-    d = k.array(m)
-    v = k.array()
-    squares = k.array()
+    F = k.array(m, m, lanes=lanes)
+    d = k.array(m, lanes=lanes)
+    v = k.array(lanes=lanes)
+    squares = k.array(lanes=lanes)
     dense = Dense(k, m)
-    moved = k.scratch(m)
-    sums = k.scratch(3)
+    moved = k.scratch(m, lanes=lanes)
+    sums = k.scratch(3, lanes=lanes)
     for j in k.range(count):
         for i in dense.range(m):
             moved[i] = 0.0
@@ -50,38 +56,45 @@ def _carry(k: Builder, m: int) -> None:
         for i in dense.range(m):
             sums[0] += d[j, i] * moved[i]
             sums[1] += d[j, i] * d[j, i]
+        along = sums[0] * (1.0 / sums[1])
         for i in dense.range(m):
-            moved[i] -= sums[0] / sums[1] * d[j, i]
+            moved[i] -= along * d[j, i]
             sums[2] += moved[i] * moved[i]
         squares[j] = sums[2]
+        inverse = 1.0 / k.intrinsic("sqrt", sums[2])
         for i in dense.range(m):
-            v[i] = moved[i] / k.intrinsic("sqrt", sums[2])
+            v[i] = moved[i] * inverse
 
 
-def lyapunov_blocks(scheme: Scheme, average: Average) -> float:
+def lyapunov_blocks(scheme: Scheme, average: Average, lanes: Lanes) -> float:
     """Collective. The blocks in which a tangent grows by the factor e; infinite without chaos."""
-    team = average.team
+    firsts = np.unique(np.arange(PARTS) * average.bins // PARTS)
+    peaks = np.maximum.reduceat(average.largest(_levels(scheme, average.team)), firsts)
+    enough = np.minimum(peaks[0] + GROWTH, np.inf if scheme.rows.blocks.G is None else CERTAIN)
+    if lanes.take(~(peaks.max(axis=0) > enough)):
+        return np.inf
+    return average.grid.blocks / max(peaks.max(), GROWTH)
+
+
+def _levels(scheme: Scheme, team: Team) -> Array:
+    """The logarithm of the tangent's length after each of this rank's blocks."""
     blocks = scheme.rows.blocks
-    m = blocks.d.shape[1]
+    count, m, *lanes = blocks.d.shape
     handed = np.append(0.0, random_frame(m, 1)) if team.is_first else team.receive(team.rank - 1)
-    level, v = handed[0], handed[1:]
-    levels = np.full(len(blocks.d), level)
+    v = np.multiply.outer(handed[1:], np.ones(lanes))
+    levels = np.full((count, *lanes), handed[0])
     with team.together():
         try:
             if blocks.G is None:
-                squares = np.empty(len(levels))
-                _carry(m)(len(levels), blocks.F, blocks.d, v, squares)
-                levels += np.cumsum(np.log(squares)) / 2
+                squares = np.empty(levels.shape)
+                _carry(m, math.prod(lanes))(count, blocks.F, blocks.d, v, squares)
+                levels += np.cumsum(np.log(squares), axis=0) / 2
             else:
                 v = _carry_by_steps(scheme, v, levels)
         finally:
             if not team.is_last:
                 team.send(np.append(levels[-1], v), team.rank + 1)
-    peaks = [
-        part.max() for part in np.array_split(average.largest(levels), min(PARTS, average.bins))
-    ]
-    is_chaotic = max(peaks) > min(peaks[0] + GROWTH, np.inf if blocks.G is None else CERTAIN)
-    return average.grid.blocks / max(*peaks, GROWTH) if is_chaotic else np.inf
+    return levels
 
 
 def _carry_by_steps(scheme: Scheme, v: Array, levels: Array) -> Array:

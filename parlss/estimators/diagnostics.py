@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, leading
 from parlss.estimators.average import SHORTEST, Average
 from parlss.estimators.base import Workspace
+from parlss.estimators.lanes import ALONE, Lanes
 from parlss.findings import Finding
 from parlss.model.fidelity import agrees_along
 
@@ -30,14 +31,14 @@ def length(average: Average, dt: float) -> list[Finding]:
 
 
 def drift(
-    average: Average, values: Array, magnitudes: Array, names: Sequence[str]
+    average: Average, values: Array, magnitudes: Array, names: Sequence[str], lanes: Lanes = ALONE
 ) -> list[Finding]:
     """Collective. Compares the start of the run with its second half."""
     if average.span < SHORTEST or average.bins < 2 * PARTS:
         return []
     firsts = np.arange(PARTS) * average.bins // PARTS
-    counts = np.add.reduceat(average.binned(np.ones((len(values), 1))), firsts)
-    parts = np.add.reduceat(average.binned(values), firsts) / counts
+    counts = np.add.reduceat(average.binned(np.ones(len(values))), firsts)
+    parts = np.add.reduceat(average.binned(values), firsts) / leading(counts, values)
     level = parts[PARTS // 2 :].mean(axis=0)
     late = values[max(0, average.grid.blocks // 2 - average.blocks.start) :]
     spread = np.sqrt(average.team.sum(((late - level) ** 2).sum(axis=0)) * 2 / average.grid.blocks)
@@ -45,7 +46,7 @@ def drift(
     scatter = np.sqrt(np.mean(np.diff(parts[3:], axis=0) ** 2, axis=0) / 2)
     floor = np.maximum(0.2 * spread, 1e-6 * np.maximum(abs(level), magnitudes))
     drifting = abs(parts[0] - level) > np.maximum(DRIFT * scatter, floor)
-    if not drifting.any():
+    if not lanes.take(drifting):
         return []
     i = drifting.argmax()
     message = (
@@ -65,7 +66,9 @@ def _length(work: Workspace) -> list[Finding]:
 
 def _drift(work: Workspace) -> list[Finding]:
     magnitudes = work.scheme.given.pilot.magnitudes
-    return drift(work.average, work.scheme.rows.means, magnitudes, work.method.objectives)
+    return drift(
+        work.average, work.scheme.rows.means, magnitudes, work.method.objectives, work.lanes
+    )
 
 
 def _residual(work: Workspace) -> list[Finding]:
@@ -83,7 +86,7 @@ def _tangencies(work: Workspace) -> list[Finding]:
     automatic = work.method.regularization == "auto"
     findings = []
     for name, probe in zip(work.method.names, work.probes, strict=True):
-        if probe.spikes:
+        if work.lanes.take(probe.spikes):
             remedy = "check it with `parlss verify`" if automatic else "use --regularization auto"
             message = (
                 f"|v| for {name} spikes to {probe.peak:.3g} times its typical size at "
@@ -98,13 +101,12 @@ def _trace(work: Workspace) -> list[Finding]:
     if dynamics.plain is None:
         return []
     states, edges, _ = work.scheme.segment.at(work.average.blocks)
-    block = work.average.grid.block
-    at_nodes = dynamics.replace(
-        start=dynamics.start + edges[0] * dynamics.dt, dt=block * dynamics.dt
-    )
+    rows = np.moveaxis(states[:-1], 1, -1).reshape(-1, dynamics.size)  # a bundle's lanes in turn
+    spacing = work.average.grid.block * dynamics.dt / work.lanes.departed.size
+    at_nodes = dynamics.replace(start=dynamics.start + edges[0] * dynamics.dt, dt=spacing)
     with work.average.team.together():
-        agrees = agrees_along(at_nodes, states[:-1])
-    if work.average.team.min(agrees):
+        agrees = agrees_along(at_nodes, rows)
+    if not work.lanes.take(not work.average.team.min(agrees)):
         return []
     message = (
         "the compiled model gives other values than its Python on part of this trajectory; write "

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.arrays import Array
+from parlss.kkt.blocks import Blocks
 from parlss.kkt.schur import NotDefinite
 from parlss.kkt.solver import NotConverged, Solver, SolverReport
-from parlss.kkt.system import KKT, Blocks
+from parlss.kkt.system import KKT
 from parlss.model.dynamics import Dynamics
 from parlss.runtime.team import Team
 from parlss.trajectory.segment import Segment

@@ -7,15 +7,16 @@ rests on each parameter's probe, solved in tangent form, so the mode cannot chan
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from parlss.arrays import TINY, Array
+from parlss.arrays import TINY, Array, dots, leading
 from parlss.estimators.shadows import Shadow, ShadowSolver
 from parlss.kkt.schur import NotDefinite
 
-RUNGS = (1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2)  # in the scheme's unit of γ
-FIRST_RUNG = RUNGS.index(1e-4)
+RUNGS = np.array([1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2])  # in the scheme's unit of γ
+FIRST_RUNG = RUNGS.tolist().index(1e-4)
 STIFF = 1e3  # below this, the first rung changes the cost by under a tenth
 SUSPECT, SPIKE = 1.8, 8.0  # peaks at which γ = 0 is put on trial, and any γ is too small
 GAIN = 1.25  # by how much γ must lower the peak, or an error bar, to be of use
@@ -23,22 +24,34 @@ GAIN = 1.25  # by how much γ must lower the peak, or an error bar, to be of use
 
 @dataclass(frozen=True)
 class Probe:
-    """What one parameter's shadow looks like at one γ."""
+    """What one parameter's shadow looks like at one γ. In a bundle, each lane has its own."""
 
-    gamma: float
+    gamma: Any
     shadow: Shadow
     bins: Array  # (bins, objectives), which sum to its sensitivities
     errors: Array  # (objectives,)
-    peak: float  # largest over typical size
-    stiff: bool  # nearly singular modes carry much of it
-    spikes: bool
-    slope: list[Array] = field(default_factory=list)  # `gamma_slope`, once it is known
+    peak: Any  # largest over typical size
+    stiff: Any  # nearly singular modes carry much of it
+    spikes: Any
+    slope: list[Shadow] = field(default_factory=list)  # the shadow's derivative in γ, once known
 
-    def is_sharper_than(self, other: "Probe") -> bool:
-        return bool((GAIN * self.errors < other.errors).any())
+    def is_sharper_than(self, other: "Probe") -> Any:
+        return (GAIN * self.errors < other.errors).any(axis=0)
+
+    def where(self, is_taken: Any, other: "Probe") -> "Probe":
+        """This probe in some lanes, and the other in the rest."""
+        if is_taken.all() or not is_taken.any():
+            return self if is_taken.all() else other
+
+        def merged(own: object, others: object, names: Iterable[str]) -> dict[str, Any]:
+            return {x: np.where(is_taken, getattr(own, x), getattr(others, x)) for x in names}
+
+        shadow = Shadow(**merged(self.shadow, other.shadow, vars(self.shadow)))
+        return Probe(shadow=shadow, **merged(self, other, vars(self).keys() - {"shadow", "slope"}))
 
 
 Probes = dict[int, Probe]  # by the index of the parameter's name
+Masks = dict[int, Any]  # likewise, a truth value for each lane
 
 
 def choose(solver: ShadowSolver, wanted: float | str, chaotic: bool) -> list[Probe]:
@@ -50,15 +63,17 @@ def choose(solver: ShadowSolver, wanted: float | str, chaotic: bool) -> list[Pro
         probes = _examine(solver, wanted, every)
     else:
         probes = _examine(solver, 0.0, every)
-        tangencies = _tangencies(solver, probes) if chaotic else {}
-        probes = {i: replace(probe, spikes=i in tangencies) for i, probe in probes.items()}
+        shows = _tangencies(solver, probes)[1] if chaotic else {}
+        probes = {i: replace(probe, spikes=shows.get(i, False)) for i, probe in probes.items()}
     return [probes[i] for i in every]
 
 
 def choose_above_zero(solver: ShadowSolver) -> list[Probe]:
     """For a system that rounding has made singular at γ = 0."""
+    solver.lanes.disband()
     every = range(solver.columns.probes.shape[1])
-    probes = _walk(solver, _examine(solver, _gamma(solver, FIRST_RUNG), every))
+    first = _examine(solver, _gamma(solver, FIRST_RUNG), every)
+    probes = _walk(solver, first, dict.fromkeys(every, np.True_))
     return [probes[i] for i in every]
 
 
@@ -68,95 +83,97 @@ def _automatic(solver: ShadowSolver, every: range, chaotic: bool) -> Probes:
     except NotDefinite:
         return dict(enumerate(choose_above_zero(solver)))
     probes = {i: replace(probe, spikes=False) for i, probe in exact.items()}
-    for i, probe in _walk(solver, _tangencies(solver, exact) if chaotic else {}).items():
+    trials, shows = _tangencies(solver, exact) if chaotic else ({}, {})
+    for i, probe in _walk(solver, trials, shows).items():
         # A γ that does not make the answer any sharper would only bias it.
-        if probe.spikes or probe.is_sharper_than(exact[i]) or np.isnan(probe.errors).any():
-            probes[i] = probe
+        helps = probe.spikes | probe.is_sharper_than(exact[i]) | np.isnan(probe.errors).any(axis=0)
+        probes[i] = probe.where(shows[i] & helps, probes[i])
     return probes
 
 
-def _gamma(solver: ShadowSolver, rung: int) -> float:
+def _gamma(solver: ShadowSolver, rung: Any) -> Any:
     return RUNGS[rung] * solver.rows.gamma_unit
 
 
-def _examine(solver: ShadowSolver, gamma: float, indices: Iterable[int]) -> Probes:
+def _examine(solver: ShadowSolver, gamma: Any, indices: Iterable[int]) -> Probes:
     solver.factor(gamma)
     return {i: _probe(solver, gamma, i) for i in indices}
 
 
-def _probe(solver: ShadowSolver, gamma: float, index: int) -> Probe:
-    weights = solver.average.weights
-    team = solver.average.team
+def _probe(solver: ShadowSolver, gamma: Any, index: int) -> Probe:
+    average = solver.average
     mixture = solver.columns.probes[:, index]
     shadow = solver.solve(mixture)
-    size = np.einsum("ji,ji->j", shadow.v[:-1], shadow.v[:-1]) + shadow.eta**2
+    size = dots(shadow.v[:-1], shadow.v[:-1]) + shadow.eta**2
     remainder = 0.0 if solver.rows.remainder is None else solver.rows.remainder[:, index]
     # The geometric mean stands in for the median, which would need every rank's values.
-    logs = np.log(size + remainder + TINY)
-    typical, multipliers, cost = team.sum([weights @ logs, np.vdot(shadow.w, shadow.w), size.sum()])
+    typical = np.exp(average.mean(np.log(size + (remainder + TINY))))
     # A peak counts as far as the window lets it into the average.
-    largest, weight = team.max([(size * weights).max(), weights.max()])
-    peak = float(np.sqrt(largest / weight / np.exp(typical)))
-    stiff = bool(multipliers * solver.rows.gamma_unit > STIFF * cost)  # |w|² is −d(cost)/dγ
+    largest = average.team.max((size * leading(average.weights, size)).max(axis=0))
+    peak = np.sqrt(largest / average.team.max(average.weights.max()) / typical)
+    # |w|² is −d(cost)/dγ.
+    multipliers, cost = average.team.sum([dots(shadow.w, shadow.w).sum(axis=0), size.sum(axis=0)])
+    stiff = multipliers * solver.rows.gamma_unit > STIFF * cost
     bins = solver.bins_of(shadow, mixture)
-    errors = solver.average.error(bins)
-    return Probe(gamma, shadow, bins, errors, peak, stiff, spikes=stiff and peak > SPIKE)
+    errors = average.error(bins)
+    return Probe(gamma, shadow, bins, errors, peak, stiff, spikes=stiff & (peak > SPIKE))
 
 
-def _tangencies(solver: ShadowSolver, exact: Probes) -> Probes:
-    """The probes at the first rung, of the parameters whose exact shadows show tangencies."""
-    suspects = [i for i, probe in exact.items() if probe.stiff and probe.peak > SUSPECT]
+def _tangencies(solver: ShadowSolver, exact: Probes) -> tuple[Probes, Masks]:
+    """The first rung's probes of the parameters whose exact shadows show tangencies, and where."""
+    is_suspect = {i: probe.stiff & (probe.peak > SUSPECT) for i, probe in exact.items()}
+    suspects = [i for i in exact if is_suspect[i].any()]
     trials = _examine(solver, _gamma(solver, FIRST_RUNG), suspects) if suspects else {}
-    return {i: trial for i, trial in trials.items() if _shows_tangency(exact[i], trial)}
+    shows = {i: is_suspect[i] & _shows_tangency(exact[i], trial) for i, trial in trials.items()}
+    return {i: trial for i, trial in trials.items() if shows[i].any()}, shows
 
 
-def _shows_tangency(exact: Probe, trial: Probe) -> bool:
+def _shows_tangency(exact: Probe, trial: Probe) -> Any:
     """Whether a small γ flattens the peak, or removes noise and nothing else.
 
     A forcing that acts in bursts gives peaks too, and a slow mode is stiff too. But γ leaves the
     first alone, and moves the second's answer by far more than its error.
     """
-    consistent = (abs((exact.bins - trial.bins).sum(axis=0)) <= 3 * exact.errors).all()
-    return exact.peak > GAIN * trial.peak or (consistent and trial.is_sharper_than(exact))
+    consistent = (abs((exact.bins - trial.bins).sum(axis=0)) <= 3 * exact.errors).all(axis=0)
+    return (exact.peak > GAIN * trial.peak) | (consistent & trial.is_sharper_than(exact))
 
 
-def _walk(solver: ShadowSolver, probes: Probes) -> Probes:
+def _walk(solver: ShadowSolver, probes: Probes, walks: Masks) -> Probes:
     """Climb while spikes remain. Otherwise descend to the plateau, and back if they return.
 
     The probes are those of the first rung, at which the system is factored.
     """
-    walks = {i: [FIRST_RUNG] for i in probes}
-    rung = FIRST_RUNG
+    rungs = {i: np.full(solver.lanes.shape, FIRST_RUNG) for i in probes}
+    may_descend = dict(walks)
     taken = Probes()
-    while walks:
+    while rungs:
         for i, probe in probes.items():
-            if probe.spikes:
-                following = rung + 1
-            elif rung - 1 in walks[i] or _is_on_plateau(solver, probe):
-                following = rung
-            else:
-                following = rung - 1
-            if following == rung or not 0 <= following < len(RUNGS):
+            climbs = walks[i] & probe.spikes
+            may_descend[i] = descends = may_descend[i] & ~climbs
+            if descends.any():
+                descends = descends & ~_is_on_plateau(solver, probe)
+            following = np.clip(rungs[i] + climbs - descends, 0, len(RUNGS) - 1)
+            if (following == rungs[i]).all():
                 taken[i] = probe
-                del walks[i]
+                del rungs[i]
             else:
-                walks[i].append(following)
-        if walks:
-            rung = max(walk[-1] for walk in walks.values())
-            here = [i for i, walk in walks.items() if walk[-1] == rung]
-            probes = _examine(solver, _gamma(solver, rung), here)
+                rungs[i] = following
+        if rungs:
+            highest = max(rungs.values(), key=np.max)
+            here = [i for i, rung in rungs.items() if (rung == highest).all()]
+            probes = _examine(solver, _gamma(solver, highest), here)
     return taken
 
 
-def _is_on_plateau(solver: ShadowSolver, probe: Probe) -> bool:
+def _is_on_plateau(solver: ShadowSolver, probe: Probe) -> Any:
     """Whether γ d/dγ of each sensitivity is within its standard error."""
-    return not (abs(gamma_slope(solver, probe).sum(axis=0)) > probe.errors).any()
+    return ~(abs(gamma_slope(solver, probe).sum(axis=0)) > probe.errors).any(axis=0)
 
 
 def gamma_slope(solver: ShadowSolver, probe: Probe) -> Array:
     """Bins that sum to γ d/dγ of the probe's sensitivities. The system is factored at its γ."""
-    if not probe.gamma:
+    if not np.any(probe.gamma):
         return np.zeros_like(probe.bins)
     if not probe.slope:
-        probe.slope.append(probe.gamma * solver.bins_of(solver.respond(probe.shadow.w), None))
-    return probe.slope[0]
+        probe.slope.append(solver.respond(probe.shadow.w))
+    return probe.gamma * solver.bins_of(probe.slope[0], None)

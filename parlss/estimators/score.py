@@ -17,9 +17,10 @@ from parlss.arrays import TINY, Array, Arrays
 from parlss.estimators.average import Average
 from parlss.estimators.shadows import forcing_gradient
 from parlss.kkt import tridiagonal
+from parlss.kkt.blocks import Blocks
 from parlss.kkt.schur import NotDefinite
 from parlss.kkt.solver import Solver
-from parlss.kkt.system import KKT, Blocks
+from parlss.kkt.system import KKT
 from parlss.model.dynamics import Curvature
 from parlss.runtime.loop import ChunkedLoop
 from parlss.schemes.base import Scheme

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from parlss.arrays import TINY, Array
+from parlss.arrays import TINY, Array, dots
 from parlss.estimators.average import SHORTEST, Average
 from parlss.estimators.base import Workspace
-from parlss.estimators.shadows import LEAST_PACE, Shadow, ShadowSolver
+from parlss.estimators.shadows import Shadow, ShadowSolver
 from parlss.findings import Finding
 
 KICK_AT, FORGOTTEN = 0.25, 1e-3  # of the run, and of the kick
@@ -22,12 +22,12 @@ def shift_error(solver: ShadowSolver) -> Array:
     rows = solver.rows
     average = solver.average
     gradients = rows.at_start if rows.at_end is None else rows.at_start + rows.at_end
-    mean = average.team.sum(np.tensordot(average.weights, gradients, 1))
-    sizes = average.team.sum(np.tensordot(average.weights, abs(gradients), 1)).sum(axis=1)
+    mean = average.mean(gradients)
+    sizes = average.mean(abs(gradients)).sum(axis=1)
     sizes[sizes == 0] = np.inf  # the objective ignores the state
     # Uphill, so that the exact answers are not zero by symmetry.
     uphill = (mean / sizes[:, None]).sum(axis=0)
-    shift = np.tile(np.where(uphill < -0.01 / len(uphill), -1.0, 1.0), (len(gradients) + 1, 1))
+    shift = np.where(uphill < -0.01 / len(uphill), -1.0, 1.0)[None].repeat(len(gradients) + 1, 0)
     found = solver.respond(solver.kkt.constraints(shift))
     return solver.bins_of(Shadow(found.w, found.eta, found.v - shift), None) / sizes
 
@@ -35,7 +35,7 @@ def shift_error(solver: ShadowSolver) -> Array:
 def pace(work: Workspace, solver: ShadowSolver, indices: list[int]) -> list[Finding]:
     """Speeding time up has the shadow η = −1. A γ can let it skip along the flow instead."""
     gamma = solver.kkt.gamma
-    if not gamma or solver.pace > LEAST_PACE or work.scheme.given.pilot.at_rest:
+    if solver.keeps_pace or not gamma or work.scheme.given.pilot.at_rest:
         return []
     names = [work.method.names[i] for i in indices]
     message = (
@@ -54,33 +54,38 @@ def slow_modes(work: Workspace, solver: ShadowSolver, index: int) -> list[Findin
     """
     average = solver.average
     probe = work.probes[index]
-    if probe.gamma and work.scheme.given.pilot.conserves:  # γ would let the kick leak away
+    if work.scheme.given.pilot.conserves and probe.gamma:  # γ would let the kick leak away
         return [_unforgotten(work, index, work.method.objectives)]
-    if average.span < SHORTEST or probe.gamma:
+    if average.span < SHORTEST or np.all(probe.gamma):
         return []
     grid = average.grid
     since = np.arange(average.blocks.start, average.blocks.stop) - int(KICK_AT * grid.blocks)
-    kick = probe.shadow.v[1:] * (since == 0)[:, None]
-    shadow = solver.respond(kick / solver.rows.kick_gain)
+    kicked = np.flatnonzero(since == 0)
+    kick = np.zeros(probe.shadow.w.shape)
+    kick[kicked] = probe.shadow.v[kicked + 1] / solver.rows.kick_gain
+    shadow = solver.respond(kick)
     skip = KICK_AT + (1 - KICK_AT) * average.skip
     after = Average(
         "taper", grid, average.blocks, grid.steps / average.span, average.team, skip=skip
     )
-    across = abs(_across(shadow.v[1:], solver.rows.blocks.d)).max(axis=1)
-    left = average.team.sum(after.weights @ across)
-    size, at_the_end = average.team.max(
-        [abs(kick).max(), (across * (since > grid.blocks / 2)).max()]
-    )
-    if left <= FORGOTTEN * size:
+    across = _largest_across(shadow.v[1:], solver.rows.blocks.d)
+    left = after.mean(across)
+    size = average.team.max(abs(probe.shadow.v[kicked + 1]).max(axis=(0, 1), initial=0.0))
+    is_remembered = ~(left <= FORGOTTEN * size) & (probe.gamma == 0)
+    if not is_remembered.any():
         return []
     # The shadow takes up all but the share KICK_AT of a lasting kick before it comes.
     moved, noise = after.with_error(after.weighted(solver.shares(shadow))) / KICK_AT
     least = np.maximum(probe.errors, MATTERS * abs(probe.bins.sum(axis=0)))
-    if at_the_end > left / 2:  # a lasting shift in phase only makes noise; a decay is no noise
-        least = np.maximum(least, SIGMAS * noise)
-    matters = abs(moved) > least
+    # A lasting shift in phase only makes noise; a decay is no noise.
+    lasts = average.team.max(across[since > grid.blocks / 2].max(axis=0, initial=0.0)) > left / 2
+    matters = is_remembered & (
+        abs(moved) > np.where(lasts, np.maximum(least, SIGMAS * noise), least)
+    )
+    if not work.lanes.take(matters):
+        return []
     objectives = [name for name, x in zip(work.method.objectives, matters, strict=True) if x]
-    return [_unforgotten(work, index, objectives)] if objectives else []
+    return [_unforgotten(work, index, objectives)]
 
 
 def _unforgotten(work: Workspace, index: int, objectives: list[str]) -> Finding:
@@ -93,7 +98,8 @@ def _unforgotten(work: Workspace, index: int, objectives: list[str]) -> Finding:
     return Finding(f"slow mode {name}", message, True, objectives, [name])
 
 
-def _across(v: Array, flow: Array) -> Array:
-    """A shift along the flow lasts, and changes no mean."""
-    along = np.einsum("ji,ji->j", v, flow) / (np.einsum("ji,ji->j", flow, flow) + TINY)
-    return v - along[:, None] * flow
+def _largest_across(v: Array, flow: Array) -> Array:
+    """Of each block's entries. A shift along the flow lasts, and changes no mean."""
+    along = dots(v, flow) / (dots(flow, flow) + TINY)
+    across = abs(v - along[:, None] * flow)
+    return np.ascontiguousarray(across.swapaxes(0, 1)).max(axis=0)  # short rows reduce slowly

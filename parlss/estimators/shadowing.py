@@ -1,5 +1,7 @@
 """The shadowing part of the response: the mean of  DJ v + ∂J/∂p + η (J − <J>)."""
 
+from typing import Any
+
 import numpy as np
 
 from parlss.arrays import Array, Arrays
@@ -21,15 +23,17 @@ Shadows = dict[str, list[tuple[Shadow, Array]]]
 
 
 class ShadowingPart(Estimator):
+    takes_bundles = True
+
     def measure(self, work: Workspace) -> None:
         wanted = work.method.regularization
-        shadows = ShadowSolver(work.scheme, work.average)
-        work.lyapunov_blocks = lyapunov_blocks(work.scheme, work.average)
+        shadows = ShadowSolver(work.scheme, work.average, work.lanes)
+        work.lyapunov_blocks = lyapunov_blocks(work.scheme, work.average, work.lanes)
         work.probes = regularization.choose(shadows, wanted, work.chaotic)
         try:
             self._solve(work, shadows)
         except NotConverged:
-            if wanted != "auto" or all(probe.gamma for probe in work.probes):
+            if wanted != "auto" or all(np.all(probe.gamma) for probe in work.probes):
                 raise
             work.probes = regularization.choose_above_zero(shadows)
             self._solve(work, shadows)
@@ -38,33 +42,33 @@ class ShadowingPart(Estimator):
         """Each parameter's sensitivities at its probe's γ, and the checks of them."""
         method = work.method
         average = work.average
-        gammas = np.array([probe.gamma for probe in work.probes])
-        bins = np.zeros((average.bins, len(method.objectives), method.columns.varied.size))
-        slopes, shifts = np.zeros((2, average.bins, len(method.objectives), len(gammas)))
+        gammas = np.array([np.broadcast_to(probe.gamma, work.lanes.shape) for probe in work.probes])
+        table = average.bins, len(method.objectives)
+        bins = np.zeros((*table, method.columns.varied.size, *work.lanes.shape))
+        slopes, shifts = np.zeros((2, *table, len(gammas), *work.lanes.shape))
         found = Shadows()
-        # The γ that is factored already goes first.
-        for gamma in sorted(set(gammas.tolist()), key=lambda x: (x != shadows.kkt.gamma, x)):
-            indices = np.flatnonzero(gammas == gamma).tolist()
-            shadows.factor(gamma)
+        for indices in _by_gamma(gammas, shadows.kkt.gamma):
+            shadows.factor(gammas[indices[0]])
             shadows.cancel_mean_dilation()
             with Solver(shadows.kkt, method.backend, work.report) as solver:
                 solve = _by_adjoint if method.adjoint else _by_tangent
                 found |= solve(work, shadows, solver, indices, bins)
-            shifts[..., indices] = self_checks.shift_error(shadows)[..., None]
+            shifts[:, :, indices] = self_checks.shift_error(shadows)[:, :, None]
             work.estimate.findings += self_checks.pace(work, shadows, indices)
             for i in indices:
-                slopes[..., i] = regularization.gamma_slope(shadows, work.probes[i])
-                slopes[..., i] += shadows.uncancelled_error(work.probes[i].shadow) / 2
+                slopes[:, :, i] = regularization.gamma_slope(shadows, work.probes[i])
+                slopes[:, :, i] += shadows.uncancelled_error(work.probes[i].shadow) / 2
                 work.estimate.findings += self_checks.slow_modes(work, shadows, i)
         if not np.isfinite(bins).all():
             raise ComputationError("a sensitivity is not finite; check the model's derivatives")
-        work.fields = _fields(work.scheme, found, average.team.is_last)
         for name, series in (("sensitivity", bins), ("gamma_slope", slopes), ("shift", shifts)):
             work.estimate.measured[name] = average.with_error(series)
         work.estimate.worst["precision"] = _precision(work)
         work.estimate.worst["chaotic"] = np.array(float(work.chaotic))
         work.estimate.worst["gamma"] = gammas
-        work.estimate.history |= _history(work, bins)
+        if not work.lanes.shape:
+            work.fields = _fields(work.scheme, found, average.team.is_last)
+            work.estimate.history |= _history(work, bins)
 
     def conclude(self, method: Method, found: TrajectoryEstimate, so_far: Conclusion) -> Conclusion:
         value, sampling = found.measured["sensitivity"]
@@ -81,6 +85,14 @@ class ShadowingPart(Estimator):
         failed = abs(shift) > FAILED_SHIFT + 2 * np.nan_to_num(shift_noise)
         findings = _failed_checks(method, shift, failed, found.worst["gamma"])
         return Conclusion(value, error, trust, so_far.findings + findings)
+
+
+def _by_gamma(gammas: Array, factored: Any) -> list[list[int]]:
+    """The parameters in groups that share a γ. The one that is factored already goes first."""
+    groups: dict[bytes, list[int]] = {}
+    for i, gamma in enumerate(gammas):
+        groups.setdefault(gamma.tobytes(), []).append(i)
+    return sorted(groups.values(), key=lambda group: np.any(gammas[group[0]] != factored))
 
 
 def _precision(work: Workspace) -> Array:
@@ -117,7 +129,9 @@ def _by_tangent(
         name = work.method.names[i]
         for entry in varied.entries([name]):
             mixture = np.eye(1, varied.size, entry)[0]
-            if work.probes[i].gamma and not varied.shapes[name]:  # which takes several rounds
+            if (
+                np.any(work.probes[i].gamma) and not varied.shapes[name]
+            ):  # which takes several rounds
                 shadow = shadows.refined(work.probes[i].shadow, mixture, solver)
             else:
                 shadow = shadows.solve(mixture, solver)
@@ -143,7 +157,7 @@ def _by_adjoint(
         shadow = work.probes[i].shadow if is_scalar else shadows.solve(mixture)
         series = shadows.bins_of(shadow, mixture)
         rest = (gradients[:, :, at.start] - series).sum(axis=0)
-        bins[:, :, at.start] = series + np.outer(work.average.bin_weights, rest)
+        bins[:, :, at.start] = series + work.average.spread(rest)
         if is_scalar:
             found[name] = [(shadow, mixture)]
     return found

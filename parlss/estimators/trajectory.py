@@ -7,12 +7,14 @@ import numpy as np
 from parlss.estimators.average import BINS, Average
 from parlss.estimators.base import Estimator, Method, TrajectoryEstimate, Workspace
 from parlss.estimators.diagnostics import DIAGNOSTICS
+from parlss.estimators.lanes import Lanes
 from parlss.result import Fields
 from parlss.runtime.loop import ChunkedLoop
 from parlss.schemes.base import Scheme
 
 WATCHED = 16  # the most variables whose means tell attractors apart
 BINNED_NUMBERS = 2**22  # that every rank holds; a huge gradient gets fewer bins
+SHARED_RESIDUAL = 1e-9  # of a whole bundle; under it, no lane can hide a residual that would count
 FEWEST_BINS = 64  # twice the modes that an error bar uses
 
 
@@ -20,7 +22,25 @@ def estimate_trajectory(
     method: Method, parts: Sequence[Estimator], scheme: Scheme, loop: ChunkedLoop
 ) -> tuple[TrajectoryEstimate, Fields | None]:
     """Collective."""
-    work = Workspace(method, scheme, _average(method, scheme, loop), loop)
+    work = _measured(method, parts, scheme, loop)
+    return work.estimate, work.fields
+
+
+def estimate_bundle(
+    method: Method, parts: Sequence[Estimator], scheme: Scheme, loop: ChunkedLoop
+) -> list[TrajectoryEstimate | None]:
+    """Each lane's estimate, or None for one that has to be solved alone."""
+    work = _measured(method, parts, scheme, loop)
+    work.lanes.take(work.report.residual > SHARED_RESIDUAL)
+    departed = work.lanes.departed
+    return [None if departed[i] else work.estimate.of_lane(i) for i in range(len(departed))]
+
+
+def _measured(
+    method: Method, parts: Sequence[Estimator], scheme: Scheme, loop: ChunkedLoop
+) -> Workspace:
+    lanes = Lanes(scheme.segment.states.shape[2:])
+    work = Workspace(method, scheme, _average(method, scheme, loop), loop, lanes)
     work.estimate.findings += scheme.given.pilot.findings
     _measure_means(work)
     for part in parts:
@@ -34,7 +54,7 @@ def estimate_trajectory(
         "directions": scheme.given.pilot.directions,
         "ksp": work.report.method,
     }
-    return work.estimate, work.fields
+    return work
 
 
 def _average(method: Method, scheme: Scheme, loop: ChunkedLoop) -> Average:
@@ -55,12 +75,14 @@ def _measure_means(work: Workspace) -> None:
     average = work.average
     dynamics = work.scheme.dynamics
     states, edges, _ = work.scheme.segment.at(average.blocks)
-    bounded = np.delete(np.arange(dynamics.size), work.scheme.given.pilot.unbounded)
-    watched = np.arange(0, dynamics.size, -(-dynamics.size // WATCHED))
-    centres = states[1:, watched] * np.isin(watched, bounded)
+    is_unbounded = np.zeros(dynamics.size, dtype=bool)
+    is_unbounded[work.scheme.given.pilot.unbounded] = True
+    watched = slice(None, None, -(-dynamics.size // WATCHED))
+    centres = average.weighted(states[1:, watched])
+    centres[:, is_unbounded[watched]] = 0.0
     estimate = work.estimate
     estimate.measured["mean"] = average.with_error(average.weighted(work.scheme.rows.means))
-    estimate.measured["centre"] = average.with_error(average.weighted(centres))
+    estimate.measured["centre"] = average.with_error(centres)
     estimate.worst["centre_scale"] = dynamics.scale[watched]
     estimate.history["times"] = average.largest(dynamics.start + edges[1:] * dynamics.dt)
     estimate.history["attractor"] = work.scheme.given.pilot.attractor

@@ -1,11 +1,13 @@
 """This rank's rows of K in compressed sparse row form, ready for PETSc to use in place."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from parlss.arrays import Array
+from parlss.kkt.blocks import Shape
 from parlss.kkt.system import KKT
 from parlss.native.builder import Builder
 from parlss.native.compiler import kernel
@@ -13,91 +15,120 @@ from parlss.native.sparse import positions
 from parlss.native.values import Buffer
 
 Csr = tuple[Array, Array, Array]  # row starts, columns, values
+UNROLLED = 4  # blocks up to this size are written out
 
 
 @dataclass(frozen=True)
 class Rows:
     own: Csr  # columns that this rank owns, numbered from its first
-    shared: Csr  # columns of its two neighbours, numbered globally
+    shared: Csr | None  # columns of its two neighbours, numbered globally
 
 
-def _pattern(mask: Array, stored: Array) -> tuple[Array, ...]:
-    """Row starts, columns and storage positions of a block's entries, then of its transpose's."""
-    both = np.vstack([mask, mask.T])
-    at = np.vstack([stored, stored.T])
-    return np.append(0, np.cumsum(both.sum(axis=1))), np.nonzero(both)[1].copy(), at[both]
+class _RowWriter:
+    """Writes the rows of K in order. Each lane's unknown i is numbered i × lanes + lane."""
+
+    def __init__(self, k: Builder, shape: Shape, index: Any) -> None:
+        self._k = k
+        self._shape = shape
+        self._starts = k.array(dtype=index)
+        self._columns = k.array(dtype=index)
+        self._values = k.array()
+        self._lane: Any = 0
+        self.filled = k.scratch(1, dtype=np.int64)
+        self.filled[0] = self._starts[0] = 0
+        # The entries of each row of a block, and then of each row of its transpose.
+        mask = shape.mask
+        both = np.vstack([mask, mask.T])
+        tables = (
+            np.append(0, np.cumsum(both.sum(axis=1))),
+            np.nonzero(both)[1],
+            np.vstack([positions(mask), positions(mask).T])[both],
+        )
+        self.is_unrolled = shape.m <= UNROLLED
+        self._tables: list[Any] = [x.tolist() if self.is_unrolled else k.table(x) for x in tables]
+
+    def lanes(self, row: Any) -> Iterator[Any]:
+        """Visit this row of each lane, for the body to fill."""
+        for lane in self._k.range(self._shape.lanes):
+            self._lane = lane
+            yield lane
+            self._starts[row * self._shape.lanes + self._lane + 1] = self.filled[0]
+
+    def put(self, column: Any, value: Any) -> None:
+        self._columns[self.filled[0]] = column * self._shape.lanes + self._lane
+        self._values[self.filled[0]] = value
+        self.filled[0] += 1
+
+    def put_block(self, block: Buffer | None, r: Any, first: Any, transpose: bool) -> None:
+        """Row r of a block (entries, lanes), or of the identity."""
+        if block is None:
+            self.put(first + r, 1.0)
+            return
+        starts, columns, stored = self._tables
+        row = r + self._shape.m * transpose
+        for e in self._k.range(starts[row], starts[row + 1], unroll=self.is_unrolled):
+            self.put(first + columns[e], block[stored[e], self._lane])
 
 
 @kernel
-def _fill(k: Builder, m: int, entries: int, identity: bool, index: Any) -> None:
+def _fill(k: Builder, shape: Shape, index: Any) -> None:
+    m = shape.m
     n = k.integer()
-    F = k.array(entries)
-    G = k.array(entries)
-    d = k.array(m)
+    F, G = (k.array(int(shape.mask.sum()), shape.lanes) for _ in range(2))
+    d = k.array(m, shape.lanes)
     nodes = k.integer()
-    gamma = k.real()
-    row_starts, block_columns, stored = (k.array(dtype=np.int64) for _ in range(3))
-    starts = k.array(dtype=index)
-    columns = k.array(dtype=index)
-    values = k.array()
+    gammas = k.array()
+    rows = _RowWriter(k, shape, index)
     first_eta = n * m
     first_v = n * (m + 1)
-    filled = k.scratch(1, dtype=np.int64)
-    filled[0] = starts[0] = 0
-
-    def put(column: Any, value: Any) -> None:
-        columns[filled[0]] = column
-        values[filled[0]] = value
-        filled[0] += 1
-
-    def put_row(blocks: Buffer, j: Any, r: Any, first: Any, transpose: bool) -> None:
-        if blocks is G and identity:
-            put(first + r, 1.0)
-            return
-        for e in k.range(row_starts[r + m * transpose], row_starts[r + m * transpose + 1]):
-            put(first + block_columns[e], blocks[j, stored[e]])
-
     for j in k.range(n):
-        for r in k.range(m):
-            put(j * m + r, -gamma)
-            put(first_eta + j, -d[j, r])
-            put_row(F, j, r, first_v + j * m, transpose=False)
-            with k.when(j + 1 < nodes):
-                put_row(G, j, r, first_v + (j + 1) * m, transpose=False)
-            starts[j * m + r + 1] = filled[0]
+        for r in k.range(m, unroll=rows.is_unrolled):
+            for lane in rows.lanes(j * m + r):
+                rows.put(j * m + r, -gammas[lane])
+                rows.put(first_eta + j, -d[j, r, lane])
+                rows.put_block(F[j], r, first_v + j * m, False)
+                with k.when(j + 1 < nodes):
+                    rows.put_block(
+                        None if shape.identity else G[j], r, first_v + (j + 1) * m, False
+                    )
     for j in k.range(n):
-        for r in k.range(m):
-            put(j * m + r, -d[j, r])
-        put(first_eta + j, 1.0)
-        starts[first_eta + j + 1] = filled[0]
+        for lane in rows.lanes(first_eta + j):
+            for r in k.range(m, unroll=rows.is_unrolled):
+                rows.put(j * m + r, -d[j, r, lane])
+            rows.put(first_eta + j, 1.0)
     for j in k.range(nodes):
-        for r in k.range(m):
-            with k.when(j > 0):
-                put_row(G, j - 1, r, (j - 1) * m, transpose=True)
-            with k.when(j < n):
-                put_row(F, j, r, j * m, transpose=True)
-            put(first_v + j * m + r, 1.0)
-            starts[first_v + j * m + r + 1] = filled[0]
-    k.leave(filled[0])
+        for r in k.range(m, unroll=rows.is_unrolled):
+            for _ in rows.lanes(first_v + j * m + r):
+                with k.when(j > 0):
+                    rows.put_block(None if shape.identity else G[j - 1], r, (j - 1) * m, True)
+                with k.when(j < n):
+                    rows.put_block(F[j], r, j * m, True)
+                rows.put(first_v + j * m + r, 1.0)
+    k.leave(rows.filled[0])
 
 
 def assemble(kkt: KKT, index: Any) -> Rows:
     """Collective. K at its current γ, with indices of the given type."""
     team = kkt.team
-    blocks = kkt.blocks
     n = kkt.count
     m = kkt.m
-    mask = np.ones((m, m), dtype=bool) if blocks.pattern is None else blocks.pattern
-    counts = team.each(n)
-    entries = int(mask.sum())
-    identity = blocks.G is None
-    offset = int(counts[: team.rank].sum()) * (2 * m + 1)
+    shape = kkt.shape
+    entries = int(shape.mask.sum())
     with team.together():
-        room = kkt.size + 2 * n * (m + entries + (m if identity else entries))
+        room = kkt.size + 2 * n * shape.lanes * (m + entries + (m if shape.identity else entries))
         own = np.empty(kkt.size + 1, index), np.empty(room, index), np.empty(room)
-        fill = _fill(m, entries, identity, index)
-        pattern = _pattern(mask, positions(mask))
-        used = fill(*kkt.arrays, n + team.is_last, kkt.gamma, *pattern, *own)
+        used = _fill(shape, index)(*kkt.arrays, n + team.is_last, kkt.gammas, *own)
+    shared = _shared(kkt, index) if team.size > 1 else None
+    return Rows((own[0], own[1][:used], own[2][:used]), shared)
+
+
+def _shared(kkt: KKT, index: Any) -> Csr:
+    team = kkt.team
+    n = kkt.count
+    m = kkt.m
+    mask = kkt.shape.mask
+    counts = team.each(n)
+    offset = int(counts[: team.rank].sum()) * (2 * m + 1)
     last, before = np.zeros((2, m, m))
     last[mask] = kkt.arrays[2][-1].ravel()
     before[mask] = kkt.before.ravel()
@@ -116,5 +147,4 @@ def assemble(kkt: KKT, index: Any) -> Rows:
         lengths[row + 1 : row + 1 + m] = np.bincount(r, minlength=m)
         far.append((column + c).astype(index))
         values.append(block[r, c])
-    shared = (np.cumsum(lengths, dtype=index), np.concatenate(far), np.concatenate(values))
-    return Rows((own[0], own[1][:used], own[2][:used]), shared)
+    return np.cumsum(lengths, dtype=index), np.concatenate(far), np.concatenate(values)

@@ -135,12 +135,11 @@ class Krylov:
             # PETSc uses these arrays without copying, so they live as long as the matrix.
             self._rows = rows = assemble(kkt, PETSc.IntType)
             total = int(kkt.team.sum(kkt.size))
-            csr = rows.own if kkt.team.size == 1 else (rows.own, rows.shared)
+            csr = rows.own if rows.shared is None else (rows.own, rows.shared)
             size = (kkt.size, total)
             self.matrix = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=comm)
         self.matrix.setOptionsPrefix(PREFIX)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._x, self._right = self.matrix.createVecs()
         self._ksp = ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self.matrix)
@@ -163,17 +162,26 @@ class Krylov:
 
     def solve(self, right: Array) -> tuple[Array, int, str | None]:
         """The solution, the iterations that it took, and PETSc's reason if it gave up."""
-        self._right.array[:] = right
-        with self._reported(ComputationError):
-            self._ksp.solve(self._right, self._x)
+        x = np.empty_like(right)
+        sizes = self.matrix.sizes[0]
+        views = [
+            self._petsc.Vec().createWithArray(array, sizes, comm=self.matrix.comm)
+            for array in (right, x)
+        ]
+        try:
+            with self._reported(ComputationError):
+                self._ksp.solve(*views)
+        finally:
+            for view in views:
+                view.destroy()
         code = self._ksp.getConvergedReason()
         names = vars(self._petsc.KSP.ConvergedReason)
         reason = next((n for n, value in names.items() if value == code), str(code))
-        return self._x.array_r.copy(), self._ksp.getIterationNumber(), reason if code < 0 else None
+        return x, self._ksp.getIterationNumber(), reason if code < 0 else None
 
     def close(self) -> None:
-        for thing in (self._ksp, self._x, self._right, self.matrix):
-            thing.destroy()
+        self._ksp.destroy()
+        self.matrix.destroy()
 
     @contextlib.contextmanager
     def _reported(self, kind: type[Exception]) -> Iterator[None]:

@@ -8,19 +8,17 @@ import numpy as np
 from parlss.arrays import Array
 
 
-def product(shape: Any, transpose: bool, count: int, *arrays: Array) -> int:
-    F, G, d, w, eta, v = arrays
+def product(shape: Any, transpose: bool, count: int, *arguments: Any) -> int:
+    F, G, d, factor, w, eta, v = arguments
     G = np.broadcast_to(G, F.shape)
     if transpose:
-        v[:-1] += np.einsum("jab,ja->jb", F, w)
-        v[1:] += np.einsum("jab,ja->jb", G, w)
-        eta -= np.einsum("ja,ja->j", d, w)
+        v[:-1] += factor * np.einsum("jab,ja->jb", F, w)
+        v[1:] += factor * np.einsum("jab,ja->jb", G, w)
+        eta -= factor * np.einsum("ja,ja->j", d, w)
     else:
-        w += (
-            np.einsum("jab,jb->ja", F, v[:-1])
-            + np.einsum("jab,jb->ja", G, v[1:])
-            - d * eta[:, None]
-        )
+        w += factor * np.einsum("jab,jb->ja", F, v[:-1])
+        w += factor * np.einsum("jab,jb->ja", G, v[1:])
+        w -= factor * d * eta[:, None]
     return 0
 
 
@@ -46,7 +44,7 @@ def _solve(U: Array, right: Array, transpose: bool) -> Array:
     return solve_triangular(U, right, trans=int(transpose), check_finite=False)
 
 
-def factor(m: int, count: int, D: Array, E: Array) -> int:
+def factor(m: int, lanes: int, count: int, D: Array, E: Array) -> int:
     for j in range(count):
         try:
             D[j] = np.linalg.cholesky(D[j].T).T
@@ -65,14 +63,14 @@ def fill_in(m: int, count: int, U: Array, C: Array, A: Array, Z: Array) -> int:
     return 0
 
 
-def forward(m: int, count: int, U: Array, C: Array, x: Array) -> int:
+def forward(m: int, lanes: int, count: int, U: Array, C: Array, x: Array) -> int:
     for j in range(count):
         x[j] = _solve(U[j], x[j], transpose=True)
         x[j + 1] -= x[j] @ C[j]
     return 0
 
 
-def backward(m: int, count: int, U: Array, C: Array, x: Array) -> int:
+def backward(m: int, lanes: int, count: int, U: Array, C: Array, x: Array) -> int:
     for j in reversed(range(count)):
         x[j] = _solve(U[j], x[j] - C[j] @ x[j + 1], transpose=False)
     return 0

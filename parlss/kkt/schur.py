@@ -9,6 +9,8 @@ Eliminating away from a shared node costs twice as much as towards it, so the la
 backwards in time. On two ranks, then, the factorisation costs no more than on one.
 """
 
+import math
+
 import numpy as np
 
 from parlss.arrays import Array
@@ -27,24 +29,26 @@ class Chain:
     """Collective. Factors D (nodes, m, m) and E (nodes − 1, m, m) in place.
 
     The last of several ranks passes them reversed, as `is_reversed` tells. An end that no
-    neighbour shares may be a dummy: the identity, coupled to nothing.
+    neighbour shares may be a dummy: the identity, coupled to nothing. On one rank, the arrays may
+    have a last axis of lanes.
     """
 
     def __init__(self, D: Array, E: Array, team: Team) -> None:
         self._team = team
         m = D.shape[1]
+        sizes = m, math.prod(D.shape[3:])
         self._middle = not team.is_first and not team.is_last
-        self._forward = tridiagonal.forward(m)
-        self._backward = tridiagonal.backward(m)
+        self._forward = tridiagonal.forward(*sizes)
+        self._backward = tridiagonal.backward(*sizes)
         self._entry = E[0]
         self._U = D[self._middle :]
         self._C = E[self._middle :]
         self._count = len(self._C)
-        self.failed = bool(tridiagonal.factor(m)(self._count, self._U, self._C))
+        self.failed = bool(tridiagonal.factor(*sizes)(self._count, self._U, self._C))
         if team.size == 1:
             # The last node is eliminated against a dummy.
-            self._last = np.stack([D[-1], np.eye(m)]), np.zeros((1, m, m))
-            self.failed |= bool(tridiagonal.factor(m)(1, *self._last))
+            self._last = np.array([D[-1], D[-1]]), np.zeros_like(D[:1])
+            self.failed |= bool(tridiagonal.factor(*sizes)(1, *self._last))
             return
         link = np.stack([np.eye(m), np.zeros((m, m)), D[-1]])  # start, coupling, end
         if self._middle and not self.failed:
@@ -67,32 +71,37 @@ class Chain:
             self.failed |= self._above.failed
 
     def solve(self, right: Array) -> Array:
-        """Collective. The solution (nodes, m) for this rank's part of the right-hand side."""
-        order = -1 if is_reversed(self._team) else 1
-        x = np.array(right[::order], order="C")
-        inner = x[self._middle :]
+        """Collective. The solution (nodes, m) for this rank's part of `right`, which it spoils."""
         factors = (self._count, self._U, self._C)
+        if self._team.size > 1:
+            return self._solve_shared(right, factors)
+        self._forward(*factors, right)
+        ends = np.array([right[-1], np.zeros_like(right[-1])])
+        self._forward(1, *self._last, ends)
+        self._backward(1, *self._last, ends)
+        right[-1] = ends[0]
+        self._backward(*factors, right)
+        return right
+
+    def _solve_shared(self, right: Array, factors: tuple[int, Array, Array]) -> Array:
+        order = -1 if is_reversed(self._team) else 1
+        x = right if self._team.is_first else np.array(right[::order], order="C")
+        inner = x[self._middle :]
         self._forward(*factors, inner)
         ends = np.stack([np.zeros_like(x[0]), x[-1]])
-        if self._team.size == 1:
-            ends = ends[::-1].copy()
-            self._forward(1, *self._last, ends)
-            self._backward(1, *self._last, ends)
-            x[-1] = ends[0]
-        else:
-            if self._middle:
-                x[-1] = 0.0
-                self._backward(*factors, inner)
-                ends[0] = x[0] - self._entry @ x[1]
-            ends = self._solve_ends(ends[::order])[::order]
-            if self._middle:
-                x[0] = ends[0]
-                x[1:] = right[1:]
-                x[1] -= x[0] @ self._entry
-                self._forward(*factors, inner)
-            x[-1] = ends[1]
+        if self._middle:
+            x[-1] = 0.0
+            self._backward(*factors, inner)
+            ends[0] = x[0] - self._entry @ x[1]
+        ends = self._solve_ends(ends[::order])[::order]
+        if self._middle:
+            x[0] = ends[0]
+            x[1:] = right[1:]
+            x[1] -= x[0] @ self._entry
+            self._forward(*factors, inner)
+        x[-1] = ends[1]
         self._backward(*factors, inner)
-        return x[::order]
+        return np.ascontiguousarray(x[::order])
 
     def outside(self) -> Array:
         """Collective. What eliminating all other ranks' nodes adds to this rank's two ends.

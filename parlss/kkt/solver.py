@@ -55,24 +55,25 @@ class Solver:
         iterations = 0
         reason = None
         size = self._kkt.norm(right)
-        x = np.zeros_like(right) if guess is None else guess.copy()
-        rest = right if guess is None else right - kkt.multiply(x)
+        x = np.zeros(len(right)) if guess is None else guess
+        rest = right.copy() if guess is None else kkt.residual(right, x)
         relative = kkt.norm(rest) / size if size else 0.0
         for done in range(ROUNDS):
             if relative <= (0.0 if at_least_once and not done else GOAL):
                 break
             # PETSc's tests for breakdown are absolute, so it gets a vector of unit length.
-            unit = rest / (relative * size)
+            rest *= 1 / (relative * size)
             # Where the rows of η and v hold only rounding, leave them out. MINRES then needs one
             # iteration, and cannot stop early on a part that its norm hides but C magnifies.
-            optimality = unit[kkt.count * kkt.m :]
+            optimality = rest[kkt.blocks.d.size :]
             if kkt.norm(optimality) < max(NEGLIGIBLE, GOAL / 2 / relative):
                 optimality[:] = 0.0
             step, count, reason = (
-                self._krylov.solve(unit) if self._krylov else (kkt.invert(unit), 1, None)
+                self._krylov.solve(rest) if self._krylov else (kkt.invert(rest), 1, None)
             )
-            x += step * (relative * size)
-            rest = right - kkt.multiply(x)
+            step *= relative * size
+            x = np.add(step, x, out=step)
+            rest = kkt.residual(right, x)
             iterations = iterations + count
             before = relative
             relative = kkt.norm(rest) / size
@@ -94,5 +95,9 @@ class Solver:
         """The residual that rounding x to doubles leaves, through a typical or the largest row."""
         kkt = self._kkt
         F = kkt.blocks.F if largest else kkt.blocks.F[:: max(1, kkt.count // 8)]
-        row = max(F.max(), -F.min()) * kkt.m if largest else np.sqrt(np.vdot(F, F) / len(F) / kkt.m)
+        row = (
+            max(F.max(), -F.min()) * kkt.m
+            if largest
+            else np.sqrt(np.vdot(F, F) / kkt.blocks.d[: len(F)].size)
+        )
         return float(np.finfo(float).eps * kkt.team.max(1 + row) * kkt.norm(x))

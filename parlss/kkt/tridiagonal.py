@@ -5,21 +5,27 @@
 Each kernel eliminates the first `count` nodes, and updates the node that follows them.
 """
 
+from types import ModuleType
+
 from parlss.kkt import plain
+from parlss.native import cholesky, small_cholesky
 from parlss.native.builder import Builder
-from parlss.native.cholesky import eliminate, substitute, substitute_back
 from parlss.native.compiler import kernel, kernel_or
 from parlss.native.dense import Dense
 
 
+def _steps(m: int, lanes: int = 1) -> ModuleType:
+    return small_cholesky if m <= cholesky.ROWS or lanes > 1 else cholesky
+
+
 @kernel_or(plain.factor)
-def factor(k: Builder, m: int) -> None:
+def factor(k: Builder, m: int, lanes: int) -> None:
     """Overwrite D with U and E with C. Returns 1 + the first node that is not definite, or 0."""
     count = k.integer()
-    D = k.array(m, m)
-    E = k.array(m, m)
+    D = k.array(m, m, lanes=lanes)
+    E = k.array(m, m, lanes=lanes)
     for j in k.range(count):
-        eliminate(k, m, D[j], E[j], D[j + 1], status=j + 1)
+        _steps(m, lanes).eliminate(k, m, D[j], E[j], D[j + 1], status=j + 1)
 
 
 @kernel_or(plain.fill_in)
@@ -51,24 +57,24 @@ def fill_in(k: Builder, m: int) -> None:
 
 
 @kernel_or(plain.forward)
-def forward(k: Builder, m: int) -> None:
+def forward(k: Builder, m: int, lanes: int) -> None:
     count = k.integer()
-    U = k.array(m, m)
-    C = k.array(m, m)
-    x = k.array(m)
+    U = k.array(m, m, lanes=lanes)
+    C = k.array(m, m, lanes=lanes)
+    x = k.array(m, lanes=lanes)
     for j in k.range(count):
-        substitute(k, m, U[j], C[j], x[j], x[j + 1])
+        _steps(m, lanes).substitute(k, m, U[j], C[j], x[j], x[j + 1])
 
 
 @kernel_or(plain.backward)
-def backward(k: Builder, m: int) -> None:
+def backward(k: Builder, m: int, lanes: int) -> None:
     count = k.integer()
-    U = k.array(m, m)
-    C = k.array(m, m)
-    x = k.array(m)
+    U = k.array(m, m, lanes=lanes)
+    C = k.array(m, m, lanes=lanes)
+    x = k.array(m, lanes=lanes)
     for done in k.range(count):
         j = count - 1 - done
-        substitute_back(k, m, U[j], C[j], x[j], x[j + 1])
+        _steps(m, lanes).substitute_back(k, m, U[j], C[j], x[j], x[j + 1])
 
 
 @kernel
@@ -106,4 +112,4 @@ def factor_each(k: Builder, m: int) -> None:
     D = k.array(m, m)
     E = k.array(m, m)
     for j in k.range(count):
-        eliminate(k, m, D[j], E[j], None, status=j + 1)
+        _steps(m).eliminate(k, m, D[j], E[j], None, status=j + 1)

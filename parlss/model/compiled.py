@@ -18,7 +18,6 @@ from parlss.tracing.trace import Subject
 PANELS = (4, 8, 16)
 # Trajectories side by side. A small model waits on each operation's result, so it gains from more.
 LANES, SMALL_STATE = 16, 8
-BLOCK_LANES = 4  # with more, the tangents of three variables spill out of sixteen registers
 
 
 def _panels(matrix: Array, first: int, panels: int, lanes: int) -> Array:
@@ -90,7 +89,8 @@ class Compiled(Dynamics):
         states = np.empty((len(edges), self.size))
         states[0] = u
         means = np.empty((len(edges) - 1, self.objectives))
-        kernel = self.code.kernel(kernels.advance, self.discrete, self.code.values)
+        details = (1, True) if self.rounds_as_in_lanes else ()
+        kernel = self.code.kernel(kernels.advance, self.discrete, self.code.values, *details)
         self._run(kernel, states, edges, states[1:], means)
         return states[1:], means
 
@@ -110,7 +110,7 @@ class Compiled(Dynamics):
             details = [width, lanes // width]
         else:
             write = kernels.advance
-            details = [lanes]
+            details = [lanes, True]
         states = aligned_zeros((len(edges), *u.shape))
         states[0] = u
         means = aligned_zeros((len(edges) - 1, self.objectives, lanes))
@@ -127,34 +127,58 @@ class Compiled(Dynamics):
         dp: Array,
         known: tuple[Array, Array] | None = None,
     ) -> tuple[Array, Array]:
-        lengths = np.diff(edges)
+        if starts.ndim > 2:
+            return self._by_lane(starts, edges, v, dp)
+        lengths = edges[1:] - edges[:-1]
         is_even = not np.ndim(self.dt) and (lengths[:-1] == lengths[0]).all()
         if not (is_even and self.code.rows.small) or self.code.reads_time or self.discrete:
             return self._by_column(starts, edges, v, dp)
-        found = self._by_block(starts, int(lengths[0]), v, dp)
-        if lengths[-1] != lengths[0]:
-            found[0][-1:], found[1][-1:] = self._by_block(starts[-1:], int(lengths[-1]), v, dp)
-        return found
+        return self._by_block(starts, lengths, v, dp)
 
-    def _by_block(self, starts: Array, steps: int, v: Array, dp: Array) -> tuple[Array, Array]:
-        """A small model has too few columns to fill a vector, and waits on its state's steps."""
-        lanes = BLOCK_LANES
+    def _by_block(self, starts: Array, lengths: Array, v: Array, dp: Array) -> tuple[Array, Array]:
+        """A small model has too few columns to fill a vector, and waits on its state's steps.
+
+        A last block of another length gets a vector to itself.
+        """
+        lanes = vector_lanes()
+        even = len(starts) - int(lengths[-1] != lengths[0])
+        padded = -(-even // lanes) * lanes
+        rows = np.minimum(np.arange(padded + lanes * (len(starts) - even)), len(starts) - 1)
+        edges = np.append(0, np.cumsum(lengths[rows[::lanes]]))
+        side_by_side = starts[rows].reshape(-1, lanes, self.size).swapaxes(1, 2)
+        ends, slopes = (
+            x.transpose(0, 3, 1, 2).reshape(len(rows), *x.shape[1:3])
+            for x in self._in_lanes(side_by_side, edges, v, dp)
+        )
+        for x in (ends, slopes):
+            x[len(starts) - 1] = x[-1]
+        return ends[: len(starts)], slopes[: len(starts)]
+
+    def _by_lane(self, starts: Array, edges: Array, v: Array, dp: Array) -> tuple[Array, Array]:
+        vectors = np.split(starts, max(1, starts.shape[2] // vector_lanes()), axis=2)
+        found = [self._in_lanes(vector, edges, v, dp) for vector in vectors]
+        ends, slopes = (np.concatenate(parts, axis=3) for parts in zip(*found, strict=True))
+        return ends, slopes
+
+    def _in_lanes(self, starts: Array, edges: Array, v: Array, dp: Array) -> list[Array]:
+        """`propagate` for one vector of starts, (blocks, state, lanes)."""
+        count, _, lanes = starts.shape
         columns = v.shape[1]
         first_forced = columns - dp.shape[1]
-        groups = -(-len(starts) // lanes)
         kernel = self._derivative_kernel(kernels.propagate, lanes, True)
         work = aligned_zeros((columns, self.code.rows.slots + self.objectives, lanes))
-        found = [np.empty((groups, rows, columns, lanes)) for rows in (self.size, self.objectives)]
+        found = [np.empty((count, rows, columns, lanes)) for rows in (self.size, self.objectives)]
         inputs = _panels(v, 0, columns, 1), _panels(dp, first_forced, columns, 1)
-        side_by_side = np.resize(starts, (groups, lanes, self.size)).swapaxes(1, 2)
         shared = self.replace(parameters=np.repeat(self.parameters, lanes))
-        edges = np.arange(groups + 1) * steps
-        shared._run(kernel, side_by_side, edges, columns, first_forced, *inputs, work, *found)
-        ends, slopes = (
-            np.moveaxis(x, 3, 1).reshape(groups * lanes, *x.shape[1:3])[: len(starts)]
-            for x in found
-        )
-        return ends, slopes
+        shared._run(kernel, starts, edges, columns, first_forced, *inputs, work, *found)
+        return found
+
+    def velocity(self, states: Array) -> tuple[Array, Array]:
+        if states.ndim == 2:
+            return super().velocity(states)
+        found = super().velocity(states.swapaxes(1, 2).reshape(-1, self.size))
+        f, J = (x.reshape(len(states), states.shape[2], -1).swapaxes(1, 2) for x in found)
+        return f, J
 
     def _by_column(self, starts: Array, edges: Array, v: Array, dp: Array) -> tuple[Array, Array]:
         columns = v.shape[1]

@@ -58,13 +58,12 @@ def eliminate(
 def substitute(k: Builder, m: int, U: Buffer, C: Buffer, x: Buffer, following: Buffer) -> None:
     """x = U⁻ᵀ x, then following −= Cᵀ x. Like the next, it streams through each block once."""
     rest = k.scratch(m)
-    lanes = 1 if m <= ROWS else LANES
-    for i in k.range(m, unroll=lanes == 1):
+    for i in k.range(m):
         rest[i] = x[i]
-    for r in k.range(m, unroll=lanes == 1):
+    for r in k.range(m):
         x[r] = solved = rest[r] * (1.0 / U[r, r])
         for block, target, first in ((U, rest, r), (C, following, 0)):
-            for left, width in _spans(k, first, m, lanes):
+            for left, width in _spans(k, first, m, LANES):
                 _row(target, left, width)[0] -= solved * _row(block[r], left, width)[0]
                 _look_ahead(k, m, _row(block[r], left, width), 1)
 
@@ -72,16 +71,15 @@ def substitute(k: Builder, m: int, U: Buffer, C: Buffer, x: Buffer, following: B
 def substitute_back(k: Builder, m: int, U: Buffer, C: Buffer, x: Buffer, following: Buffer) -> None:
     """x = U⁻¹ (x − C following)."""
     known = k.scratch(m)
-    lanes = 1 if m <= ROWS else LANES
-    sums = {width: k.scratch(1, lanes=width) for width in {lanes, m % lanes} - {0}}
-    for i in k.range(m, unroll=lanes == 1):
+    sums = {width: k.scratch(1, lanes=width) for width in {LANES, m % LANES} - {0}}
+    for i in k.range(m):
         known[i] = 0.0  # so that what lies under U's diagonal does not count
-    for done in k.range(m, unroll=lanes == 1):
+    for done in k.range(m):
         r = m - 1 - done
         for total in sums.values():
             total[0] = 0.0
         for block, source, first in ((C, following, 0), (U, known, r)):
-            for left, width in _spans(k, first, m, lanes):
+            for left, width in _spans(k, first, m, LANES):
                 sums[width][0] += _row(block[r], left, width)[0] * _row(source, left, width)[0]
                 _look_ahead(k, m, _row(block[r], left, width), -1)
         x[r] = known[r] = (x[r] - sum(k.total(total[0]) for total in sums.values())) * (
@@ -97,7 +95,7 @@ def _look_ahead(k: Builder, m: int, entries: Buffer, blocks: int) -> None:
 
 def _spans(k: Builder, first: Any, m: int, size: int) -> Iterator[tuple[Any, int]]:
     """The start and length of each tile of range(m), from the one that holds `first`."""
-    for i in k.range(first // size, m // size, unroll=size == 1):
+    for i in k.range(first // size, m // size):
         yield i * size, size
     if m % size:
         yield m - m % size, m % size

@@ -11,7 +11,7 @@ import numpy as np
 
 from parlss.native.builder import Builder
 from parlss.native.capsules import address
-from parlss.native.values import Buffer
+from parlss.native.values import REAL, Buffer, Value
 
 # Up to this size a call to BLAS costs more than the arithmetic.
 INLINE = 10
@@ -23,7 +23,8 @@ def lapack(k: Builder, routine: str, *operands: Any) -> None:
     pointers = []
     for x in operands:
         if not isinstance(x, Buffer):
-            cell = k.scratch(1, dtype=float if isinstance(x, float) else np.int32)
+            is_real = isinstance(x, float) or (isinstance(x, Value) and x.type == REAL)
+            cell = k.scratch(1, dtype=float if is_real else np.int32)
             # A flag is its letter in every byte of the cell, whichever end comes first.
             cell[0] = ord(x) * 0x01010101 if isinstance(x, str) else x
             x = cell
@@ -33,7 +34,7 @@ def lapack(k: Builder, routine: str, *operands: Any) -> None:
 
 
 class Dense:
-    """Writes block operations into a kernel."""
+    """Writes block operations into a kernel. The entries of small blocks may be vectors."""
 
     def __init__(self, k: Builder, m: int) -> None:
         self.k = k
@@ -67,7 +68,7 @@ class Dense:
             lapack(self.k, "dgemm", "T", "N", m, m, m, factor, B, m, A, m, 1.0, C, m)
 
     def add_product(
-        self, y: Buffer, factor: float, A: Buffer, x: Buffer, transpose: bool = False
+        self, y: Buffer, factor: Any, A: Buffer, x: Buffer, transpose: bool = False
     ) -> None:
         """y += factor A x, or with Aᵀ."""
         k = self.k
@@ -75,9 +76,9 @@ class Dense:
         if not self.inline:
             lapack(k, "dgemv", "N" if transpose else "T", m, m, factor, A, m, x, 1, 1.0, y, 1)
             return
-        total = k.scratch(1)
+        total = k.scratch(1, lanes=y.lanes)
         for i in self.range(m):
-            total[0] = y[i]
+            total[0] = -0.0
             for j in self.range(m):
-                total[0] += factor * (A[j, i] if transpose else A[i, j]) * x[j]
-            y[i] = total[0]
+                total[0] += (A[j, i] if transpose else A[i, j]) * x[j]
+            y[i] += factor * total[0]

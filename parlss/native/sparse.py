@@ -1,5 +1,7 @@
 """Products of m × m blocks that share one sparse pattern, and store only its entries, by rows."""
 
+from typing import Any
+
 import numpy as np
 
 from parlss.arrays import Array
@@ -40,7 +42,7 @@ class Sparse(Dense):
         self._accumulate(C, factor, A, A if B is None else B, rows)
 
     def add_product(
-        self, y: Buffer, factor: float, A: Buffer, x: Buffer, transpose: bool = False
+        self, y: Buffer, factor: Any, A: Buffer, x: Buffer, transpose: bool = False
     ) -> None:
         mask, at = (self._mask.T, self._at.T) if transpose else (self._mask, self._at)
         rows = [
@@ -50,7 +52,7 @@ class Sparse(Dense):
         self._accumulate(y, factor, A, x, rows)
 
     def _accumulate(
-        self, y: Buffer, factor: float, a: Buffer, b: Buffer, rows: list[list[int]]
+        self, y: Buffer, factor: Any, a: Buffer, b: Buffer, rows: list[list[int]]
     ) -> None:
         """y[i] += factor Σ a[p] b[q], for each row (i, p, q, p, q, …) of flat indices."""
         y = y.viewed()

@@ -19,8 +19,9 @@ def vector_of(element: str, lanes: int) -> str:
 def _arithmetic(real: str, integer: str, swap: bool = False) -> Any:
     def method(self: Value, other: Any) -> Value:
         a, b = self.k.align(*((other, self) if swap else (self, other)))
-        op = integer if a.type == INTEGER else f"{real} contract"
-        return self.k.assign(a.type, f"{op} {a}, {b.name}")
+        if a.type == INTEGER:
+            return self.k.assign(INTEGER, f"{integer} {a}, {b.name}")
+        return self.k.arithmetic(real, a, b)
 
     return method
 

@@ -27,14 +27,16 @@ SECOND_START = 2 * 10**9  # added to the index of a trajectory that must start a
 SMALL_STATE = 8  # up to here the picture costs nothing, and shows the first variables
 
 
-def plan_for_scheme(setup: RunSetup, index: int, loop: ChunkedLoop) -> PilotResult:
+def plan_for_scheme(
+    setup: RunSetup, index: int, loop: ChunkedLoop
+) -> tuple[PilotResult, PilotSample]:
     problem = setup.problem
     integrates = problem.source is None or setup.scheme.takes_rk4_steps
     result, sample = run_pilot(problem, index, loop, integrates)
     dynamics = result.apply(problem.dynamics)
     with np.errstate(over="ignore", invalid="ignore"):
         planning = Planning(setup.request, dynamics, sample, problem.timing.steps, loop.team)
-        return setup.scheme.plan(result, planning)
+        return setup.scheme.plan(result, planning), sample
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a blow-up is reported, once, in words

@@ -42,10 +42,10 @@ class RunSetup:
     def keeps_v(self) -> bool:
         return self.problem.options.fields or not self.method.columns.complete
 
-    def require_room(self, pilot: PilotResult, ranks: int) -> None:
+    def demand(self, pilot: PilotResult, ranks: int) -> Demand:
         dynamics = self.problem.dynamics
         size = int(dynamics.space.max(dynamics.size))
-        demand = Demand(
+        return Demand(
             Sizes(size, pilot.directions, self.method.columns.count, self.keeps_v),
             Grid(self.problem.timing.steps, pilot.block_steps),
             ranks,
@@ -53,6 +53,9 @@ class RunSetup:
             len(dynamics.parameters),
             max(part.copies for part in self.parts),
         )
+
+    def require_room(self, pilot: PilotResult, ranks: int) -> None:
+        demand = self.demand(pilot, ranks)
         require_memory(self.scheme, demand, self.free_bytes)
         if self.method.backend == "petsc":
             require_indices(self.scheme, demand)

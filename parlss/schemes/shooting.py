@@ -43,6 +43,7 @@ FEWER, LEAST_COMPARED = (
 class Shooting(Scheme):
     name = "shooting"
     holds_flow_maps = True
+    takes_bundles = True
 
     @classmethod
     def check(cls, request: SchemeRequest) -> None:
@@ -79,11 +80,12 @@ class Shooting(Scheme):
             known = self.segment.advanced(part)
             ends, slopes = scaled_tangents(self.dynamics, states, edges, initial, dp, known)
             d, delayed = dilation_at_ends(self.given, part)
-            rows = {"F": ends[..., :m], "forcing": ends[..., m:], "d": d, "delayed": delayed}
-            return rows | {"at_start": -slopes[..., :m], "direct": slopes[..., m:]}, carry
+            rows = {"F": ends[:, :, :m], "forcing": ends[:, :, m:], "d": d, "delayed": delayed}
+            return rows | {"at_start": -slopes[:, :, :m], "direct": slopes[:, :, m:]}, carry
 
         kind = self.name + self.given.columns.suffix
-        rows, _ = loop.run(kind, self.segment.blocks, compute, np.zeros(0), initial.nbytes)
+        block_bytes = initial.shape[1] * self.segment.states[0].nbytes
+        rows, _ = loop.run(kind, self.segment.blocks, compute, np.zeros(0), block_bytes)
         return shot_blocks(self.given, rows)
 
     def physical_v(self, v: Array, mixture: Array) -> Array:

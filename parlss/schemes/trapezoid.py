@@ -14,7 +14,7 @@ import numpy as np
 from parlss.arrays import Array, Arrays
 from parlss.errors import InputError
 from parlss.findings import Finding
-from parlss.kkt.system import Blocks
+from parlss.kkt.blocks import Blocks
 from parlss.model.dynamics import Dynamics
 from parlss.native.sparse import is_sparse
 from parlss.runtime.loop import ChunkedLoop

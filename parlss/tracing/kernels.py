@@ -14,11 +14,14 @@ def fits_registers(program: Program, state: int) -> bool:
     return program.size <= 200 and state <= 16
 
 
-def advance(k: Builder, sizes: Sizes, program: Program, lanes: int = 1) -> None:
+def advance(
+    k: Builder, sizes: Sizes, program: Program, lanes: int = 1, strict: bool = False
+) -> None:
     """Each block's end state and mean objectives. `ends` may be `starts`, one row on.
 
-    Each lane is a trajectory, with its own parameters.
+    Each lane is a trajectory, with its own parameters. `strict` is the Builder's.
     """
+    k.is_strict = strict
     state = StepWriter(k, sizes, program, fits_registers(program, sizes.state), lanes)
     ends = k.array(sizes.state, lanes=lanes, alias=True)
     means = k.array(sizes.objectives, lanes=lanes)
@@ -37,6 +40,7 @@ def advance_in_turns(k: Builder, sizes: Sizes, program: Program, lanes: int, vec
     The processor overlaps the turns, where one wide vector would spill out of its registers.
     The parameters are (vectors, parameters, lanes).
     """
+    k.is_strict = True
     state = StepWriter(k, sizes, program, True, lanes)
     starts = state.starts.viewed(sizes.state, vectors, lanes=lanes)
     parameters = state.p.viewed(sizes.parameters, lanes=lanes)
@@ -139,8 +143,11 @@ def propagate(
         for i in k.range(steps):
             tangents.step_state(state.edges[j] + i)
             weights = state.quadrature(i, steps)
-            for panel in k.range(panels):
-                tangents.step(work[panel], dp[panel], panel >= first_forced, weights)
+            # A test in each row slows a small model by a quarter; a second loop doubles the code.
+            for panel in k.range(first_forced if by_block else 0):
+                tangents.step(work[panel], dp[panel], False, weights)
+            for panel in k.range(first_forced if by_block else 0, panels):
+                tangents.step(work[panel], dp[panel], by_block or panel >= first_forced, weights)
         for panel in k.range(panels):
             for i in state.each():
                 ends[j, i, panel] = work[panel, i]

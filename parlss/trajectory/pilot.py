@@ -61,6 +61,7 @@ class PilotResult:
     walls: Array = field(default_factory=lambda: np.zeros(0))  # see `walls.py`
     headroom: float = 1.0
     is_chaotic: bool = False  # as far as so short a run shows
+    is_borrowed: bool = False  # from the first trajectory, by one that could be in a bundle
     conserves: bool = False  # a linear quantity
     unbounded: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # angles and clocks
     # For a scheme that carries only some directions:
@@ -83,7 +84,12 @@ class PilotResult:
 
     def apply(self, dynamics: Dynamics) -> Dynamics:
         scales = partial(local_scales, self.scale, self.walls, self.headroom)
-        return dynamics.replace(scale=self.scale, increments=self.increments, local_scales=scales)
+        return dynamics.replace(
+            scale=self.scale,
+            increments=self.increments,
+            local_scales=scales,
+            rounds_as_in_lanes=self.is_borrowed,
+        )
 
 
 def spin_up(dynamics: Dynamics, u: Array, steps: int, loop: ChunkedLoop) -> list[Array]:
@@ -95,9 +101,9 @@ def spin_up(dynamics: Dynamics, u: Array, steps: int, loop: ChunkedLoop) -> list
     def advance(part: range, carry: Array) -> tuple[Arrays, Array]:
         ends, means = orbit(dynamics, carry[:m], grid.edges(part) - steps)
         sizes = np.maximum(carry[m:], abs(np.hstack([ends, means])).max(axis=0))
-        return {}, np.append(ends[-1], sizes)
+        return {}, np.concatenate([ends[-1], sizes])
 
-    carry = np.concatenate([u, abs(u), np.zeros(dynamics.objectives)])
+    carry = np.concatenate([u, abs(u), np.zeros((dynamics.objectives, *u.shape[1:]))])
     return np.split(loop.run("spin-up", range(grid.blocks), advance, carry)[1], [m, 2 * m])
 
 

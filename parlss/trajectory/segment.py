@@ -59,13 +59,13 @@ def integrate_segment(
         lead = start[None] if team.is_first else team.receive(team.rank - 1).reshape(-1, m)
         if not len(lead):
             raise Alarmed
-        own = loop.run("trajectory", blocks, advance, lead[-1], 8 * m)[0]
+        own = loop.run("trajectory", blocks, advance, lead[-1], start.nbytes)[0]
         states = np.vstack([lead, own["ends"]])
         handed = states[-1 - overlap :]
     finally:
         if not team.is_last:
             team.send(handed, team.rank + 1)
-    means = np.vstack([np.zeros((len(lead) - 1, dynamics.objectives)), own["means"]])
+    means = np.vstack([np.zeros((len(lead) - 1, *own["means"].shape[1:])), own["means"]])
     return Segment(grid, blocks, range(blocks.stop - len(means), blocks.stop), states, means, True)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, leading
 from parlss.errors import ComputationError
 from parlss.model.dynamics import Dynamics
 from parlss.runtime.space import WHOLE, Space
@@ -51,13 +51,11 @@ def _upper(size: int) -> Array:
     return np.tri(size).T
 
 
-def random_frame(
-    size: int, count: int, leading: Array | None = None, space: Space = WHOLE
-) -> Array:
-    """Orthonormal columns; the first ones span `leading`."""
+def random_frame(size: int, count: int, first: Array | None = None, space: Space = WHOLE) -> Array:
+    """Orthonormal columns; the first ones span `first`."""
     columns = space.generator(count).standard_normal((size, count))
-    if leading is not None:
-        columns[:, : leading.shape[1]] = leading
+    if first is not None:
+        columns[:, : first.shape[1]] = first
     return orthonormal(columns, space)[0]
 
 
@@ -96,7 +94,7 @@ def scaled_tangents(
             v = frame * scales[j][:, None]
             parts.append(local.propagate(states[j : j + 1], edges[j : j + 2], v, dp, own))
         ends, slopes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    ends *= (1 / scales[1:] if scales.strides[0] else 1 / scales[:1])[..., None]
+    ends *= leading(1 / scales[1:] if scales.strides[0] else 1 / scales[:1], ends)
     require_finite(dynamics, edges, ends, slopes)
     return ends, slopes
 

@@ -69,9 +69,9 @@ def _amplifies(dynamics: Dynamics, states: Array, edges: Array, i: int, wall: fl
 
 
 def local_scales(scale: Array, walls: Array, headroom: float, states: Array) -> Array:
-    """(nodes, state), which may be a view of `scale`."""
+    """(nodes, state), which may be a view of `scale`. A bundle has no walls, and shares it."""
     if not walls.size:
-        return np.broadcast_to(scale, states.shape)
+        return np.broadcast_to(scale, states.shape[:2])
     distance = np.fmin(abs(states - walls[0]), abs(states - walls[1]))
     floor = 1e-15 * np.nan_to_num(abs(walls)).max(axis=0) + 1e-100 * scale
     return np.fmin(scale, headroom * np.maximum(distance, floor))
