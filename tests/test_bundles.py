@@ -125,7 +125,7 @@ def test_a_trajectory_on_another_attractor_gets_a_pilot_of_its_own(bundled, monk
         monkeypatch.setattr(bundles, "WIDTHS", (16,))
         together, alone = both_ways(monkeypatch, "lorenz63", seed=seed, **options)
         assert_alike(together, alone)
-        assert warns(together, "different attractors")
+        assert together.trust["z"]["rho"] == "unreliable"
     assert any(bundled) and not all(bundled) and any(piloted)
 
 

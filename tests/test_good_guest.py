@@ -122,7 +122,7 @@ parlss.sensitivity(parlss.Stepper.distributed(start, {"a": 1}, ["u"]), space_ran
         ((trajectory, "_measure_means"), lambda **x: parlss.sensitivity("lorenz63", **x)),
         ((flow, "summarise"), lambda **x: parlss.sensitivity("lorenz63", **x)),
         (
-            (replicas, "_batch"),
+            (replicas, "initial_states"),
             lambda **x: parlss.verify("lorenz63", wrt="rho", brute_time=1e3, **x),
         ),
     ],

@@ -1,13 +1,24 @@
 """The subspace scheme, black boxes and external programs."""
 
+import functools
 import sys
 import tracemalloc
 
 import numpy as np
 import pytest
-from systems import EXACT, black_box, flat, lorenz, warns, with_exact_answers
+from systems import (
+    EXACT,
+    black_box,
+    flat,
+    lorenz,
+    lorenz96_with_a_forcing_each,
+    warns,
+    with_exact_answers,
+)
 
 import parlss
+from parlss.trajectory.tangents import carry
+from parlss.trajectory.walls import local_scales
 
 
 def assert_within_errors(a, b):
@@ -175,3 +186,22 @@ def test_a_single_precision_simulator_that_forgets_at_once_still_feels_its_param
 
     result = parlss.sensitivity(stepper(step, discrete=True))
     assert result.sensitivity["u"]["a"] == pytest.approx(2, rel=0.01)
+
+
+@pytest.mark.parametrize(("size", "directions"), [(5, 5), (13, 2), (22, 9)])
+def test_the_compiled_factorisation_matches_lapacks(size, directions):
+    model = lorenz96_with_a_forcing_each(size)
+    p = model.parameter_values({})
+    dynamics = model.dynamics(p, ["F", "damping"], model.objectives)[0]
+    rng = np.random.default_rng(size)
+    walls = np.array([np.full(size, -20.0), np.full(size, np.nan)])
+    scales = functools.partial(local_scales, rng.uniform(1, 3, size), walls, 0.1)
+    dynamics = dynamics.replace(dt=0.01, local_scales=scales)
+    edges = np.array([0, 30, 60, 90, 97])
+    states = np.vstack([model.u0, dynamics.orbit(model.u0, edges)[0]])
+    frame = rng.standard_normal((size, directions + 2))
+    given = (states, edges, None), frame, rng.standard_normal((len(p), 2))
+    compiled = carry(dynamics, *given, keeps=True)
+    by_lapack = carry(dynamics.replace(exact=False), *given, keeps=True)
+    for name, expected in vars(by_lapack).items():
+        np.testing.assert_allclose(getattr(compiled, name), expected, atol=1e-11)

@@ -5,119 +5,41 @@ from typing import Any
 import numpy as np
 
 from parlss.arrays import Array
-from parlss.model.dynamics import Curvature, Dynamics
+from parlss.model.compiled_steps import CompiledSteps
+from parlss.model.dynamics import Carried, Curvature
 from parlss.native.builder import aligned_zeros
 from parlss.native.compiler import Kernel, vector_lanes
+from parlss.native.householder import padded
 from parlss.tracing import kernels
-from parlss.tracing.code import Code
+from parlss.tracing.carrying import carry
 from parlss.tracing.curvature import curvature, tape_widths
-from parlss.tracing.trace import Subject
 
 # Columns of second derivatives. More overflow the first-level cache, and LLVM makes slow code of
 # widths in between.
 PANELS = (4, 8, 16)
-# Trajectories side by side. A small model waits on each operation's result, so it gains from more.
-LANES, SMALL_STATE = 16, 8
+NARROWEST = 4  # panel of tangents; more columns go in whole vectors
 
 
 def _panels(matrix: Array, first: int, panels: int, lanes: int) -> Array:
     """The matrix, starting at column `first`, as (panels, rows, lanes)."""
-    padded = np.zeros((len(matrix), panels * lanes))
-    padded[:, first : first + matrix.shape[1]] = matrix
-    return np.ascontiguousarray(padded.reshape(-1, panels, lanes).swapaxes(0, 1))
+    filled = np.zeros((len(matrix), panels * lanes))
+    filled[:, first : first + matrix.shape[1]] = matrix
+    return np.ascontiguousarray(filled.reshape(-1, panels, lanes).swapaxes(0, 1))
 
 
 def _in_panels(array: Array, panels: int, lanes: int) -> Array:
     """(blocks, panels, …, lanes) for an array (blocks, …, columns), filled up with zeros."""
-    padded = np.zeros((*array.shape[:-1], panels * lanes))
-    padded[..., : array.shape[-1]] = array
-    return np.ascontiguousarray(np.moveaxis(padded.reshape(*padded.shape[:-1], -1, lanes), -2, 1))
+    filled = np.zeros((*array.shape[:-1], panels * lanes))
+    filled[..., : array.shape[-1]] = array
+    return np.ascontiguousarray(np.moveaxis(filled.reshape(*filled.shape[:-1], -1, lanes), -2, 1))
 
 
-class Compiled(Dynamics):
-    exact = True
+class Compiled(CompiledSteps):
     pulls_back = True
-    subject: Subject | None = None  # what was traced
-
-    def __init__(self, code: Code, plain: Dynamics, is_flow: bool) -> None:
-        self.code = code
-        self.plain = plain
-        self.parameters = plain.parameters
-        self.discrete = plain.discrete
-        self.has_field = plain.has_field
-        self.size = len(code.f)
-        self.objectives = len(code.objectives)
-        self.lanes = LANES if self.size <= SMALL_STATE else LANES // 2
-        self.smooth = not code.has_jumps
-        self.may_have_kinks = code.has_kinks
-        self.dilates = is_flow and not code.reads_time
 
     def _derivative_kernel(self, write: Any, *details: Any) -> Kernel:
         code = self.code
         return code.kernel(write, self.discrete, code.coefficients, code.rows, *details)
-
-    def _run(self, kernel: Kernel, starts: Array, edges: Array, *rest: Any) -> None:
-        starts = np.ascontiguousarray(starts)
-        edges = np.ascontiguousarray(edges, dtype=np.int64)
-        lengths = np.array(self.dt, dtype=float, ndmin=1)  # `stretched` gives one for each block
-        kernel(
-            len(edges) - 1,
-            edges,
-            self.start,
-            lengths,
-            len(lengths) > 1,
-            self.parameters,
-            starts,
-            *rest,
-        )
-
-    def advance(self, starts: Array, edges: Array) -> tuple[Array, Array]:
-        ends = np.empty(starts.shape)
-        means = np.empty((len(starts), self.objectives))
-        self._run(
-            self.code.kernel(kernels.advance, self.discrete, self.code.values),
-            starts,
-            edges,
-            ends,
-            means,
-        )
-        return ends, means
-
-    def orbit(self, u: Array, edges: Array) -> tuple[Array, Array]:
-        if u.ndim > 1:
-            return self._side_by_side(u, np.tile(self.parameters, (u.shape[1], 1)), edges)
-        states = np.empty((len(edges), self.size))
-        states[0] = u
-        means = np.empty((len(edges) - 1, self.objectives))
-        details = (1, True) if self.rounds_as_in_lanes else ()
-        kernel = self.code.kernel(kernels.advance, self.discrete, self.code.values, *details)
-        self._run(kernel, states, edges, states[1:], means)
-        return states[1:], means
-
-    def orbits(self, states: Array, parameters: Array, edges: Array) -> tuple[Array, Array]:
-        rows = np.arange(self.lanes) % len(states)  # idle lanes repeat, as zeros could be slow
-        found = self._side_by_side(states[rows].T, parameters[rows], edges)
-        ends, means = (x[..., : len(states)].swapaxes(1, 2) for x in found)
-        return ends, means
-
-    def _side_by_side(self, u: Array, parameters: Array, edges: Array) -> tuple[Array, Array]:
-        """`orbit` for u (state, lanes) and parameters (lanes, parameters)."""
-        values = self.code.values
-        lanes = width = len(parameters)
-        if kernels.fits_registers(values, self.size):
-            width = min(lanes, vector_lanes())
-            write: Any = kernels.advance_in_turns
-            details = [width, lanes // width]
-        else:
-            write = kernels.advance
-            details = [lanes, True]
-        states = aligned_zeros((len(edges), *u.shape))
-        states[0] = u
-        means = aligned_zeros((len(edges) - 1, self.objectives, lanes))
-        by_vector = parameters.reshape(lanes // width, width, -1).swapaxes(1, 2)
-        kernel = self.code.kernel(write, self.discrete, values, *details)
-        self.replace(parameters=by_vector.copy())._run(kernel, states, edges, states[1:], means)
-        return states[1:], means
 
     def propagate(
         self,
@@ -142,8 +64,8 @@ class Compiled(Dynamics):
         """
         lanes = vector_lanes()
         even = len(starts) - int(lengths[-1] != lengths[0])
-        padded = -(-even // lanes) * lanes
-        rows = np.minimum(np.arange(padded + lanes * (len(starts) - even)), len(starts) - 1)
+        whole = -(-even // lanes) * lanes
+        rows = np.minimum(np.arange(whole + lanes * (len(starts) - even)), len(starts) - 1)
         edges = np.append(0, np.cumsum(lengths[rows[::lanes]]))
         side_by_side = starts[rows].reshape(-1, lanes, self.size).swapaxes(1, 2)
         ends, slopes = (
@@ -170,29 +92,48 @@ class Compiled(Dynamics):
         found = [np.empty((count, rows, columns, lanes)) for rows in (self.size, self.objectives)]
         inputs = _panels(v, 0, columns, 1), _panels(dp, first_forced, columns, 1)
         shared = self.replace(parameters=np.repeat(self.parameters, lanes))
-        shared._run(kernel, starts, edges, columns, first_forced, *inputs, work, *found)
+        shared.run(kernel, starts, edges, columns, first_forced, *inputs, work, *found)
         return found
 
-    def velocity(self, states: Array) -> tuple[Array, Array]:
-        if states.ndim == 2:
-            return super().velocity(states)
-        found = super().velocity(states.swapaxes(1, 2).reshape(-1, self.size))
-        f, J = (x.reshape(len(states), states.shape[2], -1).swapaxes(1, 2) for x in found)
-        return f, J
-
     def _by_column(self, starts: Array, edges: Array, v: Array, dp: Array) -> tuple[Array, Array]:
+        kernel, width, arguments = self._in_columns(v, dp)
+        ends = np.empty((len(starts), self.size, width))
+        slopes = np.empty((len(starts), self.objectives, width))
+        self.run(kernel, starts, edges, *arguments, ends, slopes)
+        return ends[..., : v.shape[1]], slopes[..., : v.shape[1]]
+
+    def _in_columns(self, v: Array, dp: Array) -> tuple[Kernel, int, list[Any]]:
+        """The tangent kernel, the columns of its whole panels, and its arguments before `ends`."""
         columns = v.shape[1]
-        first_forced = v.shape[1] - dp.shape[1]
-        lanes = 4 if columns <= 4 else 8  # wider panels overflow the first-level cache
+        first_forced = columns - dp.shape[1]
+        lanes = NARROWEST if columns <= NARROWEST else vector_lanes()
         panels = -(-columns // lanes)
-        kernel = self._derivative_kernel(kernels.propagate, lanes)
         work = aligned_zeros((panels, self.code.rows.slots + self.objectives, lanes))
-        ends = np.empty((len(starts), self.size, panels * lanes))
-        slopes = np.empty((len(starts), self.objectives, panels * lanes))
         inputs = _panels(v, 0, panels, lanes), _panels(dp, first_forced, panels, lanes)
         forced_panel = first_forced // lanes if dp.shape[1] else panels
-        self._run(kernel, starts, edges, panels, forced_panel, *inputs, work, ends, slopes)
-        return ends[..., :columns], slopes[..., :columns]
+        kernel = self._derivative_kernel(kernels.propagate, lanes)
+        return kernel, panels * lanes, [panels, forced_panel, *inputs, work]
+
+    def carry(self, states: Array, edges: Array, frame: Array, dp: Array, keeps: bool) -> Carried:
+        m, columns = frame.shape
+        count = len(edges) - 1
+        directions = columns - dp.shape[1]
+        propagate, width, arguments = self._in_columns(frame, dp)
+        kernel = self.code.kernel(carry, self.discrete, propagate, width // arguments[0])
+        scales = self.local_scales(states)
+        slopes = np.empty((count, self.objectives, width))
+        triangles = np.empty((count, directions, width))
+        frames = np.empty((count if keeps else 1, m, width))
+        moving = aligned_zeros((padded(m), width))
+        moving[:m, :columns] = frame
+        arguments += [slopes]
+        arguments += (
+            [m, np.ascontiguousarray(scales)] if scales.strides[0] else [0, scales[0].copy()]
+        )
+        arguments += [directions, triangles, m * keeps, frames]
+        arguments += [directions, moving, np.zeros((directions, padded(m) + 2))]
+        self.run(kernel, states, edges, *arguments)
+        return Carried(*(x[..., :columns] for x in (triangles, slopes, frames)))
 
     def stretched(self, starts: Array, edges: Array, stretches: Array, tangents: bool) -> Array:
         return self.replace(dt=self.dt * (1 + stretches)).ends(starts, edges, tangents)
@@ -205,7 +146,7 @@ class Compiled(Dynamics):
         gradients = np.zeros((len(starts), len(self.parameters)))
         history = np.empty((np.diff(edges).max(), self.size))
         kernel = self._derivative_kernel(kernels.pull_back)
-        self._run(kernel, starts, edges, costates, weights, gradients, history)
+        self.run(kernel, starts, edges, costates, weights, gradients, history)
         return costates, gradients
 
     def curvature(
@@ -238,15 +179,8 @@ class Compiled(Dynamics):
         stages = int(np.diff(edges).max()) * (1 if self.discrete else 4)
         tape = [np.empty((stages, width)) for width in tape_widths(second)]
         tape.append(aligned_zeros((stages + 1, second.forward.slots, widths[0])))
-        self._run(kernel, starts, edges, *inputs, mixed, *vars(found).values(), *tape)
+        self.run(kernel, starts, edges, *inputs, mixed, *vars(found).values(), *tape)
         return found
 
     def pattern(self) -> Array:
         return self.code.pattern
-
-    @property
-    def cost(self) -> float:
-        return self.code.values.size + 50.0 * self.code.values.calls
-
-    def fingerprint(self) -> str:
-        return self.code.fingerprint

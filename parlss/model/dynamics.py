@@ -34,6 +34,15 @@ class Curvature:
     in_stretch: Array  # (blocks,)
 
 
+@dataclass(frozen=True)
+class Carried:
+    """What `trajectory/tangents.py` describes. The columns are the directions, then the forced."""
+
+    triangles: Array  # (blocks, directions, columns): R and b
+    slopes: Array  # (blocks, objectives, columns): the tangents of the mean objectives
+    frames: Array  # (blocks, state, columns): Q and v* at each block's end, or only the last's
+
+
 class Dynamics(ABC):
     """A model with its parameter values and step fixed."""
 
@@ -109,6 +118,10 @@ class Dynamics(ABC):
         Every block starts with the tangents v, (state, columns). The last columns are forced by
         the parameter changes dp, (parameters, forced). `known` is the result of `advance`.
         """
+
+    def carry(self, states: Array, edges: Array, frame: Array, dp: Array, keeps: bool) -> Carried:
+        """Of exact dynamics. A frame in local scales, through all blocks; it `keeps` each."""
+        raise NotImplementedError
 
     def ends(self, starts: Array, edges: Array, tangents: bool) -> Array:
         """Each block's end, or with `tangents` its Jacobian in the start."""

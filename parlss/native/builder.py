@@ -185,10 +185,11 @@ class Builder:
     def truncated(self, x: Value) -> Value:
         return self.assign(INTEGER, f"fptosi {x} to i64")
 
-    def call_address(self, address: Value, operands: Sequence[Buffer]) -> None:
-        """A Fortran-style routine, whose arguments are all pointers."""
+    def call_address(self, address: Value, operands: Sequence[Buffer | Value]) -> None:
+        """A routine whose result, if any, is ignored."""
         routine = self.assign("ptr", f"inttoptr {address} to ptr")
-        self.emit(f"call void {routine.name}({', '.join(f'ptr {x.pointer}' for x in operands)})")
+        words = (f"ptr {x.pointer}" if isinstance(x, Buffer) else str(x) for x in operands)
+        self.emit(f"call void {routine.name}({', '.join(words)})")
 
     def value(self, x: Any, type: str | None = None) -> Value:
         """A Python number or a Value, converted to `type`."""

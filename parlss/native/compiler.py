@@ -11,6 +11,7 @@ import numpy as np
 
 from parlss.errors import ComputationError
 from parlss.native.builder import Builder
+from parlss.native.values import Buffer
 from parlss.runtime.clock import tally
 
 # Instructions. LLVM's usual passes take time as the square of a function's length: five seconds
@@ -104,7 +105,13 @@ class Kernel:
         ]
         # PYFUNCTYPE keeps the GIL, so that two threads never share the scratch.
         prototype = ctypes.PYFUNCTYPE(ctypes.c_int64, *types)
-        self._function = prototype(self._engine.get_function_address("kernel"))
+        self._address = self._engine.get_function_address("kernel")
+        self._function = prototype(self._address)
+
+    def write_call(self, k: Builder, *arguments: Any) -> None:
+        """From inside another kernel, which must not outlive this one."""
+        operands = [x if isinstance(x, Buffer) else k.value(x) for x in arguments]
+        k.call_address(k.value(self._address), [*operands, *map(k.table, self._bound)])
 
     def __call__(self, *arguments: Any) -> int:
         raw: list[Any] = []

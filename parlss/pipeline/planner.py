@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from parlss.arrays import Array, leading
-from parlss.model.compiled import SMALL_STATE
+from parlss.model.compiled_steps import SMALL_STATE
 from parlss.pipeline.piloting import plan_for_scheme
 from parlss.pipeline.setup import RunSetup
 from parlss.runtime.loop import ChunkedLoop

@@ -15,8 +15,8 @@ SHORTEST_OVERLAP, LONGEST_OVERLAP = 8, 64
 
 
 def more_directions(count: int, size: int) -> int:
-    """The next count to try: 3, 7, 15, 23, 31, 47, …; a forced column then fills the panel."""
-    columns = next((c for c in (4, 8, 16) if c > count + 1), -(-(count + 1) * 4 // 3 // 8) * 8)
+    """The next count to try: 3, 7, 15, 19, 23, 27, 31, 39, …; a forced column fills the panel."""
+    columns = next((c for c in (4, 8, 16) if c > count + 1), -(-(count + 1) * 8 // 7 // 4) * 4)
     return min(size, columns - 1)
 
 
@@ -35,24 +35,32 @@ def choose_directions(
     frame = random_frame(dynamics.size, count, space=dynamics.space)
     first = 0
     leading = []
-    while True:
+
+    def measure(blocks: int) -> Array:
+        """The rates per block over the next stretch, from the largest down."""
+        nonlocal u, frame, first
         team.check()
-        edges = (first + np.arange(length + 1)) * grid.block
+        edges = (first + np.arange(blocks + 1)) * grid.block
         ends, means = orbit(dynamics, u, edges)
         logs, frame = growth(dynamics, np.vstack([u, ends]), edges, means, frame)
-        rates = np.sort(logs[length // 3 :].mean(axis=0))[::-1]  # per block
-        leading.append(rates[0])
-        # So short a run scatters the rates, so neighbours in a dense spectrum are averaged.
-        last = rates[-1 - count // 8 :].mean()
-        limit = -max(STABLE * np.mean(leading), 0.02)
-        if wanted or last < limit or count == m:
-            break
+        u = ends[-1]
+        first += blocks
+        return np.sort(logs.mean(axis=0))[::-1]
+
+    while True:
+        # While the frame settles it grows too slowly, so if all of it grows, it is too small.
+        if measure(length // 3)[-1] < 0 or wanted or count == m:
+            rates = measure(length - length // 3)
+            leading.append(rates[0])
+            # So short a run scatters the rates, so neighbours in a dense spectrum are averaged.
+            last = rates[-1 - count // 8 :].mean()
+            limit = -max(STABLE * np.mean(leading), 0.02)
+            if wanted or last < limit or count == m:
+                break
         count = more_directions(count, m)
         if count >= most:
             return count, 0
         frame = random_frame(dynamics.size, count, frame, dynamics.space)
-        u = ends[-1]
-        first = first + length
     if last < limit and not wanted and not dynamics.exact:  # a black box pays for each column
         count = min(count, int(np.argmax(rates < limit)) + 1 + count // 6)
     overlap = OVERLAP_DECAY / max(-rates[count - 1], 1e-9)

@@ -14,7 +14,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from parlss.arrays import TINY, Array, Arrays
+from parlss.arrays import TINY, Array, Arrays, dots
 from parlss.errors import ComputationError
 from parlss.findings import Finding
 from parlss.runtime.loop import ChunkedLoop
@@ -33,7 +33,7 @@ from parlss.schemes.base import (
 from parlss.schemes.directions import choose_directions, more_directions
 from parlss.schemes.shared import dilation_at_ends, shot_blocks
 from parlss.trajectory.pilot import PilotResult
-from parlss.trajectory.tangents import Carrier, orthonormal, random_frame
+from parlss.trajectory.tangents import carry, orthonormal, random_frame
 
 MISMATCH = 0.2  # of the typical |v|
 SIGNIFICANT = 3.0  # the logarithm of a growth that a neutral direction does not show
@@ -84,7 +84,9 @@ class Subspace(Scheme):
         for start, stop in pairwise(pilot.bounds(self.segment.grid.blocks)):
             if start in self.segment.blocks:
                 parts.append(self._add_subdomain(range(start, stop), loop))
-        rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        rows = parts[0]
+        if len(parts) > 1:
+            rows = {name: np.concatenate([part[name] for part in parts]) for name in rows}
         return shot_blocks(self.given, rows)
 
     def _add_subdomain(self, blocks: range, loop: ChunkedLoop) -> Arrays:
@@ -94,7 +96,11 @@ class Subspace(Scheme):
         overlap = range(max(0, blocks.start - pilot.overlap), blocks.start)
         guess = self._first_frame(overlap.start)
         before, first = loop.run(
-            f"overlap_{kind}_{blocks.start}", overlap, partial(self._compute, None), guess
+            f"overlap_{kind}_{blocks.start}",
+            overlap,
+            partial(self._compute, None),
+            guess,
+            guess.nbytes,
         )
         rows, last = loop.run(
             kind, blocks, partial(self._compute, blocks.stop), first, first.nbytes
@@ -138,30 +144,23 @@ class Subspace(Scheme):
         total = self._space.total
         columns = self.given.columns
         M = self._count
-        rows = list[Arrays]()
         states, edges, means = self.segment.at(part)
-        known = means if self.segment.exact else None
-        carrier = Carrier(self.dynamics, states, edges, known, columns.dp)
+        stretch = states, edges, means if self.segment.exact else None
+        found = carry(self.dynamics, stretch, frame, columns.dp, keeps=True)
         d, delayed = self._dilation(part, stop)
-        for j in range(len(part)):
-            end, slopes = carrier.across(j, frame)
-            Q, R = orthonormal(end[:, :M], self._space)
-            b = total(Q.T @ end[:, M:])
-            remainder = total(((frame[:, M:] @ columns.probes) ** 2).sum(axis=0))
-            row = {
-                "F": -R,
-                "forcing": b,
-                "d": total(d[j] @ Q),
-                "slopes": slopes,
-                "remainder": remainder,
-            }
-            rows.append(row | {"frames": frame} if self.given.keeps_v else row)
-            frame = np.concatenate([Q, end[:, M:] - Q @ b], axis=1)
-            if remainder.max() > RUNAWAY:  # `join` reports it; an overflow would hide why
-                frame[:, M:] = 0.0
-        stacked = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-        at_start, direct = np.split(stacked.pop("slopes"), [M], axis=2)
-        return stacked | {"at_start": at_start, "direct": direct, "delayed": delayed}, frame
+        forced = np.concatenate([frame[None, :, M:], found.frames[:-1, :, M:]]) @ columns.probes
+        rows = {
+            "F": -found.triangles[..., :M],
+            "forcing": found.triangles[..., M:],
+            "d": total((d[:, None] @ found.frames[..., :M])[:, 0]),
+            "remainder": total(dots(forced, forced)),
+            "at_start": found.slopes[..., :M],
+            "direct": found.slopes[..., M:],
+            "delayed": delayed,
+        }
+        if self.given.keeps_v:
+            rows["frames"] = np.concatenate([frame[None], found.frames[:-1]])
+        return rows, found.frames[-1].copy()
 
     def join(self, team: Team) -> list[Finding]:
         findings = self._check_directions(team)

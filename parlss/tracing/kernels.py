@@ -113,6 +113,9 @@ class _TangentWriter:
                     v[self._rows.slots + i] += weight * y
                 else:
                     x[(s + 1) % 4][i] = y
+            with self._state.k.when(forced):
+                for i, y in self._rows.forcing(self._state.k, self._stepped[s], dp):
+                    x[(s + 1) % 4][i] += y
         if self._discrete:
             self._state.copy(v, x[1])
 

@@ -6,6 +6,7 @@ several columns. Rows of equal length share one loop with an unrolled body.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,13 @@ from parlss.arrays import Array
 from parlss.native.builder import Builder
 from parlss.native.loops import visit_rows
 from parlss.native.values import Buffer
-from parlss.tracing.derivative import Derivative, Mapped
+from parlss.tracing.derivative import Derivative, Mapped, Row
 from parlss.tracing.graph import Graph
 
 # A derivative with no more entries and inputs than this is written out in full, and lives in
 # registers.
 UNROLLED_ENTRIES, UNROLLED_INPUTS = 64, 16
-Terms = list[tuple[Any, Any]]  # (coefficient, source)
+Terms = list[tuple[Any, Any, Any]]  # (coefficient, source, a source to subtract or None)
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class _Group:
     kind: str  # "inner", "state" or "objective"
     moves: bool  # whether the state's rows need it, and not just the objectives'
     slots: int  # how many of each row's sources are slots; the rest are parameters
+    # Its first so many sources are subtracted from the next so many, and share their coefficients.
+    subtracted: int
     table: Array  # (rows, 1 + 2 × sources): the target, then pairs of coefficient and source
 
 
@@ -78,7 +81,7 @@ class Rows:
         self.entries = sum(map(len, filter(None, [*derivative.inner, *derivative.outputs])))
         self.small = self.entries <= UNROLLED_ENTRIES and self.size <= UNROLLED_INPUTS
         self.small &= not derivative.maps
-        self._parts = _in_order(derivative)
+        self._parts = _in_order(graph, derivative)
         # Numbered down each column of the largest groups first, so that loops get unit strides.
         tables = [part.table for part in self._parts if isinstance(part, _Group)]
         tables.sort(key=len, reverse=True)
@@ -111,21 +114,33 @@ class Rows:
     ) -> Iterator[tuple[str, Any, Any]]:
         """Yield (kind, index, value) of each output row; dp counts only where `forced`.
 
-        Each row is added to base(kind, index). The state's may use other coefficients, `stepped`.
+        Each row is added to base(kind, index). The state's may use other coefficients, `stepped`,
+        and then leave dp to `forcing`.
         """
         x = stage.x
         total = k.scratch(1, lanes=x.lanes)
         for kind, target, slots, seeds in self._visit(k, stage, transpose=False):
-            factors = stepped if stepped and kind == "state" else stage.coefficients
-            total[0] = sum((factors[c] * x[source] for c, source in slots), base(kind, target))
-            if seeds and stage.dp:
+            is_stepped = stepped is not None and kind == "state"
+            factors: Any = stepped if is_stepped else stage.coefficients
+            products = (factors[c] * (x[a] if b is None else x[a] - x[b]) for c, a, b in slots)
+            total[0] = sum(products, base(kind, target))
+            if seeds and stage.dp and not is_stepped:
                 with k.when(forced):
-                    for c, source in seeds:
+                    for c, source, _ in seeds:
                         total[0] += factors[c] * stage.dp[source]
             if kind == "inner":
                 x[target] = total[0]
             else:
                 yield kind, target, total[0]
+
+    def forcing(self, k: Builder, stepped: Buffer, dp: Buffer) -> Iterator[tuple[Any, Any]]:
+        """Yield (index, value) of what dp adds to the state's rows. Few panels need this pass."""
+        for part in self._parts:
+            if isinstance(part, _Group) and part.kind == "state":
+                table = np.delete(part.table, slice(1, 1 + 2 * part.slots), axis=1)
+                for target, *row in visit_rows(k, table, self.small) if table.shape[1] > 1 else ():
+                    for c, source in zip(row[::2], row[1::2], strict=True):
+                        yield target, stepped[c] * dp[source]
 
     def apply_transpose(self, k: Builder, stage: Stage, **outputs: Buffer) -> None:
         """Add to x and dp the transposed rows times `outputs`, which are named by kind."""
@@ -133,8 +148,10 @@ class Rows:
         for kind, target, slots, seeds in self._visit(k, stage, transpose=True):
             value = outputs.get(kind, stage.x)[target]
             for array, terms in ((stage.x, slots), (stage.dp, seeds)):
-                for c, source in terms:
+                for c, source, subtracted in terms:
                     array[source] += stage.coefficients[c] * value
+                    if subtracted is not None:
+                        array[subtracted] -= stage.coefficients[c] * value
 
     def _visit(
         self, k: Builder, stage: Stage, transpose: bool
@@ -150,14 +167,17 @@ class Rows:
             if part.kind == "objective" and stage.weight is None:
                 continue
             # Neighbouring rows of a stencil load the same sources, once if they are side by side.
-            together = 4 if part.kind == "state" and x.lanes == 8 else 1
+            together = 4 if part.kind == "state" and 1 < x.lanes <= 8 else 1
             with k.when(part.moves or stage.weight is None or k.value(stage.weight).differs(0.0)):
                 for row in visit_rows(k, part.table, self.small, together):
-                    terms = list(zip(row[1::2], row[2::2], strict=True))
-                    yield part.kind, row[0], terms[: part.slots], terms[part.slots :]
+                    count = part.subtracted
+                    rest = row[1 + 2 * count :]
+                    terms = list(zip_longest(rest[::2], rest[1::2], row[2::2][:count]))
+                    slots = part.slots - count
+                    yield part.kind, row[0], terms[:slots], terms[slots:]
 
 
-def _in_order(derivative: Derivative) -> list[_Group | Mapped]:
+def _in_order(graph: Graph, derivative: Derivative) -> list[_Group | Mapped]:
     """Rows of one form in groups, and the maps, each after all that it needs."""
     size = derivative.inputs
     depth = _depths(derivative)
@@ -166,18 +186,36 @@ def _in_order(derivative: Derivative) -> list[_Group | Mapped]:
     placed = [(depth[i], "inner", i, row) for i, row in enumerate(derivative.inner, start=size)]
     placed += [(last, "state", i, row) for i, row in enumerate(derivative.outputs[:size])]
     placed += [(last, "objective", i, row) for i, row in enumerate(derivative.outputs[size:])]
-    groups: dict[tuple[int, str, bool, int, int], list[list[int]]] = {}
+    groups: dict[tuple[int, str, bool, int, int, int], list[list[int]]] = {}
     for level, kind, target, row in placed:
         if row is not None:
-            slots = [x for s, node in row.items() if s >= 0 for x in (node, s)]
+            slots, subtracted = _paired(graph, {s: node for s, node in row.items() if s >= 0})
             seeds = [x for s, node in row.items() if s < 0 for x in (node, ~s)]
             moves = kind == "state" or (kind == "inner" and target in moving)
-            key = (level, kind, moves, len(slots) // 2, len(seeds))
+            key = (level, kind, moves, len(slots) // 2, subtracted, len(seeds))
             groups.setdefault(key, []).append([target, *slots, *seeds])
     parts: list[tuple[int, _Group | Mapped]] = [(depth[x.target], x) for x in derivative.maps]
-    for (level, kind, moves, count, _), table in sorted(groups.items()):
-        parts.append((level, _Group(kind, moves, count, np.array(table, dtype=np.int32))))
+    for (level, kind, moves, count, subtracted, _), rows in sorted(groups.items()):
+        table = np.array(rows, dtype=np.int32)
+        parts.append((level, _Group(kind, moves, count, subtracted, table)))
     return [part for _, part in sorted(parts, key=lambda pair: pair[0])]
+
+
+def _paired(graph: Graph, row: Row) -> tuple[list[int], int]:
+    """Coefficients and sources in turn, as a `_Group` orders them, and how many are subtracted.
+
+    A difference quotient gives c and −c, and loading c is most of what a term costs.
+    """
+    single = dict(row)
+    source_of = {node: source for source, node in row.items()}
+    minus, plus = [], []
+    for source, node in row.items():
+        if graph.nodes[node][0] == "negate" and (c := graph.nodes[node][1]) in source_of:
+            minus += [c, source]
+            plus += [c, source_of[c]]
+            del single[source], single[source_of.pop(c)]
+    rest = [x for source, node in single.items() for x in (node, source)]
+    return minus + plus + rest, len(minus) // 2
 
 
 def _depths(derivative: Derivative) -> list[int]:

@@ -35,7 +35,7 @@ class SecondOrder:
                     pairs[key] = graph.add(pairs.get(key, graph.zero), factor)
         # The coefficients stand where objectives do, so the usual adjoint pulls them back.
         both = Derivative(size, second.inner, second.maps, first.outputs + second.outputs)
-        self.forward = Rows(graph, both, also=[*f, *pairs.values()])
+        self.forward = Rows(graph, both, also=[*nodes, *f, *pairs.values()])
         coefficients = self.forward.coefficients
         transposed, place = _transposed(first)
         self.backward = Rows(graph, transposed, shares=coefficients)

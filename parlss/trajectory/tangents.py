@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array, leading
+from parlss.arrays import TINY, Array, leading
 from parlss.errors import ComputationError
-from parlss.model.dynamics import Dynamics
+from parlss.model.dynamics import Carried, Dynamics
 from parlss.runtime.space import WHOLE, Space
+from parlss.tracing.carrying import RUNAWAY
+from parlss.trajectory.stretching import stretching
 
 # Up to this size, one call for every block's whole Φ beats a call for each block.
 SMALL = 8
@@ -99,56 +101,51 @@ def scaled_tangents(
     return ends, slopes
 
 
-class Carrier:
-    """Carries frames, (state, directions + forced), across the blocks of a stretch of states.
+def carry(
+    dynamics: Dynamics,
+    stretch: tuple[Array, Array, Array | None],
+    frame: Array,
+    dp: Array,
+    keeps: bool = False,
+) -> Carried:
+    """Carry a frame, (state, directions + forced), across blocks. It `keeps` each block's frame.
 
-    `means` are the blocks' mean objectives if the model takes each state exactly to the next.
+    `stretch` is the states, their steps, and the blocks' mean objectives if the model takes each
+    state exactly to the next.
     """
-
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        states: Array,
-        edges: Array,
-        means: Array | None,
-        dp: Array | None = None,
-    ) -> None:
-        self._dynamics = dynamics
-        self._states = states
-        self._edges = edges
-        self._means = means
-        self._dp = np.zeros((len(dynamics.parameters), 0)) if dp is None else dp
-        self._whole = None
-        m = dynamics.size
-        if dynamics.exact and m <= SMALL:
-            identity = np.eye(m, m + self._dp.shape[1])
-            self._whole = np.hstack(self._propagate(slice(0, len(edges) - 1), identity))
-
-    def _propagate(self, blocks: slice, frame: Array) -> tuple[Array, Array]:
-        states, edges = (x[blocks.start : blocks.stop + 1] for x in (self._states, self._edges))
-        known = None if self._means is None else (states[1:], self._means[blocks])
-        return scaled_tangents(self._dynamics, states, edges, frame, self._dp, known)
-
-    def across(self, j: int, frame: Array) -> tuple[Array, Array]:
-        """The frame at block j's end, and the tangents of the block's mean objectives."""
-        if self._whole is None:
-            ends, slopes = self._propagate(slice(j, j + 1), frame)
-            return ends[0], slopes[0]
-        m = len(frame)
-        forced = self._dp.shape[1]
-        both = self._whole[j, :, :m] @ frame
-        if forced:
-            both[:, -forced:] += self._whole[j, :, m:]
-        return both[:m], both[m:]
+    states, edges, means = stretch
+    # A single column needs no factorisation, and so no kernel for it.
+    if dynamics.exact and frame.shape[1] > 1:
+        found = dynamics.carry(states, edges, frame, dp, keeps)
+        require_finite(dynamics, edges, found.triangles, found.slopes)
+        return found
+    M = frame.shape[1] - dp.shape[1]
+    triangles, slopes, frames = [], [], list[Array]()
+    for j in range(len(edges) - 1):
+        known = None if means is None else (states[j + 1 : j + 2], means[j : j + 1])
+        frame = np.where(abs(frame) > RUNAWAY, 0.0, frame)
+        ends, slope = scaled_tangents(
+            dynamics, states[j : j + 2], edges[j : j + 2], frame, dp, known
+        )
+        Q, R = orthonormal(ends[0, :, :M], dynamics.space)
+        b = dynamics.space.total(Q.T @ ends[0, :, M:])
+        frame = np.hstack([Q, ends[0, :, M:] - Q @ b])
+        triangles.append(np.hstack([R, b]))
+        slopes.append(slope[0])
+        frames[len(frames) * keeps :] = [frame]
+    return Carried(np.array(triangles), np.array(slopes), np.array(frames))
 
 
 def growth(
     dynamics: Dynamics, states: Array, edges: Array, means: Array | None, frame: Array
 ) -> tuple[Array, Array]:
     """The logarithm of each direction's growth in each block, and the final frame."""
-    carrier = Carrier(dynamics, states, edges, means)
-    factors = []
-    for j in range(len(edges) - 1):
-        frame, R = orthonormal(carrier.across(j, frame)[0], dynamics.space)
-        factors.append(R.diagonal())
-    return np.log(np.maximum(factors, 1e-300)), frame
+    unforced = np.zeros((len(dynamics.parameters), 0))
+    m, count = frame.shape
+    if dynamics.exact and m <= SMALL and count == 1:
+        maps = scaled_tangents(dynamics, states, edges, np.eye(m), unforced, None)[0]
+        logs, v = stretching(np.ascontiguousarray(maps), np.zeros(maps.shape[:2]), frame[:, 0])
+        return logs[:, None], v[:, None]
+    found = carry(dynamics, (states, edges, means), frame, unforced)
+    factors = found.triangles.diagonal(axis1=1, axis2=2)
+    return np.log(np.maximum(factors, TINY)), found.frames[-1]

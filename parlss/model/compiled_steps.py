@@ -1,0 +1,111 @@
+"""The steps of a traced model: one trajectory, or several side by side in vector lanes."""
+
+from typing import Any
+
+import numpy as np
+
+from parlss.arrays import Array
+from parlss.model.dynamics import Dynamics
+from parlss.native.builder import aligned_zeros
+from parlss.native.compiler import Kernel, vector_lanes
+from parlss.tracing import kernels
+from parlss.tracing.code import Code
+from parlss.tracing.trace import Subject
+
+# Trajectories side by side. A small model waits on each operation's result, so it gains from more.
+LANES, SMALL_STATE = 16, 8
+
+
+class CompiledSteps(Dynamics):
+    exact = True
+    subject: Subject | None = None  # what was traced
+
+    def __init__(self, code: Code, plain: Dynamics, is_flow: bool) -> None:
+        self.code = code
+        self.plain = plain
+        self.parameters = plain.parameters
+        self.discrete = plain.discrete
+        self.has_field = plain.has_field
+        self.size = len(code.f)
+        self.objectives = len(code.objectives)
+        self.lanes = LANES if self.size <= SMALL_STATE else LANES // 2
+        self.smooth = not code.has_jumps
+        self.may_have_kinks = code.has_kinks
+        self.dilates = is_flow and not code.reads_time
+
+    def run(self, kernel: Kernel, starts: Array, edges: Array, *rest: Any) -> None:
+        starts = np.ascontiguousarray(starts)
+        edges = np.ascontiguousarray(edges, dtype=np.int64)
+        lengths = np.array(self.dt, dtype=float, ndmin=1)  # `stretched` gives one for each block
+        kernel(
+            len(edges) - 1,
+            edges,
+            self.start,
+            lengths,
+            len(lengths) > 1,
+            self.parameters,
+            starts,
+            *rest,
+        )
+
+    def advance(self, starts: Array, edges: Array) -> tuple[Array, Array]:
+        ends = np.empty(starts.shape)
+        means = np.empty((len(starts), self.objectives))
+        self.run(
+            self.code.kernel(kernels.advance, self.discrete, self.code.values),
+            starts,
+            edges,
+            ends,
+            means,
+        )
+        return ends, means
+
+    def orbit(self, u: Array, edges: Array) -> tuple[Array, Array]:
+        if u.ndim > 1:
+            return self._side_by_side(u, np.tile(self.parameters, (u.shape[1], 1)), edges)
+        states = np.empty((len(edges), self.size))
+        states[0] = u
+        means = np.empty((len(edges) - 1, self.objectives))
+        details = (1, True) if self.rounds_as_in_lanes else ()
+        kernel = self.code.kernel(kernels.advance, self.discrete, self.code.values, *details)
+        self.run(kernel, states, edges, states[1:], means)
+        return states[1:], means
+
+    def orbits(self, states: Array, parameters: Array, edges: Array) -> tuple[Array, Array]:
+        rows = np.arange(self.lanes) % len(states)  # idle lanes repeat, as zeros could be slow
+        found = self._side_by_side(states[rows].T, parameters[rows], edges)
+        ends, means = (x[..., : len(states)].swapaxes(1, 2) for x in found)
+        return ends, means
+
+    def _side_by_side(self, u: Array, parameters: Array, edges: Array) -> tuple[Array, Array]:
+        """`orbit` for u (state, lanes) and parameters (lanes, parameters)."""
+        values = self.code.values
+        lanes = width = len(parameters)
+        if kernels.fits_registers(values, self.size):
+            width = min(lanes, vector_lanes())
+            write: Any = kernels.advance_in_turns
+            details = [width, lanes // width]
+        else:
+            write = kernels.advance
+            details = [lanes, True]
+        states = aligned_zeros((len(edges), *u.shape))
+        states[0] = u
+        means = aligned_zeros((len(edges) - 1, self.objectives, lanes))
+        by_vector = parameters.reshape(lanes // width, width, -1).swapaxes(1, 2)
+        kernel = self.code.kernel(write, self.discrete, values, *details)
+        self.replace(parameters=by_vector.copy()).run(kernel, states, edges, states[1:], means)
+        return states[1:], means
+
+    def velocity(self, states: Array) -> tuple[Array, Array]:
+        if states.ndim == 2:
+            return super().velocity(states)
+        found = super().velocity(states.swapaxes(1, 2).reshape(-1, self.size))
+        f, J = (x.reshape(len(states), states.shape[2], -1).swapaxes(1, 2) for x in found)
+        return f, J
+
+    @property
+    def cost(self) -> float:
+        return self.code.values.size + 50.0 * self.code.values.calls
+
+    def fingerprint(self) -> str:
+        return self.code.fingerprint
