@@ -129,9 +129,7 @@ def _by_tangent(
         name = work.method.names[i]
         for entry in varied.entries([name]):
             mixture = np.eye(1, varied.size, entry)[0]
-            if (
-                np.any(work.probes[i].gamma) and not varied.shapes[name]
-            ):  # which takes several rounds
+            if solver.is_default and not varied.shapes[name]:  # the probe has done the first round
                 shadow = shadows.refined(work.probes[i].shadow, mixture, solver)
             else:
                 shadow = shadows.solve(mixture, solver)

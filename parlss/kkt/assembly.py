@@ -15,7 +15,6 @@ from parlss.native.sparse import positions
 from parlss.native.values import Buffer
 
 Csr = tuple[Array, Array, Array]  # row starts, columns, values
-UNROLLED = 4  # blocks up to this size are written out
 
 
 @dataclass(frozen=True)
@@ -44,8 +43,7 @@ class _RowWriter:
             np.nonzero(both)[1],
             np.vstack([positions(mask), positions(mask).T])[both],
         )
-        self.is_unrolled = shape.m <= UNROLLED
-        self._tables: list[Any] = [x.tolist() if self.is_unrolled else k.table(x) for x in tables]
+        self._tables = [k.table(x) for x in tables]
 
     def lanes(self, row: Any) -> Iterator[Any]:
         """Visit this row of each lane, for the body to fill."""
@@ -66,7 +64,7 @@ class _RowWriter:
             return
         starts, columns, stored = self._tables
         row = r + self._shape.m * transpose
-        for e in self._k.range(starts[row], starts[row + 1], unroll=self.is_unrolled):
+        for e in self._k.range(starts[row], starts[row + 1]):
             self.put(first + columns[e], block[stored[e], self._lane])
 
 
@@ -82,7 +80,7 @@ def _fill(k: Builder, shape: Shape, index: Any) -> None:
     first_eta = n * m
     first_v = n * (m + 1)
     for j in k.range(n):
-        for r in k.range(m, unroll=rows.is_unrolled):
+        for r in k.range(m):
             for lane in rows.lanes(j * m + r):
                 rows.put(j * m + r, -gammas[lane])
                 rows.put(first_eta + j, -d[j, r, lane])
@@ -93,11 +91,11 @@ def _fill(k: Builder, shape: Shape, index: Any) -> None:
                     )
     for j in k.range(n):
         for lane in rows.lanes(first_eta + j):
-            for r in k.range(m, unroll=rows.is_unrolled):
+            for r in k.range(m):
                 rows.put(j * m + r, -d[j, r, lane])
             rows.put(first_eta + j, 1.0)
     for j in k.range(nodes):
-        for r in k.range(m, unroll=rows.is_unrolled):
+        for r in k.range(m):
             for _ in rows.lanes(first_v + j * m + r):
                 with k.when(j > 0):
                     rows.put_block(None if shape.identity else G[j - 1], r, (j - 1) * m, True)

@@ -145,6 +145,7 @@ class Krylov:
         ksp.setOperators(self.matrix)
         ksp.setType("minres")
         ksp.setTolerances(rtol=1e-11, atol=0.0)
+        self.is_default = not any(name.startswith(PREFIX) for name in PETSc.Options().getAll())
         if f"{PREFIX}pc_type" not in PETSc.Options():
             # Two iterations are exact but for rounding. If that is not enough, starting again
             # from the true residual gains more than going on does.

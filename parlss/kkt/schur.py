@@ -9,13 +9,11 @@ Eliminating away from a shared node costs twice as much as towards it, so the la
 backwards in time. On two ranks, then, the factorisation costs no more than on one.
 """
 
-import math
-
 import numpy as np
 
 from parlss.arrays import Array
 from parlss.errors import ComputationError
-from parlss.kkt import tridiagonal
+from parlss.kkt.elimination import Elimination, InPlace
 from parlss.runtime.team import Team
 
 FAN = 8
@@ -26,35 +24,23 @@ class NotDefinite(ComputationError):
 
 
 class Chain:
-    """Collective. Factors D (nodes, m, m) and E (nodes − 1, m, m) in place.
+    """Collective. Joins the ranks' own parts, which `is_middle` and `is_reversed` describe.
 
-    The last of several ranks passes them reversed, as `is_reversed` tells. An end that no
-    neighbour shares may be a dummy: the identity, coupled to nothing. On one rank, the arrays may
-    have a last axis of lanes.
+    An end that no neighbour shares may be a dummy: the identity, coupled to nothing.
     """
 
-    def __init__(self, D: Array, E: Array, team: Team) -> None:
+    def __init__(self, own: Elimination, team: Team) -> None:
         self._team = team
-        m = D.shape[1]
-        sizes = m, math.prod(D.shape[3:])
-        self._middle = not team.is_first and not team.is_last
-        self._forward = tridiagonal.forward(*sizes)
-        self._backward = tridiagonal.backward(*sizes)
-        self._entry = E[0]
-        self._U = D[self._middle :]
-        self._C = E[self._middle :]
-        self._count = len(self._C)
-        self.failed = bool(tridiagonal.factor(*sizes)(self._count, self._U, self._C))
+        self._own = own
+        self.failed = own.failed
         if team.size == 1:
             # The last node is eliminated against a dummy.
-            self._last = np.array([D[-1], D[-1]]), np.zeros_like(D[:1])
-            self.failed |= bool(tridiagonal.factor(*sizes)(1, *self._last))
+            self._last = InPlace(np.array([own.end, own.end]), np.zeros((1, *own.end.shape)), False)
+            self.failed |= self._last.failed
             return
-        link = np.stack([np.eye(m), np.zeros((m, m)), D[-1]])  # start, coupling, end
-        if self._middle and not self.failed:
-            link[0] = D[0]
-            link[1] = E[0]
-            tridiagonal.fill_in(m)(self._count, self._U, self._C, link[0], link[1])
+        link = np.stack([np.eye(len(own.end)), np.zeros_like(own.end), own.end])
+        if is_middle(team):
+            link[:2] = own.start, own.coupling
         self._group = team.split("links", team.rank // FAN)
         leaders = team.split("leaders", None if team.rank % FAN else 0)
         assert self._group is not None
@@ -67,40 +53,41 @@ class Chain:
             if is_reversed(leaders):
                 D = D[::-1].copy()
                 E = E[::-1].swapaxes(1, 2).copy()
-            self._above = Chain(D, E, leaders)
+            self._above = Chain(InPlace(D, E, is_middle(leaders)), leaders)
             self.failed |= self._above.failed
 
     def solve(self, right: Array) -> Array:
         """Collective. The solution (nodes, m) for this rank's part of `right`, which it spoils."""
-        factors = (self._count, self._U, self._C)
         if self._team.size > 1:
-            return self._solve_shared(right, factors)
-        self._forward(*factors, right)
+            return self._solve_shared(right)
+        self._own.forward(right)
         ends = np.array([right[-1], np.zeros_like(right[-1])])
-        self._forward(1, *self._last, ends)
-        self._backward(1, *self._last, ends)
+        self._last.forward(ends)
+        self._last.backward(ends)
         right[-1] = ends[0]
-        self._backward(*factors, right)
+        self._own.backward(right)
         return right
 
-    def _solve_shared(self, right: Array, factors: tuple[int, Array, Array]) -> Array:
+    def _solve_shared(self, right: Array) -> Array:
+        own = self._own
+        middle = is_middle(self._team)
         order = -1 if is_reversed(self._team) else 1
         x = right if self._team.is_first else np.array(right[::order], order="C")
-        inner = x[self._middle :]
-        self._forward(*factors, inner)
+        inner = x[middle:]
+        own.forward(inner)
         ends = np.stack([np.zeros_like(x[0]), x[-1]])
-        if self._middle:
+        if middle:
             x[-1] = 0.0
-            self._backward(*factors, inner)
-            ends[0] = x[0] - self._entry @ x[1]
+            own.backward(inner)
+            ends[0] = x[0] - own.entry @ x[1]
         ends = self._solve_ends(ends[::order])[::order]
-        if self._middle:
+        if middle:
             x[0] = ends[0]
             x[1:] = right[1:]
-            x[1] -= x[0] @ self._entry
-            self._forward(*factors, inner)
+            x[1] -= x[0] @ own.entry
+            own.forward(inner)
         x[-1] = ends[1]
-        self._backward(*factors, inner)
+        own.backward(inner)
         return np.ascontiguousarray(x[::order])
 
     def outside(self) -> Array:
@@ -109,9 +96,9 @@ class Chain:
         With that, (2, m, m), its own chain has the same inverse as the whole has there.
         """
         if self._team.size == 1:
-            return np.zeros((2, *self._entry.shape))
+            return np.zeros((2, *self._own.end.shape))
         assert self._group is not None
-        sides = np.zeros((len(self._links), 2, *self._entry.shape))
+        sides = np.zeros((len(self._links), 2, *self._own.end.shape))
         if self._above is not None:
             starts, ends = (symmetric(self._links[:, side]) for side in (0, 2))
             couplings = self._links[:, 1]
@@ -134,6 +121,10 @@ class Chain:
 def symmetric(upper: Array) -> Array:
     """Blocks in full, of which only the upper triangles count."""
     return np.triu(upper) + np.triu(upper, 1).swapaxes(-1, -2)
+
+
+def is_middle(team: Team) -> bool:
+    return not team.is_first and not team.is_last
 
 
 def is_reversed(team: Team) -> bool:

@@ -42,6 +42,11 @@ class Solver:
         self._krylov = Krylov(kkt) if backend == "petsc" else None
         report.method = self._krylov.method if self._krylov else "refinement"
 
+    @property
+    def is_default(self) -> bool:
+        """Whether the user has left it alone. A solver of theirs gets no head start."""
+        return self._krylov is None or self._krylov.is_default
+
     def __enter__(self) -> "Solver":
         return self
 

@@ -10,6 +10,7 @@ rank also has the final v. With lanes, each of these numbers is a run of them, a
 sum of the lanes' systems.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ import numpy as np
 from parlss.arrays import Array, leading
 from parlss.kkt import tridiagonal
 from parlss.kkt.blocks import Blocks, Shape, product, schur
-from parlss.kkt.schur import Chain, NotDefinite, is_reversed
+from parlss.kkt.elimination import Elimination, InPlace, Lean
+from parlss.kkt.schur import Chain, NotDefinite, is_middle, is_reversed
 from parlss.runtime.team import Team
 
+CACHED_NUMBERS = 2**15  # in each of D and E
 Parts = tuple[Array, Array, Array]  # w, η, and v with both end nodes
 
 
@@ -38,8 +41,11 @@ class KKT:
         self.arrays = (self.count, blocks.F, G, blocks.d)
         self._node = blocks.d.shape[1:]
         with team.together():
-            self._D = np.empty((self.count + 1, self.m, *self._node))
-            self._E = np.empty_like(self._D[1:])
+            if blocks.pattern is None:
+                self._store = self._chain_arrays(self.count)
+            else:
+                self._links = blocks.pattern.astype(float) @ blocks.pattern.T > 0
+                self._store = Lean.store(self.count, self._links)
 
     @property
     def is_regularised(self) -> bool:
@@ -51,14 +57,12 @@ class KKT:
             return
         self.team.pause()
         self.gammas = np.full(self.shape.lanes, gamma, dtype=float)
-        D = self._D
-        E = self._E
-        reverse = is_reversed(self.team)
-        schur(self.shape, reverse)(*self.arrays, self.gammas, self.before, D, E)
-        D[-1 if reverse else 0] = leading(np.eye(self.m), D[0]) * self.team.is_first
-        if self.team.is_first:
-            E[0] = 0.0
-        self._chain = Chain(D, E, self.team)
+        middle = is_middle(self.team)
+        if self.blocks.pattern is None:
+            own: Elimination = InPlace(*self._piece(range(self.count), *self._store), middle)
+        else:
+            own = Lean(self._pieces(), self._links, self._store, middle)
+        self._chain = Chain(own, self.team)
         self.gamma = None
         if self.team.max(self._chain.failed):
             raise NotDefinite(
@@ -68,14 +72,38 @@ class KKT:
             )
         self.gamma = gamma
 
+    def _chain_arrays(self, count: int) -> tuple[Array, Array]:
+        D = np.empty((count + 1, self.m, *self._node))
+        return D, np.empty_like(D[1:])
+
+    def _pieces(self) -> Iterator[tuple[Array, Array]]:
+        """The chain of S in pieces that stay in cache, each of which overwrites the last."""
+        count = max(2, CACHED_NUMBERS // self.m**2)
+        D, E = self._chain_arrays(count)
+        parts = [range(j, min(j + count, self.count)) for j in range(0, self.count, count)]
+        for part in parts[::-1] if is_reversed(self.team) else parts:
+            yield self._piece(part, D[: len(part) + 1], E[: len(part)])
+
+    def _piece(self, part: range, D: Array, E: Array) -> tuple[Array, Array]:
+        """Fill in these blocks' part of the chain of S."""
+        _, F, G, d = self.arrays
+        reverse = is_reversed(self.team)
+        before = G[part.start - 1] if part.start else self.before
+        rows = (x[part.start :] for x in (F, G, d))
+        schur(self.shape, reverse)(len(part), *rows, self.gammas, before, D, E)
+        D[-1 if reverse else 0] = 0.0
+        if self.team.is_first and not part.start:
+            D[0] = leading(np.eye(self.m), D[0])
+            E[0] = 0.0
+        return D, E
+
     def inverse_blocks(self) -> tuple[Array, Array]:
         """The blocks (j, j) and (j, j + 1) of S⁻¹, from the previous rank's last w on."""
         assert self.gamma is not None
         n = self.count
         outside = self._chain.outside()
         with self.team.together():
-            D = np.empty((n + 2, self.m, self.m))
-            E = np.empty_like(D[1:])
+            D, E = self._chain_arrays(n + 1)
             schur(self.shape, False)(*self.arrays, self.gammas, self.before, D, E)
             D[0] = np.eye(self.m) if self.team.is_first else outside[0]
             D[n] += outside[1]

@@ -7,11 +7,15 @@ Each kernel eliminates the first `count` nodes, and updates the node that follow
 
 from types import ModuleType
 
+import numpy as np
+
 from parlss.kkt import plain
 from parlss.native import cholesky, small_cholesky
 from parlss.native.builder import Builder
 from parlss.native.compiler import kernel, kernel_or
 from parlss.native.dense import Dense
+from parlss.native.sparse import Sparse
+from parlss.native.values import Buffer, Value
 
 
 def _steps(m: int, lanes: int = 1) -> ModuleType:
@@ -75,6 +79,41 @@ def backward(k: Builder, m: int, lanes: int) -> None:
     for done in k.range(count):
         j = count - 1 - done
         _steps(m, lanes).substitute_back(k, m, U[j], C[j], x[j], x[j + 1])
+
+
+def _declare_lean(
+    k: Builder, m: int, pattern: bytes
+) -> tuple[Sparse, Value, Buffer, Buffer, Buffer]:
+    """The products with E, and the arguments: the count, each U's triangle, E and x."""
+    mask = np.frombuffer(pattern, dtype=bool).reshape(m, m)
+    count = k.integer()
+    U = k.array(int(cholesky.packed_entries(m).sum()))
+    E = k.array(int(mask.sum()))
+    return Sparse(k, mask), count, U, E, k.array(m)
+
+
+@kernel
+def lean_forward(k: Builder, m: int, pattern: bytes) -> None:
+    """With no C:  x_j = (U_jᵀ U_j)⁻¹ x_j,  then  x_{j+1} −= E_jᵀ x_j."""
+    sparse, count, U, E, x = _declare_lean(k, m, pattern)
+    for j in k.range(count):
+        cholesky.solve_packed(k, m, U[j], x[j], ahead=1)
+        sparse.add_product(x[j + 1], -1.0, E[j], x[j], transpose=True)
+
+
+@kernel
+def lean_backward(k: Builder, m: int, pattern: bytes) -> None:
+    """x_j −= (U_jᵀ U_j)⁻¹ E_j x_{j+1}."""
+    sparse, count, U, E, x = _declare_lean(k, m, pattern)
+    change = k.scratch(m)
+    for done in k.range(count):
+        j = count - 1 - done
+        for i in k.range(m):
+            change[i] = 0.0
+        sparse.add_product(change, 1.0, E[j], x[j + 1])
+        cholesky.solve_packed(k, m, U[j], change, ahead=-1)
+        for i in k.range(m):
+            x[j, i] -= change[i]
 
 
 @kernel

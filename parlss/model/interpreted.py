@@ -27,16 +27,16 @@ class Interpreted(Differenced):
         self.discrete = discrete
         self.has_field = not discrete
 
+    @np.errstate(all="ignore")
     def evaluate(self, states: Array, first: int = 0) -> tuple[Array, Array]:
         p = self.layout.namespace(self.parameters.copy())
         rows = np.empty((len(states), self.size + self.objectives))
         for j, u in enumerate(states.reshape(-1, *self._shape)):
             t = self.start + (first + j) * self.dt
             try:
-                with np.errstate(all="ignore"):
-                    rows[j, : self.size] = np.ravel(self.signed[0](u.copy(), p, t))
-                    for i, function in enumerate(self.signed[1:], start=self.size):
-                        rows[j, i : i + 1] = np.ravel(function(u.copy(), p, t))
+                rows[j, : self.size] = np.ravel(self.signed[0](u.copy(), p, t))
+                for i, function in enumerate(self.signed[1:], start=self.size):
+                    rows[j, i : i + 1] = np.ravel(function(u.copy(), p, t))
             except (ValueError, ArithmeticError, AssertionError, RuntimeError):
                 rows[j] = np.nan  # the state is outside the function's domain
             except Exception as error:

@@ -8,16 +8,18 @@ of an array of them, and its neighbours there are prefetched.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from parlss.arrays import Array
 from parlss.native.builder import Builder
 from parlss.native.dense import lapack
 from parlss.native.values import Buffer, Value
 
 LARGEST_TILED = 128
 ROWS, LANES = 4, 8
+Rows: TypeAlias = "Buffer | Packed"
 
 
 def eliminate(
@@ -55,36 +57,73 @@ def eliminate(
                 _row(following[top + a], left, width)[0] = tile[a]
 
 
-def substitute(k: Builder, m: int, U: Buffer, C: Buffer, x: Buffer, following: Buffer) -> None:
+def substitute(k: Builder, m: int, U: Rows, C: Buffer | None, x: Buffer, following: Buffer) -> None:
     """x = U⁻ᵀ x, then following −= Cᵀ x. Like the next, it streams through each block once."""
     rest = k.scratch(m)
     for i in k.range(m):
         rest[i] = x[i]
     for r in k.range(m):
-        x[r] = solved = rest[r] * (1.0 / U[r, r])
-        for block, target, first in ((U, rest, r), (C, following, 0)):
+        x[r] = solved = rest[r] * (1.0 / U[r][r])
+        for row, target, first in [(U[r], rest, r)] + ([(C[r], following, 0)] if C else []):
             for left, width in _spans(k, first, m, LANES):
-                _row(target, left, width)[0] -= solved * _row(block[r], left, width)[0]
-                _look_ahead(k, m, _row(block[r], left, width), 1)
+                _row(target, left, width)[0] -= solved * _row(row, left, width)[0]
+                _look_ahead(k, m if C else 0, _row(row, left, width), 1)
 
 
-def substitute_back(k: Builder, m: int, U: Buffer, C: Buffer, x: Buffer, following: Buffer) -> None:
-    """x = U⁻¹ (x − C following)."""
-    known = k.scratch(m)
+def substitute_back(
+    k: Builder, m: int, U: Rows, C: Buffer | None, x: Buffer, following: Buffer
+) -> None:
+    """x = U⁻¹ (x − C following), by tiles of rows, whose sums wait for no row of their own tile."""
     sums = {width: k.scratch(1, lanes=width) for width in {LANES, m % LANES} - {0}}
-    for i in k.range(m):
-        known[i] = 0.0  # so that what lies under U's diagonal does not count
-    for done in k.range(m):
-        r = m - 1 - done
-        for total in sums.values():
-            total[0] = 0.0
-        for block, source, first in ((C, following, 0), (U, known, r)):
-            for left, width in _spans(k, first, m, LANES):
-                sums[width][0] += _row(block[r], left, width)[0] * _row(source, left, width)[0]
-                _look_ahead(k, m, _row(block[r], left, width), -1)
-        x[r] = known[r] = (x[r] - sum(k.total(total[0]) for total in sums.values())) * (
-            1.0 / U[r, r]
-        )
+
+    def solve(top: Any, height: int) -> None:
+        for r in k.range(top, top + height):
+            for total in sums.values():
+                total[0] = 0.0
+            terms = [(C[r], following, 0)] if C else []
+            terms += [(U[r], x, top + LANES)] if height == LANES else []
+            for row, source, first in terms:
+                for left, width in _spans(k, first, m, LANES):
+                    sums[width][0] += _row(row, left, width)[0] * _row(source, left, width)[0]
+                    _look_ahead(k, m if C else 0, _row(row, left, width), -1)
+            _look_ahead(k, m if C else 0, _row(U[r], top, 1), -1)
+            x[r] -= sum(k.total(total[0]) for total in sums.values())
+        for a in reversed(range(height)):
+            row = U[top + a]
+            for c in reversed(range(a + 1, height)):
+                x[top + a] -= row[top + c] * x[top + c]
+            x[top + a] *= 1.0 / row[top + a]
+
+    if m % LANES:
+        solve(m - m % LANES, m % LANES)
+    for done in k.range(m // LANES):
+        solve((m // LANES - 1 - done) * LANES, LANES)
+
+
+def packed_entries(m: int) -> Array:
+    """(m, m) booleans: what the substitutions read of a U."""
+    return np.arange(m) >= np.arange(m)[:, None] // LANES * LANES
+
+
+class Packed:
+    """The rows of a U of which only the `packed_entries` are stored."""
+
+    def __init__(self, k: Builder, m: int, entries: Buffer) -> None:
+        self._entries = entries
+        self._offsets = k.table(np.cumsum(packed_entries(m).sum(axis=1)) - m)
+
+    def __getitem__(self, r: Any) -> Buffer:
+        return self._entries.shifted(self._offsets[r])
+
+
+def solve_packed(k: Builder, m: int, U: Buffer, x: Buffer, ahead: int) -> None:
+    """x = (Uᵀ U)⁻¹ x. It fetches the U that is so many `ahead`."""
+    size = int(packed_entries(m).sum())
+    for i in k.range(size // LANES):
+        k.prefetch(U.shifted(i * LANES), ahead * size)
+    rows = Packed(k, m, U)
+    substitute(k, m, rows, None, x, x)
+    substitute_back(k, m, rows, None, x, x)
 
 
 def _look_ahead(k: Builder, m: int, entries: Buffer, blocks: int) -> None:
