@@ -93,8 +93,10 @@ def speed() -> Table:
             solver(name),
             solver(name, time=TIME[name]),
         ]
+        if case.size > 3:
+            jobs += [solver(name, time=n * TIME[name], scheme="subspace") for n in (1, 5)]
         (_, slow), *ours = fastest(
-            functools.partial(baseline.benchmark, case, case.steps), *jobs, rounds=3
+            functools.partial(baseline.benchmark, case, case.steps), *jobs, rounds=5
         )
         for seconds, result in ours:
             theirs, per_step = slow["seconds_per_step"] * 1e6, 1e6 / result.steps
@@ -138,10 +140,12 @@ def kernels() -> Table:
 
 def length() -> Table:
     """Growth with T; memory is the whole process's peak"""
-    rows: Table = [["model", "steps", "seconds", "MB"]]
+    rows: Table = [["model", "steps", "seconds", "MB", "MB under full"]]
     for name, times in {"lorenz63": (1e3, 1e4, 1e5), "lorenz96": (500, 5000)}.items():
-        for found in (in_new_process(name, time=t) for t in times):
-            rows.append([name, found["steps"], found["seconds"], found["mb"]])
+        for duration in times:
+            found = in_new_process(name, time=duration)
+            full = in_new_process(name, rounds=1, time=duration, response="full")
+            rows.append([name, found["steps"], found["seconds"], found["mb"], full["mb"]])
     return rows
 
 
@@ -278,14 +282,15 @@ def lanes() -> Table:
         p = model.parameter_values({})
         dynamics = model.dynamics(p, [], model.objectives)[0].replace(dt=model.dt)
         edges = 1000 * np.arange(2 + 300 // model.u0.size)
-        together = np.tile(model.u0, (16, 1)), np.tile(p, (16, 1)), edges
-        (alone, _), (all_16, _) = fastest(
+        count = dynamics.lanes
+        together = np.tile(model.u0, (count, 1)), np.tile(p, (count, 1)), edges
+        (alone, _), (every, _) = fastest(
             functools.partial(dynamics.orbit, model.u0, edges),
             functools.partial(dynamics.orbits, *together),
+            rounds=20,
         )
-        rows.append(
-            [name, 1e9 * alone / edges[-1], 1e9 * all_16 / 16 / edges[-1], 16 * alone / all_16]
-        )
+        each = every / count
+        rows.append([name, 1e9 * alone / edges[-1], 1e9 * each / edges[-1], alone / each])
     return rows
 
 
@@ -296,7 +301,7 @@ def trajectories() -> Table:
         functools.partial(baseline.benchmark, case, case.steps),
         solver("lorenz63", trajectories=64),
         solver("lorenz63", time=64_000),
-        rounds=3,
+        rounds=8,
     )
     theirs = 64 * case.steps * slow["seconds_per_step"]
     return [
@@ -323,32 +328,36 @@ def process(*words: Any) -> tuple[float, float]:
 def cold() -> Table:
     """Whole processes against the baseline's, and the same less those of tiny runs"""
     rows: Table = [
-        ["model", "scheme", "steps", "seconds", "ratio", "less a tiny run", "bytes per step"]
+        [
+            "model",
+            "scheme",
+            "solver",
+            "steps",
+            "seconds",
+            "ratio",
+            "less a tiny run",
+            "bytes per step",
+        ]
     ]
     # SuperLU cannot factor all those steps of Lorenz 96, so its time is scaled up from fewer.
     for name, (steps, fewer) in {"lorenz63": (10**6, 10**6), "lorenz96": (50_000, 10_000)}.items():
         tiny, whole = (
-            process(sys.executable, baseline.__file__, name, n)[0] for n in (TINY, fewer)
+            min(process(sys.executable, baseline.__file__, name, n)[0] for _ in range(2))
+            for n in (TINY, fewer)
         )
         theirs = (whole - tiny) * (steps - TINY) / (fewer - TINY)
-        for scheme in ("trapezoid", "shooting"):
-            words = (
-                sys.executable,
-                "-m",
-                "parlss",
-                "solve",
-                name,
-                "--scheme",
-                scheme,
-                "--wrt",
-                PARAMETER[name],
-                "--time",
-            )
+        for scheme, back_end in (
+            ("trapezoid", "petsc"),
+            ("trapezoid", "direct"),
+            ("shooting", "petsc"),
+        ):
+            words = [sys.executable, "-m", "parlss", "solve", name, "--wrt", PARAMETER[name]]
+            words += ["--scheme", scheme, "--solver", back_end, "--time"]
             runs = [[process(*words, n / 100) for n in (TINY, steps)] for _ in range(2)]
             least = np.min(runs, axis=0)
             more, memory = least[1] - least[0]
             figures = [least[1, 0], (theirs + tiny) / least[1, 0], theirs / more, memory / steps]
-            rows.append([name, scheme, steps, *figures])
+            rows.append([name, scheme, back_end, steps, *figures])
     return rows
 
 

@@ -60,6 +60,7 @@ def _features() -> str:
         return ""
 
 
+@functools.cache
 def vector_lanes() -> int:
     """The numbers in a vector register. Narrower registers come in pairs, and count as 4."""
     return 8 if "+avx512f" in _features().split(",") else 4
