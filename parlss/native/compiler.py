@@ -16,7 +16,7 @@ from parlss.runtime.clock import tally
 
 # Instructions. LLVM's usual passes take time as the square of a function's length: five seconds
 # for a spectral step's 36,000, whose loops are vectors already.
-LONG = 12_000
+LONG = 16_000
 # Where NumPy's binary interface keeps an array's address. `array.ctypes` takes five times as long.
 _DATA = object.__basicsize__
 FORBIDDEN = "this host forbids code that is compiled at run time"

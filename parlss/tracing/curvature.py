@@ -9,11 +9,13 @@ in the start, the parameters and τ. The first takes one pass forwards and the s
 The stretches enter h only through Σ τ_k X_k and Σ τ_k², so the columns are carried without them.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from parlss.arrays import Array
 from parlss.native.builder import Builder
 from parlss.native.loops import visit_rows
 from parlss.native.values import Buffer
@@ -21,6 +23,7 @@ from parlss.tracing.rows import Stage
 from parlss.tracing.second_order import SecondOrder
 from parlss.tracing.stepping import RK4_ADVANCE, RK4_WEIGHTS, AdjointWriter, Sizes, StepWriter
 
+MOST_TERMS = 4  # in one pass of a loop
 WIDTH = 4  # lanes in each instruction of a dot product
 
 
@@ -78,10 +81,30 @@ def curvature(
         in_stretch[j] += _pull_back(state, second, tape, (in_start[j], in_parameters[j]), steps)
 
 
-def _dot(k: Builder, x: Buffer, i: Any, y: Buffer, j: Any) -> Any:
+def _product(x: Buffer, i: Any, y: Buffer, j: Any) -> Any:
+    """A vector whose total is the dot product of the lanes of x[i] and y[j]."""
     a = x.shifted(i * x.lanes).viewed(lanes=WIDTH)
     b = y.shifted(j * y.lanes).viewed(lanes=WIDTH)
-    return k.total(sum((a[c] * b[c] for c in range(1, x.lanes // WIDTH)), a[0] * b[0]))
+    return sum((a[c] * b[c] for c in range(1, x.lanes // WIDTH)), a[0] * b[0])
+
+
+def _terms_by_row(state: StepWriter, table: Array) -> Iterator[tuple[Any, list[Any]]]:
+    """Each row of the model, which is the table's first column, with a few of its terms at once.
+
+    They share their operands, whose loads are most of the cost.
+    """
+    width = table.shape[1] - 1
+    by_row: dict[int, list[int]] = {}
+    for row, *term in table.tolist():
+        by_row.setdefault(row, []).extend(term)
+    by_length: dict[int, list[list[int]]] = {}
+    for row, terms in by_row.items():
+        for first in range(0, len(terms), width * MOST_TERMS):
+            some = terms[first : first + width * MOST_TERMS]
+            by_length.setdefault(len(some), []).append([row, *some])
+    for rows in by_length.values():
+        for row, *terms in visit_rows(state.k, np.array(rows, dtype=np.int32), state.small):
+            yield row, [terms[i : i + width] for i in range(0, len(terms), width)]
 
 
 def _tableau(state: StepWriter, *columns: Any) -> Any:
@@ -125,10 +148,11 @@ class _Panel:
             for s in k.range(self._stages if wants_h else 0, unroll=state.small):
                 columns = self._history[first + s]
                 coefficients = self._tape.coefficients[first + s]
-                for r, position, a, b in visit_rows(k, self._second.pairs, state.small):
-                    self._tape.sources[first + s, r] += coefficients[position] * _dot(
-                        k, columns, a, columns, b
-                    )
+                for r, terms in _terms_by_row(state, self._second.pairs):
+                    parts = [
+                        coefficients[e] * _product(columns, a, columns, b) for e, a, b in terms
+                    ]
+                    self._tape.sources[first + s, r] += k.total(sum(parts[1:], parts[0]))
 
     def _slopes(self, row: Any) -> Any:
         stage = Stage(self._tape.coefficients[row], self._history[row], None, None)
@@ -181,8 +205,9 @@ class _Panel:
                 own[0] += y * columns[i]
             yield i, y
         total[0] += weight * own[0]
-        for r, c, source in visit_rows(k, self._second.crossings, state.small):
-            self._tape.crossed[row, c] += weight * _dot(k, slots, r, columns, source)
+        for r, terms in _terms_by_row(state, self._second.crossings):
+            for c, source in terms:
+                self._tape.crossed[row, c] += weight * k.total(_product(slots, r, columns, source))
 
 
 class _SecondDerivative:
