@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 from dense import check_against_dense
+from systems import assert_same
 
 import parlss
-from parlss.kkt import petsc
+from parlss.kkt import grouped, petsc
 from parlss.kkt.blocks import Blocks
 from parlss.kkt.schur import NotDefinite
 from parlss.kkt.system import KKT
@@ -28,6 +29,29 @@ def test_both_solvers_match_a_dense_solve_in_two_iterations(n, m, kind):
         for gamma in (0.0, 0.3):
             assert check_against_dense(n, m, kind, gamma, "petsc", team) == 2
             assert check_against_dense(n, m, kind, gamma, "direct", team) == 1
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 2), (16, 1), (17, 3), (50, 4)])
+def test_groups_of_blocks_condense_exactly(n, m):
+    with team_of(None) as team, petsc.options(team, []):
+        for gamma in (0.0, 0.3):
+            assert check_against_dense(n, m, "full", gamma, "petsc", team, grouped.GroupedKKT) == 2
+            assert check_against_dense(n, m, "full", gamma, "direct", team, grouped.GroupedKKT) == 1
+
+
+@pytest.mark.parametrize("largest_growth", [grouped.LARGEST_GROWTH, 0.1])  # the second falls back
+@pytest.mark.parametrize(
+    "options", [{}, {"wrt": "z0", "alpha": 1e16}, {"wrt": "rho", "regularization": 0.1}]
+)
+def test_a_long_trapezoid_run_is_the_same_in_groups(monkeypatch, largest_growth, options):
+    options |= {"scheme": "trapezoid", "time": 100, "dt": 0.02}
+    expected = parlss.sensitivity("lorenz63", **options)
+    monkeypatch.setattr(grouped, "FEWEST_BLOCKS", 1)
+    monkeypatch.setattr(grouped, "LARGEST_GROWTH", largest_growth)
+    result = parlss.sensitivity("lorenz63", **options)
+    assert_same(result.sensitivity, expected.sensitivity, 1e-9)
+    assert_same(result.stderr, expected.stderr, 1e-7)
+    assert result.solver["iterations"] <= 5 and result.warnings == expected.warnings
 
 
 def test_a_singular_system_is_an_error():

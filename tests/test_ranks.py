@@ -13,7 +13,7 @@ from dense import check_against_dense
 from systems import assert_same, black_box, flat, lorenz96_with_a_forcing_each, warns
 
 import parlss
-from parlss.kkt import petsc, schur
+from parlss.kkt import grouped, petsc, schur, system
 from parlss.pipeline import bundles, flow, reporting
 from parlss.runtime.launch import mpi
 from parlss.runtime.team import team_of
@@ -60,6 +60,15 @@ def test_the_partitioned_factorisation_is_exact(comms, monkeypatch, fan, n, m, k
         with team_of(comm) as team:
             assert check_against_dense(n, m, kind, 0.0, "petsc", team) == 2
             assert check_against_dense(n, m, kind, 0.1, "direct", team) == 1
+
+
+def test_groups_and_pieces_of_blocks_are_exact_on_any_ranks(comms, monkeypatch):
+    monkeypatch.setattr(system, "CACHED_NUMBERS", 1)  # pieces of two blocks
+    for comm in comms:
+        with team_of(comm) as team:
+            assert check_against_dense(37, 12, "sparse", 0.1, "direct", team) == 1
+            assert check_against_dense(150, 3, "full", 0.0, "petsc", team, grouped.GroupedKKT) == 2
+            assert check_against_dense(7, 3, "full", 0.1, "direct", team, grouped.GroupedKKT) == 1
 
 
 @pytest.mark.parametrize("scheme", ["trapezoid", "shooting"])

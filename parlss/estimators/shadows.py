@@ -11,8 +11,8 @@ import numpy as np
 from parlss.arrays import Array, leading
 from parlss.estimators.average import Average
 from parlss.estimators.lanes import Lanes
+from parlss.kkt.grouped import kkt_of
 from parlss.kkt.solver import Solver, SolverReport
-from parlss.kkt.system import KKT
 from parlss.schemes.base import Scheme
 
 LEAST_PACE = 0.5  # η takes up less of a speed-up only at rest, with a huge α, or if γ breaks it
@@ -37,7 +37,7 @@ class ShadowSolver:
         self.average = average
         self.columns = scheme.given.columns
         self.root_alpha = scheme.given.root_alpha
-        self.kkt = KKT(self.rows.blocks, average.team)
+        self.kkt = kkt_of(self.rows.blocks, average.team)
         mean_bins = average.weighted(self.rows.means)
         self._mean = mean_bins.sum(axis=0)
         # <J> is itself an estimate, and enters a sensitivity times the mean of η. These bins sum
@@ -90,10 +90,8 @@ class ShadowSolver:
 
     def refined(self, rough: Shadow, mixture: Array, solver: Solver) -> Shadow:
         """`solve`, from its unrefined answer."""
-        v = rough.v.copy()
-        v[-1] *= self.average.team.is_last
         right = self.kkt.pack(w=mixed(self.rows.forcing, mixture))
-        guess = self.kkt.pack(rough.w, rough.eta, v)
+        guess = self.kkt.joined((rough.w, rough.eta, rough.v))
         return Shadow(*self.kkt.unpack(solver.solve(right, guess, at_least_once=True)))
 
     def respond(self, b: Array, solver: Solver | None = None) -> Shadow:

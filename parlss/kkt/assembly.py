@@ -69,20 +69,24 @@ class _RowWriter:
 
 
 @kernel
-def _fill(k: Builder, shape: Shape, index: Any) -> None:
+def _fill(k: Builder, shape: Shape, has_slack: bool, index: Any) -> None:
     m = shape.m
     n = k.integer()
     F, G = (k.array(int(shape.mask.sum()), shape.lanes) for _ in range(2))
     d = k.array(m, shape.lanes)
     nodes = k.integer()
-    gammas = k.array()
+    gammas = k.array(*((m, m) if has_slack else ()))
     rows = _RowWriter(k, shape, index)
     first_eta = n * m
     first_v = n * (m + 1)
     for j in k.range(n):
         for r in k.range(m):
             for lane in rows.lanes(j * m + r):
-                rows.put(j * m + r, -gammas[lane])
+                if has_slack:
+                    for c in k.range(m):
+                        rows.put(j * m + c, -gammas[j, r, c])
+                else:
+                    rows.put(j * m + r, -gammas[lane])
                 rows.put(first_eta + j, -d[j, r, lane])
                 rows.put_block(F[j], r, first_v + j * m, False)
                 with k.when(j + 1 < nodes):
@@ -114,8 +118,11 @@ def assemble(kkt: KKT, index: Any) -> Rows:
     entries = int(shape.mask.sum())
     with team.together():
         room = kkt.size + 2 * n * shape.lanes * (m + entries + (m if shape.identity else entries))
+        slack = kkt.blocks.slack
+        gammas = kkt.gammas if slack is None else slack
+        room += gammas.size
         own = np.empty(kkt.size + 1, index), np.empty(room, index), np.empty(room)
-        used = _fill(shape, index)(*kkt.arrays, n + team.is_last, kkt.gammas, *own)
+        used = _fill(shape, slack is not None, index)(*kkt.arrays, n + team.is_last, gammas, *own)
     shared = _shared(kkt, index) if team.size > 1 else None
     return Rows((own[0], own[1][:used], own[2][:used]), shared)
 

@@ -25,6 +25,7 @@ class Blocks:
     G: Array | None  # like F; None stands for the identity
     d: Array  # (blocks, m)
     pattern: Array | None = None  # (m, m) booleans: the entries that F and G store
+    slack: Array | None = None  # (blocks, m, m), symmetric: it stands in for γI, at γ = 0
 
 
 @dataclass(frozen=True)

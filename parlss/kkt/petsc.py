@@ -161,8 +161,8 @@ class Krylov:
             raise
         self.method = ksp.getType()
 
-    def solve(self, right: Array) -> tuple[Array, int, str | None]:
-        """The solution, the iterations that it took, and PETSc's reason if it gave up."""
+    def solve(self, right: Array) -> Array:
+        """It also sets `iterations`, and PETSc's `reason` if it gave up."""
         x = np.empty_like(right)
         sizes = self.matrix.sizes[0]
         views = [
@@ -178,7 +178,9 @@ class Krylov:
         code = self._ksp.getConvergedReason()
         names = vars(self._petsc.KSP.ConvergedReason)
         reason = next((n for n, value in names.items() if value == code), str(code))
-        return x, self._ksp.getIterationNumber(), reason if code < 0 else None
+        self.reason = reason if code < 0 else None
+        self.iterations = self._ksp.getIterationNumber()
+        return x
 
     def close(self) -> None:
         self._ksp.destroy()

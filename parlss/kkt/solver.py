@@ -39,7 +39,7 @@ class Solver:
     def __init__(self, kkt: KKT, backend: str, report: SolverReport) -> None:
         self._kkt = kkt
         self._report = report
-        self._krylov = Krylov(kkt) if backend == "petsc" else None
+        self._krylov = Krylov(kkt.assembled) if backend == "petsc" else None
         report.method = self._krylov.method if self._krylov else "refinement"
 
     @property
@@ -73,13 +73,12 @@ class Solver:
             optimality = rest[kkt.blocks.d.size :]
             if kkt.norm(optimality) < max(NEGLIGIBLE, GOAL / 2 / relative):
                 optimality[:] = 0.0
-            step, count, reason = (
-                self._krylov.solve(rest) if self._krylov else (kkt.invert(rest), 1, None)
-            )
+            step, count, reason = self._round(rest)
             step *= relative * size
             x = np.add(step, x, out=step)
+            del rest, optimality  # before the next one takes as much memory
             rest = kkt.residual(right, x)
-            iterations = iterations + count
+            iterations += count
             before = relative
             relative = kkt.norm(rest) / size
             if reason or not relative < before / GAIN or relative * size <= 4 * self._floor(x):
@@ -95,6 +94,13 @@ class Solver:
         self._report.iterations = max(self._report.iterations, iterations)
         self._report.residual = max(self._report.residual, relative)
         return x
+
+    def _round(self, right: Array) -> tuple[Array, int, str | None]:
+        """A solution, the iterations that it took, and PETSc's reason if it gave up."""
+        if self._krylov is None:
+            return self._kkt.invert(right), 1, None
+        x = self._kkt.through(self._krylov.solve, right)
+        return x, self._krylov.iterations, self._krylov.reason
 
     def _floor(self, x: Array, largest: bool = False) -> float:
         """The residual that rounding x to doubles leaves, through a typical or the largest row."""

@@ -10,7 +10,7 @@ rank also has the final v. With lanes, each of these numbers is a run of them, a
 sum of the lanes' systems.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from parlss.kkt.schur import Chain, NotDefinite, is_middle, is_reversed
 from parlss.runtime.team import Team
 
 CACHED_NUMBERS = 2**15  # in each of D and E
+Solve = Callable[[Array], Array]
 Parts = tuple[Array, Array, Array]  # w, η, and v with both end nodes
 
 
@@ -48,6 +49,15 @@ class KKT:
                 self._store = Lean.store(self.count, self._links)
 
     @property
+    def assembled(self) -> "KKT":
+        """Not collective. The system that another solver gets, and that `through` hands to it."""
+        return self
+
+    def through(self, solve: Solve, right: Array) -> Array:
+        """K⁻¹ right, by a solver of the `assembled` system."""
+        return solve(right)
+
+    @property
     def is_regularised(self) -> bool:
         return bool(np.any(self.gamma))
 
@@ -57,20 +67,24 @@ class KKT:
             return
         self.team.pause()
         self.gammas = np.full(self.shape.lanes, gamma, dtype=float)
-        middle = is_middle(self.team)
-        if self.blocks.pattern is None:
-            own: Elimination = InPlace(*self._piece(range(self.count), *self._store), middle)
-        else:
-            own = Lean(self._pieces(), self._links, self._store, middle)
-        self._chain = Chain(own, self.team)
         self.gamma = None
-        if self.team.max(self._chain.failed):
+        if self._factor():
             raise NotDefinite(
                 f"the Schur complement is singular to rounding at γ = {np.min(gamma):g}; try a "
                 "larger --regularization, a shorter --block, or --scheme shooting for a badly "
                 "scaled model"
             )
         self.gamma = gamma
+
+    def _factor(self) -> bool:
+        """Whether it failed."""
+        middle = is_middle(self.team)
+        if self.blocks.pattern is None:
+            own: Elimination = InPlace(*self._piece(range(self.count), *self._store), middle)
+        else:
+            own = Lean(self._pieces(), self._links, self._store, middle)
+        self._chain = Chain(own, self.team)
+        return bool(self.team.max(self._chain.failed))
 
     def _chain_arrays(self, count: int) -> tuple[Array, Array]:
         D = np.empty((count + 1, self.m, *self._node))
@@ -92,6 +106,8 @@ class KKT:
         rows = (x[part.start :] for x in (F, G, d))
         schur(self.shape, reverse)(len(part), *rows, self.gammas, before, D, E)
         D[-1 if reverse else 0] = 0.0
+        if self.blocks.slack is not None:
+            (D[::-1] if reverse else D)[1:] += self.blocks.slack[part]
         if self.team.is_first and not part.start:
             D[0] = leading(np.eye(self.m), D[0])
             E[0] = 0.0
@@ -127,6 +143,10 @@ class KKT:
             self._hand_on(parts[2])
         return x
 
+    def joined(self, parts: Parts) -> Array:
+        """Not collective. The inverse of `unpack`."""
+        return np.concatenate([part.ravel() for part in parts])[: self.size]
+
     def unpack(self, x: Array) -> Parts:
         w, eta, v = self._views(x)
         if self.team.size == 1:
@@ -135,7 +155,7 @@ class KKT:
         return w, eta, v if self.team.is_last else np.vstack([v, following])
 
     def residual(self, right: Array, x: Array) -> Array:
-        """right − K x."""
+        """right − K x, for blocks with no slack."""
         w, eta, v = self.unpack(x)
         rest, parts = self._blank()
         np.subtract(right, x, out=rest)
@@ -159,20 +179,24 @@ class KKT:
         `definite` drops that minus sign, which gives MINRES its positive definite preconditioner.
         The preconditioned matrix has the eigenvalues ±1 alone, whatever γ is.
         """
+        return self._inverted(right, definite, self._solve_chain)
+
+    def _inverted(self, right: Array, definite: bool, solve_chain: Solve) -> Array:
         b, eta, v = self.unpack(right)
         nodes = self._nodes(b, 1.0 if definite else -1.0)
-        x, parts = self._blank()
-        x[b.size :] = right[b.size :]
         if v.any() or eta.any():
             self._product(False, -1.0 if definite else 1.0, nodes[1:], eta, v)
-        parts[0][:] = self._chain.solve(nodes)[1:]
+        w = solve_chain(nodes)[1:]
+        x, parts = self._blank()
+        parts[0][:] = w
+        x[b.size :] = right[b.size :]
         self._product(True, -1.0, *parts)
         self._hand_on(parts[2])
         return x
 
     def respond(self, b: Array) -> Parts:
         """`invert`, for a right-hand side that has only these constraint rows."""
-        w = self._chain.solve(self._nodes(b, -1.0))[1:]
+        w = self._solve_chain(self._nodes(b, -1.0))[1:]
         eta = np.zeros(w[:, 0].shape)
         v = np.zeros((self.count + 1, *self._node))
         self._product(True, -1.0, w, eta, v)
@@ -184,6 +208,9 @@ class KKT:
 
     def norm(self, x: Array) -> float:
         return float(np.sqrt(self.team.sum(x @ x)))
+
+    def _solve_chain(self, nodes: Array) -> Array:
+        return self._chain.solve(nodes)
 
     def _nodes(self, b: Array, factor: float) -> Array:
         """A right-hand side of the chain."""

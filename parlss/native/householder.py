@@ -2,7 +2,7 @@
 
     A = Q R,    B = Q b + B*,    B* ⊥ Q,    with R's diagonal positive.
 
-The frame becomes [Q | B*]. On tens of columns, calling LAPACK from Python takes ten times as long.
+The frame becomes [Q | B*]. On tens of columns, calling LAPACK from Python takes four times as long.
 """
 
 from typing import Any

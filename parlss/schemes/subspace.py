@@ -17,11 +17,13 @@ import numpy as np
 from parlss.arrays import TINY, Array, Arrays, dots
 from parlss.errors import ComputationError
 from parlss.findings import Finding
+from parlss.model.dynamics import Dynamics
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid
 from parlss.runtime.team import Team
 from parlss.schemes import velocities
 from parlss.schemes.base import (
+    REHEARSED,
     Footprint,
     Linearisation,
     Planning,
@@ -30,6 +32,7 @@ from parlss.schemes.base import (
     SchemeRequest,
     Sizes,
 )
+from parlss.schemes.columns import Columns
 from parlss.schemes.directions import choose_directions, more_directions
 from parlss.schemes.shared import dilation_at_ends, shot_blocks
 from parlss.trajectory.pilot import PilotResult
@@ -73,6 +76,13 @@ class Subspace(Scheme):
         )
         subdomains = min(planning.team.size, grid.blocks)
         return replace(pilot, directions=directions, overlap=overlap, subdomains=subdomains)
+
+    @classmethod
+    def rehearse(cls, dynamics: Dynamics, u: Array, columns: Columns) -> None:
+        if dynamics.exact:
+            frame = np.eye(dynamics.size, min(dynamics.size, REHEARSED))
+            unscaled = dynamics.replace(scale=np.ones(dynamics.size))
+            unscaled.carry(u[None], np.arange(1), frame, columns.dp[:, :0], keeps=False)
 
     def linearise(self, loop: ChunkedLoop) -> Linearisation:
         pilot = self.given.pilot

@@ -21,6 +21,7 @@ from parlss.trajectory.stretching import stretching
 
 # Up to this size, one call for every block's whole Φ beats a call for each block.
 SMALL = 8
+COMPILED_COLUMNS = range(2, 129)  # one needs no factorisation, and on more LAPACK is faster
 INFINITE = 1e100  # a tangent as large as this has met the slope of a root at zero
 
 
@@ -114,8 +115,7 @@ def carry(
     state exactly to the next.
     """
     states, edges, means = stretch
-    # A single column needs no factorisation, and so no kernel for it.
-    if dynamics.exact and frame.shape[1] > 1:
+    if dynamics.exact and frame.shape[1] in COMPILED_COLUMNS:
         found = dynamics.carry(states, edges, frame, dp, keeps)
         require_finite(dynamics, edges, found.triangles, found.slopes)
         return found
