@@ -68,8 +68,9 @@ class ShadowSolver:
         pace = -self._mean_eta(Shadow(*kkt.unpack(rough))) / self.root_alpha
         self.keeps_pace = not self.lanes.take(~(pace > LEAST_PACE))
         if self.keeps_pace:
-            # The shift enters the answer, so it is refined.
-            shadow = Shadow(*kkt.unpack(Solver(kkt, "direct", SolverReport()).solve(right, rough)))
+            # Where the shift enters the answer, it is refined.
+            x = Solver(kkt, "direct", SolverReport()).solve(right, rough) if cancels else rough
+            shadow = Shadow(*kkt.unpack(x))
             direct = self.average.weighted(self.rows.delayed - self.rows.means)
             shift = (self.bins_of(shadow, None) + direct).sum(axis=0) / self._mean_eta(shadow)
             if cancels:

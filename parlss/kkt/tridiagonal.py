@@ -110,6 +110,7 @@ def lean_backward(k: Builder, m: int, pattern: bytes) -> None:
         j = count - 1 - done
         for i in k.range(m):
             change[i] = 0.0
+        cholesky.fetch(k, E[j], E.inner[0], ahead=-1)
         sparse.add_product(change, 1.0, E[j], x[j + 1])
         cholesky.solve_packed(k, m, U[j], change, ahead=-1)
         for i in k.range(m):

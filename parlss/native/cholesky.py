@@ -118,12 +118,16 @@ class Packed:
 
 def solve_packed(k: Builder, m: int, U: Buffer, x: Buffer, ahead: int) -> None:
     """x = (Uᵀ U)⁻¹ x. It fetches the U that is so many `ahead`."""
-    size = int(packed_entries(m).sum())
-    for i in k.range(size // LANES):
-        k.prefetch(U.shifted(i * LANES), ahead * size)
+    fetch(k, U, int(packed_entries(m).sum()), ahead)
     rows = Packed(k, m, U)
     substitute(k, m, rows, None, x, x)
     substitute_back(k, m, rows, None, x, x)
+
+
+def fetch(k: Builder, block: Buffer, size: int, ahead: int) -> None:
+    """Ask for all of the block that is so many `ahead` of this one."""
+    for i in k.range(size // LANES):
+        k.prefetch(block.shifted(i * LANES), ahead * size)
 
 
 def _look_ahead(k: Builder, m: int, entries: Buffer, blocks: int) -> None:
