@@ -61,11 +61,11 @@ class GroupedKKT(KKT):
     def through(self, solve: Solve, right: Array) -> Array:
         if self._condensed is None:
             return solve(right)
-        return self._inverted(right, False, partial(self._by_groups, solve))
+        return self.invert_with(right, False, partial(self._by_groups, solve))
 
-    def _factor(self) -> bool:
+    def factor_chain(self) -> bool:
         self._condensed = None
-        D, E = self._store
+        D, E = self.store
         schur(self.shape, False)(*self.arrays, self.gammas, self.before, D, E)
         D[0] = np.eye(self.m)
         D[1:][self._firsts] -= self._F @ _turned(self._F)
@@ -73,12 +73,12 @@ class GroupedKKT(KKT):
         E[self._firsts] = 0.0
         self._groups = Chain(InPlace(D, E, False), Team())
         if self.team.max(self._groups.failed):
-            return super()._factor()
+            return super().factor_chain()
         X = self._at_ends(self._firsts, self._F)
         Y = self._at_ends(self._lasts, self._G)
         phi = -2 * _turned(self._G) @ X[1]
         if not self.team.max(np.nan_to_num(abs(phi).max(), nan=np.inf)) < LARGEST_GROWTH:
-            return super()._factor()
+            return super().factor_chain()
         W = 2 * np.eye(self.m) - 4 * _turned(self._G) @ Y[1]
         self._T = T = self._changes(_turned(self._F) @ X[0])
         blocks = Blocks(phi @ T[:-1], -T[1:], np.zeros(W.shape[:2]), slack=(W + _turned(W)) / 2)
@@ -102,9 +102,9 @@ class GroupedKKT(KKT):
         H[0] += np.eye(self.m) / 2 * self.team.is_first
         return np.ascontiguousarray(_turned(np.linalg.inv(np.linalg.cholesky(H))))
 
-    def _solve_chain(self, nodes: Array) -> Array:
+    def solve_chain(self, nodes: Array) -> Array:
         if self._condensed is None:
-            return super()._solve_chain(nodes)
+            return super().solve_chain(nodes)
         return self._by_groups(self._condensed.invert, nodes)
 
     def _by_groups(self, solve: Solve, nodes: Array) -> Array:

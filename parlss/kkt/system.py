@@ -43,10 +43,10 @@ class KKT:
         self._node = blocks.d.shape[1:]
         with team.together():
             if blocks.pattern is None:
-                self._store = self._chain_arrays(self.count)
+                self.store = self._chain_arrays(self.count)
             else:
                 self._links = blocks.pattern.astype(float) @ blocks.pattern.T > 0
-                self._store = Lean.store(self.count, self._links)
+                self.store = Lean.store(self.count, self._links)
 
     @property
     def assembled(self) -> "KKT":
@@ -68,7 +68,7 @@ class KKT:
         self.team.pause()
         self.gammas = np.full(self.shape.lanes, gamma, dtype=float)
         self.gamma = None
-        if self._factor():
+        if self.factor_chain():
             raise NotDefinite(
                 f"the Schur complement is singular to rounding at γ = {np.min(gamma):g}; try a "
                 "larger --regularization, a shorter --block, or --scheme shooting for a badly "
@@ -76,13 +76,13 @@ class KKT:
             )
         self.gamma = gamma
 
-    def _factor(self) -> bool:
-        """Whether it failed."""
+    def factor_chain(self) -> bool:
+        """Into `store`. Gives whether it failed."""
         middle = is_middle(self.team)
         if self.blocks.pattern is None:
-            own: Elimination = InPlace(*self._piece(range(self.count), *self._store), middle)
+            own: Elimination = InPlace(*self._piece(range(self.count), *self.store), middle)
         else:
-            own = Lean(self._pieces(), self._links, self._store, middle)
+            own = Lean(self._pieces(), self._links, self.store, middle)
         self._chain = Chain(own, self.team)
         return bool(self.team.max(self._chain.failed))
 
@@ -179,9 +179,10 @@ class KKT:
         `definite` drops that minus sign, which gives MINRES its positive definite preconditioner.
         The preconditioned matrix has the eigenvalues ±1 alone, whatever γ is.
         """
-        return self._inverted(right, definite, self._solve_chain)
+        return self.invert_with(right, definite, self.solve_chain)
 
-    def _inverted(self, right: Array, definite: bool, solve_chain: Solve) -> Array:
+    def invert_with(self, right: Array, definite: bool, solve_chain: Solve) -> Array:
+        """`invert`, with this in place of `solve_chain`."""
         b, eta, v = self.unpack(right)
         nodes = self._nodes(b, 1.0 if definite else -1.0)
         if v.any() or eta.any():
@@ -196,7 +197,7 @@ class KKT:
 
     def respond(self, b: Array) -> Parts:
         """`invert`, for a right-hand side that has only these constraint rows."""
-        w = self._solve_chain(self._nodes(b, -1.0))[1:]
+        w = self.solve_chain(self._nodes(b, -1.0))[1:]
         eta = np.zeros(w[:, 0].shape)
         v = np.zeros((self.count + 1, *self._node))
         self._product(True, -1.0, w, eta, v)
@@ -209,7 +210,8 @@ class KKT:
     def norm(self, x: Array) -> float:
         return float(np.sqrt(self.team.sum(x @ x)))
 
-    def _solve_chain(self, nodes: Array) -> Array:
+    def solve_chain(self, nodes: Array) -> Array:
+        """S⁻¹ nodes, which it spoils. They start with a zero for the previous rank's last w."""
         return self._chain.solve(nodes)
 
     def _nodes(self, b: Array, factor: float) -> Array:
