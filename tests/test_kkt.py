@@ -20,6 +20,7 @@ SHAPES = [
     (5, 15, "sparse"),
     (5, 21, "identity"),
     (3, 130, "identity"),
+    (5, 130, "sparse"),
 ]
 
 

@@ -4,10 +4,6 @@ where row j of C is  F_j v_j + G_j v_{j+1} − d_j η_j.  The schemes scale v an
 has this plain form. In the order (w, η, v),
 
     K = [[−γI, C], [Cᵀ, I]],    and the Schur complement is  S = C Cᵀ + γI.
-
-A rank's part of a vector is flat: its w, then its η, then the v that start its blocks. The last
-rank also has the final v. With lanes, each of these numbers is a run of them, and K is the direct
-sum of the lanes' systems.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,27 +16,24 @@ from parlss.kkt import tridiagonal
 from parlss.kkt.blocks import Blocks, Shape, product, schur
 from parlss.kkt.elimination import Elimination, InPlace, Lean
 from parlss.kkt.schur import Chain, NotDefinite, is_middle, is_reversed
+from parlss.kkt.vectors import Parts, Vectors
 from parlss.runtime.team import Team
 
 CACHED_NUMBERS = 2**15  # in each of D and E
 Solve = Callable[[Array], Array]
-Parts = tuple[Array, Array, Array]  # w, η, and v with both end nodes
 
 
-class KKT:
+class KKT(Vectors):
     """Every method is collective."""
 
     def __init__(self, blocks: Blocks, team: Team) -> None:
+        super().__init__(blocks.d.shape, team)
         self.blocks = blocks
-        self.team = team
         self.shape = Shape.of(blocks)
-        self.count, self.m = blocks.d.shape[:2]
-        self.size = (self.count * (2 * self.m + 1) + team.is_last * self.m) * self.shape.lanes
         self.gamma: Any = None  # a number, or one for each lane
         G = np.eye(self.m)[None] if blocks.G is None else blocks.G
         self.before = team.shift(G[-1], by=1)  # the previous rank's last G
         self.arrays = (self.count, blocks.F, G, blocks.d)
-        self._node = blocks.d.shape[1:]
         with team.together():
             if blocks.pattern is None:
                 self.store = self._chain_arrays(self.count)
@@ -87,7 +80,7 @@ class KKT:
         return bool(self.team.max(self._chain.failed))
 
     def _chain_arrays(self, count: int) -> tuple[Array, Array]:
-        D = np.empty((count + 1, self.m, *self._node))
+        D = np.empty((count + 1, self.m, *self.node))
         return D, np.empty_like(D[1:])
 
     def _pieces(self) -> Iterator[tuple[Array, Array]]:
@@ -132,39 +125,17 @@ class KKT:
         tridiagonal.invert(self.m)(n + 1, D, E)
         return D[:-1], E[:-1]
 
-    def pack(
-        self, w: Array | float = 0.0, eta: Array | float = 0.0, v: Array | None = None
-    ) -> Array:
-        """A vector from its parts. v has both end nodes; the ranks' shares of a node are added."""
-        x, parts = self._blank()
-        for part, values in zip(parts, (w, eta, 0.0 if v is None else v), strict=True):
-            part[:] = values
-        if v is not None:
-            self._hand_on(parts[2])
-        return x
-
-    def joined(self, parts: Parts) -> Array:
-        """Not collective. The inverse of `unpack`."""
-        return np.concatenate([part.ravel() for part in parts])[: self.size]
-
-    def unpack(self, x: Array) -> Parts:
-        w, eta, v = self._views(x)
-        if self.team.size == 1:
-            return w, eta, v
-        following = self.team.shift(v[0], by=-1)
-        return w, eta, v if self.team.is_last else np.vstack([v, following])
-
     def residual(self, right: Array, x: Array) -> Array:
         """right − K x, for blocks with no slack."""
         w, eta, v = self.unpack(x)
-        rest, parts = self._blank()
+        rest, parts = self.blank()
         np.subtract(right, x, out=rest)
-        parts[0][:] = self._views(right)[0]
+        parts[0][:] = self.views(right)[0]
         if self.is_regularised:
             parts[0][:] += self.gamma * w
         self._product(False, -1.0, parts[0], eta, v)
         self._product(True, -1.0, w, *parts[1:])
-        self._hand_on(parts[2])
+        self.hand_on(parts[2])
         return rest
 
     def constraints(self, v: Array) -> Array:
@@ -188,27 +159,24 @@ class KKT:
         if v.any() or eta.any():
             self._product(False, -1.0 if definite else 1.0, nodes[1:], eta, v)
         w = solve_chain(nodes)[1:]
-        x, parts = self._blank()
+        x, parts = self.blank()
         parts[0][:] = w
         x[b.size :] = right[b.size :]
         self._product(True, -1.0, *parts)
-        self._hand_on(parts[2])
+        self.hand_on(parts[2])
         return x
 
     def respond(self, b: Array) -> Parts:
         """`invert`, for a right-hand side that has only these constraint rows."""
         w = self.solve_chain(self._nodes(b, -1.0))[1:]
         eta = np.zeros(w[:, 0].shape)
-        v = np.zeros((self.count + 1, *self._node))
+        v = np.zeros((self.count + 1, *self.node))
         self._product(True, -1.0, w, eta, v)
         if self.team.size > 1:
-            self._hand_on(v)
+            self.hand_on(v)
             following = self.team.shift(v[0], by=-1)
             v[-1] = v[-1] if self.team.is_last else following
         return w, eta, v
-
-    def norm(self, x: Array) -> float:
-        return float(np.sqrt(self.team.sum(x @ x)))
 
     def solve_chain(self, nodes: Array) -> Array:
         """S⁻¹ nodes, which it spoils. They start with a zero for the previous rank's last w."""
@@ -216,27 +184,10 @@ class KKT:
 
     def _nodes(self, b: Array, factor: float) -> Array:
         """A right-hand side of the chain."""
-        nodes = np.empty((self.count + 1, *self._node))
+        nodes = np.empty((self.count + 1, *self.node))
         nodes[0] = 0.0
         np.multiply(b, factor, out=nodes[1:])
         return nodes
-
-    def _blank(self) -> tuple[Array, Parts]:
-        """A vector to fill, and its parts. Their v has room for a share of the next rank's node."""
-        room = np.empty(self.size + self.m * (not self.team.is_last))
-        room[self.size :] = 0.0
-        return room[: self.size], self._views(room)
-
-    def _views(self, x: Array) -> Parts:
-        first_eta = self.blocks.d.size
-        first_v = first_eta + first_eta // self.m
-        eta = x[first_eta:first_v].reshape(-1, *self._node[1:])
-        return x[:first_eta].reshape(-1, *self._node), eta, x[first_v:].reshape(-1, *self._node)
-
-    def _hand_on(self, v: Array) -> None:
-        """Add this rank's share of the last node to the next rank's first."""
-        if self.team.size > 1:
-            v[0] += self.team.shift(v[-1], by=1)
 
     def _product(self, transpose: bool, factor: float, w: Array, eta: Array, v: Array) -> None:
         product(self.shape, transpose)(*self.arrays, factor, w, eta, v)

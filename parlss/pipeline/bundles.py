@@ -17,6 +17,7 @@ from parlss.pipeline.session import Session
 from parlss.pipeline.setup import RunSetup
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.team import Team
+from parlss.schemes.shooting import COLUMN_SECONDS
 
 WIDTHS = (16, 8, 4)
 FEWEST = 3  # trajectories; the other lanes repeat them
@@ -65,7 +66,7 @@ class Bundler:
         room = min(LARGEST_BYTES, setup.free_bytes) / setup.demand(plan, 1).bytes_under(
             setup.scheme
         )
-        seconds = STEP_SECONDS / 100 * dynamics.cost * dynamics.size * steps
+        seconds = COLUMN_SECONDS * dynamics.cost * dynamics.size * steps
         most = min(room, LONGEST_SECONDS / seconds, 2 * count - 1)
         return next((width for width in WIDTHS if width <= most), 0)
 
