@@ -204,3 +204,14 @@ def test_a_conserved_total_is_noticed_in_chaos_that_needs_gamma(leak, verdict):
     result = parlss.sensitivity(model, regularization=1e-4)
     assert result.trust == {"x": {"F": verdict}}
     assert any("conserved" in warning for warning in result.warnings) == (not leak)
+
+
+def test_a_near_tangency_is_not_taken_for_a_slow_mode():
+    ks = parlss.builtin("ks", 63)
+    params = {"c": 0.5, "shift": 0}
+    model = parlss.Model(
+        lambda u, p: ks.f(u - p.shift, p), ks.u0, params, {"J": lambda u, p: u.mean()}, 0.1
+    )
+    result = parlss.sensitivity(model, wrt="shift", time=2000, spinup=300)
+    assert result.sensitivity["J"]["shift"] == pytest.approx(1, abs=1e-3)
+    assert result.trust["J"]["shift"] == "partial" and not result.warnings

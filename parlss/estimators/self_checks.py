@@ -11,6 +11,7 @@ from parlss.findings import Finding
 KICK_AT, FORGOTTEN = 0.25, 1e-3  # of the run, and of the kick
 MATTERS = 0.02  # of a sensitivity
 SIGMAS = 3.0
+AMPLIFIED = 10.0  # of the kick: slow modes gave at most 1.5, and near-tangencies at least 30
 
 
 def shift_error(solver: ShadowSolver) -> Array:
@@ -77,11 +78,11 @@ def slow_modes(work: Workspace, solver: ShadowSolver, index: int) -> list[Findin
     # The shadow takes up all but the share KICK_AT of a lasting kick before it comes.
     moved, noise = after.with_error(after.weighted(solver.shares(shadow))) / KICK_AT
     least = np.maximum(probe.errors, MATTERS * abs(probe.bins.sum(axis=0)))
-    # A lasting shift in phase only makes noise; a decay is no noise.
+    # A lasting shift in phase only makes noise, and so does a near-tangency; a decay is no noise.
     lasts = average.team.max(across[since > grid.blocks / 2].max(axis=0, initial=0.0)) > left / 2
-    matters = is_remembered & (
-        abs(moved) > np.where(lasts, np.maximum(least, SIGMAS * noise), least)
-    )
+    spikes = work.chaotic & (average.team.max(across.max(axis=0)) > AMPLIFIED * size)
+    least = np.where(lasts | spikes, np.maximum(least, SIGMAS * noise), least)
+    matters = is_remembered & (abs(moved) > least)
     if not work.lanes.take(matters):
         return []
     objectives = [name for name, x in zip(work.method.objectives, matters, strict=True) if x]

@@ -18,7 +18,7 @@ from parlss.trajectory.integrate import initial_states, orbit
 from parlss.trajectory.pilot import PilotResult, PilotSample, spin_up
 
 # Two surveys of one attractor have each variable's spread within this factor, and its means
-# within this many spreads. Those of Lorenz 63 do, in over 99 % of pairs.
+# within this many spreads. All of 640 pairs on Lorenz 63 did.
 ALIKE = 2.0
 
 
