@@ -17,7 +17,7 @@ import numpy as np
 from parlss.arrays import Array
 from parlss.kkt.blocks import Blocks, schur
 from parlss.kkt.elimination import InPlace
-from parlss.kkt.schur import Chain
+from parlss.kkt.schur import Chain, NotDefinite
 from parlss.kkt.system import KKT, Solve
 from parlss.runtime.team import Team
 
@@ -82,8 +82,12 @@ class GroupedKKT(KKT):
         W = 2 * np.eye(self.m) - 4 * _turned(self._G) @ Y[1]
         self._T = T = self._changes(_turned(self._F) @ X[0])
         blocks = Blocks(phi @ T[:-1], -T[1:], np.zeros(W.shape[:2]), slack=(W + _turned(W)) / 2)
-        self._condensed = KKT(blocks, self.team)
-        self._condensed.factor(0.0)
+        condensed = KKT(blocks, self.team)
+        try:
+            condensed.factor(0.0)
+        except NotDefinite:
+            return super().factor_chain()
+        self._condensed = condensed
         return False
 
     def _at_ends(self, rows: Array, blocks: Array) -> Array:

@@ -34,8 +34,8 @@ from parlss.trajectory.pilot import PilotResult
 from parlss.trajectory.tangents import scaled_tangents
 
 COLUMN_SECONDS = 2e-10  # about what a step of one tangent takes, for each unit of `Dynamics.cost`
-# In a large model, a fifth of the directions takes a third of the time.
-FEWER, LEAST_COMPARED = 5, 8
+# In a large model, a quarter of the directions takes under a third of the time.
+FEWER, LEAST_COMPARED = 4, 8
 
 
 class Shooting(Scheme):
