@@ -12,6 +12,9 @@ from parlss.trajectory.tangents import growth, random_frame
 STABLE = 0.2  # a direction is clearly stable if it shrinks at this share of the leading growth
 OVERLAP_DECAY = 6.0  # what lies outside the subspace shrinks by exp(−this) over the overlap
 SHORTEST_OVERLAP, LONGEST_OVERLAP = 8, 64
+# Over fewer blocks than this, a frame can seem stable just because it is still settling, and a
+# wrong choice costs all the tangents again. It must then shrink so many times faster.
+SETTLED, MARGIN = 12, 1.5
 
 
 def more_directions(count: int, size: int) -> int:
@@ -35,6 +38,7 @@ def choose_directions(
     frame = random_frame(dynamics.size, count, space=dynamics.space)
     first = 0
     leading = []
+    margin = 1.0 if length >= SETTLED else MARGIN
 
     def measure(blocks: int) -> Array:
         """The rates per block over the next stretch, from the largest down."""
@@ -55,7 +59,7 @@ def choose_directions(
             # So short a run scatters the rates, so neighbours in a dense spectrum are averaged.
             last = rates[-1 - count // 8 :].mean()
             limit = -max(STABLE * np.mean(leading), 0.02)
-            if wanted or last < limit or count == m:
+            if wanted or last < margin * limit or count == m:
                 break
         count = more_directions(count, m)
         if count >= most:
