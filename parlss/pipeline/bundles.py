@@ -63,9 +63,8 @@ class Bundler:
         if plan is None or not setup.method.columns.complete:
             return 0
         dynamics = setup.problem.dynamics
-        room = min(LARGEST_BYTES, setup.free_bytes) / setup.demand(plan, 1).bytes_under(
-            setup.scheme
-        )
+        needed = setup.demand(plan, 1).bytes_under(setup.scheme)
+        room = min(LARGEST_BYTES, setup.free_bytes) / needed
         seconds = COLUMN_SECONDS * dynamics.cost * dynamics.size * steps
         most = min(room, LONGEST_SECONDS / seconds, 2 * count - 1)
         return next((width for width in WIDTHS if width <= most), 0)
