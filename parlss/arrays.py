@@ -22,3 +22,13 @@ def leading(x: Array, like: Array) -> Array:
 def dots(a: Array, b: Array) -> Array:
     """The dot product along the second axis: of each row, and each lane if there are any."""
     return np.einsum("ji...,ji...->j...", a, b)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix times its vector."""
+    return np.einsum("jab,jb->ja", matrices, vectors)
+
+
+def turned(matrices: Array) -> Array:
+    """Each matrix transposed."""
+    return matrices.swapaxes(1, 2)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parlss.arrays import TINY, Array, Arrays
+from parlss.arrays import TINY, Array, Arrays, dots, times, turned
 from parlss.estimators.average import Average
 from parlss.estimators.shadows import forcing_gradient
 from parlss.kkt import tridiagonal
@@ -42,15 +42,7 @@ class ScoreForm:
 
 
 def _dots(a: Array, b: Array) -> Array:
-    return np.einsum("ji,ji->j", a, b)[:, None]
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("jab,jb->ja", matrices, vectors)
-
-
-def _turned(matrices: Array) -> Array:
-    return matrices.swapaxes(1, 2)
+    return dots(a, b)[:, None]
 
 
 def _across(n: Array, matrices: Array) -> Array:
@@ -62,7 +54,7 @@ def _factored(Q: Array, A: Array, gamma: float) -> tuple[Array, Array]:
     """U with Uᵀ U = Q, in its upper triangle, and U⁻ᵀ Aᵀ."""
     m = Q.shape[1]
     factor = Q + RIDGE * gamma * np.eye(m)
-    solved = _turned(A).copy()
+    solved = turned(A).copy()
     first = 0
     while failed := tridiagonal.factor_each(m)(len(A) - first, factor[first:], solved[first:]):
         # In a block of great growth, rounding can leave Q a little short of definite.
@@ -104,7 +96,7 @@ class Score:
         on, above = self.kkt.inverse_blocks()
         blocks = self._scheme.segment.blocks
         # B_j n, which is next to nothing as Φ carries f to f, is known where block j + 1 is.
-        leaks = _times(above, _times(self.kkt.blocks.F, self._n_before))
+        leaks = times(above, times(self.kkt.blocks.F, self._n_before))
         leaks = np.vstack([leaks[1:], self._loop.team.shift(leaks[0], by=-1)])
 
         def compute(part: range, carry: Array) -> tuple[Arrays, Array]:
@@ -137,7 +129,7 @@ class Score:
         states, edges, _ = self._scheme.segment.at(self._scheme.segment.blocks[run])
         scales = dynamics.local_scales(states)
         F = self.kkt.blocks.F[run]
-        A = on[1:] @ F + _turned(_across(self._n_before[run], above))
+        A = on[1:] @ F + turned(_across(self._n_before[run], above))
         Q = self._slack(run, A, on[:-1], above) if gamma else None
         minus_phi = self._scheme.rows.blocks.F[run]
         slaved = np.einsum("ji,jik->jk", self._dual[run], minus_phi)  # τ that keeps an end across
@@ -153,7 +145,7 @@ class Score:
         if dynamics.dilates:
             # δΠ = −(Π δf nᵀ + n δfᵀ Π) / |f|, against M = A Φᵀ − B, of which nᵀ M is zero.
             n = self._n[run]
-            turn = _times(A, np.einsum("ji,jik->jk", n, minus_phi)) + leaks
+            turn = times(A, np.einsum("ji,jik->jk", n, minus_phi)) + leaks
             per_speed = np.diff(edges)[:, None] * dynamics.dt * _dots(n, self._dual[run])
             costates = (turn - n * _dots(n, turn)) * per_speed / scales[1:]
             in_end, in_parameters = dynamics.pull_back_velocity(states[1:], costates)
@@ -167,10 +159,10 @@ class Score:
     def _slack(self, run: slice, A: Array, on_before: Array, above: Array) -> Array:
         """Q: the freedom that γ gives each block's start."""
         F = self.kkt.blocks.F[run]
-        Q = np.eye(self.kkt.m) - _turned(F) @ A - on_before - above @ F
+        Q = np.eye(self.kkt.m) - turned(F) @ A - on_before - above @ F
         if self._dynamics.dilates:
             n = self._n_before[run]
-            Q = _across(n, _turned(_across(n, Q)))
+            Q = _across(n, turned(_across(n, Q)))
         if run.start == 0 and self._loop.team.is_first:
             Q[0] = 0.0  # no block leads to the trajectory's start
         return Q
@@ -187,8 +179,8 @@ class Score:
         stretches = None
         if Q is not None:
             factor, solved = _factored(Q, A, gamma)
-            columns = _turned(np.triu(factor))
-            costates = _turned(solved)
+            columns = turned(np.triu(factor))
+            costates = turned(solved)
             stretches = np.einsum("ji,jik->jk", slaved, columns) * self._dynamics.has_field
         return self._dynamics.curvature(
             states[:-1], edges, columns * scales[:-1], stretches, costates / scales[1:]
@@ -207,9 +199,9 @@ class Score:
         in_stretch = np.einsum("jab,jab->j", A, moved)[:, None]
         if Q is None:
             return in_stretch, np.zeros(slaved.shape)
-        start = _times(Q, slaved)
-        bend = _dots(slaved, start) * _times(jacobians, self._flow[run])
-        return in_stretch, 2 * _times(moved, start) + bend
+        start = times(Q, slaved)
+        bend = _dots(slaved, start) * times(jacobians, self._flow[run])
+        return in_stretch, 2 * times(moved, start) + bend
 
     def series(self, form: ScoreForm, mixture: Array, solver: Solver) -> Array:
         """Z for each block, for a combination of the columns."""

@@ -162,7 +162,7 @@ class _Scoring:
         return list(scores)
 
     def _centred(self, z: Array) -> Array:
-        return z - self._average.team.sum(self._average.weights @ z)
+        return z - self._average.mean(z)
 
     def _quietest(self, index: int, z: Array, form: ScoreForm) -> Array:
         """Exact shadows differ by a shift in time, and their scores by a series that sums to

@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, times, turned
 from parlss.kkt.blocks import Blocks, schur
 from parlss.kkt.elimination import InPlace
 from parlss.kkt.schur import Chain, NotDefinite
@@ -32,14 +32,6 @@ def kkt_of(blocks: Blocks, team: Team) -> KKT:
     if blocks.G is None or m > LARGEST_BLOCK or team.min(count) < FEWEST_BLOCKS:
         return KKT(blocks, team)
     return GroupedKKT(blocks, team)
-
-
-def _turned(matrices: Array) -> Array:
-    return matrices.swapaxes(1, 2)
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("jab,jb->ja", matrices, vectors)
 
 
 class GroupedKKT(KKT):
@@ -68,20 +60,20 @@ class GroupedKKT(KKT):
         D, E = self.store
         schur(self.shape, False)(*self.arrays, self.gammas, self.before, D, E)
         D[0] = np.eye(self.m)
-        D[1:][self._firsts] -= self._F @ _turned(self._F)
-        D[1:][self._lasts] += self._G @ _turned(self._G)
+        D[1:][self._firsts] -= self._F @ turned(self._F)
+        D[1:][self._lasts] += self._G @ turned(self._G)
         E[self._firsts] = 0.0
         self._groups = Chain(InPlace(D, E, False), Team())
         if self.team.max(self._groups.failed):
             return super().factor_chain()
         X = self._at_ends(self._firsts, self._F)
         Y = self._at_ends(self._lasts, self._G)
-        phi = -2 * _turned(self._G) @ X[1]
+        phi = -2 * turned(self._G) @ X[1]
         if not self.team.max(np.nan_to_num(abs(phi).max(), nan=np.inf)) < LARGEST_GROWTH:
             return super().factor_chain()
-        W = 2 * np.eye(self.m) - 4 * _turned(self._G) @ Y[1]
-        self._T = T = self._changes(_turned(self._F) @ X[0])
-        blocks = Blocks(phi @ T[:-1], -T[1:], np.zeros(W.shape[:2]), slack=(W + _turned(W)) / 2)
+        W = 2 * np.eye(self.m) - 4 * turned(self._G) @ Y[1]
+        self._T = T = self._changes(turned(self._F) @ X[0])
+        blocks = Blocks(phi @ T[:-1], -T[1:], np.zeros(W.shape[:2]), slack=(W + turned(W)) / 2)
         condensed = KKT(blocks, self.team)
         try:
             condensed.factor(0.0)
@@ -104,7 +96,7 @@ class GroupedKKT(KKT):
         """T with Tᵀ H T = I, at both ends of each group. `costs` is what the groups add to H."""
         H = np.concatenate([costs, self.team.shift(costs[0], by=-1)[None]]) + np.eye(self.m) / 2
         H[0] += np.eye(self.m) / 2 * self.team.is_first
-        return np.ascontiguousarray(_turned(np.linalg.inv(np.linalg.cholesky(H))))
+        return np.ascontiguousarray(turned(np.linalg.inv(np.linalg.cholesky(H))))
 
     def solve_chain(self, nodes: Array) -> Array:
         if self._condensed is None:
@@ -116,10 +108,10 @@ class GroupedKKT(KKT):
         condensed = self.assembled
         w = self._groups.solve(nodes.copy())[1:]
         in_v = np.zeros(self._T.shape[:2])
-        in_v[:-1] = -_times(_turned(self._F @ self._T[:-1]), w[self._firsts])
-        right = condensed.pack(w=2 * _times(_turned(self._G), w[self._lasts]), v=in_v)
+        in_v[:-1] = -times(turned(self._F @ self._T[:-1]), w[self._firsts])
+        right = condensed.pack(w=2 * times(turned(self._G), w[self._lasts]), v=in_v)
         size = condensed.norm(right) or 1.0  # as `solve` expects a unit vector
         force, _, v = condensed.unpack(size * solve(right / size))
-        nodes[1:][self._firsts] += _times(self._F, _times(self._T[:-1], v[:-1]))
-        nodes[1:][self._lasts] -= 2 * _times(self._G, force)
+        nodes[1:][self._firsts] += times(self._F, times(self._T[:-1], v[:-1]))
+        nodes[1:][self._lasts] -= 2 * times(self._G, force)
         return self._groups.solve(nodes)

@@ -108,9 +108,7 @@ def _settle(
     if not is_stuck:
         return sample, magnitudes, []
     where = "an unstable fixed point" if np.isinf(sample.motion_steps) else "an unstable set"
-    sample, magnitudes, is_stuck = spin_up(
-        SECOND_START + index, ChunkedLoop(loop.team, loop.progress)
-    )
+    sample, magnitudes, is_stuck = spin_up(SECOND_START + index, loop.unsaved())
     if is_stuck:
         message = (
             f"the trajectory stays on {where}, not on an attractor, even from a perturbed start; "

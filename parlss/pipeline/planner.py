@@ -34,8 +34,8 @@ class Planner:
         if index == 0:
             self._first = plan_for_scheme(self._setup, 0, loop)
             return self._first[0]
-        if self.shared(loop):
-            plan, is_alike = self._follow(self._starts([index])[0], _unsaved(loop))
+        if self.shared(loop):  # the checkpoint's spin-up is that of a trajectory's own pilot
+            plan, is_alike = self._follow(self._starts([index])[0], loop.unsaved())
             if is_alike:
                 return plan
         return plan_for_scheme(self._setup, index, loop)[0]
@@ -49,7 +49,7 @@ class Planner:
         dynamics = self._dynamics
         if not dynamics.exact or not dynamics.smooth or dynamics.size > SMALL_STATE:
             return None
-        self._first = self._first or plan_for_scheme(self._setup, 0, _unsaved(loop))
+        self._first = self._first or plan_for_scheme(self._setup, 0, loop.unsaved())
         plan = self._first[0]
         is_special = plan.findings or plan.walls.size or plan.unbounded.size or plan.conserves
         return plan if plan.is_chaotic and not is_special else None
@@ -73,8 +73,3 @@ class Planner:
         is_alike = (offsets <= ALIKE * spread) & (spreads <= ALIKE * spread)
         is_alike &= spread <= ALIKE * spreads
         return replace(plan, start=start, magnitudes=magnitudes), is_alike.all(axis=0)
-
-
-def _unsaved(loop: ChunkedLoop) -> ChunkedLoop:
-    """The checkpoint's spin-up is that of a trajectory's own pilot."""
-    return ChunkedLoop(loop.team, loop.progress)

@@ -31,6 +31,10 @@ class ChunkedLoop:
         """The same loop for some of the ranks."""
         return ChunkedLoop(team, self.progress, self.store)
 
+    def unsaved(self) -> "ChunkedLoop":
+        """The same loop, for work that is not the checkpoint's."""
+        return ChunkedLoop(self.team, self.progress)
+
     def run(
         self,
         kind: str,

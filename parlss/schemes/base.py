@@ -13,7 +13,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, dots
 from parlss.findings import Finding
 from parlss.kkt.blocks import Blocks
 from parlss.model.dynamics import Dynamics
@@ -170,5 +170,5 @@ class Scheme(ABC):
 
     def squared_size(self, v: Array, probe: int) -> Array:
         """|v|² at each block's start, for a probe's solution."""
-        size = np.einsum("ji,ji->j", v[:-1], v[:-1])
+        size = dots(v[:-1], v[:-1])
         return size if self.rows.remainder is None else size + self.rows.remainder[:, probe]
