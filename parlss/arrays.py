@@ -14,6 +14,15 @@ def rms(x: Array, axis: int | None = None) -> Any:
     return np.sqrt(np.mean(x * x, axis=axis))
 
 
+def clamped(x: float, least: float, most: float) -> int:
+    """Within these bounds, and rounded down. `np.clip` takes forty times as long on a number."""
+    return int(min(max(x, least), most))
+
+
+def all_finite(x: Array) -> bool:
+    return np.count_nonzero(np.isfinite(x)) == x.size
+
+
 def leading(x: Array, like: Array) -> Array:
     """x with axes of length 1 appended, so that it broadcasts along the first axes of `like`."""
     return x.reshape(x.shape + (1,) * (like.ndim - x.ndim))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, all_finite
 from parlss.errors import InputError, unknown
 
 
@@ -20,7 +20,7 @@ def real_array(what: str, value: Any, finite: bool = True) -> Array:
         array = array.astype(float)
     except (TypeError, ValueError):
         raise InputError(f"{what} must be real numbers, not {reprlib.repr(value)}") from None
-    if finite and not (array.size and np.isfinite(array).all()):
+    if finite and not (array.size and all_finite(array)):
         raise InputError(f"{what} must be finite and not empty, not {reprlib.repr(value)}")
     array.flags.writeable = False
     return array

@@ -1,18 +1,14 @@
-"""Windowed averages over a trajectory that is split among ranks, and their standard errors.
+"""Windowed averages over a trajectory that is split among ranks.
 
 A series is first summed into a few hundred bins of time, which every rank then holds.
-The standard error comes from the lowest cosine modes of the binned series. Like the average,
-each mode is a smooth weighting of the whole run, so correlation in time affects both alike.
-Much of a sensitivity's series is a time derivative, which a smoother weighting cancels better.
-So the modes' variances are fitted as  a (1 + θ roughness),  and read off at the average's own
-roughness; each θ counts by its likelihood.
 """
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 
 from parlss.arrays import Array, leading
+from parlss.estimators.error_bars import ErrorBars
 from parlss.native.builder import Builder
 from parlss.native.compiler import kernel_or
 from parlss.runtime.partition import Grid
@@ -42,11 +38,6 @@ def window(name: str, grid: Grid, blocks: range, skip: float = 0.0, ramp: float 
     rise = (angle - 4 / 3 * np.sin(angle) + np.sin(2 * angle) / 6) / (2 * np.pi)
     steps[height < 1] *= np.maximum(rise, 1e-30)  # rounding would leave the first weights negative
     return steps
-
-
-@lru_cache(maxsize=8)
-def _cosines(count: int, bins: int) -> Array:
-    return np.cos(np.pi * np.outer(np.arange(1, count + 1), (np.arange(bins) + 0.5) / bins))
 
 
 def _add_plainly(count: int, width: int, *arrays: Array) -> int:
@@ -129,29 +120,12 @@ class Average:
         """The standard error of the bins' sum; NaN if the run is too short to tell."""
         if self.span < SHORTEST:
             return np.full(bins.shape[1:], np.nan)
-        modes, shapes = self._spectrum
-        count = len(modes)
-        power = (modes @ bins.reshape(self.bins, -1)) ** 2
-        variances = np.maximum((1 / shapes) @ power / count, 1e-300)  # one for each shape
-        likelihood = -(count * np.log(variances) + np.log(shapes).sum(axis=1)[:, None]) / 2
-        weights = np.exp(likelihood - likelihood.max(axis=0))
-        variance = (weights * variances).sum(axis=0) / weights.sum(axis=0) * power.any(axis=0)
-        # The fit leans on the lowest third of the modes. This is Student's t for that many, over
-        # the normal quantile, so that two standard errors still cover 95 %.
-        return (np.sqrt(variance) * (1 + 4 / count)).reshape(bins.shape[1:])
+        return self._error_bars.of(bins)
 
     def with_error(self, bins: Array) -> Array:
         """Not collective. The bins' sum, stacked on its standard error."""
         return np.array([bins.sum(axis=0), self.error(bins)])
 
     @cached_property
-    def _spectrum(self) -> tuple[Array, Array]:
-        """The modes (count, bins), and their variances over the average's (shapes, count)."""
-        count = int(np.clip(self.span / 10, 8, min(32, self.bins // 2)))
-        w = self.bin_weights
-        modes = _cosines(count, self.bins)
-        modes = modes - (modes @ w)[:, None]  # blind to the average itself
-        modes *= np.sqrt((w @ w) / (modes**2 @ w**2))[:, None]
-        roughness = (np.diff(np.vstack([w, modes * w]), prepend=0, append=0) ** 2).sum(axis=1)
-        theta = np.append(0, np.logspace(-3, 1, 16))[:, None]
-        return modes, (1 + theta * roughness[1:] / roughness[0]) / (1 + theta)
+    def _error_bars(self) -> ErrorBars:
+        return ErrorBars(self.bin_weights, self.span)

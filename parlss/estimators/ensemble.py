@@ -103,7 +103,7 @@ def _attractors(joined: TrajectoryEstimate, spreads: Arrays) -> list[Finding]:
 
 
 def _flat(arrays: Arrays, rows: int) -> Array:
-    return np.hstack([arrays[name].reshape(rows, -1) for name in sorted(arrays)])
+    return np.concatenate([arrays[name].reshape(rows, -1) for name in sorted(arrays)], axis=1)
 
 
 def _shaped(flat: Array, like: Arrays) -> Arrays:

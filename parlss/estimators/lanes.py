@@ -22,7 +22,7 @@ class Lanes:
     def take(self, is_unusual: Any) -> bool:
         """Whether to take an unusual way, which any true entry asks for. A bundle never does."""
         if not self.shape:
-            return bool(np.any(is_unusual))
+            return bool(np.count_nonzero(is_unusual))
         self.departed |= (self.departed | is_unusual).reshape(-1, *self.shape).any(axis=0)
         if self.departed.all():
             raise ComputationError("no trajectory is left in the bundle")

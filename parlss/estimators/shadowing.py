@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays
+from parlss.arrays import Array, Arrays, all_finite
 from parlss.errors import ComputationError
 from parlss.estimators import regularization, self_checks
 from parlss.estimators.base import Conclusion, Estimator, Method, TrajectoryEstimate, Workspace
@@ -59,7 +59,7 @@ class ShadowingPart(Estimator):
                 slopes[:, :, i] = regularization.gamma_slope(shadows, work.probes[i])
                 slopes[:, :, i] += shadows.uncancelled_error(work.probes[i].shadow) / 2
                 work.estimate.findings += self_checks.slow_modes(work, shadows, i)
-        if not np.isfinite(bins).all():
+        if not all_finite(bins):
             raise ComputationError("a sensitivity is not finite; check the model's derivatives")
         for name, series in (("sensitivity", bins), ("gamma_slope", slopes), ("shift", shifts)):
             work.estimate.measured[name] = average.with_error(series)

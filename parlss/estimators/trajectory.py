@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from parlss.arrays import clamped
 from parlss.estimators.average import BINS, Average
 from parlss.estimators.base import Estimator, Method, TrajectoryEstimate, Workspace
 from parlss.estimators.diagnostics import DIAGNOSTICS
@@ -66,7 +67,7 @@ def _average(method: Method, scheme: Scheme, loop: ChunkedLoop) -> Average:
         scheme.segment.blocks,
         pilot.correlation_steps,
         loop.team,
-        bins=int(np.clip(BINNED_NUMBERS // derivatives, FEWEST_BINS, BINS)),
+        bins=clamped(BINNED_NUMBERS // derivatives, FEWEST_BINS, BINS),
         skip=0.5 if pilot.at_rest else 0.0,  # on the way to rest, all the error is at the start
     )
 

@@ -5,6 +5,7 @@ Row j of C is  F_j v_j + G_j v_{j+1} − d_j η_j.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,8 +29,7 @@ class Blocks:
     slack: Array | None = None  # (blocks, m, m), symmetric: it stands in for γI, at γ = 0
 
 
-@dataclass(frozen=True)
-class Shape:
+class Shape(NamedTuple):
     """What the kernels are specialised for."""
 
     m: int

@@ -80,13 +80,19 @@ def options(team: Team, arguments: Sequence[str]) -> Iterator[None]:
         logs = "log_view" in given and "log_view" not in database
         if logs:
             _begin_log(PETSc, given["log_view"])
+    with _in_force(database, given):
+        yield
+        if logs and team.space.is_first:
+            _view_log(PETSc, given["log_view"], team)
+
+
+@contextlib.contextmanager
+def _in_force(database: Any, given: dict[str, str | None]) -> Iterator[None]:
     earlier = {name: database.getString(name) for name in given if name in database}
     for name, value in given.items():
         database[name] = value
     try:
         yield
-        if logs and team.space.is_first:
-            _view_log(PETSc, given["log_view"], team)
     finally:
         for name in given.keys() - {"options_left"}:
             del database[name]
@@ -137,7 +143,9 @@ class Krylov:
             total = int(kkt.team.sum(kkt.size))
             csr = rows.own if rows.shared is None else (rows.own, rows.shared)
             size = (kkt.size, total)
-            self.matrix = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=comm)
+            # No two rows have the same columns, and looking for some would take half the time.
+            with _in_force(PETSc.Options(), {"mat_no_inode": None}):
+                self.matrix = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=comm)
         self.matrix.setOptionsPrefix(PREFIX)
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         self._ksp = ksp = PETSc.KSP().create(comm)

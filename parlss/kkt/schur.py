@@ -61,7 +61,8 @@ class Chain:
         if self._team.size > 1:
             return self._solve_shared(right)
         self._own.forward(right)
-        ends = np.array([right[-1], np.zeros_like(right[-1])])
+        ends = np.zeros((2, *right.shape[1:]))
+        ends[0] = right[-1]
         self._last.forward(ends)
         self._last.backward(ends)
         right[-1] = ends[0]

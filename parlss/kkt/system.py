@@ -52,7 +52,7 @@ class KKT(Vectors):
 
     @property
     def is_regularised(self) -> bool:
-        return bool(np.any(self.gamma))
+        return bool(np.count_nonzero(self.gamma))
 
     def factor(self, gamma: float | Array) -> None:
         """Factor S for this γ, which the other methods then use."""

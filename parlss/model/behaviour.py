@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, all_finite
 from parlss.errors import ComputationError, InputError
 from parlss.findings import Finding
 from parlss.model.dynamics import Dynamics
@@ -53,9 +53,9 @@ def unread(varied: Sequence[str], read: set[str]) -> list[Finding]:
 
 def require_own_order(f: Signed, names: Sequence[str], read: set[str]) -> None:
     """Refuse a function written for SciPy, whose state or time would be given the parameters."""
-    arguments = [*f.argument_names, "", "", ""]
     if f.order != "parlss" or read & set(names):
         return
+    arguments = [*f.argument_names, "", "", ""]
     takes_values = f.takes_time and arguments[2] in names
     is_odeints = arguments[1] in TIME_NAMES or (takes_values and arguments[0] not in TIME_NAMES)
     is_solve_ivps = arguments[0] in (*TIME_NAMES, "_") and not arguments[1].startswith(("p", "the"))
@@ -133,11 +133,10 @@ def _remembers(plain: Dynamics, u0: Array) -> bool:
             return False
         if _differ(before, np.hstack(plain.evaluate(u0[None], last))):
             return True
-        u = u if np.isfinite(u).all() else u0
+        u = u if all_finite(u) else u0
         first = last
     return False
 
 
 def _differ(first: Array, second: Array) -> bool:
-    is_finite = np.isfinite(first).all()
-    return bool(is_finite and not (abs(first - second) <= REPEATABLE * abs(first)).all())
+    return bool(all_finite(first) and not (abs(first - second) <= REPEATABLE * abs(first)).all())

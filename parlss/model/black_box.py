@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, all_finite
 from parlss.errors import ComputationError, InputError, ParlssError, describe
 from parlss.model.behaviour import watching
 from parlss.model.differenced import Differenced
@@ -73,7 +73,7 @@ class BlackBox(Differenced):
         """With the same means on all the state's ranks, and NaN on all if any has one."""
         if self.space.size == 1:
             return end, means
-        is_broken = not np.isfinite(end).all()
+        is_broken = not all_finite(end)
         is_broken, *first = self.space.sum(
             [is_broken, *(means if self.space.is_first else 0 * means)]
         )

@@ -1,5 +1,6 @@
 """The dynamics of a traced model: exact derivatives from compiled kernels."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -49,51 +50,33 @@ class Compiled(CompiledSteps):
         dp: Array,
         known: tuple[Array, Array] | None = None,
     ) -> tuple[Array, Array]:
-        if starts.ndim > 2:
-            return self._by_lane(starts, edges, v, dp)
         lengths = edges[1:] - edges[:-1]
-        is_even = not np.ndim(self.dt) and (lengths[:-1] == lengths[0]).all()
-        if not (is_even and self.code.rows.small) or self.code.reads_time or self.discrete:
-            return self._by_column(starts, edges, v, dp)
-        return self._by_block(starts, lengths, v, dp)
+        is_even = not np.ndim(self.dt) and not np.count_nonzero(lengths[:-1] - lengths[0])
+        suits_lanes = self.code.rows.small and not self.code.reads_time and not self.discrete
+        if starts.ndim > 2 or (is_even and suits_lanes):
+            return self._by_block(starts, edges, v, dp)
+        return self._by_column(starts, edges, v, dp)
 
-    def _by_block(self, starts: Array, lengths: Array, v: Array, dp: Array) -> tuple[Array, Array]:
+    def _by_block(self, starts: Array, edges: Array, v: Array, dp: Array) -> tuple[Array, Array]:
         """A small model has too few columns to fill a vector, and waits on its state's steps.
 
-        A last block of another length gets a vector to itself.
+        Only the last block may have another length.
         """
-        lanes = vector_lanes()
-        even = len(starts) - int(lengths[-1] != lengths[0])
-        whole = -(-even // lanes) * lanes
-        rows = np.minimum(np.arange(whole + lanes * (len(starts) - even)), len(starts) - 1)
-        edges = np.append(0, np.cumsum(lengths[rows[::lanes]]))
-        side_by_side = starts[rows].reshape(-1, lanes, self.size).swapaxes(1, 2)
-        ends, slopes = (
-            x.transpose(0, 3, 1, 2).reshape(len(rows), *x.shape[1:3])
-            for x in self._in_lanes(side_by_side, edges, v, dp)
-        )
-        for x in (ends, slopes):
-            x[len(starts) - 1] = x[-1]
-        return ends[: len(starts)], slopes[: len(starts)]
-
-    def _by_lane(self, starts: Array, edges: Array, v: Array, dp: Array) -> tuple[Array, Array]:
-        vectors = np.split(starts, max(1, starts.shape[2] // vector_lanes()), axis=2)
-        found = [self._in_lanes(vector, edges, v, dp) for vector in vectors]
-        ends, slopes = (np.concatenate(parts, axis=3) for parts in zip(*found, strict=True))
-        return ends, slopes
-
-    def _in_lanes(self, starts: Array, edges: Array, v: Array, dp: Array) -> list[Array]:
-        """`propagate` for one vector of starts, (blocks, state, lanes)."""
-        count, _, lanes = starts.shape
+        count, _, *bundle = starts.shape
         columns = v.shape[1]
         first_forced = columns - dp.shape[1]
-        kernel = self._derivative_kernel(kernels.propagate, lanes, True)
+        lanes = min([vector_lanes(), *bundle])
+        kernel = self._derivative_kernel(kernels.propagate_in_lanes, lanes)
         work = aligned_zeros((columns, self.code.rows.slots + self.objectives, lanes))
-        found = [np.empty((count, rows, columns, lanes)) for rows in (self.size, self.objectives)]
-        inputs = _panels(v, 0, columns, 1), _panels(dp, first_forced, columns, 1)
-        shared = self.replace(parameters=np.repeat(self.parameters, lanes))
-        shared.run(kernel, starts, edges, columns, first_forced, *inputs, work, *found)
-        return found
+        inputs = np.ascontiguousarray(v.T, dtype=float), _panels(dp, first_forced, columns, 1)
+        arguments = math.prod(bundle), columns, first_forced, *inputs, work
+        ends = np.empty((count, self.size, columns, *bundle))
+        slopes = np.empty((count, self.objectives, columns, *bundle))
+        even = count - int(edges[-1] - edges[-2] != edges[1] - edges[0])
+        self.run(kernel, starts, edges[: even + 1], *arguments, ends, slopes)
+        if even < count:
+            self.run(kernel, starts[even:], edges[even:], *arguments, ends[even:], slopes[even:])
+        return ends, slopes
 
     def _by_column(self, starts: Array, edges: Array, v: Array, dp: Array) -> tuple[Array, Array]:
         kernel, width, arguments = self._in_columns(v, dp)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import TINY, Array
+from parlss.arrays import TINY, Array, all_finite
 from parlss.errors import ComputationError
 from parlss.model.dynamics import Dynamics
 from parlss.model.parameters import Layout
@@ -33,7 +33,7 @@ class Differenced(Dynamics):
         """End states and mean objectives, for each row of states u and parameters p."""
 
     def _block(self, u: Array, first: int, last: int) -> tuple[Array, Array]:
-        if not np.isfinite(u).all():  # the caller reports it; the user's code need not see it
+        if not all_finite(u):  # the caller reports it; the user's code need not see it
             return u, np.full(self.objectives, np.nan)
         ends, means = self.run(u[None], self.parameters[None], int(first), int(last - first))
         return ends[0], means[0]

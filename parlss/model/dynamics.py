@@ -21,6 +21,7 @@ from parlss.runtime.space import WHOLE, Space
 STENCIL = np.array([6, -15 / 2, 20 / 3, -15 / 4, 6 / 5, -1 / 6])
 POWER_ITERATIONS = 16  # enough for the rate to a few tens of per cent
 NUDGE = 1e-6  # of the scale, for a difference that is good to six digits
+TANGENT_COST = 0.2  # of a step of one tangent among many, over one of the state
 Self = TypeVar("Self", bound="Dynamics")
 
 
@@ -229,6 +230,10 @@ class Dynamics(ABC):
     def cost(self) -> float:
         """Roughly the nanoseconds of a step, from the equations alone; infinite if unknown."""
         return np.inf
+
+    def seconds(self, steps: int, tangents: int = 0) -> float:
+        """Roughly, for these steps of the state and of so many tangents."""
+        return 1e-9 * self.cost * steps * (1 + TANGENT_COST * tangents)
 
     @abstractmethod
     def fingerprint(self) -> str:

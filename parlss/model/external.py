@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from parlss.arrays import Array
+from parlss.arrays import Array, all_finite
 from parlss.errors import ComputationError, InputError
 from parlss.model.parameters import Parameters
 from parlss.runtime.signals import require_no_signal
@@ -131,7 +131,7 @@ def _read(path: Path) -> Array:
         numbers = np.array(re.sub("#.*", "", text).split(), dtype=float)
     except ValueError as error:
         raise ValueError(f"wrote more than numbers and spaces in {path.name} ({error})") from None
-    if not np.isfinite(numbers).all():
+    if not all_finite(numbers):
         raise ValueError(f"wrote NaN or infinity in {path.name}")
     return numbers
 

@@ -43,10 +43,9 @@ def agrees_along(compiled: Dynamics, states: Array) -> bool:
     """At some of these states, which are `compiled.dt` apart."""
     stride = -(-len(states) // SPREAD)
     shown = states[:, :: -(-2 * compiled.size // EXTREMES)]
-    farthest = states[np.unique([shown.argmin(axis=0), shown.argmax(axis=0)])]
-    return agrees(
-        compiled.replace(dt=compiled.dt * stride), np.vstack([states[::stride], farthest])
-    )
+    farthest = sorted({*shown.argmin(axis=0).tolist(), *shown.argmax(axis=0).tolist()})
+    picked = [*range(0, len(states), stride), *farthest]
+    return agrees(compiled.replace(dt=compiled.dt * stride), states[picked])
 
 
 def agrees(compiled: Dynamics, states: Array) -> bool:
@@ -55,16 +54,16 @@ def agrees(compiled: Dynamics, states: Array) -> bool:
     plain = compiled.plain.replace(
         parameters=compiled.parameters, dt=compiled.dt, start=compiled.start
     )
-    got = np.hstack(compiled.evaluate(states))
-    wanted = np.hstack(plain.evaluate(states))
+    wanted = np.concatenate(plain.evaluate(states), axis=1)
     with np.errstate(all="ignore"):
         # Where terms cancel, as at an equilibrium, only their size nearby bounds the rounding.
-        around = np.hstack(compiled.evaluate(nearby(states[-1])[None]))
-        sizes = np.nan_to_num(abs(np.vstack([got, around])), posinf=0.0)
+        with_neighbour = np.concatenate([states, nearby(states[-1])[None]])
+        got = np.concatenate(compiled.evaluate(with_neighbour), axis=1)
+        sizes = np.where(np.isfinite(got), abs(got), 0.0)
         sizes = np.minimum(sizes.max(axis=0), sizes[:-1] + sizes[-1])
         slack = TOLERANCE * (abs(wanted) + sizes + 1e-3 * sizes.max(axis=1, keepdims=True))
         is_outside = ~np.isfinite(wanted).all(axis=1, keepdims=True)  # the function's domain
-        return bool(((abs(got - wanted) <= slack) | is_outside).all())
+        return bool(((abs(got[:-1] - wanted) <= slack) | is_outside).all())
 
 
 def _fails_alike(compiled: Dynamics, u: Array, first: int, steps: int) -> bool:

@@ -34,9 +34,9 @@ class Interpreted(Differenced):
         for j, u in enumerate(states.reshape(-1, *self._shape)):
             t = self.start + (first + j) * self.dt
             try:
-                rows[j, : self.size] = np.ravel(self.signed[0](u.copy(), p, t))
+                rows[j, : self.size] = np.asarray(self.signed[0](u.copy(), p, t)).ravel()
                 for i, function in enumerate(self.signed[1:], start=self.size):
-                    rows[j, i : i + 1] = np.ravel(function(u.copy(), p, t))
+                    rows[j, i : i + 1] = np.asarray(function(u.copy(), p, t)).ravel()
             except (ValueError, ArithmeticError, AssertionError, RuntimeError):
                 rows[j] = np.nan  # the state is outside the function's domain
             except Exception as error:

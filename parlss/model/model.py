@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, all_finite
 from parlss.errors import InputError, describe
 from parlss.findings import Finding
 from parlss.model import behaviour
@@ -154,7 +154,7 @@ class Model(System):
             if function is self._f:
                 behaviour.require_own_order(function, list(self.params), read)
         array = real_array(f"the value of {label}", value, finite=False)
-        if value is None or not np.isfinite(array).all():
+        if value is None or not all_finite(array):
             raise UndefinedAtStart(
                 f"{label} returns {reprlib.repr(value)} at u0, not finite numbers; check it, "
                 "u0 and the parameters"

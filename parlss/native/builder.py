@@ -12,6 +12,7 @@ add a Python object for each instruction, and its own import, to every process's
 
 from __future__ import annotations
 
+import ctypes
 import math
 import struct
 from collections.abc import Callable, Iterator, Sequence
@@ -27,6 +28,8 @@ from parlss.native.values import BOOLEAN, INTEGER, REAL, Buffer, Value, vector_o
 ELEMENTS = {"float64": REAL, "int64": INTEGER, "int32": "i32"}
 # Scratch up to this many numbers lives on the stack, where LLVM can turn it into registers.
 STACK_NUMBERS = 512
+# On the stack as the caller left it, spilled vectors would straddle cache lines.
+ATTRIBUTES = "nounwind alignstack(64)"
 
 
 class Builder:
@@ -229,7 +232,7 @@ class Builder:
     def text(self) -> str:
         """The LLVM module, whose one function is named `kernel`."""
         bound = [f"ptr noalias %bound{i}" for i in range(len(self.bound))]
-        head = f"define i64 @kernel({', '.join(self._signature + bound)}) nounwind {{\nentry:"
+        head = f"define i64 @kernel({', '.join(self._signature + bound)}) {ATTRIBUTES} {{\nentry:"
         body = [*self._stack, *self._lines, "ret i64 0", "}"]
         return "\n".join([*sorted(self._declarations), head, *body])
 
@@ -244,9 +247,14 @@ class Builder:
         return f"{prefix}{self._count}"
 
 
+def pointer(array: Array) -> Any:
+    """To its data, from NumPy's binary interface. `array.ctypes` takes five times as long."""
+    return ctypes.c_void_p.from_address(id(array) + object.__basicsize__)
+
+
 def aligned_zeros(shape: tuple[int, ...]) -> Array:
     """Zeros that start on a cache line, so that no vector load straddles two."""
     count = math.prod(shape)
     raw = np.zeros(count + 8)
-    skip = -raw.ctypes.data % 64 // 8
+    skip = -pointer(raw).value % 64 // 8
     return raw[skip : skip + count].reshape(shape)

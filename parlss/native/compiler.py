@@ -10,25 +10,28 @@ from typing import Any
 import numpy as np
 
 from parlss.errors import ComputationError
-from parlss.native.builder import Builder
+from parlss.native.builder import Builder, pointer
 from parlss.native.values import Buffer
 from parlss.runtime.clock import tally
 
 # Instructions. LLVM's usual passes take time as the square of a function's length: five seconds
 # for a spectral step's 36,000, whose loops are vectors already.
 LONG = 16_000
-# Where NumPy's binary interface keeps an array's address. `array.ctypes` takes five times as long.
-_DATA = object.__basicsize__
 FORBIDDEN = "this host forbids code that is compiled at run time"
+
+
+@functools.cache
+def _mprotect() -> Any:
+    protect = ctypes.CDLL(None).mprotect
+    protect.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+    return protect
 
 
 def can_compile() -> bool:
     """Whether memory that was written may then be run. LLVM does not check, and would crash."""
-    protect = ctypes.CDLL(None).mprotect
-    protect.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
     with mmap.mmap(-1, mmap.PAGESIZE, flags=mmap.MAP_PRIVATE) as page:
         address = ctypes.addressof(ctypes.c_char.from_buffer(page))
-        return protect(address, mmap.PAGESIZE, mmap.PROT_READ | mmap.PROT_EXEC) == 0
+        return _mprotect()(address, mmap.PAGESIZE, mmap.PROT_READ | mmap.PROT_EXEC) == 0
 
 
 def _optimise(module: Any, machine: Any, is_long: bool) -> None:
@@ -124,7 +127,7 @@ class Kernel:
                 and argument.dtype == kind
                 and argument.flags.c_contiguous
             ):
-                raw.append(ctypes.c_void_p.from_address(id(argument) + _DATA))
+                raw.append(pointer(argument))
             else:
                 raise TypeError(f"argument {len(raw)} of a kernel must be C-ordered {kind}")
         return self._function(*raw, *self._addresses)

@@ -17,7 +17,6 @@ from parlss.pipeline.session import Session
 from parlss.pipeline.setup import RunSetup
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.team import Team
-from parlss.schemes.shooting import COLUMN_SECONDS
 
 WIDTHS = (16, 8, 4)
 FEWEST = 3  # trajectories; the other lanes repeat them
@@ -65,7 +64,7 @@ class Bundler:
         dynamics = setup.problem.dynamics
         needed = setup.demand(plan, 1).bytes_under(setup.scheme)
         room = min(LARGEST_BYTES, setup.free_bytes) / needed
-        seconds = COLUMN_SECONDS * dynamics.cost * dynamics.size * steps
+        seconds = dynamics.seconds(steps, dynamics.size)
         most = min(room, LONGEST_SECONDS / seconds, 2 * count - 1)
         return next((width for width in WIDTHS if width <= most), 0)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parlss.arrays import TINY, Array, Arrays
+from parlss.arrays import TINY, Array, Arrays, clamped
 from parlss.errors import InputError
 from parlss.estimators import diagnostics
 from parlss.estimators.average import Average
@@ -67,7 +67,7 @@ def _resolving_block(dynamics: Dynamics, pilot: PilotResult, count: int) -> int:
     logs = growth(dynamics, np.vstack([pilot.start, ends]), edges, means, frame)[0]
     spread = np.ptp(np.append(logs.mean(axis=0), 0.0)) / edges[1]
     widest = EXACT_SPREAD if dynamics.exact else DIFFERENCED_SPREAD
-    return int(np.clip(widest / max(spread, TINY), 1, pilot.block_steps))
+    return clamped(widest / max(spread, TINY), 1, pilot.block_steps)
 
 
 def _rates(problem: Problem, pilot: PilotResult, count: int, loop: ChunkedLoop) -> Record:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, clamped
 from parlss.errors import ComputationError
 from parlss.findings import Finding
 from parlss.model.dynamics import Dynamics
@@ -162,7 +162,7 @@ def _picture(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array
     """Closely spaced states of up to three variables, where they come cheaply."""
     m = dynamics.size
     shown = slice(0, 3) if m <= SMALL_STATE else slice(m // 2 - 1, m // 2 + 2)
-    spacing = int(np.clip(sample.motion_steps * PICTURE_SPACING, 1, 8))
+    spacing = clamped(sample.motion_steps * PICTURE_SPACING, 1, 8)
     edges = np.arange(min(PICTURE_POINTS, PICTURE_NUMBERS // m) + 1) * spacing
     is_wanted = problem.options.plot or problem.options.output or m <= SMALL_STATE
     if problem.source is not None:

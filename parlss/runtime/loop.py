@@ -13,6 +13,7 @@ from parlss.runtime.team import Team
 
 CHUNK_SECONDS = 0.1  # so that a signal is answered at once
 CHUNK_BYTES = 2**21  # so that NumPy's passes over a chunk stay in cache
+CAUTION = 4.0  # times the estimated time, which a first chunk allows for
 # Saves come after a tenth of the time worked so far, within these bounds in seconds.
 SOONEST_SAVE, LATEST_SAVE = 0.25, 60.0
 Compute = Callable[[range, Array], tuple[Arrays, Array]]
@@ -43,21 +44,24 @@ class ChunkedLoop:
         carry: Array,
         block_bytes: int = 8,
         save: bool = True,
+        block_seconds: float = np.inf,
     ) -> tuple[Arrays, Array]:
         """Arrays with a row per block, and the last carry; from the checkpoint where it has them.
 
         `compute(part, carry)` gives the rows of some blocks, and the carry for those that follow.
         It handles about `block_bytes` for each block. `kind` names the work in the checkpoint.
+        Unless `block_seconds` estimates its time, a first block is timed alone.
         """
         rows = _Rows(kind, blocks, carry, self.store if save else None)
-        count = 1
+        largest = CHUNK_BYTES // block_bytes
+        count = max(1, min(int(CHUNK_SECONDS / CAUTION / block_seconds), largest))
         try:
             while rows.done < blocks.stop:
                 self.team.check()
                 if not rows.restore():
                     part = range(rows.done, min(rows.done + count, rows.next_stored))
                     affordable = self._advance(rows, part, compute)
-                    count = max(1, min(affordable, CHUNK_BYTES // block_bytes))
+                    count = max(1, min(affordable, largest))
                     count = int(self.team.space.min(count))
                     self.progress.update(
                         kind.partition("_")[0], (part.stop - blocks.start) / len(blocks)

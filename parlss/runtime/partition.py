@@ -29,7 +29,9 @@ class Grid:
 
     def edges(self, blocks: range) -> Array:
         """The step at which each of these blocks starts, and the last one ends."""
-        return np.minimum(np.arange(blocks.start, blocks.stop + 1) * self.block, self.steps)
+        edges = np.arange(blocks.start * self.block, blocks.stop * self.block + 1, self.block)
+        edges[-1] = min(edges[-1], self.steps)
+        return edges
 
 
 def groups(team: Team, jobs: int) -> tuple[Team, range]:

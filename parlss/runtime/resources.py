@@ -25,7 +25,7 @@ def memory_per_rank(ranks_on_node: int) -> float:
     node = float(memory.available)
     for path in _control_group_limits():
         with contextlib.suppress(OSError, ValueError):  # absent, or "max"
-            if (most := float(path.read_text())) < memory.total:
+            if (most := float(path.read_bytes())) < memory.total:
                 node = min(node, most - _held(path))
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     if limit == resource.RLIM_INFINITY:

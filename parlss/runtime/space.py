@@ -25,7 +25,8 @@ class Space(Transport):
         return local if self.size == 1 else self.sum(local)
 
     def any(self, local: Any) -> bool:
-        return bool(np.any(local) if self.size == 1 else self.max(np.any(local)))
+        count = np.count_nonzero(local)
+        return bool(count if self.size == 1 else self.max(count))
 
     def rms(self, x: Array, axis: int | None = None) -> Any:
         """Collective. `axis` is the one along the state; with None, all count."""

@@ -75,6 +75,12 @@ class Columns:
     def _mixtures(self) -> Array:
         mixtures = np.zeros((self.varied.size, len(self.varied.shapes)))
         for i, at in enumerate(self.varied.slices.values()):
-            weights = np.random.default_rng(0).standard_normal(at.stop - at.start)
-            mixtures[at, i] = weights / np.linalg.norm(weights) * np.sign(weights[0])
+            mixtures[at, i] = _mixture(at.stop - at.start)
         return mixtures
+
+
+def _mixture(entries: int) -> Array:
+    if entries == 1:
+        return np.ones(1)
+    weights = np.random.default_rng(0).standard_normal(entries)
+    return weights / np.linalg.norm(weights) * np.sign(weights[0])

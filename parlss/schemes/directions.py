@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, clamped
 from parlss.model.dynamics import Dynamics
 from parlss.runtime.partition import Grid
 from parlss.runtime.team import Team
@@ -34,7 +34,7 @@ def choose_directions(
     count = min(m, wanted or 3)
     if count == m or (wanted and team.size == 1):
         return count, 0 if count == m else LONGEST_OVERLAP
-    length = int(np.clip(grid.blocks // 20, 6, 24))
+    length = clamped(grid.blocks // 20, 6, 24)
     frame = random_frame(dynamics.size, count, space=dynamics.space)
     first = 0
     leading = []
@@ -68,4 +68,4 @@ def choose_directions(
     if last < limit and not wanted and not dynamics.exact:  # a black box pays for each column
         count = min(count, int(np.argmax(rates < limit)) + 1 + count // 6)
     overlap = OVERLAP_DECAY / max(-rates[count - 1], 1e-9)
-    return count, int(np.clip(overlap, SHORTEST_OVERLAP, LONGEST_OVERLAP))
+    return count, clamped(overlap, SHORTEST_OVERLAP, LONGEST_OVERLAP)

@@ -33,7 +33,6 @@ from parlss.schemes.shared import (
 from parlss.trajectory.pilot import PilotResult
 from parlss.trajectory.tangents import scaled_tangents
 
-COLUMN_SECONDS = 2e-10  # about what a step of one tangent takes, for each unit of `Dynamics.cost`
 # In a large model, a quarter of the directions takes under a third of the time.
 FEWER, LEAST_COMPARED = 4, 8
 
@@ -54,7 +53,7 @@ class Shooting(Scheme):
     @classmethod
     def plan(cls, pilot: PilotResult, planning: Planning) -> PilotResult:
         dynamics = planning.dynamics
-        seconds = COLUMN_SECONDS * dynamics.cost * dynamics.size * planning.steps
+        seconds = dynamics.seconds(planning.steps, dynamics.size)
         most = dynamics.size // FEWER
         if not planning.request.is_open or seconds < NOTABLE_SECONDS or most < LEAST_COMPARED:
             return pilot
@@ -82,8 +81,12 @@ class Shooting(Scheme):
             return rows | {"at_start": -slopes[:, :, :m], "direct": slopes[:, :, m:]}, carry
 
         kind = self.name + self.given.columns.suffix
-        block_bytes = initial.shape[1] * self.segment.states[0].nbytes
-        rows, _ = loop.run(kind, self.segment.blocks, compute, np.zeros(0), block_bytes)
+        node = self.segment.states[0]
+        block_bytes = initial.shape[1] * node.nbytes
+        seconds = self.dynamics.seconds(self.segment.grid.block * node[0].size, initial.shape[1])
+        rows, _ = loop.run(
+            kind, self.segment.blocks, compute, np.zeros(0), block_bytes, block_seconds=seconds
+        )
         return shot_blocks(self.given, rows)
 
     def physical_v(self, v: Array, mixture: Array) -> Array:

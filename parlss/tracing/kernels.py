@@ -1,6 +1,6 @@
 """The time-stepping kernels of a traced model: the state, its tangents and its adjoint."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from parlss.native.builder import Builder
@@ -83,6 +83,11 @@ class _TangentWriter:
         stages = 1 if self._discrete else 3
         self._later = [state.k.scratch(rows.slots, lanes=lanes) for _ in range(stages)]
 
+    def begin(self, v: Buffer, initial: Buffer) -> None:
+        state = self._state
+        state.copy(v, initial)
+        state.copy(v.shifted(self._rows.slots * v.lanes), None, state.sizes.objectives)
+
     def step_state(self, index: Any) -> None:
         state = self._state
         state.step(index, self._coefficients)
@@ -120,20 +125,15 @@ class _TangentWriter:
             self._state.copy(v, x[1])
 
 
-def propagate(
-    k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int, by_block: bool = False
-) -> None:
-    """Carry the same tangents through each block, `lanes` columns at a time.
-
-    Or `by_block`: one column at a time, through `lanes` equally long blocks side by side.
-    """
+def propagate(k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int) -> None:
+    """Carry the same tangents through each block, `lanes` columns at a time."""
     m = sizes.state
     objectives = sizes.objectives
-    state = StepWriter(k, sizes, program, rows.small, lanes if by_block else 1)
+    state = StepWriter(k, sizes, program, rows.small)
     panels = k.integer()
     first_forced = k.integer()
-    initial = k.array(m, lanes=1 if by_block else lanes)
-    dp = k.array(sizes.parameters, lanes=initial.lanes)
+    initial = k.array(m, lanes=lanes)
+    dp = k.array(sizes.parameters, lanes=lanes)
     work = k.array(rows.slots + objectives, lanes=lanes)
     ends = k.array(m, panels, lanes=lanes)
     slopes = k.array(objectives, panels, lanes=lanes)
@@ -141,21 +141,73 @@ def propagate(
     for j in k.range(state.blocks):
         steps = state.begin(j)
         for panel in k.range(panels):
-            state.copy(work[panel], initial[panel])
-            state.copy(work[panel].shifted(rows.slots * lanes), None, objectives)
+            tangents.begin(work[panel], initial[panel])
         for i in k.range(steps):
             tangents.step_state(state.edges[j] + i)
             weights = state.quadrature(i, steps)
-            # A test in each row slows a small model by a quarter; a second loop doubles the code.
-            for panel in k.range(first_forced if by_block else 0):
-                tangents.step(work[panel], dp[panel], False, weights)
-            for panel in k.range(first_forced if by_block else 0, panels):
-                tangents.step(work[panel], dp[panel], by_block or panel >= first_forced, weights)
+            for panel in k.range(panels):
+                tangents.step(work[panel], dp[panel], panel >= first_forced, weights)
         for panel in k.range(panels):
             for i in state.each():
                 ends[j, i, panel] = work[panel, i]
             for i in state.each(objectives):
                 slopes[j, i, panel] = work[panel, rows.slots + i] * (1.0 / k.value(steps))
+
+
+def propagate_in_lanes(k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int) -> None:
+    """`propagate` a column at a time, with a block in each lane. All are as long as the first.
+
+    The starts and the results have a last axis of `width` trajectories. Those of one block are
+    neighbours in a vector, and so share its times.
+    """
+    m = sizes.state
+    state = StepWriter(k, sizes, program, rows.small, lanes)
+    state.p = state.p.viewed()
+    width = k.integer()
+    columns = k.integer()
+    first_forced = k.integer()
+    initial = k.array(m)
+    dp = k.array(sizes.parameters)
+    work = k.array(rows.slots + sizes.objectives, lanes=lanes)
+    ends = k.array(m, columns, width)
+    slopes = k.array(sizes.objectives, columns, width)
+    starts = state.starts.viewed(m, width)
+    state.starts = k.scratch(1, m, lanes=lanes)
+    tangents = _TangentWriter(state, rows, lanes)
+    count = state.blocks * width
+
+    def each_lane(vector: Any) -> Iterator[tuple[Any, Any, Any]]:
+        """With its block and its trajectory. Idle lanes repeat the last."""
+        for lane in k.range(lanes):
+            index = vector * lanes + lane
+            index = k.select(index < count, index, count - 1)
+            block = index // width
+            yield lane, block, index - block * width
+
+    for vector in k.range((count + lanes - 1) // lanes):
+        for lane, j, trajectory in each_lane(vector):
+            for i in state.each():
+                state.starts.viewed(lanes)[i, lane] = starts[j, i, trajectory]
+        steps = state.begin(0)
+        for column in k.range(columns):
+            tangents.begin(work[column], initial[column])
+        first = state.edges[vector * lanes // width]
+        for i in k.range(steps):
+            tangents.step_state(first + i)
+            weights = state.quadrature(i, steps)
+            # A test in each row slows a small model by a quarter; a second loop doubles the code.
+            for column in k.range(first_forced):
+                tangents.step(work[column], dp[column], False, weights)
+            for column in k.range(first_forced, columns):
+                tangents.step(work[column], dp[column], True, weights)
+        for lane, j, trajectory in each_lane(vector):
+            for column in k.range(columns):
+                numbers = work[column].viewed(lanes)
+                for i in state.each():
+                    ends[j, i, column, trajectory] = numbers[i, lane]
+                for i in state.each(sizes.objectives):
+                    mean = numbers[rows.slots + i, lane] * (1.0 / k.value(steps))
+                    slopes[j, i, column, trajectory] = mean
 
 
 def pull_back(k: Builder, sizes: Sizes, program: Program, rows: Rows) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, all_finite
 from parlss.errors import ComputationError
 from parlss.model.dynamics import Dynamics
 
@@ -14,7 +14,7 @@ PERTURBATION = 0.01
 def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
     """`Dynamics.orbit`, or an error that says where it stopped being finite."""
     ends, means = dynamics.orbit(u, edges)
-    if np.isfinite(ends).all() and np.isfinite(means).all():
+    if all_finite(ends) and all_finite(means):
         return ends, means
     if u.ndim > 1:
         raise ComputationError("a trajectory of the bundle left the finite range")
@@ -26,14 +26,14 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
     while last - first > 1:
         middle = (first + last) // 2
         state, mean = dynamics.orbit(u, np.array([first, middle]))
-        if np.isfinite(state).all() and np.isfinite(mean).all():
+        if all_finite(state) and all_finite(mean):
             u = state[0]
             first = middle
         else:
             last = middle
             end = state[0]
     when = f"at t = {dynamics.start + last * dynamics.dt:g}"
-    if np.isfinite(end).all() and abs(u).max() < 1e30:
+    if all_finite(end) and abs(u).max() < 1e30:
         raise ComputationError(
             f"an objective is not finite {when}; look for a logarithm, root or division in it "
             "that leaves its domain"

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays
+from parlss.arrays import Array, Arrays, clamped
 from parlss.findings import Finding, findings_of
 from parlss.model.dynamics import Dynamics
 from parlss.runtime.loop import ChunkedLoop
@@ -104,13 +104,15 @@ def spin_up(dynamics: Dynamics, u: Array, steps: int, loop: ChunkedLoop) -> list
         return {}, np.concatenate([ends[-1], sizes])
 
     carry = np.concatenate([u, abs(u), np.zeros((dynamics.objectives, *u.shape[1:]))])
-    return np.split(loop.run("spin-up", range(grid.blocks), advance, carry)[1], [m, 2 * m])
+    seconds = dynamics.seconds(grid.block * u[0].size)
+    _, carry = loop.run("spin-up", range(grid.blocks), advance, carry, block_seconds=seconds)
+    return [carry[:m], carry[m : 2 * m], carry[2 * m :]]
 
 
 def surveyed_steps(dynamics: Dynamics, timing: Timing) -> int:
     # The fewest steps that show a few dozen turns of the motion, by what a step costs.
     least = 512 if not dynamics.exact else 4096 if dynamics.size <= 16 else 2048
-    return int(np.clip(timing.steps // SURVEYED_PARTS, least, MOST_SURVEYED))
+    return clamped(timing.steps // SURVEYED_PARTS, least, MOST_SURVEYED)
 
 
 def survey(
@@ -129,7 +131,7 @@ def survey(
     while True:
         sample = _sample(dynamics, u, reach, np.arange(count + 1) * spacing, source)
         moves = np.isfinite(sample.motion_steps)
-        wanted = int(np.clip(SPACING * sample.motion_steps, 1, longest)) if moves else spacing
+        wanted = clamped(SPACING * sample.motion_steps, 1, longest) if moves else spacing
         if spacing / 4 < wanted < spacing * 2:
             return sample
         longest = longest if wanted > spacing else wanted
@@ -142,7 +144,7 @@ def _sparing_survey(dynamics: Dynamics, u: Array, reach: Array, timing: Timing) 
     longest = max(timing.steps // 4, 2 * surveyed_steps(dynamics, timing)) // count
     motion = _sample(dynamics, u, reach, np.arange(9) * min(longest, 32), None).motion_steps
     while True:
-        spacing = int(np.clip(PER_PART * SPACING * motion, 1, longest if motion < np.inf else 16))
+        spacing = clamped(PER_PART * SPACING * motion, 1, longest if motion < np.inf else 16)
         sample = _sample(dynamics, u, reach, np.arange(count + 1) * spacing, None)
         if not 3 * motion < sample.motion_steps < np.inf or spacing == longest:
             return replace(sample, per_part=1)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, all_finite
 from parlss.errors import ComputationError
 from parlss.model.dynamics import Dynamics
 
@@ -16,6 +16,7 @@ SETTLING = 4.0  # falls steadily by this factor belongs to a transient,
 SETTLED = 1e3  # as does one that has fallen by this much in the second half;
 WAKING = 100.0  # one that rises steadily by this factor is just being reached by the motion.
 MOST_PARAMETERS = 16  # each costs a block's simulation
+ACTS = 0.1  # of a parameter's hardest push: it acts on the variables that get this much
 IMBALANCE = 50.0  # how far one block may push a variable, in its scale, per unit of the others
 
 
@@ -32,9 +33,10 @@ def variable_scales(states: Array, reach: Array) -> tuple[Array, Array]:
     waking = np.zeros(len(size), dtype=bool)
     if len(states) >= 16:
         parts = states[len(states) % 4 :].reshape(4, -1, len(size)).std(axis=1)
-        falling = (np.diff(parts, axis=0) < 0).all(axis=0) & (parts[3] < parts[0] / SETTLING)
+        changes = parts[1:] - parts[:-1]
+        falling = (changes < 0).all(axis=0) & (parts[3] < parts[0] / SETTLING)
         moving &= ~falling & (parts[2:].max(axis=0) > spread / SETTLED)
-        waking = (np.diff(parts, axis=0) >= 0).all(axis=0) & (parts[3] > WAKING * parts[0])
+        waking = (changes >= 0).all(axis=0) & (parts[3] > WAKING * parts[0])
     scale = np.where(moving, np.maximum(spread, SMALLEST * size), np.maximum(size, reach))
     known = (scale > NOTHING) & ~waking
     least = scale[known].min() if known.any() else scale.max() if scale.max() > NOTHING else 1.0
@@ -47,28 +49,14 @@ def balanced(dynamics: Dynamics, u: Array, steps: int, parameters: Sequence[slic
     Such are the quiet parts of a large domain. On their own tiny scales they would swamp the
     norm, as soon as a parameter or a livelier neighbour reached them.
     """
-    scale = dynamics.scale
     edges = np.array([0, steps])
     space = dynamics.space
     rng = space.generator(0)
     dp = np.zeros((len(dynamics.parameters), 0))
     known = dynamics.advance(u[None], edges)
-    # Every parameter counts, varied or not, so that an answer does not depend on the others asked.
-    for at in parameters[:MOST_PARAMETERS]:
-        p = dynamics.parameters.copy()
-        p[at] += 1e-5 * (abs(p[at]).max() or 1.0)
-        try:
-            b = abs(dynamics.replace(parameters=p).advance(u[None], edges)[0] - known[0])[0]
-        except ComputationError:  # a count or a switch, perhaps; if it is varied, that will tell
-            continue
-        if np.isfinite(b).all() and (b > 1e-12 * abs(known[0][0])).any():
-            # The parameter's own scale is read off the liveliest variable that it acts on.
-            i = np.argmax(scale * (b >= 0.1 * b.max()))
-            needed = b * scale[i] / b[i]
-            if (needed > IMBALANCE**2 * scale).any():
-                scale = np.maximum(scale, needed / 4)
+    scale = _against_parameters(dynamics, u, edges, known[0][0], parameters)
     for _ in range(16):
-        v = scale[:, None] * rng.choice([-1.0, 1.0], (len(u), 2))
+        v = scale[:, None] * (2.0 * rng.integers(2, size=(len(u), 2)) - 1)
         pushed = dynamics.replace(scale=scale).propagate(u[None], edges, v, dp, known)[0]
         needed = np.nan_to_num(abs(pushed[0]).max(axis=1), posinf=0.0) / IMBALANCE
         if not space.any(needed >= 2 * scale):
@@ -78,4 +66,27 @@ def balanced(dynamics: Dynamics, u: Array, steps: int, parameters: Sequence[slic
             scale <= IMBALANCE * dynamics.scale
         ):  # a burst of growth, and no imbalance
             return dynamics.scale
+    return scale
+
+
+def _against_parameters(
+    dynamics: Dynamics, u: Array, edges: Array, end: Array, parameters: Sequence[slice]
+) -> Array:
+    """Every parameter counts, varied or not, so that no answer depends on the others asked."""
+    scale = dynamics.scale
+    if not dynamics.space.any(scale.max() > ACTS * IMBALANCE**2 * scale.min()):
+        return scale  # no push could count as an imbalance
+    for at in parameters[:MOST_PARAMETERS]:
+        p = dynamics.parameters.copy()
+        p[at] += 1e-5 * (abs(p[at]).max() or 1.0)
+        try:
+            b = abs(dynamics.replace(parameters=p).advance(u[None], edges)[0][0] - end)
+        except ComputationError:  # a count or a switch, perhaps; if it is varied, that will tell
+            continue
+        if all_finite(b) and (b > 1e-12 * abs(end)).any():
+            # The parameter's own scale is read off the liveliest variable that it acts on.
+            i = np.argmax(scale * (b >= ACTS * b.max()))
+            needed = b * scale[i] / b[i]
+            if (needed > IMBALANCE**2 * scale).any():
+                scale = np.maximum(scale, needed / 4)
     return scale

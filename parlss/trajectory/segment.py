@@ -61,7 +61,10 @@ def integrate_segment(
         lead = start[None] if team.is_first else team.receive(team.rank - 1).reshape(-1, m)
         if not len(lead):
             raise Alarmed
-        own = loop.run("trajectory", blocks, advance, lead[-1], start.nbytes)[0]
+        seconds = dynamics.seconds(grid.block * start[0].size)
+        own, _ = loop.run(
+            "trajectory", blocks, advance, lead[-1], start.nbytes, block_seconds=seconds
+        )
         states = np.vstack([lead, own["ends"]])
         handed = states[-1 - overlap :]
     finally:

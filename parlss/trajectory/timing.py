@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, clamped
 from parlss.errors import ComputationError, InputError
 from parlss.model.dynamics import Dynamics
 from parlss.trajectory import stepsize
@@ -50,7 +50,7 @@ def choose_timing(request: TimingRequest, dynamics: Dynamics, u0: Array) -> Timi
     steps = length * STEPS[dynamics.exact]
     if request.time:
         steps = _steps("--time", request.time, dt, 2)
-    spinup = int(np.clip(steps // 10, LEAST_SPINUP[dynamics.exact], length * LONGEST_SPINUP))
+    spinup = clamped(steps // 10, LEAST_SPINUP[dynamics.exact], length * LONGEST_SPINUP)
     if request.spinup is not None:
         spinup = _steps("--spinup", request.spinup, dt, 0)
     return Timing(dt, steps, spinup, spinup * dt, chosen)

@@ -6,7 +6,7 @@ Schur complement is singular. There the variable is measured by its distance fro
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import Array, clamped
 from parlss.model.dynamics import Dynamics
 
 SAMPLES = 1024
@@ -27,7 +27,7 @@ HEADROOM, HEADROOM_IN_CHAOS = 1e4, 30.0
 def walk(dynamics: Dynamics, u: Array, steps: int) -> tuple[Array, Array]:
     """States close enough together to show a wall, and their steps."""
     affordable = SAMPLED_NUMBERS // dynamics.size if dynamics.exact else 0
-    count = min(steps, int(np.clip(affordable, SAMPLES // 8, SAMPLES)))
+    count = min(steps, clamped(affordable, SAMPLES // 8, SAMPLES))
     edges = np.arange(count + 1) * (steps // count)
     return np.vstack([u, dynamics.orbit(u, edges)[0]]), edges
 
@@ -35,15 +35,16 @@ def walk(dynamics: Dynamics, u: Array, steps: int) -> tuple[Array, Array]:
 def find_walls(dynamics: Dynamics, states: Array, edges: Array) -> Array:
     """(2, state): the wall below and above each variable, or NaN; empty if there is none."""
     walls = np.full((2, dynamics.size), np.nan)
-    span = np.ptp(states, axis=0)
+    series = np.ascontiguousarray(states.T)  # short rows reduce slowly
+    span = np.ptp(series, axis=1)
     is_lively = span > DIED_OUT * dynamics.scale
     for side, sign in enumerate((1.0, -1.0)):
-        heights = sign * states
-        least = heights.min(axis=0)
+        heights = sign * series
+        least = heights.min(axis=1)
         is_near_zero = (least > 0) & (least < NEAR_ZERO * span)
-        hugs = (heights - least < HUGGING * span).mean(axis=0) > 1 / 20
+        hugs = (heights - least[:, None] < HUGGING * span[:, None]).sum(axis=1) > len(states) / 20
         for i in np.flatnonzero((is_near_zero | hugs) & is_lively)[:MOST_TRIED]:
-            depth = np.quantile(heights[:, i] - least[i], 0.01)
+            depth = np.quantile(heights[i] - least[i], 0.01)
             wall = 0.0 if is_near_zero[i] else sign * (least[i] - depth)
             if _amplifies(dynamics, states, edges, i, wall):
                 walls[side, i] = wall
