@@ -22,7 +22,7 @@ def interrupt_often(monkeypatch):
     """Deliver SIGUSR1 to this process after every seventh piece of work that it would save."""
     fill, count = ChunkedLoop.run, itertools.count(1)
 
-    def counted(loop, kind, blocks, compute, carry, size=8, save=True):
+    def counted(loop, kind, blocks, compute, carry, size=8, save=True, block_seconds=None):
         def interrupted(part, carry):
             if save and next(count) % 7 == 0:
                 os.kill(os.getpid(), signal.SIGUSR1)

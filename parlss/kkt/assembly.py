@@ -1,4 +1,7 @@
-"""This rank's rows of K in compressed sparse row form, ready for PETSc to use in place."""
+"""This rank's rows of K in compressed sparse row form, ready for PETSc to use in place.
+
+K is symmetric, so it may be stored as a half H, with K = H + Hᵀ. H has C but not Cᵀ.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -69,7 +72,7 @@ class _RowWriter:
 
 
 @kernel
-def _fill(k: Builder, shape: Shape, has_slack: bool, index: Any) -> None:
+def _fill(k: Builder, shape: Shape, has_slack: bool, is_half: bool, index: Any) -> None:
     m = shape.m
     n = k.integer()
     F, G = (k.array(int(shape.mask.sum()), shape.lanes) for _ in range(2))
@@ -77,6 +80,7 @@ def _fill(k: Builder, shape: Shape, has_slack: bool, index: Any) -> None:
     nodes = k.integer()
     gammas = k.array(*((m, m) if has_slack else ()))
     rows = _RowWriter(k, shape, index)
+    diagonal = 0.5 if is_half else 1.0
     first_eta = n * m
     first_v = n * (m + 1)
     for j in k.range(n):
@@ -84,9 +88,9 @@ def _fill(k: Builder, shape: Shape, has_slack: bool, index: Any) -> None:
             for lane in rows.lanes(j * m + r):
                 if has_slack:
                     for c in k.range(m):
-                        rows.put(j * m + c, -gammas[j, r, c])
+                        rows.put(j * m + c, -diagonal * gammas[j, r, c])
                 else:
-                    rows.put(j * m + r, -gammas[lane])
+                    rows.put(j * m + r, -diagonal * gammas[lane])
                 rows.put(first_eta + j, -d[j, r, lane])
                 rows.put_block(F[j], r, first_v + j * m, False)
                 with k.when(j + 1 < nodes):
@@ -95,39 +99,42 @@ def _fill(k: Builder, shape: Shape, has_slack: bool, index: Any) -> None:
                     )
     for j in k.range(n):
         for lane in rows.lanes(first_eta + j):
-            for r in k.range(m):
+            for r in k.range(0 if is_half else m):
                 rows.put(j * m + r, -d[j, r, lane])
-            rows.put(first_eta + j, 1.0)
+            rows.put(first_eta + j, diagonal)
     for j in k.range(nodes):
         for r in k.range(m):
             for _ in rows.lanes(first_v + j * m + r):
-                with k.when(j > 0):
-                    rows.put_block(None if shape.identity else G[j - 1], r, (j - 1) * m, True)
-                with k.when(j < n):
-                    rows.put_block(F[j], r, j * m, True)
-                rows.put(first_v + j * m + r, 1.0)
+                if not is_half:
+                    with k.when(j > 0):
+                        rows.put_block(None if shape.identity else G[j - 1], r, (j - 1) * m, True)
+                    with k.when(j < n):
+                        rows.put_block(F[j], r, j * m, True)
+                rows.put(first_v + j * m + r, diagonal)
     k.leave(rows.filled[0])
 
 
-def assemble(kkt: KKT, index: Any) -> Rows:
-    """Collective. K at its current γ, with indices of the given type."""
+def assemble(kkt: KKT, index: Any, is_half: bool) -> Rows:
+    """Collective. K or H at the current γ, with indices of the given type."""
     team = kkt.team
     n = kkt.count
     m = kkt.m
     shape = kkt.shape
     entries = int(shape.mask.sum())
     with team.together():
-        room = kkt.size + 2 * n * shape.lanes * (m + entries + (m if shape.identity else entries))
+        in_constraints = n * shape.lanes * (m + entries + (m if shape.identity else entries))
+        room = kkt.size + in_constraints * (1 if is_half else 2)
         slack = kkt.blocks.slack
         gammas = kkt.gammas if slack is None else slack
         room += gammas.size
         own = np.empty(kkt.size + 1, index), np.empty(room, index), np.empty(room)
-        used = _fill(shape, slack is not None, index)(*kkt.arrays, n + team.is_last, gammas, *own)
-    shared = _shared(kkt, index) if team.size > 1 else None
+        fill = _fill(shape, slack is not None, is_half, index)
+        used = fill(*kkt.arrays, n + team.is_last, gammas, *own)
+    shared = _shared(kkt, index, is_half) if team.size > 1 else None
     return Rows((own[0], own[1][:used], own[2][:used]), shared)
 
 
-def _shared(kkt: KKT, index: Any) -> Csr:
+def _shared(kkt: KKT, index: Any, is_half: bool) -> Csr:
     team = kkt.team
     n = kkt.count
     m = kkt.m
@@ -141,7 +148,7 @@ def _shared(kkt: KKT, index: Any) -> Csr:
     links = []
     if not team.is_last:
         links.append((last, (n - 1) * m, offset + kkt.size + counts[team.rank + 1] * (m + 1)))
-    if not team.is_first:
+    if not team.is_first and not is_half:
         last_w = offset - counts[team.rank - 1] * (m + 1) - m
         links.append((before.T, n * (m + 1), last_w))
     lengths = np.zeros(kkt.size + 1, index)

@@ -36,12 +36,11 @@ class Elimination(ABC):
         self.start = D[0].copy()
         self.coupling = E[0].copy()
 
-    def _factor(self, D: Array, E: Array, is_middle: bool) -> None:
-        m = D.shape[1]
-        self.failed = bool(tridiagonal.factor(m, math.prod(D.shape[3:]))(len(E), D, E))
+    def _finish(self, D: Array, E: Array, is_middle: bool) -> None:
+        """From the factors."""
         self.end = D[-1].copy()
         if is_middle and not self.failed:
-            tridiagonal.fill_in(m)(len(E), D, E, self.start, self.coupling)
+            tridiagonal.fill_in(D.shape[1])(len(E), D, E, self.start, self.coupling)
 
 
 class InPlace(Elimination):
@@ -52,7 +51,8 @@ class InPlace(Elimination):
             self._begin_middle(D, E)
         self._factors = D[is_middle:], E[is_middle:]
         self._sizes = D.shape[1], math.prod(D.shape[3:])
-        self._factor(*self._factors, is_middle)
+        self.failed = bool(tridiagonal.factor(*self._sizes)(len(E) - is_middle, *self._factors))
+        self._finish(*self._factors, is_middle)
 
     def forward(self, x: Array) -> None:
         tridiagonal.forward(*self._sizes)(len(x) - 1, *self._factors, x)
@@ -80,8 +80,7 @@ class Lean(Elimination):
         self._sizes = m, pattern.tobytes()
         self._store = triangles, links = store
         self.end = np.zeros((m, m))
-        upper = np.flatnonzero(packed_entries(m))
-        entries = np.flatnonzero(pattern)
+        factor = tridiagonal.lean_factor(*self._sizes)
         done = 0
         for count, (D, E) in enumerate(pieces):
             D[0] += self.end
@@ -89,13 +88,11 @@ class Lean(Elimination):
                 self._begin_middle(D, E)
                 D = D[1:]
                 E = E[1:]
-            rows = slice(done, done + len(E))
-            E.reshape(-1, m * m).take(entries, axis=1, out=links[rows], mode="clip")
-            self._factor(D, E, is_middle)
+            self.failed = bool(factor(len(E), D, E, triangles[done:], links[done:]))
+            self._finish(D, E, is_middle)
             if self.failed:
                 return
-            D[:-1].reshape(-1, m * m).take(upper, axis=1, out=triangles[rows], mode="clip")
-            done = rows.stop
+            done += len(E)
 
     @staticmethod
     def store(count: int, pattern: Array) -> tuple[Array, Array]:

@@ -120,6 +120,17 @@ def _is_name(word: str) -> bool:
     return word.startswith("-") and word[1:2].isalpha()
 
 
+class _Halves:
+    """K = H + Hᵀ, which saves nearly half of the assembly and its memory."""
+
+    def __init__(self, half: Any) -> None:
+        self._half = half
+
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        self._half.mult(x, y)
+        self._half.multTransposeAdd(x, y, y)
+
+
 class _Preconditioner:
     def __init__(self, kkt: KKT) -> None:
         self._kkt = kkt
@@ -136,24 +147,16 @@ class Krylov:
 
         self._petsc = PETSc
         self._kkt = kkt
-        comm = kkt.team.comm or PETSc.COMM_SELF
+        self._comm = kkt.team.comm or PETSc.COMM_SELF
+        self._sizes = kkt.size, int(kkt.team.sum(kkt.size))
+        self.is_default = not any(name.startswith(PREFIX) for name in PETSc.Options().getAll())
         with PETSc.Log.Event("ParlssAssemble"):
-            # PETSc uses these arrays without copying, so they live as long as the matrix.
-            self._rows = rows = assemble(kkt, PETSc.IntType)
-            total = int(kkt.team.sum(kkt.size))
-            csr = rows.own if rows.shared is None else (rows.own, rows.shared)
-            size = (kkt.size, total)
-            # No two rows have the same columns, and looking for some would take half the time.
-            with _in_force(PETSc.Options(), {"mat_no_inode": None}):
-                self.matrix = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=comm)
-        self.matrix.setOptionsPrefix(PREFIX)
-        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._ksp = ksp = PETSc.KSP().create(comm)
+            self._matrices = self._assemble()
+        self._ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(PREFIX)
-        ksp.setOperators(self.matrix)
+        ksp.setOperators(self._matrices[0])
         ksp.setType("minres")
         ksp.setTolerances(rtol=1e-11, atol=0.0)
-        self.is_default = not any(name.startswith(PREFIX) for name in PETSc.Options().getAll())
         if f"{PREFIX}pc_type" not in PETSc.Options():
             # Two iterations are exact but for rounding. If that is not enough, starting again
             # from the true residual gains more than going on does.
@@ -169,12 +172,28 @@ class Krylov:
             raise
         self.method = ksp.getType()
 
+    def _assemble(self) -> list[Any]:
+        """K, and any Mat behind it. A user's options may need all of K's entries."""
+        PETSc = self._petsc
+        sizes = self._sizes, self._sizes
+        # PETSc uses these arrays without copying, so they live as long as the matrix.
+        self._rows = rows = assemble(self._kkt, PETSc.IntType, is_half=self.is_default)
+        csr = rows.own if rows.shared is None else (rows.own, rows.shared)
+        # No two rows have the same columns, and looking for some would take half the time.
+        with _in_force(PETSc.Options(), {"mat_no_inode": None}):
+            matrices = [PETSc.Mat().createAIJWithArrays(sizes, csr, comm=self._comm)]
+        if self.is_default:
+            matrices.insert(0, PETSc.Mat().createPython(sizes, _Halves(matrices[0]), self._comm))
+            matrices[0].setUp()
+        matrices[0].setOptionsPrefix(PREFIX)
+        matrices[0].setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return matrices
+
     def solve(self, right: Array) -> Array:
         """It also sets `iterations`, and PETSc's `reason` if it gave up."""
         x = np.empty_like(right)
-        sizes = self.matrix.sizes[0]
         views = [
-            self._petsc.Vec().createWithArray(array, sizes, comm=self.matrix.comm)
+            self._petsc.Vec().createWithArray(array, self._sizes, comm=self._comm)
             for array in (right, x)
         ]
         try:
@@ -192,7 +211,8 @@ class Krylov:
 
     def close(self) -> None:
         self._ksp.destroy()
-        self.matrix.destroy()
+        for matrix in self._matrices:
+            matrix.destroy()
 
     @contextlib.contextmanager
     def _reported(self, kind: type[Exception]) -> Iterator[None]:

@@ -19,7 +19,7 @@ from parlss.kkt.schur import Chain, NotDefinite, is_middle, is_reversed
 from parlss.kkt.vectors import Parts, Vectors
 from parlss.runtime.team import Team
 
-CACHED_NUMBERS = 2**15  # in each of D and E
+CACHED_NUMBERS = 2**16  # in each of D and E
 Solve = Callable[[Array], Array]
 
 
@@ -170,7 +170,7 @@ class KKT(Vectors):
         """`invert`, for a right-hand side that has only these constraint rows."""
         w = self.solve_chain(self._nodes(b, -1.0))[1:]
         eta = np.zeros(w[:, 0].shape)
-        v = np.zeros((self.count + 1, *self.node))
+        v = np.full((self.count + 1, *self.node), 0.0)  # `zeros` gets no huge pages
         self._product(True, -1.0, w, eta, v)
         if self.team.size > 1:
             self.hand_on(v)

@@ -93,6 +93,23 @@ def _declare_lean(
 
 
 @kernel
+def lean_factor(k: Builder, m: int, pattern: bytes) -> None:
+    """`factor`, which also stores each U's triangle, and the entries that E had."""
+    mask = np.frombuffer(pattern, dtype=bool).reshape(m, m)
+    count = k.integer()
+    D = k.array(m, m)
+    E = k.array(m, m)
+    triangles = k.array(int(cholesky.packed_entries(m).sum()))
+    links = k.array(int(mask.sum()))
+    places = k.table(np.flatnonzero(mask))
+    for j in k.range(count):
+        for i in k.range(links.inner[0]):
+            links[j, i] = E[j].viewed()[places[i]]
+        cholesky.eliminate(k, m, D[j], E[j], D[j + 1], j + 1, mask)
+        cholesky.pack(k, m, D[j], triangles[j])
+
+
+@kernel
 def lean_forward(k: Builder, m: int, pattern: bytes) -> None:
     """With no C:  x_j = (U_jᵀ U_j)⁻¹ x_j,  then  x_{j+1} −= E_jᵀ x_j."""
     sparse, count, U, E, x = _declare_lean(k, m, pattern)

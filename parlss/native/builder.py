@@ -130,6 +130,9 @@ class Builder:
         yes, no = self.align(yes, no)
         return self.assign(yes.type, f"select {condition}, {yes}, {no}")
 
+    def maximum(self, a: Any, b: Any) -> Value:
+        return self.select(self.value(a) > b, a, b)
+
     def either(self, condition: Value, yes: Buffer, no: Buffer) -> Buffer:
         chosen = self.assign("ptr", f"select {condition}, ptr {yes.pointer}, ptr {no.pointer}")
         return replace(yes, pointer=chosen.name)

@@ -23,9 +23,15 @@ Rows: TypeAlias = "Buffer | Packed"
 
 
 def eliminate(
-    k: Builder, m: int, D: Buffer, E: Buffer, following: Buffer | None, status: Any
+    k: Builder,
+    m: int,
+    D: Buffer,
+    E: Buffer,
+    following: Buffer | None,
+    status: Any,
+    pattern: Array | None = None,
 ) -> None:
-    """The kernel returns `status` if D is not positive definite."""
+    """The kernel returns `status` if D is not positive definite. `pattern` is of E's entries."""
     if m > LARGEST_TILED:
         info = k.scratch(1, dtype=np.int32)
         lapack(k, "dpotrf", "L", m, D, m, info)
@@ -35,26 +41,43 @@ def eliminate(
         if following is not None:
             lapack(k, "dsyrk", "L", "N", m, m, -1.0, E, m, 1.0, following, m)
         return
+    skyline = _Skyline(k, pattern)
     for top, height in _spans(k, 0, m, ROWS):
-        corner = _reduced(k, D, D, D, top, top, height, top, height)
+        corner = _reduced(k, D, D, D, (0, top), top, height, top, height)
         above, inverse = _factor_corner(k, corner, height, status)
         # The next D is `following`, which is in use already, so look two ahead for it.
         for block, first, ahead in ((D, top, 2), (E, 0, 1)):
             for left, width in _spans(k, first, m, LANES):
-                tile = _reduced(k, block, D, block, top, top, height, left, width)
-                rows: list[Value] = []
-                for a in range(height):
-                    rest = tile[a] - sum(above[r, a] * rows[r] for r in range(a)) if a else tile[a]
-                    rows.append(rest * inverse[a])
-                    _row(block[top + a], left, width)[0] = rows[a]
-                    _look_ahead(k, m, _row(block[top + a], left, width), ahead)
+                zeros = skyline.zeros(left, LANES) if block is E else 0
+                with k.when(top + height > zeros):
+                    tile = _reduced(k, block, D, block, (zeros, top), top, height, left, width)
+                    _divide_tile(tile, above, inverse)
+                    for a in range(height):
+                        _row(block[top + a], left, width)[0] = tile[a]
+                        _look_ahead(k, m, _row(block[top + a], left, width), ahead)
     if following is None:
         return
     for top, height in _spans(k, 0, m, ROWS):
         for left, width in _spans(k, top, m, LANES):
-            tile = _reduced(k, following, E, E, m, top, height, left, width)
+            zeros = k.maximum(skyline.zeros(top, ROWS), skyline.zeros(left, LANES))
+            tile = _reduced(k, following, E, E, (zeros, m), top, height, left, width)
             for a in range(height):
                 _row(following[top + a], left, width)[0] = tile[a]
+
+
+class _Skyline:
+    """The zeros at the top of E's columns stay zeros in C, and a stencil has many."""
+
+    def __init__(self, k: Builder, pattern: Array | None) -> None:
+        self._k = k
+        self._firsts = None if pattern is None else pattern.argmax(axis=0)
+
+    def zeros(self, left: Any, width: int) -> Any:
+        """How many rows are zero in all of the tile that starts in this column."""
+        if self._firsts is None:
+            return 0
+        by_tile = np.minimum.reduceat(self._firsts, np.arange(0, len(self._firsts), width))
+        return self._k.table(by_tile)[left // width]
 
 
 def substitute(k: Builder, m: int, U: Rows, C: Buffer | None, x: Buffer, following: Buffer) -> None:
@@ -116,6 +139,13 @@ class Packed:
         return self._entries.shifted(self._offsets[r])
 
 
+def pack(k: Builder, m: int, U: Buffer, entries: Buffer) -> None:
+    rows = Packed(k, m, entries)
+    for r in k.range(m):
+        for left, width in _spans(k, r, m, LANES):
+            _row(rows[r], left, width)[0] = _row(U[r], left, width)[0]
+
+
 def solve_packed(k: Builder, m: int, U: Buffer, x: Buffer, ahead: int) -> None:
     """x = (Uᵀ U)⁻¹ x. It fetches the U that is so many `ahead`."""
     fetch(k, U, int(packed_entries(m).sum()), ahead)
@@ -154,21 +184,29 @@ def _reduced(
     A: Buffer,
     X: Buffer,
     Y: Buffer,
-    depth: Any,
+    rows: tuple[Any, Any],
     top: Any,
     height: int,
     left: Any,
     width: int,
 ) -> Buffer:
-    """A tile of A − Xᵀ Y, over the first `depth` rows of X and Y."""
+    """A tile of A − Xᵀ Y, over this range of the rows of X and Y."""
     tile = k.scratch(height, lanes=width)
     for a in range(height):
         tile[a] = _row(A[top + a], left, width)[0]
-    for r in k.range(depth):
+    for r in k.range(*rows):
         y = _row(Y[r], left, width)[0]
         for a in range(height):
             tile[a] -= X[r, top + a] * y
     return tile
+
+
+def _divide_tile(tile: Buffer, above: dict[tuple[int, int], Value], inverse: list[Value]) -> None:
+    """By the transpose of a corner's factor."""
+    for a, reciprocal in enumerate(inverse):
+        for r in range(a):
+            tile[a] -= above[r, a] * tile[r]
+        tile[a] *= reciprocal
 
 
 def _factor_corner(

@@ -18,7 +18,8 @@ from parlss.pipeline.setup import RunSetup
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.team import Team
 
-WIDTHS = (16, 8, 4)
+WIDTHS = (32, 16, 8, 4)
+FIXED_LANES = 2  # what a bundle costs besides its lanes, as measured on 100,000 steps
 FEWEST = 3  # trajectories; the other lanes repeat them
 LARGEST_BYTES = 2**29
 LONGEST_SECONDS = 10.0  # as nothing of a bundle is saved until it is done
@@ -65,8 +66,8 @@ class Bundler:
         needed = setup.demand(plan, 1).bytes_under(setup.scheme)
         room = min(LARGEST_BYTES, setup.free_bytes) / needed
         seconds = dynamics.seconds(steps, dynamics.size)
-        most = min(room, LONGEST_SECONDS / seconds, 2 * count - 1)
-        return next((width for width in WIDTHS if width <= most), 0)
+        fitting = [width for width in WIDTHS if width <= min(room, LONGEST_SECONDS / seconds)]
+        return min(fitting, key=lambda width: -(-count // width) * (width + FIXED_LANES), default=0)
 
     def _solve(self, indices: list[int]) -> list[TrajectoryEstimate | None]:
         setup = self._setup

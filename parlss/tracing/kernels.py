@@ -154,6 +154,15 @@ def propagate(k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int
                 slopes[j, i, panel] = work[panel, rows.slots + i] * (1.0 / k.value(steps))
 
 
+def _each_lane(k: Builder, vector: Any, lanes: int, count: Any, width: Any) -> Iterator[Any]:
+    """With its block and its trajectory. Lanes beyond the `count` of such pairs repeat the last."""
+    for lane in k.range(lanes):
+        index = vector * lanes + lane
+        index = k.select(index < count, index, count - 1)
+        block = index // width
+        yield lane, block, index - block * width
+
+
 def propagate_in_lanes(k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int) -> None:
     """`propagate` a column at a time, with a block in each lane. All are as long as the first.
 
@@ -175,17 +184,8 @@ def propagate_in_lanes(k: Builder, sizes: Sizes, program: Program, rows: Rows, l
     state.starts = k.scratch(1, m, lanes=lanes)
     tangents = _TangentWriter(state, rows, lanes)
     count = state.blocks * width
-
-    def each_lane(vector: Any) -> Iterator[tuple[Any, Any, Any]]:
-        """With its block and its trajectory. Idle lanes repeat the last."""
-        for lane in k.range(lanes):
-            index = vector * lanes + lane
-            index = k.select(index < count, index, count - 1)
-            block = index // width
-            yield lane, block, index - block * width
-
     for vector in k.range((count + lanes - 1) // lanes):
-        for lane, j, trajectory in each_lane(vector):
+        for lane, j, trajectory in _each_lane(k, vector, lanes, count, width):
             for i in state.each():
                 state.starts.viewed(lanes)[i, lane] = starts[j, i, trajectory]
         steps = state.begin(0)
@@ -200,7 +200,7 @@ def propagate_in_lanes(k: Builder, sizes: Sizes, program: Program, rows: Rows, l
                 tangents.step(work[column], dp[column], False, weights)
             for column in k.range(first_forced, columns):
                 tangents.step(work[column], dp[column], True, weights)
-        for lane, j, trajectory in each_lane(vector):
+        for lane, j, trajectory in _each_lane(k, vector, lanes, count, width):
             for column in k.range(columns):
                 numbers = work[column].viewed(lanes)
                 for i in state.each():
