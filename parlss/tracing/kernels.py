@@ -83,20 +83,29 @@ class _TangentWriter:
         stages = 1 if self._discrete else 3
         self._later = [state.k.scratch(rows.slots, lanes=lanes) for _ in range(stages)]
 
-    def begin(self, v: Buffer, initial: Buffer) -> None:
+    def begin(self, block: Any) -> Any:
+        """Like the state's."""
+        steps = self._state.begin(block)
+        coefficients = self._rows.coefficients
+        self._scale(len(coefficients.varying), coefficients.count)
+        return steps
+
+    def begin_panel(self, v: Buffer, initial: Buffer) -> None:
         state = self._state
         state.copy(v, initial)
         state.copy(v.shifted(self._rows.slots * v.lanes), None, state.sizes.objectives)
 
     def step_state(self, index: Any) -> None:
+        self._state.step(index, self._coefficients)
+        self._scale(0, self._rows.of_state)
+
+    def _scale(self, first: int, stop: int) -> None:
+        """These coefficients times each stage's length, which spares every row a product."""
         state = self._state
-        state.step(index, self._coefficients)
-        lengths = (
-            [1.0] if self._discrete else [state.h * a for a in (*RK4_ADVANCE, RK4_WEIGHTS[-1])]
-        )
-        for s, length in enumerate(lengths):
-            for c in state.each(self._rows.coefficients.count):
-                self._stepped[s, c] = length * self._coefficients[s, c]
+        shares = (*RK4_ADVANCE, RK4_WEIGHTS[-1])
+        for s, length in enumerate([1.0] if self._discrete else [state.h * a for a in shares]):
+            for c in state.each(stop - first):
+                self._stepped[s, first + c] = length * self._coefficients[s, first + c]
 
     def step(self, v: Buffer, dp: Buffer, forced: Any, weights: Sequence[Any]) -> None:
         """v holds a panel's slots, then its sums of the objectives' tangents."""
@@ -139,9 +148,9 @@ def propagate(k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int
     slopes = k.array(objectives, panels, lanes=lanes)
     tangents = _TangentWriter(state, rows, lanes)
     for j in k.range(state.blocks):
-        steps = state.begin(j)
+        steps = tangents.begin(j)
         for panel in k.range(panels):
-            tangents.begin(work[panel], initial[panel])
+            tangents.begin_panel(work[panel], initial[panel])
         for i in k.range(steps):
             tangents.step_state(state.edges[j] + i)
             weights = state.quadrature(i, steps)
@@ -188,9 +197,9 @@ def propagate_in_lanes(k: Builder, sizes: Sizes, program: Program, rows: Rows, l
         for lane, j, trajectory in _each_lane(k, vector, lanes, count, width):
             for i in state.each():
                 state.starts.viewed(lanes)[i, lane] = starts[j, i, trajectory]
-        steps = state.begin(0)
+        steps = tangents.begin(0)
         for column in k.range(columns):
-            tangents.begin(work[column], initial[column])
+            tangents.begin_panel(work[column], initial[column])
         first = state.edges[vector * lanes // width]
         for i in k.range(steps):
             tangents.step_state(first + i)

@@ -6,8 +6,7 @@ several columns. Rows of equal length share one loop with an unrolled body.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +20,29 @@ from parlss.tracing.graph import Graph
 # A derivative with no more entries and inputs than this is written out in full, and lives in
 # registers.
 UNROLLED_ENTRIES, UNROLLED_INPUTS = 64, 16
-Terms = list[tuple[Any, Any, Any]]  # (coefficient, source, a source to subtract or None)
+
+
+class _Term(NamedTuple):
+    """coefficient × (source + sign × partner), where the sign is 0 if there is no partner."""
+
+    coefficient: Any
+    source: Any
+    sign: int = 0
+    partner: Any = None
+
+    def operand(self, x: Buffer) -> Any:
+        if not self.sign:
+            return x[self.source]
+        own = x[self.source]
+        return own + x[self.partner] if self.sign > 0 else own - x[self.partner]
+
+    def add_transposed(self, x: Buffer, product: Any) -> None:
+        x[self.source] += product
+        if self.sign:
+            x[self.partner] += product if self.sign > 0 else -product
+
+
+Terms = list[_Term]
 
 
 @dataclass(frozen=True)
@@ -29,9 +50,15 @@ class _Group:
     kind: str  # "inner", "state" or "objective"
     moves: bool  # whether the state's rows need it, and not just the objectives'
     slots: int  # how many of each row's sources are slots; the rest are parameters
-    # Its first so many sources are subtracted from the next so many, and share their coefficients.
-    subtracted: int
+    signs: tuple[int, ...]  # of its first sources, which are the partners of the next so many
     table: Array  # (rows, 1 + 2 × sources): the target, then pairs of coefficient and source
+
+    @property
+    def nodes(self) -> list[int]:
+        """The coefficients, in an order that gives the loops which compute them unit strides."""
+        steps = np.diff(self.table[:2, 2:3], axis=0)
+        is_cut_from_a_sum = 1 < self.slots <= steps.sum()
+        return self.table[:, 1::2].ravel("C" if is_cut_from_a_sum else "F").tolist()
 
 
 @dataclass(frozen=True)
@@ -82,13 +109,16 @@ class Rows:
         self.small = self.entries <= UNROLLED_ENTRIES and self.size <= UNROLLED_INPUTS
         self.small &= not derivative.maps
         self._parts = _in_order(graph, derivative)
-        # Numbered down each column of the largest groups first, so that loops get unit strides.
-        tables = [part.table for part in self._parts if isinstance(part, _Group)]
-        tables.sort(key=len, reverse=True)
-        nodes = [x for table in tables for x in table[:, 1::2].T.ravel().tolist()]
+        groups = [part for part in self._parts if isinstance(part, _Group)]
+        groups.sort(key=lambda group: (group.kind != "state", -len(group.table)))
+        nodes = [node for group in groups for node in group.nodes]
         self.coefficients = shares or Coefficients(graph, [*nodes, *also])
-        for table in tables:
-            table[:, 1::2] = self.coefficients.position[table[:, 1::2]]
+        for group in groups:
+            group.table[:, 1::2] = self.coefficients.position[group.table[:, 1::2]]
+        varying = len(self.coefficients.varying)
+        used = [group.table[:, 1::2] for group in groups if group.kind == "state"]
+        # So many of the varying coefficients come first, and serve the state's rows.
+        self.of_state = 1 + max(int(x[x < varying].max(initial=-1)) for x in used)
 
     def pattern(self) -> Array:
         """Which state variables each of the state's rows can depend on."""
@@ -122,12 +152,12 @@ class Rows:
         for kind, target, slots, seeds in self._visit(k, stage, transpose=False):
             is_stepped = stepped is not None and kind == "state"
             factors: Any = stepped if is_stepped else stage.coefficients
-            products = (factors[c] * (x[a] if b is None else x[a] - x[b]) for c, a, b in slots)
+            products = (factors[term.coefficient] * term.operand(x) for term in slots)
             total[0] = sum(products, base(kind, target))
             if seeds and stage.dp and not is_stepped:
                 with k.when(forced):
-                    for c, source, _ in seeds:
-                        total[0] += factors[c] * stage.dp[source]
+                    for term in seeds:
+                        total[0] += factors[term.coefficient] * term.operand(stage.dp)
             if kind == "inner":
                 x[target] = total[0]
             else:
@@ -148,10 +178,8 @@ class Rows:
         for kind, target, slots, seeds in self._visit(k, stage, transpose=True):
             value = outputs.get(kind, stage.x)[target]
             for array, terms in ((stage.x, slots), (stage.dp, seeds)):
-                for c, source, subtracted in terms:
-                    array[source] += stage.coefficients[c] * value
-                    if subtracted is not None:
-                        array[subtracted] -= stage.coefficients[c] * value
+                for term in terms:
+                    term.add_transposed(array, stage.coefficients[term.coefficient] * value)
 
     def _visit(
         self, k: Builder, stage: Stage, transpose: bool
@@ -170,9 +198,11 @@ class Rows:
             together = 4 if part.kind == "state" and 1 < x.lanes <= 8 else 1
             with k.when(part.moves or stage.weight is None or k.value(stage.weight).differs(0.0)):
                 for row in visit_rows(k, part.table, self.small, together):
-                    count = part.subtracted
-                    rest = row[1 + 2 * count :]
-                    terms = list(zip_longest(rest[::2], rest[1::2], row[2::2][:count]))
+                    count = len(part.signs)
+                    pairs = list(zip(row[1::2], row[2::2], strict=True))
+                    partners = zip(pairs[count:], part.signs, pairs, strict=False)
+                    terms = [_Term(*pair, sign, partner[1]) for pair, sign, partner in partners]
+                    terms += [_Term(*pair) for pair in pairs[2 * count :]]
                     slots = part.slots - count
                     yield part.kind, row[0], terms[:slots], terms[slots:]
 
@@ -186,36 +216,43 @@ def _in_order(graph: Graph, derivative: Derivative) -> list[_Group | Mapped]:
     placed = [(depth[i], "inner", i, row) for i, row in enumerate(derivative.inner, start=size)]
     placed += [(last, "state", i, row) for i, row in enumerate(derivative.outputs[:size])]
     placed += [(last, "objective", i, row) for i, row in enumerate(derivative.outputs[size:])]
-    groups: dict[tuple[int, str, bool, int, int, int], list[list[int]]] = {}
+    groups: dict[tuple[int, str, bool, int, tuple[int, ...], int], list[list[int]]] = {}
     for level, kind, target, row in placed:
         if row is not None:
-            slots, subtracted = _paired(graph, {s: node for s, node in row.items() if s >= 0})
+            slots, signs = _paired(graph, {s: node for s, node in row.items() if s >= 0})
             seeds = [x for s, node in row.items() if s < 0 for x in (node, ~s)]
             moves = kind == "state" or (kind == "inner" and target in moving)
-            key = (level, kind, moves, len(slots) // 2, subtracted, len(seeds))
+            key = (level, kind, moves, len(slots) // 2, signs, len(seeds))
             groups.setdefault(key, []).append([target, *slots, *seeds])
     parts: list[tuple[int, _Group | Mapped]] = [(depth[x.target], x) for x in derivative.maps]
-    for (level, kind, moves, count, subtracted, _), rows in sorted(groups.items()):
+    for (level, kind, moves, count, signs, _), rows in sorted(groups.items()):
         table = np.array(rows, dtype=np.int32)
-        parts.append((level, _Group(kind, moves, count, subtracted, table)))
+        parts.append((level, _Group(kind, moves, count, signs, table)))
     return [part for _, part in sorted(parts, key=lambda pair: pair[0])]
 
 
-def _paired(graph: Graph, row: Row) -> tuple[list[int], int]:
-    """Coefficients and sources in turn, as a `_Group` orders them, and how many are subtracted.
+def _paired(graph: Graph, row: Row) -> tuple[list[int], tuple[int, ...]]:
+    """Coefficients and sources in turn, as a `_Group` orders them, and its `signs`.
 
-    A difference quotient gives c and −c, and loading c is most of what a term costs.
+    A difference quotient gives c and −c, or c twice. Such a pair takes one load of c and one
+    product, and many processors add beside their multiplying.
     """
     single = dict(row)
-    source_of = {node: source for source, node in row.items()}
-    minus, plus = [], []
-    for source, node in row.items():
-        if graph.nodes[node][0] == "negate" and (c := graph.nodes[node][1]) in source_of:
-            minus += [c, source]
-            plus += [c, source_of[c]]
-            del single[source], single[source_of.pop(c)]
+    partners, sources, signs = [], [], []
+    for sign in (-1, 1):
+        source_of = {node: source for source, node in single.items()}
+        for partner, node in list(single.items()):
+            if sign < 0 and graph.nodes[node][0] != "negate":
+                continue
+            c = graph.nodes[node][1] if sign < 0 else node
+            if source_of.get(c, partner) != partner:
+                source = source_of.pop(c)
+                partners += [c, partner]
+                sources += [c, source]
+                signs.append(sign)
+                del single[partner], single[source]
     rest = [x for source, node in single.items() for x in (node, source)]
-    return minus + plus + rest, len(minus) // 2
+    return partners + sources + rest, tuple(signs)
 
 
 def _depths(derivative: Derivative) -> list[int]:
