@@ -251,3 +251,36 @@ def test_replicas_in_lanes_are_the_trajectories_themselves(model):
     ends, means = dynamics.orbits(np.tile(model.u0, (7, 1)), rows, np.arange(4) * 30)
     alone = dynamics.replace(parameters=rows[5]).orbit(model.u0, np.arange(4) * 30)
     np.testing.assert_allclose(np.hstack([ends[:, 5], means[:, 5]]), np.hstack(alone), rtol=1e-11)
+
+
+def heated_ring(coupling, feedback):
+    """The ring's energy warms a bath, which hardly fluctuates, and which may force the ring."""
+
+    def f(u, p):
+        ring, bath = u[:16], u[16]
+        advected = (np.roll(ring, -1) - np.roll(ring, 2)) * np.roll(ring, 1)
+        warming = p.s + coupling * ((ring**2).mean() / 2 - 9.3)
+        return np.append(advected - ring + 8 + feedback * (bath - 2), warming - bath)
+
+    u0 = np.append(np.sin(np.arange(16) ** 2), 2)
+    objectives = {"ring": lambda u, p: u[:16].mean(), "bath": lambda u, p: u[16]}
+    return parlss.Model(f, u0, {"s": 2}, objectives, 0.01, time=4000, spinup=50)
+
+
+@pytest.mark.parametrize("feedback", [0, 1])
+def test_a_parameter_of_a_quiet_variable_gets_its_true_derivative(feedback):
+    result = parlss.sensitivity(heated_ring(0.01, feedback), response="full")
+    # Brute force on the ring alone: its mean gains 0.135 for a unit of forcing, its energy 1.71.
+    bath = 1 / (1 - 0.01 * 1.71 * feedback)
+    for name, truth in {"ring": 0.135 * feedback * bath, "bath": bath}.items():
+        error = result.stderr[name]["s"]
+        assert error < 0.1
+        assert result.sensitivity[name]["s"] == pytest.approx(truth, abs=3 * error)
+
+
+@pytest.mark.parametrize("coupling", [0.01, 0.1])
+def test_a_correction_that_only_undoes_what_gamma_did_is_not_complete(monkeypatch, coupling):
+    monkeypatch.setattr("parlss.trajectory.satellites.LARGEST_STATE", 0)
+    result = parlss.sensitivity(heated_ring(coupling, 0), response="full")
+    assert result.trust["ring"]["s"] == "unreliable"  # the truth is 0
+    assert any("γ has moved" in warning for warning in result.warnings)

@@ -206,6 +206,45 @@ def test_a_conserved_total_is_noticed_in_chaos_that_needs_gamma(leak, verdict):
     assert any("conserved" in warning for warning in result.warnings) == (not leak)
 
 
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("feed", [0.0, 1.0])
+def test_a_conserved_product_is_noticed_in_chaos_that_needs_gamma(feed, seed):
+    def f(u, p):  # a b keeps its value, or if it leaks returns to 1
+        ring, a, b = u[:16], u[16], u[17]
+        rate = p.s + 0.1 * ring.mean() - a
+        advected = (np.roll(ring, -1) - np.roll(ring, 2)) * np.roll(ring, 1)
+        pair = [a * rate, p.leak * (1 - a * b) - b * rate]
+        return np.append(advected - ring + 8 + feed * (b - 0.8), pair)
+
+    u0 = np.append(np.sin(np.arange(16) ** 2), [1, 1])
+    objectives = {"J": lambda u, p: u[:16].mean() + 0.05 * u[17]}
+    model = parlss.Model(f, u0, {"s": 1, "leak": 0}, objectives, 0.01, time=2000, spinup=50)
+    conserving, leaking = (
+        parlss.sensitivity(model, wrt="s", set={"leak": leak}, seed=seed) for leak in (0, 1)
+    )
+    assert conserving.trust["J"]["s"] == "unreliable" and warns(conserving, "conserved")
+    assert leaking.trust["J"]["s"] == "partial" and not leaking.warnings
+    # On the attractor b = 1/a, and the ring's mean gains 0.11 to 0.135 for each unit of forcing.
+    expected = pytest.approx(-0.66 * (0.05 + 0.12 * feed), abs=3 * leaking.stderr["J"]["s"] + 0.01)
+    assert leaking.sensitivity["J"]["s"] == expected
+
+
+@pytest.mark.parametrize("gamma", ["auto", 1e-4])
+def test_a_phase_that_chaos_drives_is_not_taken_for_a_conserved_quantity(gamma):
+    def f(u, p):
+        x, y, z, a, b = u
+        turning = 1 + 0.05 * z
+        growing = 1 - a * a - b * b
+        rotor = [growing * a - turning * b, growing * b + turning * a]
+        return [10 * (y - x), x * (p.rho - z) - y, x * y - 8 / 3 * z, *rotor]
+
+    objectives = {"z": lambda u, p: u[2], "a2": lambda u, p: u[3] ** 2}
+    model = parlss.Model(f, [1, 1, 20, 1, 0], {"rho": 28}, objectives, 0.01, time=1000, spinup=50)
+    result = parlss.sensitivity(model, regularization=gamma)
+    assert not result.warnings
+    assert result.sensitivity["a2"]["rho"] == pytest.approx(0, abs=2e-3)
+
+
 def test_a_near_tangency_is_not_taken_for_a_slow_mode():
     ks = parlss.builtin("ks", 63)
     params = {"c": 0.5, "shift": 0}

@@ -54,17 +54,29 @@ Probes = dict[int, Probe]  # by the index of the parameter's name
 Masks = dict[int, Any]  # likewise, a truth value for each lane
 
 
-def choose(solver: ShadowSolver, wanted: float | str, chaotic: bool) -> list[Probe]:
+def exact_probes(solver: ShadowSolver, wanted: float | str) -> Probes:
+    """Those at γ = 0. There are none if the system is singular there, and another γ may do."""
+    try:
+        return _examine(solver, 0.0, range(solver.columns.probes.shape[1]))
+    except NotDefinite:
+        if not wanted:
+            raise
+        solver.lanes.disband()
+        return {}
+
+
+def choose(solver: ShadowSolver, exact: Probes, wanted: float | str, chaotic: bool) -> list[Probe]:
     """Each parameter's probe, at its γ. Without chaos there are no tangencies to jump."""
     every = range(solver.columns.probes.shape[1])
     if isinstance(wanted, str):
-        probes = _automatic(solver, every, chaotic)
+        if not exact:
+            return choose_above_zero(solver)
+        probes = _automatic(solver, exact, chaotic)
     elif wanted > 0:
         probes = _examine(solver, wanted, every)
     else:
-        probes = _examine(solver, 0.0, every)
-        shows = _tangencies(solver, probes)[1] if chaotic else {}
-        probes = {i: replace(probe, spikes=shows.get(i, False)) for i, probe in probes.items()}
+        shows = _tangencies(solver, exact)[1] if chaotic else {}
+        probes = {i: replace(probe, spikes=shows.get(i, False)) for i, probe in exact.items()}
     return [probes[i] for i in every]
 
 
@@ -77,11 +89,7 @@ def choose_above_zero(solver: ShadowSolver) -> list[Probe]:
     return [probes[i] for i in every]
 
 
-def _automatic(solver: ShadowSolver, every: range, chaotic: bool) -> Probes:
-    try:
-        exact = _examine(solver, 0.0, every)
-    except NotDefinite:
-        return dict(enumerate(choose_above_zero(solver)))
+def _automatic(solver: ShadowSolver, exact: Probes, chaotic: bool) -> Probes:
     probes = {i: replace(probe, spikes=False) for i, probe in exact.items()}
     trials, shows = _tangencies(solver, exact) if chaotic else ({}, {})
     for i, probe in _walk(solver, trials, shows).items():

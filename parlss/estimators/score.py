@@ -203,11 +203,21 @@ class Score:
         bend = _dots(slaved, start) * times(jacobians, self._flow[run])
         return in_stretch, 2 * times(moved, start) + bend
 
-    def series(self, form: ScoreForm, mixture: Array, solver: Solver) -> Array:
-        """Z for each block, for a combination of the columns."""
+    def shadow(self, mixture: Array, solver: Solver) -> tuple[Array, Array]:
+        """v and w, for a combination of the columns."""
         b = self._scheme.rows.forcing @ mixture
         w, _, v = self.kkt.unpack(solver.solve(self.kkt.pack(w=b - self._n * _dots(self._n, b))))
-        return self.along(form, mixture, v, w)
+        return v, w
+
+    def series(self, form: ScoreForm, mixture: Array, solver: Solver) -> Array:
+        """Z for each block."""
+        return self.along(form, mixture, *self.shadow(mixture, solver))
+
+    def shares(self, mixture: Array, v: Array, mean: Array) -> Array:
+        """Not collective. Each block's share of the shadowing part, by this shadow."""
+        rows = self._scheme.rows
+        eta = _dots(self._dual, v[1:] + times(rows.blocks.F, v[:-1]) - rows.forcing @ mixture)
+        return times(rows.at_start, v[:-1]) + eta * (rows.delayed - mean) + rows.direct @ mixture
 
     def along(self, form: ScoreForm, mixture: Array, v: Array, w: Array) -> Array:
         """Not collective. Z along this shadow. At γ = 0 any exact one will do, and w is unused."""

@@ -28,6 +28,10 @@ GAMMA_CHANGE = 0.3  # of the derivative: beyond it the change says little about 
 TAILS_IF_EXACT, TAILS = 3.0, 1.7
 # The score's mean over its root mean square. At γ > 0 Lorenz 96 has 0.15.
 OFFSET_IF_EXACT, OFFSET = 0.05, 0.3
+# How far γ may move the shadowing part: as a share of it, and of what the tenfold γ does. The
+# built-in models reach 0.09 and 0.35, and those with a spurious correction at least 0.38 and 0.58.
+DISTORTION, SATURATED = 0.2, 0.5
+SMALL_DISTORTION = 0.01
 SIGMAS = 3.0
 NEGLIGIBLE = 3e-4  # of the derivative: a score that cannot add more needs no checks
 
@@ -45,6 +49,18 @@ class Choice:
 def tails(moments: Array) -> Array:
     """From the means of Z, Z² and |Z|."""
     return np.sqrt(moments[1]) / np.maximum(moments[2], TINY)
+
+
+def is_distorted(distortion: Array, size: Array | float, noise: Array) -> Array:
+    """Whether the score is that of quite another shadow than the shadowing part's.
+
+    Its sum then mostly undoes that difference, and a tenfold γ may not show it. `distortion` is
+    (value and error, γ and the tenfold), `size` the shadowing part's, and `noise` the sum's.
+    """
+    (own, side), (error, _) = abs(distortion)
+    clear = own - SIGMAS * error
+    matters = clear > np.maximum(noise, SMALL_DISTORTION * size)
+    return matters & ((clear > DISTORTION * size) | (clear > SATURATED * side))
 
 
 def choose(method: Method, found: TrajectoryEstimate, shadowing: Array) -> Choice:
@@ -95,6 +111,8 @@ class _Sum:
             self.window += 1
         self._value = measured["by_lag"][0, self.window, j, i]
         self._gamma_change = measured["gamma_change"][:, self.window, j, i]
+        self._distortion = measured["distortion"][..., j, i]
+        self._noise = measured["by_lag"][1, self.window, j, i]
         left_by_window = self._changes[self.window - 1] / 2
         change, noise = abs(self._gamma_change)
         left_by_gamma = np.fmax(BIAS_PER_CHANGE * change, (change - noise) / 2)
@@ -124,6 +142,12 @@ class _Sum:
         bound = np.hypot(spread, self._score[0, 0]) * np.sqrt(self._variance)
         if bound <= NEGLIGIBLE * self._natural_size:
             return None
+        if is_distorted(self._distortion, self._size, self._noise):
+            return (
+                f"belongs to a shadow that γ has moved by {abs(self._distortion[0, 0]):.2g}, as "
+                "where a parameter pushes a variable that hardly fluctuates, and a longer run "
+                "would not help; use `parlss verify`"
+            ), True
         if self._found.trajectories / self._shares[REPORTED[0]] < LEAST_WINDOWS / 2:
             return self._unsettled()  # the ends of so short a run pass for spikes
         if tails(self._score[0]) > (TAILS_IF_EXACT if self._is_exact else TAILS):

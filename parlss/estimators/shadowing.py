@@ -6,7 +6,7 @@ import numpy as np
 
 from parlss.arrays import Array, Arrays, all_finite
 from parlss.errors import ComputationError
-from parlss.estimators import regularization, self_checks
+from parlss.estimators import regularization, self_checks, slow_modes
 from parlss.estimators.base import Conclusion, Estimator, Method, TrajectoryEstimate, Workspace
 from parlss.estimators.chaos import lyapunov_blocks
 from parlss.estimators.shadows import Shadow, ShadowSolver
@@ -29,7 +29,7 @@ class ShadowingPart(Estimator):
         wanted = work.method.regularization
         shadows = ShadowSolver(work.scheme, work.average, work.lanes)
         work.lyapunov_blocks = lyapunov_blocks(work.scheme, work.average, work.lanes)
-        work.probes = regularization.choose(shadows, wanted, work.chaotic)
+        memories = _choose_probes(work, shadows)
         try:
             self._solve(work, shadows)
         except NotConverged:
@@ -37,6 +37,8 @@ class ShadowingPart(Estimator):
                 raise
             work.probes = regularization.choose_above_zero(shadows)
             self._solve(work, shadows)
+        for i in range(len(work.probes)):
+            work.estimate.findings += slow_modes.findings(work, i, memories.get(i))
 
     def _solve(self, work: Workspace, shadows: ShadowSolver) -> None:
         """Each parameter's sensitivities at its probe's γ, and the checks of them."""
@@ -58,7 +60,6 @@ class ShadowingPart(Estimator):
             for i in indices:
                 slopes[:, :, i] = regularization.gamma_slope(shadows, work.probes[i])
                 slopes[:, :, i] += shadows.uncancelled_error(work.probes[i].shadow) / 2
-                work.estimate.findings += self_checks.slow_modes(work, shadows, i)
         if not all_finite(bins):
             raise ComputationError("a sensitivity is not finite; check the model's derivatives")
         for name, series in (("sensitivity", bins), ("gamma_slope", slopes), ("shift", shifts)):
@@ -85,6 +86,15 @@ class ShadowingPart(Estimator):
         failed = abs(shift) > FAILED_SHIFT + 2 * np.nan_to_num(shift_noise)
         findings = _failed_checks(method, shift, failed, found.worst["gamma"])
         return Conclusion(value, error, trust, so_far.findings + findings)
+
+
+def _choose_probes(work: Workspace, shadows: ShadowSolver) -> dict[int, slow_modes.Memory | None]:
+    """On the way, while the system is factored at γ = 0, it follows each one's kick."""
+    wanted = work.method.regularization
+    exact = regularization.exact_probes(shadows, wanted)
+    memories = {i: slow_modes.follow_kick(work, shadows, probe) for i, probe in exact.items()}
+    work.probes = regularization.choose(shadows, exact, wanted, work.chaotic)
+    return memories
 
 
 def _by_gamma(gammas: Array, factored: Any) -> list[list[int]]:

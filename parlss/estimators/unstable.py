@@ -104,6 +104,8 @@ class _Scoring:
             "lag_change": np.zeros((*table, names)),  # from each window to the next
             "gamma_change": np.zeros((*table, names)),
             "score": np.zeros((2, 3, names)),
+            # How far γ, and the larger one, move the shadowing part.
+            "distortion": np.zeros((2, 2, len(method.objectives), names)),
             "memory": np.zeros(table),  # the objectives' own lag sums
             "variance": np.zeros((2, len(method.objectives))),
             "lags": np.zeros((2, len(WINDOWS))),  # the windows, in time
@@ -142,7 +144,7 @@ class _Scoring:
         scores = {}
         with Solver(self._score.kkt, method.backend, self._work.report) as solver:
             for i in indices:
-                z = self._score.series(form, method.columns.probes[:, i], solver)
+                z = self._probe(i, form, solver, is_side=False)
                 z = z if gamma else self._quietest(i, z, form)
                 centred = self._centred(z)
                 series = np.column_stack([z, centred**2, abs(centred)])
@@ -160,6 +162,19 @@ class _Scoring:
             if biased := [i for i in scores if self._is_biased(i, smaller)]:
                 self._at(smaller, biased)
         return list(scores)
+
+    def _probe(self, index: int, form: ScoreForm, solver: Solver, is_side: bool) -> Array:
+        """Its score. That belongs to the shadow at this γ, whose distortion is noted."""
+        work = self._work
+        mixture = self._method.columns.probes[:, index]
+        v, w = self._score.shadow(mixture, solver)
+        if self._score.kkt.is_regularised:
+            shares = self._score.shares(mixture, v, work.estimate.measured["mean"][0])
+            change = work.average.weighted(shares) - work.probes[index].bins
+            self._measured["distortion"][:, int(is_side), :, index] = work.average.with_error(
+                change
+            )
+        return self._score.along(form, mixture, v, w)
 
     def _centred(self, z: Array) -> Array:
         return z - self._average.mean(z)
@@ -186,7 +201,11 @@ class _Scoring:
             return False
         change, error = self._measured["gamma_change"][:, settling.REPORTED[0], :, index]
         noise = self._measured["by_lag"][1, settling.REPORTED[0], :, index]
-        return bool((abs(change) > BIASED * np.maximum(error, noise)).any())
+        size = abs(self._work.probes[index].bins.sum(axis=0))
+        is_distorted = settling.is_distorted(self._measured["distortion"][..., index], size, noise)
+        # Spikes settle the verdict, and a smaller γ could bury them in noise.
+        is_distorted &= settling.tails(self._measured["score"][0, :, index]) <= settling.TAILS
+        return bool((is_distorted | (abs(change) > BIASED * np.maximum(error, noise))).any())
 
     def _needs_gamma(self, index: int, moments: Array) -> bool:
         """Whether the exact score has spikes that matter."""
@@ -231,7 +250,7 @@ class _Scoring:
         gate = wanted / share
         with Solver(self._score.kkt, "direct", SolverReport()) as solver:
             for i, z in scores.items():
-                side = self._score.series(form, self._method.columns.probes[:, i], solver)
+                side = self._probe(i, form, solver, is_side=True)
                 terms = np.column_stack([side, z, side * z, z * z])
                 side_mean, z_mean, product, square = average.team.sum(
                     (average.weights * gate) @ terms

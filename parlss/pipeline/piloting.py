@@ -17,6 +17,7 @@ from parlss.trajectory import checks, pilot
 from parlss.trajectory.integrate import initial_states, orbit
 from parlss.trajectory.invariant import Fate, fate_of_a_twin
 from parlss.trajectory.pilot import PilotResult, PilotSample
+from parlss.trajectory.satellites import with_satellites
 from parlss.trajectory.scales import balanced
 from parlss.trajectory.walls import HEADROOM, HEADROOM_IN_CHAOS, find_walls, local_scales, walk
 
@@ -49,14 +50,17 @@ def run_pilot(
     start = sample.states[0]
     dynamics = _calibrated(problem.dynamics, start, sample, integrates)
     walls = np.zeros(0)
+    scale = spreads = sample.scale
     is_chaotic = False
     if integrates:
         walls = _walls(dynamics, sample, problem)
         dynamics, sample = _balanced(problem, dynamics, sample, walls)
         loop.team.check()
         scales = partial(local_scales, sample.scale, walls, HEADROOM_IN_CHAOS)
-        rates = pilot.growth_rates(dynamics.replace(local_scales=scales), sample)
+        locally_scaled = dynamics.replace(local_scales=scales)
+        rates = pilot.growth_rates(locally_scaled, sample)
         is_chaotic = pilot.grows(sample, rates)
+        scale = with_satellites(locally_scaled, sample, spreads) if is_chaotic else sample.scale
         natural, correlation = pilot.time_scales(sample, rates)
         findings += checks.step_size(dynamics, sample, round(natural))
         findings += checks.attractor(dynamics, start, round(natural), steps)
@@ -65,7 +69,7 @@ def run_pilot(
     findings += checks.continuity(dynamics, sample, problem.objectives)
     result = PilotResult(
         start=start,
-        scale=sample.scale,
+        scale=scale,
         increments=dynamics.increments,
         natural_steps=natural,
         correlation_steps=correlation,
