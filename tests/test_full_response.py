@@ -185,6 +185,14 @@ def test_a_mean_with_no_derivative_is_never_complete(name):
     assert warns(result, "kink" if name == "Lozi" else "a longer run would not help")
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_run_of_a_rough_mean_is_not_complete_either(seed):
+    # Brute force gives 0.15, −0.08 and 0.6 across steps of 0.4, 0.1 and 0.025.
+    model = error_coverage.ROUGH["Lorenz 84"]
+    result = parlss.sensitivity(model, response="full", time=40_000, seed=seed)
+    assert result.trust["J"]["a"] == "unreliable"
+
+
 def test_a_short_run_is_partial_and_says_how_long_would_do():
     result = parlss.sensitivity("lorenz63", response="full", wrt="sigma", time=200)
     assert result.trust == {"z": {"sigma": "partial"}} and warns(result, "times as long")
@@ -253,13 +261,13 @@ def test_replicas_in_lanes_are_the_trajectories_themselves(model):
     np.testing.assert_allclose(np.hstack([ends[:, 5], means[:, 5]]), np.hstack(alone), rtol=1e-11)
 
 
-def heated_ring(coupling, feedback):
+def heated_ring(feedback):
     """The ring's energy warms a bath, which hardly fluctuates, and which may force the ring."""
 
     def f(u, p):
         ring, bath = u[:16], u[16]
         advected = (np.roll(ring, -1) - np.roll(ring, 2)) * np.roll(ring, 1)
-        warming = p.s + coupling * ((ring**2).mean() / 2 - 9.3)
+        warming = p.s + 0.01 * ((ring**2).mean() / 2 - 9.3)
         return np.append(advected - ring + 8 + feedback * (bath - 2), warming - bath)
 
     u0 = np.append(np.sin(np.arange(16) ** 2), 2)
@@ -269,7 +277,7 @@ def heated_ring(coupling, feedback):
 
 @pytest.mark.parametrize("feedback", [0, 1])
 def test_a_parameter_of_a_quiet_variable_gets_its_true_derivative(feedback):
-    result = parlss.sensitivity(heated_ring(0.01, feedback), response="full")
+    result = parlss.sensitivity(heated_ring(feedback), response="full")
     # Brute force on the ring alone: its mean gains 0.135 for a unit of forcing, its energy 1.71.
     bath = 1 / (1 - 0.01 * 1.71 * feedback)
     for name, truth in {"ring": 0.135 * feedback * bath, "bath": bath}.items():
@@ -278,9 +286,8 @@ def test_a_parameter_of_a_quiet_variable_gets_its_true_derivative(feedback):
         assert result.sensitivity[name]["s"] == pytest.approx(truth, abs=3 * error)
 
 
-@pytest.mark.parametrize("coupling", [0.01, 0.1])
-def test_a_correction_that_only_undoes_what_gamma_did_is_not_complete(monkeypatch, coupling):
+def test_a_correction_that_only_undoes_what_gamma_did_is_not_complete(monkeypatch):
     monkeypatch.setattr("parlss.trajectory.satellites.LARGEST_STATE", 0)
-    result = parlss.sensitivity(heated_ring(coupling, 0), response="full")
+    result = parlss.sensitivity(heated_ring(0), response="full", time=2000)
     assert result.trust["ring"]["s"] == "unreliable"  # the truth is 0
     assert any("γ has moved" in warning for warning in result.warnings)

@@ -51,6 +51,12 @@ def tails(moments: Array) -> Array:
     return np.sqrt(moments[1]) / np.maximum(moments[2], TINY)
 
 
+def is_offset(score: Array, limit: float) -> bool:
+    """Whether the mean of Z is clearly not zero. `score` is its moments, over their errors."""
+    offset = abs(score[0, 0]) - SIGMAS * np.nan_to_num(score[1, 0])
+    return bool(offset > limit * np.sqrt(score[0, 1]))
+
+
 def is_distorted(distortion: Array, size: Array | float, noise: Array) -> Array:
     """Whether the score is that of quite another shadow than the shadowing part's.
 
@@ -155,8 +161,7 @@ class _Sum:
                 "comes from rare spikes, so the mean seems to have no derivative here, and a "
                 "longer run would not help; `parlss verify` gives its slope across a finite step"
             ), True
-        offset = abs(self._score[0, 0]) - SIGMAS * np.nan_to_num(self._score[1, 0])
-        if offset > (OFFSET_IF_EXACT if self._is_exact else OFFSET) * spread:
+        if is_offset(self._score, OFFSET_IF_EXACT if self._is_exact else OFFSET):
             return (
                 f"rests on a score whose mean is {self._score[0, 0]:.2g}, not zero, and a longer "
                 "run would not help; try a smaller --dt, or use `parlss verify`"

@@ -199,12 +199,13 @@ class _Scoring:
         unit = self._work.scheme.rows.gamma_unit
         if smaller < max(self._work.probes[index].gamma, SMALLEST * unit):
             return False
+        score = self._measured["score"][..., index]
+        if settling.tails(score[0]) > settling.TAILS or settling.is_offset(score, settling.OFFSET):
+            return False  # these signs of a rough mean void it, and a smaller γ could hide them
         change, error = self._measured["gamma_change"][:, settling.REPORTED[0], :, index]
         noise = self._measured["by_lag"][1, settling.REPORTED[0], :, index]
         size = abs(self._work.probes[index].bins.sum(axis=0))
         is_distorted = settling.is_distorted(self._measured["distortion"][..., index], size, noise)
-        # Spikes settle the verdict, and a smaller γ could bury them in noise.
-        is_distorted &= settling.tails(self._measured["score"][0, :, index]) <= settling.TAILS
         return bool((is_distorted | (abs(change) > BIASED * np.maximum(error, noise))).any())
 
     def _needs_gamma(self, index: int, moments: Array) -> bool:
