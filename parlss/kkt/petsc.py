@@ -18,7 +18,7 @@ from parlss.runtime.team import Team
 
 PREFIX = "parlss_"  # of our objects' options, which keeps them apart from the simulator's
 OF_OBJECTS = ("ksp_", "pc_", "mat_", "vec_", "sub_", "mg_", "fieldsplit_", "redundant_")
-MOST_ITERATIONS = 100  # with our preconditioner; more mean that rounding has ruined it
+MOST_ITERATIONS = 100  # by default; more would mean that rounding has ruined the preconditioner
 
 
 def is_installed() -> bool:
@@ -161,7 +161,7 @@ class Krylov:
         if f"{PREFIX}pc_type" not in PETSc.Options():
             # Two iterations are exact but for rounding. If that is not enough, starting again
             # from the true residual gains more than going on does.
-            ksp.setTolerances(rtol=1e-4, max_it=MOST_ITERATIONS)
+            ksp.setTolerances(rtol=1e-4, max_it=MOST_ITERATIONS if self.is_default else None)
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(_Preconditioner(kkt))
         try:
