@@ -407,10 +407,11 @@ if __name__ == "__main__":
         one(*json.loads(sys.argv[2]))
     elif set(sys.argv[1:]) - set(sections):
         sys.exit(f"{__doc__}\nThe sections are {', '.join(sections)}.")
+    elif len(sys.argv) == 2:
+        section = sections[sys.argv[1]]
+        cells = [[f"{x:.3g}" if isinstance(x, float) else str(x) for x in row] for row in section()]
+        print(f"{section.__name__}: {section.__doc__}\n{table(cells)}\n", flush=True)
     else:
+        # Each in a new process, as a child inherits its parent's peak of memory.
         for chosen in sys.argv[1:] or sections:
-            cells = [
-                [f"{x:.3g}" if isinstance(x, float) else str(x) for x in row]
-                for row in sections[chosen]()
-            ]
-            print(f"{chosen}: {sections[chosen].__doc__}\n{table(cells)}\n", flush=True)
+            subprocess.run([sys.executable, __file__, chosen], env=ENVIRONMENT, check=True)

@@ -13,7 +13,7 @@ from parlss.trajectory.pilot import PilotSample
 from parlss.trajectory.tangents import scaled_tangents
 
 LARGEST_STATE = 256  # as every direction is carried
-STRETCHES = 16  # of the sample
+STRETCHES = 8  # of the sample
 # The least factor, by itself and times the stretches for which the group remembers. Lorenz 96 gave
 # up to 2.3, and the points of Kuramoto–Sivashinsky beside its walls, which forget at once, 4.3.
 LEAST_FACTOR, LEAST_REMEMBERED = 3.0, 6.0
