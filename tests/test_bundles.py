@@ -82,7 +82,7 @@ def test_a_bundle_gives_what_its_trajectories_give_alone(bundled, monkeypatch, c
 
 def test_the_number_of_lanes_changes_nothing(bundled, monkeypatch):
     found = []
-    for width in (4, 8, 16):
+    for width in (4, 8, 16, 32):
         monkeypatch.setattr(bundles, "WIDTHS", (width,))
         found.append(parlss.sensitivity("lorenz63", time=200, wrt="rho", trajectories=20))
         assert_alike(found[0], found[-1])
