@@ -288,6 +288,7 @@ def test_a_parameter_of_a_quiet_variable_gets_its_true_derivative(feedback):
 
 def test_a_correction_that_only_undoes_what_gamma_did_is_not_complete(monkeypatch):
     monkeypatch.setattr("parlss.trajectory.satellites.LARGEST_STATE", 0)
-    result = parlss.sensitivity(heated_ring(0), response="full", time=2000)
+    result = parlss.sensitivity(heated_ring(0), response="full")
     assert result.trust["ring"]["s"] == "unreliable"  # the truth is 0
-    assert any("γ has moved" in warning for warning in result.warnings)
+    assert warns(result, "γ has moved")
+    assert result.sensitivity["bath"]["s"] == pytest.approx(1, abs=3 * result.stderr["bath"]["s"])

@@ -1,6 +1,7 @@
 """States from the user's own integrator."""
 
 import functools
+import gc
 import gzip
 import io
 
@@ -294,3 +295,16 @@ def test_raw_bytes_are_never_printed(tmp_path):
     (tmp_path / "u").write_bytes(bytes(range(1, 256)) * 9)
     with pytest.raises(parlss.InputError, match="it is binary"):
         solve(tmp_path / "u")
+
+
+def test_a_file_is_closed_when_the_call_returns(tmp_path):
+    path = tmp_path / "new.mat"
+    FILES[path.name](path)
+    gc.disable()  # a handle that waits for the collector would show the next call a stale file
+    try:
+        solve(path)
+        h5py.File(path, "w").close()  # which HDF5 refuses while the file is open
+    finally:
+        gc.enable()
+    with pytest.raises(parlss.InputError):
+        solve(path)

@@ -29,8 +29,8 @@ TAILS_IF_EXACT, TAILS = 3.0, 1.7
 # The score's mean over its root mean square. At γ > 0 Lorenz 96 has 0.15.
 OFFSET_IF_EXACT, OFFSET = 0.05, 0.3
 # How far γ may move the shadowing part: as a share of it, and of what the tenfold γ does. The
-# built-in models reach 0.09 and 0.35, and those with a spurious correction at least 0.38 and 0.58.
-DISTORTION, SATURATED = 0.2, 0.5
+# built-in models reach 0.09 and 0.35. A spurious sum is about as large as this move.
+DISTORTION, SATURATED = 0.12, 0.5
 SMALL_DISTORTION = 0.01
 SIGMAS = 3.0
 NEGLIGIBLE = 3e-4  # of the derivative: a score that cannot add more needs no checks

@@ -27,7 +27,7 @@ FLOOR, LEVEL = 1e-6, 2.0
 # of the built-in fields could seem level.
 LONG_ENOUGH, FOR_EACH_UNKNOWN = 256, 4
 # A kick's noise over the sensitivity's own. A driven phase gave at most 2.1, and conserved
-# quantities that spoilt an answer at least 4 in 150 runs.
+# quantities that spoilt an answer nearly always over 4.
 UNCERTAIN = 4.0
 
 

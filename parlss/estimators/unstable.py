@@ -170,10 +170,8 @@ class _Scoring:
         v, w = self._score.shadow(mixture, solver)
         if self._score.kkt.is_regularised:
             shares = self._score.shares(mixture, v, work.estimate.measured["mean"][0])
-            change = work.average.weighted(shares) - work.probes[index].bins
-            self._measured["distortion"][:, int(is_side), :, index] = work.average.with_error(
-                change
-            )
+            bins = work.average.weighted(shares) - work.probes[index].bins
+            self._measured["distortion"][:, int(is_side), :, index] = work.average.with_error(bins)
         return self._score.along(form, mixture, v, w)
 
     def _centred(self, z: Array) -> Array:
@@ -197,7 +195,8 @@ class _Scoring:
     def _is_biased(self, index: int, smaller: float) -> bool:
         """Whether γ clearly costs more than the noise does, and could be that much smaller."""
         unit = self._work.scheme.rows.gamma_unit
-        if smaller < max(self._work.probes[index].gamma, SMALLEST * unit):
+        least = max(self._work.probes[index].gamma, SMALLEST * unit)
+        if smaller < least and not np.isclose(smaller, least, atol=0.0):
             return False
         score = self._measured["score"][..., index]
         if settling.tails(score[0]) > settling.TAILS or settling.is_offset(score, settling.OFFSET):

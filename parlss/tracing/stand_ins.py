@@ -109,6 +109,7 @@ _TRACING = threading.local()
 def _is_the_users_call() -> bool:
     frame: Any = inspect.currentframe()
     caller = frame.f_back.f_back.f_globals.get("__name__")
+    del frame  # or it would hold itself, and with it the whole call's arrays and open files
     return getattr(_TRACING, "active", False) and is_users(caller)
 
 

@@ -35,14 +35,16 @@ def with_satellites(dynamics: Dynamics, sample: PilotSample, spreads: Array) -> 
     factors = np.ones(m)
     for _ in range(GROUPS):
         group, factor = _most_one_sided(_rescaled(squares + FAINTEST**2 / m, factors))
-        if factor < LEAST_FACTOR:
+        if not LEAST_FACTOR <= factor < np.inf:
             break
         kept = _kept(maps[:, group[:, None], group])
         if kept >= 1 or factor < LEAST_REMEMBERED * (1 - kept):
             break
         factors[group] *= factor
     raised = factors * spreads
-    feeds_back = (factors > 1) & (squares[factors == 1].sum(axis=0) > FAINTEST**2)
+    # Only one that acts on the lively variables can be harmed by too large a scale.
+    is_lively = (factors == 1) & (spreads == sample.scale)
+    feeds_back = (factors > 1) & (squares[is_lively].sum(axis=0) > FAINTEST**2)
     return np.where(feeds_back, raised, np.maximum(raised, sample.scale))
 
 
