@@ -6,23 +6,35 @@ from parlss.api.shadow import shadow
 from parlss.api.sweep import sweep
 from parlss.api.verify import verify
 from parlss.errors import ComputationError, InputError, Interrupted, ParlssError, ParlssWarning
+from parlss.io.curve import Point, Sweep
 from parlss.io.results import load
+from parlss.io.shadow import Shadow
+from parlss.io.spectrum import Spectrum
+from parlss.io.verification import Check, Verification
 from parlss.model.builtin import builtin
 from parlss.model.external import external
 from parlss.model.model import Model
 from parlss.model.stepper import Stepper
-from parlss.result import Result
+from parlss.released import keep_names
+from parlss.result import Fields, Result
 from parlss.version import __version__
 
 __all__ = [
+    "Check",
     "ComputationError",
+    "Fields",
     "InputError",
     "Interrupted",
     "Model",
     "ParlssError",
     "ParlssWarning",
+    "Point",
     "Result",
+    "Shadow",
+    "Spectrum",
     "Stepper",
+    "Sweep",
+    "Verification",
     "__version__",
     "builtin",
     "external",
@@ -33,3 +45,5 @@ __all__ = [
     "sweep",
     "verify",
 ]
+
+keep_names({name: globals()[name] for name in __all__})

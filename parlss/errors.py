@@ -27,6 +27,10 @@ class ComputationError(ParlssError, RuntimeError):
     """The input was accepted, but the computation failed."""
 
 
+class TimeIsUsed(ParlssError):
+    """A function that had ignored its time has now read it, so the run starts again as forced."""
+
+
 class Interrupted(ParlssError):
     """A signal stopped the run after it had saved its checkpoint."""
 

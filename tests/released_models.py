@@ -1,4 +1,4 @@
-"""The runs behind tests/fixtures/released-1, which release 0.1.0 stopped half way.
+"""The runs behind tests/fixtures/released-1, which the first release stopped half way.
 
 None is chaotic, so a resumed run ends at the same answer on any CPU.
 """
@@ -6,6 +6,7 @@ None is chaotic, so a resumed run ends at the same answer on any CPU.
 import math
 
 import numpy as np
+from scipy.special import expit
 
 import parlss
 
@@ -49,3 +50,28 @@ RUNS = {
         "subspace",
     ),
 }
+
+
+def gated(u, p):
+    coupling = np.array([[1 + u[0] ** 2, 0.1], [0.2, p.mu]])
+    return [u[1], expit(p.mu) * np.linalg.det(coupling) * (1 - u[0] ** 2) * u[1] - u[0]]
+
+
+def branching(u, p):
+    du = np.zeros(2)
+    du[0] = u[1]
+    du[1] = p.mu * (1 - u[0] ** 2) * u[1] - (math.sinh(u[0]) if u[0] > 0 else u[0])
+    return du
+
+
+# Those of tests/fixtures/released-2, by the second release.
+SECOND_RUNS = {
+    "shooting": (flow(oscillator), {"block": 10, "response": "full"}, "shooting"),
+    "subspace": (flow(oscillator), {"scheme": "subspace", "block": 10}, "subspace"),
+    "chosen-step": (flow(oscillator, None), {"block": 20}, "shooting"),
+    "library-forms": (flow(gated, 0.02), {"block": 25}, "shooting"),
+    "branching": (flow(branching), {"block": 10}, "shooting"),
+    "stepper": RUNS["stepper"],
+}
+# Finished, so that nothing chaotic is computed again.
+FINISHED = {"wrt": "rho", "time": 300, "response": "full", "trajectories": 3}

@@ -4,6 +4,7 @@ Every program here starts in a process of its own, with no PETSc started beforeh
 """
 
 import os
+import shutil
 import signal
 import stat
 import subprocess
@@ -12,7 +13,7 @@ import time
 
 import psutil
 import pytest
-from commands import MPIEXEC, answer, finish, refusal, run, start
+from commands import MPIEXEC, ROOT, answer, finish, refusal, run, start
 
 import parlss
 from parlss.estimators import trajectory
@@ -238,3 +239,30 @@ def test_an_atomic_write_keeps_the_mode_and_clears_only_stale_parts(tmp_path):
         outer.write(b"new")
     assert (target.read_bytes(), stat.S_IMODE(target.stat().st_mode)) == (b"new", 0o600)
     assert list(tmp_path.iterdir()) == [target]
+
+
+@pytest.mark.petsc
+def test_options_come_from_a_file_and_the_environment_if_no_host_owns_petsc(tmp_path):
+    (tmp_path / "my options").write_text("# a comment\n-ksp_type gmres\n")
+    solve = ("solve", "lorenz63", "--time", 50, "--wrt", "rho")
+    from_file = answer(*solve, "--", "-options_file", tmp_path / "my options")
+    assert from_file["solver"]["ksp"] == "gmres"
+    env = {"PETSC_OPTIONS": "-ksp_type gmres -mat_view ::ascii_info"}
+    done = run(*solve, env=env)
+    assert "petsc gmres" in done.stdout and "Mat Object" in done.stdout
+    refusal(run(*solve, "--", "-options_file", tmp_path / "absent"), 2)
+    hosted = f"from petsc4py import PETSc\nr = {QUICK})\nprint(r.solver['ksp'], r.warnings)"
+    out = printed(hosted, env=env)
+    assert "minres" in out and "-ksp_type, -mat_view in PETSC_OPTIONS was not used" in out
+
+
+def test_a_test_that_fails_on_one_rank_ends_the_job_with_its_traceback(tmp_path):
+    shutil.copy(ROOT / "tests/conftest.py", tmp_path)
+    (tmp_path / "test_one.py").write_text(
+        "from mpi4py import MPI\n"
+        "def test_it():\n"
+        "    assert MPI.COMM_WORLD.rank == 0\n"
+        "    MPI.COMM_WORLD.Barrier()\n"
+    )
+    done = run(ranks=2, program=("-m", "pytest"), cwd=tmp_path)
+    assert done.returncode and "assert 1 == 0" in done.stderr

@@ -13,7 +13,7 @@ from parlss.schemes import SCHEMES
 FLOORS = [
     *("version", "arrays", "errors", "values", "text", "findings", "result", "runtime", "native"),
     *("tracing", "model", "trajectory", "kkt", "schemes", "estimators", "io", "pipeline", "api"),
-    *("cli", "__init__", "__main__"),
+    *("cli", "released", "__init__", "__main__"),
 ]
 LONGEST_FUNCTION = 50  # lines
 PACKAGE = ROOT / "parlss"

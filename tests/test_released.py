@@ -1,19 +1,22 @@
-"""What release 0.1.0 documented keeps working, and what it stored keeps opening.
+"""What each release documented keeps working, and what it stored keeps opening.
 
 Add to this file; never remove from it.
 """
 
+import argparse
 import csv
 import dataclasses
 import json
+import pickle
 import shutil
 import sys
 
+import interface
 import numpy as np
 import pytest
 import scaling
 from commands import LORENZ, ROOT, answer, run
-from released_models import RUNS, halving, oscillator
+from released_models import FINISHED, RUNS, SECOND_RUNS, halving, oscillator
 
 import parlss
 from parlss.result import Fields
@@ -182,7 +185,7 @@ def test_a_result_that_a_user_pickled_still_works():
     old = object.__new__(parlss.Result)
     kept = {*RESULT_KEYS - {"note"}, "_history", "_fields"}
     vars(old).update({name: getattr(loaded, name) for name in kept})
-    assert parlss.Result.__module__ == Fields.__module__ == "parlss.result"
+    assert sys.modules["parlss.result"].Result is parlss.Result
     assert [field.name for field in dataclasses.fields(Fields)][:4] == ["t", "u", "v", "eta"]
     assert str(old) == str(loaded)
     assert old.to_dict() == loaded.to_dict()
@@ -192,3 +195,111 @@ def test_a_result_that_a_user_pickled_still_works():
 def test_a_scaling_table_opens():
     (row,) = scaling.read(FIXTURES / "scaling-1.csv")
     assert (row["model"], row["ranks"], row["blocks"], row["version"]) == ("lorenz96", 1, 141, 1)
+
+
+def test_the_interface_does_not_change_while_the_version_stands():
+    record = interface.RECORDS / f"{parlss.__version__}.txt"
+    remedy = "raise parlss/version.py, and run tests/interface.py"
+    assert interface.current() == record.read_text().splitlines(), remedy
+
+
+def test_nothing_that_was_released_has_gone():
+    current = set(interface.current())
+    for record in interface.RECORDS.iterdir():
+        assert set(record.read_text().splitlines()) - current == set(), record.name
+
+
+def assert_holds(found, stored):
+    """Later releases may add keys, and reword the note."""
+    assert {key: found[key] for key in stored.keys() - {"note"}} == {
+        key: x for key, x in stored.items() if key != "note"
+    }
+
+
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("released-*/*.pickle")), ids=lambda x: f"{x.parent.name}-{x.stem}"
+)
+def test_what_a_release_pickled_loads_whole(path, tmp_path):
+    found = pickle.loads(path.read_bytes())
+    stored = json.loads(path.with_suffix(".pickle.json").read_text())
+    assert_holds(found.to_dict(), stored)
+    assert str(found) and found._repr_html_()
+    if hasattr(found, "plot"):
+        found.plot(tmp_path / "p.svg")
+    again = pickle.dumps(found)
+    assert b"parlss." not in again
+    assert pickle.loads(again).to_dict() == found.to_dict()
+
+
+def test_a_pickled_verification_of_the_first_release_keeps_its_rows():
+    found = pickle.loads((FIXTURES / "released-1/verification.pickle").read_bytes())
+    assert [x.label for x in found.checks] == ["a[0]", "a[1]", "k"]
+    assert found.checks[1].brute_force == found.brute_force["sum"]["a"][1]
+
+
+def test_a_model_that_the_second_release_pickled_still_runs():
+    model = pickle.loads((FIXTURES / "released-2/model.pickled").read_bytes())
+    assert parlss.sensitivity(model).sensitivity["x2"]["mu"] == pytest.approx(4)
+
+
+def test_every_public_class_is_named_by_its_public_path():
+    classes = [x for name in parlss.__all__ if isinstance(x := getattr(parlss, name), type)]
+    assert {kind.__module__ for kind in classes} == {"parlss"}
+
+
+@pytest.mark.parametrize("name", SECOND_RUNS)
+def test_a_run_that_the_second_release_stopped_resumes(name, tmp_path):
+    model, options, _ = SECOND_RUNS[name]
+    folder = shutil.copytree(FIXTURES / "released-2" / name, tmp_path / "c")
+    result = parlss.sensitivity(model, checkpoint=folder, **options)
+    expected = json.loads((FIXTURES / "released-2/answers.json").read_text())[name]
+    assert result.sensitivity["x2"]["mu"] == pytest.approx(expected, abs=1e-6)
+    assert not any("damaged" in warning for warning in result.warnings)
+
+
+def test_a_finished_checkpoint_of_the_second_release_gives_its_numbers(tmp_path):
+    folder = shutil.copytree(FIXTURES / "released-2/finished", tmp_path / "c")
+    result = parlss.sensitivity("lorenz63", checkpoint=folder, **FINISHED)
+    stored = parlss.load(FIXTURES / "released-2/result.h5")
+    assert result.mean == pytest.approx(stored.mean, rel=1e-12)
+    assert result.unstable["z"] == pytest.approx(stored.unstable["z"], rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["result", "shadow"])
+def test_a_file_of_the_second_release_opens_whole(name, tmp_path):
+    loaded = parlss.load(FIXTURES / f"released-2/{name}.h5")
+    stored = json.loads((FIXTURES / f"released-2/{name}.pickle.json").read_text())
+    assert_holds(loaded.to_dict(), stored)
+    loaded.plot(tmp_path / "p.png")
+    loaded.save(tmp_path / "again.h5")
+    assert_holds(parlss.load(tmp_path / "again.h5").to_dict(), stored)
+
+
+def test_a_sweep_table_keeps_the_columns_of_the_second_release(tmp_path):
+    pickle.loads((FIXTURES / "released-2/sweep.pickle").read_bytes()).save_csv(tmp_path / "s.csv")
+    with open(FIXTURES / "released-2/sweep.csv") as old, open(tmp_path / "s.csv") as new:
+        for stored, written in zip(csv.DictReader(old), csv.DictReader(new), strict=True):
+            assert list(written)[: len(stored)] == list(stored)
+            assert_holds(written, stored | {"version": written["version"]})
+
+
+def test_the_second_releases_additions_take_every_keyword(tmp_path):
+    def fun(y, t, mu):
+        return oscillator(y, argparse.Namespace(mu=mu))
+
+    timing = {"dt": 0.05, "time": 150, "spinup": 30}
+    squared = {"x2": lambda y, p: y[0] ** 2}
+    model = parlss.Model.from_scipy(
+        fun=fun, y0=[2, 0], params={"mu": 1}, objectives=squared, tfirst=False, **timing
+    )
+    result = parlss.sensitivity(model, response="full", trajectories="auto", space_ranks=1)
+    assert (result.trust, result.unstable) == ({"x2": {"mu": "exact"}}, {"x2": {"mu": 0}})
+    assert result.unstable_stderr and result.note and result.plot().axes
+    files = {"output": tmp_path / "s.h5", "plot": tmp_path / "s.png"}
+    found = parlss.shadow(
+        model, set={"mu": 1.1}, base={"mu": 1.05}, comm=None, alpha=50, block=10, seed=1, **files
+    )
+    assert found.u.shape == found.reference.shape == (len(found.reference_t), 2)
+    assert found.defect < 1e-9 and found.iterations and found.options and not found.warnings
+    own = parlss.Model(lambda u, p: u / 2 + p.mu, [1], {"mu": 1}, squared, 0.1, own_step=True)
+    assert parlss.sensitivity(own, time=50).sensitivity["x2"]["mu"] == pytest.approx(8)

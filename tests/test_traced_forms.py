@@ -203,9 +203,9 @@ def test_a_transform_and_a_large_matrix_are_one_node_each():
         return np.fft.irfft(np.fft.rfft(matrix @ u) * p.a) / 1000
 
     model = parlss.Model(f, np.ones(size), {"a": 1}, {"x": lambda u, p: u[0]}, discrete=True)
-    graph = model.dynamics(model.parameter_values({}), ["a"], ["x"])[0].code.trace.graph
-    assert len(graph.maps) == 3
-    assert len(graph.nodes) < 40 * size < matrix.nnz / 2
+    trace = model.dynamics(model.parameter_values({}), ["a"], ["x"])[0].code.trace
+    assert len(trace.graph.maps) == 3
+    assert max(trace.outputs) < 40 * size < matrix.nnz / 2
 
 
 def _spectral(x):

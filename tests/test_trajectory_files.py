@@ -4,6 +4,8 @@ import functools
 import gc
 import gzip
 import io
+import struct
+import zipfile
 
 import h5py
 import numpy as np
@@ -308,3 +310,56 @@ def test_a_file_is_closed_when_the_call_returns(tmp_path):
         gc.enable()
     with pytest.raises(parlss.InputError):
         solve(path)
+
+
+def zipped(members, flags=0, method=0):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+    data = bytearray(buffer.getvalue())
+    struct.pack_into("<HH", data, data.rfind(b"PK\1\2") + 8, flags, method)
+    return bytes(data)
+
+
+def saved(save, **keywords):
+    buffer = io.BytesIO()
+    save(buffer, **keywords)
+    return buffer.getvalue()
+
+
+ORDINARY = {
+    "npz.gz": lambda: gzip.compress(saved(np.savez, u=states())),
+    "MATLAB 4": lambda: saved(scipy.io.savemat, mdict={"u": states()}, format="4"),
+    "the Finder's zip": lambda: zipped(
+        {"run/u.csv": text(lines()), "__MACOSX/run/._u.csv": b"\0\5", "run/.DS_Store": b"\0"}
+    ),
+}
+BEYOND_THE_LIMITS = {
+    "encrypted": lambda: zipped({"u.csv": text(lines())}, flags=1),
+    "cannot read": lambda: zipped({"u.csv": text(lines())}, method=9),
+    "twice over": lambda: gzip.compress(gzip.compress(text(lines()).encode())),
+    "times its size": lambda: gzip.compress(b"0,0,0\n" * 2**22) * 3,
+    "characters": lambda: b"1.5 " * 2**23,
+    "no rows of numbers": lambda: b"1" * 400_000 + b"x\n",
+}
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_a_packed_or_old_file_is_ordinary(name, tmp_path):
+    (tmp_path / "u").write_bytes(ORDINARY[name]())
+    assert_same(solve(tmp_path / "u").sensitivity, solve(states()).sensitivity, 1e-12)
+
+
+@pytest.mark.parametrize("cause", BEYOND_THE_LIMITS)
+def test_a_file_beyond_the_limits_is_refused(cause, tmp_path):
+    (tmp_path / "u").write_bytes(BEYOND_THE_LIMITS[cause]())
+    with pytest.raises(parlss.InputError, match=cause):
+        solve(tmp_path / "u")
+
+
+def test_an_hdf5_link_is_followed(tmp_path):
+    with h5py.File(tmp_path / "real.h5", "w") as real, h5py.File(tmp_path / "link.h5", "w") as link:
+        real["u"] = states()
+        link["u"] = h5py.ExternalLink("real.h5", "u")
+    assert_same(solve(f"{tmp_path}/link.h5:u").sensitivity, solve(states()).sensitivity, 1e-12)

@@ -1,18 +1,19 @@
 """`parlss.lyapunov`."""
 
+from functools import partial
 from typing import Any
 
 from parlss.io.spectrum import Spectrum
 from parlss.model.system import System
 from parlss.pipeline.exponents import compute_spectrum
-from parlss.pipeline.options import checked
-from parlss.pipeline.placing import placed
+from parlss.pipeline.options import Options, checked
+from parlss.pipeline.placing import on_layers
 from parlss.pipeline.problem import as_model, pose
-from parlss.pipeline.reporting import announce
+from parlss.runtime.advice import advise, advising
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.progress import Progress
 from parlss.runtime.resources import one_thread
-from parlss.runtime.team import team_of
+from parlss.runtime.team import Team, team_of
 from parlss.values import whole
 
 OPTIONS = ("set", "time", "dt", "spinup", "seed", "progress", "space_ranks")
@@ -27,16 +28,19 @@ def lyapunov(
     The keywords are `set`, `time`, `dt`, `spinup`, `seed`, `space_ranks` and `progress`, as for
     `sensitivity`.
     """
-    with team_of(comm) as team, one_thread(blas=True):
+    with team_of(comm) as team, advising(team.is_first), one_thread(blas=True):
         with team.together(alarm=False):
             model = as_model(model)
             settings = checked(options, OPTIONS)
             count = None if count is None else whole("--count", count)
-        with placed(model, settings, team) as (part, own, layer):
-            problem = pose(part, own, layer)
-            m = problem.dynamics.whole_size
-            count = min(m, count or (m if m <= EVERY_UP_TO else LEADING))
-            with Progress(own.progress and layer.is_first) as progress:
-                spectrum = compute_spectrum(problem, count, ChunkedLoop(layer, progress))
-    announce(spectrum.warnings, team)
+        spectrum = on_layers(partial(_spectrum, count), model, settings, team)
+        advise(*spectrum.warnings, is_final=True)
     return spectrum
+
+
+def _spectrum(count: int | None, model: System, options: Options, team: Team) -> Spectrum:
+    problem = pose(model, options, team)
+    m = problem.dynamics.whole_size
+    count = min(m, count or (m if m <= EVERY_UP_TO else LEADING))
+    with Progress(options.progress and team.is_first) as progress:
+        return compute_spectrum(problem, count, ChunkedLoop(team, progress))

@@ -6,8 +6,9 @@ from parlss.model.system import System
 from parlss.pipeline.flow import compute
 from parlss.pipeline.options import checked
 from parlss.pipeline.problem import as_model
-from parlss.pipeline.reporting import announce, deliver
+from parlss.pipeline.reporting import deliver
 from parlss.result import Result
+from parlss.runtime.advice import advise, advising
 from parlss.runtime.team import team_of
 
 
@@ -18,11 +19,11 @@ def sensitivity(model: System | str, *, comm: Any = None, **options: Any) -> Res
     docs/options.md. `comm` is an mpi4py communicator, by default all ranks, and each of its ranks
     gets the same result. Warnings are in the result, and are also issued on the first rank.
     """
-    with team_of(comm) as team:
+    with team_of(comm) as team, advising(team.is_first):
         with team.together(alarm=False):
             model = as_model(model)
             settings = checked(options)
         result = compute(model, settings, team)
         deliver(result, settings, team)
-    announce(result.warnings, team)
+        advise(*result.warnings, is_final=True)
     return result

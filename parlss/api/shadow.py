@@ -2,20 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from parlss.arrays import Array
 from parlss.errors import InputError
 from parlss.io.shadow import Shadow
 from parlss.model.system import System
-from parlss.pipeline.options import checked
-from parlss.pipeline.placing import placed
+from parlss.pipeline.options import Options, checked
+from parlss.pipeline.placing import on_layers
 from parlss.pipeline.problem import as_model, pose
-from parlss.pipeline.reporting import announce
 from parlss.pipeline.session import open_session
 from parlss.pipeline.setup import require_destinations
 from parlss.pipeline.shadowing import compute_shadow
+from parlss.runtime.advice import advise, advising
 from parlss.runtime.resources import one_thread
-from parlss.runtime.team import team_of
+from parlss.runtime.team import Team, team_of
 
 OPTIONS = (
     *("set", "time", "dt", "spinup", "seed", "trajectory", "alpha", "block", "solver"),
@@ -31,7 +33,7 @@ def shadow(
     The reference is at the model's own values, with any changes in `base`. The keywords are those
     of `sensitivity` that describe one trajectory and its solve; see docs/options.md.
     """
-    with team_of(comm) as team:
+    with team_of(comm) as team, advising(team.is_first):
         with team.together(alarm=False):
             model = as_model(model)
             settings = checked(options, OPTIONS)
@@ -41,17 +43,18 @@ def shadow(
             kept = {name: x for name, x in first.items() if name not in settings.set}
             parameters = model.parameter_values(kept | dict(settings.set))
             require_destinations(settings, team.is_first)
-        with (
-            placed(model, settings, team) as (part, own, layer),
-            open_session(own, layer) as session,
-        ):
-            problem = pose(part, replace(own, set=first), layer)
-            with one_thread(blas=True):
-                found = compute_shadow(problem, parameters, session)
+        found = on_layers(partial(_shadow, parameters), model, replace(settings, set=first), team)
         with team.together(alarm=False):
             if team.is_first and settings.output:
                 found.save(settings.output)
             if team.is_first and settings.plot:
                 found.plot(settings.plot)
-    announce(found.warnings, team)
+        advise(*found.warnings, is_final=True)
     return found
+
+
+def _shadow(parameters: Array, model: System, options: Options, team: Team) -> Shadow:
+    with open_session(options, team) as session:
+        problem = pose(model, options, team)
+        with one_thread(blas=True):
+            return compute_shadow(problem, parameters, session)

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from parlss.errors import ComputationError, unknown
@@ -11,10 +12,10 @@ from parlss.io.curve import Point, Sweep, point_of
 from parlss.model.system import System, UndefinedAtStart
 from parlss.pipeline.flow import compute
 from parlss.pipeline.options import Options, checked
-from parlss.pipeline.placing import placed
+from parlss.pipeline.placing import on_layers
 from parlss.pipeline.problem import as_model, pose
-from parlss.pipeline.reporting import announce
 from parlss.pipeline.session import open_session
+from parlss.runtime.advice import advise, advising
 from parlss.runtime.partition import groups
 from parlss.runtime.team import Team, team_of
 from parlss.values import real_array
@@ -35,7 +36,7 @@ def sweep(
 
     A point whose computation fails keeps its error message, and the others go on.
     """
-    with team_of(comm) as team:
+    with team_of(comm) as team, advising(team.is_first):
         with team.together(alarm=False):
             model = as_model(model)
             settings = checked(options, OPTIONS)
@@ -45,18 +46,17 @@ def sweep(
             listed = list(values) if isinstance(values, Iterable) else values
             numbers = real_array("the values of the sweep", listed).ravel().tolist()
             settings = replace(settings, wrt=[parameter])
-        with placed(model, settings, team) as (part, own, layer):
-            pose(part, own, layer)  # bad input is then refused once, not at every point
-            points = _points(part, own, parameter, numbers, layer)
-    result = Sweep(model.name, parameter, points)
-    announce(result.warnings, team)
+        points = on_layers(partial(_points, parameter, numbers), model, settings, team)
+        result = Sweep(model.name, parameter, points)
+        advise(*result.warnings, is_final=True)
     return result
 
 
 def _points(
-    model: System, options: Options, parameter: str, values: list[float], team: Team
+    parameter: str, values: list[float], model: System, options: Options, team: Team
 ) -> list[Point]:
     """Collective. Every point, on every rank."""
+    pose(model, options, team)  # bad input is then refused once, not at every point
     options = replace(options, progress=options.progress and team.is_first)
     group, indices = groups(team, len(values))
     with open_session(options, team), team.together(), group.guarded():

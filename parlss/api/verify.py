@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from parlss.errors import InputError, unknown
@@ -10,15 +11,16 @@ from parlss.io.verification import Verification
 from parlss.model.system import System
 from parlss.pipeline.flow import compute
 from parlss.pipeline.judging import judge
-from parlss.pipeline.options import checked
-from parlss.pipeline.placing import placed
+from parlss.pipeline.options import Options, checked
+from parlss.pipeline.placing import on_layers
 from parlss.pipeline.problem import as_model, pose
-from parlss.pipeline.reporting import announce, deliver
+from parlss.pipeline.reporting import deliver
+from parlss.runtime.advice import advise, advising
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.progress import Progress
 from parlss.runtime.resources import one_thread
 from parlss.runtime.signals import stopping_on_signals
-from parlss.runtime.team import team_of
+from parlss.runtime.team import Team, team_of
 from parlss.values import positive
 
 TRAJECTORIES = 8  # by default, for a compiled model: a verdict needs both sides to be sharp
@@ -36,7 +38,7 @@ def verify(
 
     `step` gives any parameter's widest half-width, and `brute_time` the time on each side.
     """
-    with team_of(comm) as team:
+    with team_of(comm) as team, advising(team.is_first):
         with team.together(alarm=False):
             model = as_model(model)
             settings = checked(options)
@@ -46,23 +48,29 @@ def verify(
             for name in (step or {}).keys() - model.params.keys():
                 raise unknown("parameter", name, model.params)
             given = {name: positive(f"--step {name}", x) for name, x in (step or {}).items()}
-        with stopping_on_signals(bool(settings.checkpoint)), placed(model, settings, team) as place:
-            part, own, layer = place
-            problem = pose(part, own, layer)
-            if (
-                options.get("trajectories") is None
-                and problem.dynamics.exact
-                and not problem.source
-            ):
-                own = replace(own, trajectories=TRAJECTORIES)
-            result = compute(part, own, layer)
-            deliver(result, replace(own, json=False), layer)
-            with one_thread(), Progress(own.progress and layer.is_first) as progress:
-                verification = judge(
-                    problem, result, given, brute_time, ChunkedLoop(layer, progress)
-                )
-            layer.pause()
-    if settings.json and team.is_first:
-        print(json.dumps(verification.to_dict()), flush=True)
-    announce(verification.result.warnings, team)
+        work = partial(_verify, given, brute_time, options.get("trajectories") is None)
+        with stopping_on_signals(bool(settings.checkpoint)):
+            verification = on_layers(work, model, settings, team)
+        if settings.json and team.is_first:
+            print(json.dumps(verification.to_dict()), flush=True)
+        advise(*verification.result.warnings, is_final=True)
+    return verification
+
+
+def _verify(
+    steps: dict[str, float],
+    brute_time: float | None,
+    may_add_trajectories: bool,
+    model: System,
+    options: Options,
+    team: Team,
+) -> Verification:
+    problem = pose(model, options, team)
+    if may_add_trajectories and problem.dynamics.exact and not problem.source:
+        options = replace(options, trajectories=TRAJECTORIES)
+    result = compute(model, options, team)
+    deliver(result, replace(options, json=False), team)
+    with one_thread(), Progress(options.progress and team.is_first) as progress:
+        verification = judge(problem, result, steps, brute_time, ChunkedLoop(team, progress))
+    team.pause()
     return verification

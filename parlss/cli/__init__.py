@@ -3,13 +3,13 @@
 import argparse
 import sys
 import time
-import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
 from parlss.cli import doctor, lyapunov, models, plot, shadow, solve, sweep, verify
 from parlss.cli.output import is_speaker, say
-from parlss.errors import InputError, Interrupted, ParlssError, ParlssWarning
+from parlss.errors import InputError, Interrupted, ParlssError
+from parlss.runtime.advice import advising
 from parlss.runtime.failures import Cancelled
 from parlss.runtime.launch import launch, mpi
 from parlss.runtime.signals import hold_signals
@@ -53,8 +53,7 @@ def main(words: Sequence[str] | None = None) -> int:
         arguments = _parse(sys.argv[1:] if words is None else list(words))
         if getattr(arguments, "checkpoint", None):
             hold_signals()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ParlssWarning)  # the commands print these themselves
+        with advising(True, lambda message: say(f"warning: {message}")):
             return arguments.run(arguments) or 0
     except ParlssError as error:
         say(str(error) if isinstance(error, Interrupted) else f"error: {error}")

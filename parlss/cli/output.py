@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
+from parlss.runtime.advice import advise
 from parlss.runtime.launch import launch, started_mpi
 
 
@@ -44,5 +45,4 @@ class Output:
                 open(self._descriptor, "w", errors="replace", closefd=False) as stream,
             ):
                 print(text, file=stream)
-        for warning in warnings:
-            say(f"warning: {warning}")
+        advise(*warnings)

@@ -4,6 +4,7 @@ A diagnostic is a collective function of the workspace that gives findings, list
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from parlss.estimators.average import SHORTEST, Average
 from parlss.estimators.base import Workspace
 from parlss.estimators.lanes import ALONE, Lanes
 from parlss.findings import Finding
+from parlss.model.derivative_check import wrong_derivatives
 from parlss.model.fidelity import agrees_along
 
 PARTS = 16
@@ -115,6 +117,30 @@ def _trace(work: Workspace) -> list[Finding]:
     return [Finding("trace differs", message, voids=True)]
 
 
+def _trace_derivatives(work: Workspace) -> list[Finding]:
+    """Where the run has got to, which the check at its start may not have seen."""
+    dynamics = work.scheme.dynamics
+    if dynamics.plain is None or not dynamics.may_have_kinks or work.lanes.shape:
+        return []
+    blocks = work.average.blocks
+    count = work.average.grid.blocks
+    states, edges, _ = work.scheme.segment.at(blocks)
+    nodes = [j - blocks.start for j in {count // 3, 2 * count // 3, count - 1} if j in blocks]
+    names: list[Any] = [None, *work.method.names]
+    with work.average.team.together():
+        wrong = wrong_derivatives(dynamics, states[nodes], edges[nodes].tolist(), names[1:])
+    is_wrong = work.average.team.max([name in wrong for name in names])
+    if not is_wrong.any():
+        return []
+    parameters = [] if is_wrong[0] else [n for n, x in zip(names, is_wrong, strict=True) if x]
+    message = (
+        f"on this trajectory the traced derivative in {', '.join(parameters) or 'the state'} is "
+        "not that of the model's own differences, as where a branch is taken only at one exact "
+        "value; remove that special case, or move the value off it"
+    )
+    return [Finding("derivative differs", message, voids=True, parameters=parameters)]
+
+
 def _scheme_review(work: Workspace) -> list[Finding]:
     findings = []
     for i, probe in enumerate(work.probes):
@@ -127,6 +153,7 @@ DIAGNOSTICS: list[Callable[[Workspace], list[Finding]]] = [
     _drift,
     _tangencies,
     _trace,
+    _trace_derivatives,
     _scheme_review,
     _residual,
 ]

@@ -4,12 +4,14 @@ import contextlib
 import io
 import math
 import os
+import struct
 import zipfile
 from collections.abc import Callable
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from parlss.errors import InputError
 from parlss.io import unpacking
 from parlss.io.table import Table
 
@@ -25,8 +27,10 @@ def arrays_in(path: str, size: int, limit: float) -> Named:
     return _arrays(path, None, size, limit)
 
 
-def _arrays(path: str, data: bytes | None, size: int, limit: float) -> Named:
-    """`data` are the file's contents, if they had to be unpacked."""
+def _arrays(path: str, data: bytes | None, size: int, limit: float, layers: int = 0) -> Named:
+    """`data` are the file's contents, if they had to be unpacked from so many layers."""
+    if layers > unpacking.MOST_LAYERS:
+        raise ValueError("it is an archive of archives")
 
     def opened() -> BinaryIO:
         return open(path, "rb") if data is None else io.BytesIO(data)
@@ -34,21 +38,26 @@ def _arrays(path: str, data: bytes | None, size: int, limit: float) -> Named:
     with opened() as file:
         head = file.read(4096)
         for magic, opener in unpacking.OPENERS.items():
-            if head.startswith(magic) and data is None:
-                return _arrays(path, unpacking.unpacked(path, file, opener, limit), size, limit)
+            if head.startswith(magic) and layers:
+                raise ValueError("it is compressed twice over")
+            if head.startswith(magic):
+                inner = unpacking.unpacked(path, file, opener, limit)
+                return _arrays(path, inner, size, limit - len(inner), layers + 1)
     if head.startswith(b"\x93NUMPY"):
         return {"": np.load(path, mmap_mode="r") if data is None else _npy(path, opened(), limit)}
     if any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
         return datasets_in(_hdf5(path, opened, is_plain=data is None))
-    if head.startswith(b"PK\x03") and data is None:
-        return _zipped(path, size, limit)
-    if head.startswith(b"MATLAB"):
+    if head.startswith(b"PK\x03"):
+        return _zipped(path, opened, size, limit, layers)
+    if head.startswith(b"MATLAB") or _is_matlab_4(head):
         return _matlab(path, opened, limit)
     if head.startswith((b"CDF\x01", b"CDF\x02")):
         return _netcdf(path, opened, limit)
     for magic, kind in _FOREIGN.items():
         if head.startswith(magic):
             raise ValueError(f"it is {kind}")
+    if data is not None:
+        unpacking.require_ordinary_text(path, len(data))
     return {"": Table(path, opened, size)}
 
 
@@ -63,15 +72,41 @@ def _npy(path: str, file: Any, limit: float) -> Any:
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _zipped(path: str, size: int, limit: float) -> Named:
-    with zipfile.ZipFile(path) as archive:
-        members = [member for member in archive.infolist() if not member.is_dir()]
+def _zipped(path: str, opened: Opener, size: int, limit: float, layers: int) -> Named:
+    with opened() as file, zipfile.ZipFile(file) as archive:
+        members = [member for member in archive.infolist() if _is_content(member)]
+        if any(member.flag_bits & 1 for member in members):
+            raise InputError(f"{path} is encrypted; unpack it with its password first")
         unpacking.require_room(path, sum(member.file_size for member in members), limit)
-        if all(member.filename.endswith(".npy") for member in members):
-            return {x.filename[:-4]: _npy(path, archive.open(x), limit) for x in members}
-        if len(members) > 1:
-            raise ValueError("it is a spreadsheet, or an archive of several files")
-        return _arrays(path, archive.read(members[0]), size, limit)
+        try:
+            if members and all(member.filename.endswith(".npy") for member in members):
+                return {x.filename[:-4]: _npy(path, archive.open(x), limit) for x in members}
+            if len(members) != 1:
+                raise ValueError("it is a spreadsheet, or an archive of several files or none")
+            inner = archive.read(members[0])
+        except NotImplementedError as error:
+            raise InputError(
+                f"{path} is a zip that Python cannot read ({error}); unpack it"
+            ) from None
+    return _arrays(path, inner, size, limit - len(inner), layers + 1)
+
+
+def _is_content(member: zipfile.ZipInfo) -> bool:
+    """Not a folder, nor what the Finder and the Explorer add to one."""
+    name = member.filename.rpartition("/")[2]
+    is_added = member.filename.startswith("__MACOSX/") or name.startswith("._")
+    return not is_added and name not in ("", ".DS_Store", "Thumbs.db", "desktop.ini")
+
+
+def _is_matlab_4(head: bytes) -> bool:
+    """It has no magic number, only a first matrix's type, sizes, complexity and name."""
+    for order, machine in (("<", 0), (">", 1)) if len(head) > 20 else ():
+        kind, rows, columns, is_complex, letters = struct.unpack(f"{order}5i", head[:20])
+        is_type = kind // 1000 == machine and kind % 1000 < 53 and is_complex in (0, 1)
+        has_name = letters > 1 and head[19 + letters : 20 + letters] == b"\0"
+        if is_type and has_name and min(rows, columns) >= 0:
+            return True
+    return False
 
 
 def _hdf5(path: str, opened: Opener, is_plain: bool) -> Any:
@@ -99,6 +134,9 @@ def datasets_in(group: Any) -> Named:
             found[name] = _Reversed(x) if "MATLAB_class" in x.attrs else x
 
     group.visititems(visit)
+    for name in group.keys() - found.keys():  # a link, which the visit passes over
+        if hasattr(linked := group.get(name), "shape"):
+            visit(name, linked)
     return found
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parlss.io.sweep_plot import plot_sweep
-from parlss.result import Result, jsonable, legend
+from parlss.result import Result, is_voiding, jsonable, legend
 from parlss.runtime.atomic import PathLike, replacing, require_writable
 from parlss.text import html_page, measured, table, wrapped
 
@@ -25,6 +25,15 @@ class Point:
     warnings: list[str]
     response: str = "shadowing"
     error: str | None = None  # why the point has no estimates
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release pickled each objective's estimates as a list, with no verdict."""
+        trust = "unreliable" if any(map(is_voiding, state["warnings"])) else "partial"
+        estimates = {
+            j: x if isinstance(x, dict) else dict(zip(ESTIMATES, x, strict=True), trust=trust)
+            for j, x in state["estimates"].items()
+        }
+        vars(self).update(state, estimates=estimates)
 
 
 def point_of(result: Result, parameter: str) -> Point:

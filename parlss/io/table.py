@@ -5,8 +5,10 @@ before is a title or a header; after it, only blank lines and comments may inter
 """
 
 import codecs
+import functools
 import io
 import itertools
+import operator
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -18,12 +20,15 @@ import numpy as np
 from parlss.arrays import Array
 from parlss.errors import InputError
 
+LONGEST_NUMBER = 1000  # characters; the largest double has 309 digits
+LONGEST_LINE, LONGEST_PER_VARIABLE = 2**24, 64  # characters; the larger limit holds
+SAMPLED_CELLS = 256  # from each end of a line, which decide how it is read
 _COMMENT = re.compile(r"[#%!].*|//.*")
 # What spreadsheets and Microsoft's C write for a bad number. It is no comment.
 _BAD_NUMBER = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|INF|IND|QNAN)\d*([,;\t]|\s*$)")
 # Fortran writes 1.0D+00, and drops the letter from an exponent of three digits.
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dDqQ](?=[-+]?\d)|(?=[-+]\d{3}$))")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I | re.A)
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I | re.A)
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _LOOKALIKES = str.maketrans(
     {"−": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
@@ -46,13 +51,14 @@ class Dialect:
         cells = [cell.strip().strip("\"'").strip() for cell in line.split(self.separator)]
         while cells and not cells[-1]:
             cells.pop()
-        while cells and not cells[0]:
-            cells.pop(0)
+        cells = list(itertools.dropwhile(operator.not_, cells))
         return (
             [cell for i, cell in enumerate(cells) if i not in self.words] if self.words else cells
         )
 
     def number(self, cell: str) -> float | None:
+        if len(cell) > LONGEST_NUMBER:
+            return None
         if self.decimal_comma:
             if "." in cell:  # beside decimal commas a point groups thousands, or is a slip
                 return None
@@ -64,7 +70,8 @@ class Dialect:
     def width(self, line: str) -> int:
         """How many numbers the line holds, or 0 if it holds anything else."""
         cells = self.cells(line)
-        return len(cells) if all(self.number(cell) is not None for cell in cells) else 0
+        sample = cells[:SAMPLED_CELLS] + cells[SAMPLED_CELLS:][-SAMPLED_CELLS:]
+        return len(cells) if all(self.number(cell) is not None for cell in sample) else 0
 
 
 _DIALECTS = [
@@ -103,6 +110,7 @@ class Table:
     def __init__(self, path: str, opened: Callable[[], BinaryIO], size: int) -> None:
         self._path = path
         self._opened = opened
+        self._longest = max(LONGEST_LINE, LONGEST_PER_VARIABLE * size)
         with opened() as file:
             self._encoding = _encoding(file.read(4096))
         head = list(itertools.islice(self._lines(), 400))
@@ -188,7 +196,13 @@ class Table:
     def _lines(self) -> Iterator[tuple[int, str]]:
         """The lines that hold anything but comments and separators, with their numbers."""
         with io.TextIOWrapper(self._opened(), self._encoding, errors="replace") as file:
-            for number, line in enumerate(file, start=1):
+            lines = iter(functools.partial(file.readline, self._longest + 1), "")
+            for number, line in enumerate(lines, start=1):
+                if len(line) > self._longest:
+                    raise InputError(
+                        f"line {number} of {self._path} has over {self._longest:,} characters; "
+                        "give each time a line of its own, or save the states as .npy"
+                    )
                 line = line if line.isascii() else line.translate(_LOOKALIKES)
                 if (comment := _COMMENT.search(line)) and not _BAD_NUMBER.match(comment[0]):
                     line = line[: comment.start()]

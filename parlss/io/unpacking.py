@@ -12,6 +12,9 @@ from parlss.errors import InputError
 
 PIECE = 2**22  # bytes
 JUDGED = 2**26  # bytes, after which the ratio so far stands for the whole file
+MOST_LAYERS = 2  # as in an .npz.gz
+# Beyond JUDGED bytes. Numbers in text shrink at most tenfold, and text takes long to read.
+TEXT_RATIO = 100
 OPENERS: dict[bytes, Callable[[BinaryIO], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -25,6 +28,15 @@ def require_room(name: str, size: float, limit: float) -> None:
         raise InputError(
             f"{name} unpacks to about {size / 1e9:.3g} GB, and {limit / 1e9:.3g} GB of memory is "
             "free for it; unpack it to .npy, HDF5 or text, which are read a part at a time"
+        )
+
+
+def require_ordinary_text(name: str, size: int) -> None:
+    ratio = size / os.path.getsize(name)
+    if size > JUDGED and ratio > TEXT_RATIO:
+        raise InputError(
+            f"{name} unpacks to {size / 1e6:.0f} MB of text, {ratio:.0f} times its size, as only "
+            "lines that repeat do; check it, and unpack it yourself if it is right"
         )
 
 

@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from parlss.arrays import TINY
 from parlss.result import Nested, Result, jsonable, summary
-from parlss.text import html_page, measured, table, wrapped
+from parlss.text import entries, html_page, measured, table, wrapped
 
 SIGMAS, TOLERANCE = 3.0, 0.005  # within which two values agree
 
@@ -49,6 +51,22 @@ class Verification:
     brute_force_time: dict[str, Any]
     rough: Nested = field(default_factory=dict)  # the brute-force slope depends on its step
     checks: list[Check] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release pickled neither `rough` nor the table's rows."""
+        vars(self).update(state)
+        if "checks" in state:
+            return
+        steps = dict.fromkeys(self.result.mean, self.brute_force_step)
+        tables = [self.result.sensitivity, self.result.stderr, self.brute_force]
+        tables += [self.brute_force_stderr, steps, self.agrees, self.conclusive]
+        checks = [
+            Check(j, name, label, *(x.item() for x in [*row, np.False_]))
+            for name in self.brute_force_step
+            for j, label, row in entries(*({j: {name: x[j][name]} for j in x} for x in tables))
+        ]
+        rough = {j: {n: x & False for n, x in row.items()} for j, row in self.agrees.items()}
+        vars(self).update(checks=checks, rough=rough)
 
     def to_dict(self) -> dict[str, Any]:
         own = {name: x for name, x in vars(self).items() if name != "result"}

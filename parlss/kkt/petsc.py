@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.util
+import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
@@ -19,6 +20,15 @@ from parlss.runtime.team import Team
 PREFIX = "parlss_"  # of our objects' options, which keeps them apart from the simulator's
 OF_OBJECTS = ("ksp_", "pc_", "mat_", "vec_", "sub_", "mg_", "fieldsplit_", "redundant_")
 MOST_ITERATIONS = 100  # by default; more would mean that rounding has ruined the preconditioner
+
+
+Given = dict[str, str | None]  # options by name, with no dash
+
+
+class _Ours:
+    """If parlss started PETSc, no other program owns the options that it found at the start."""
+
+    at_start: Given | None = None
 
 
 def is_installed() -> bool:
@@ -48,6 +58,8 @@ def start(on_all: bool, arguments: Sequence[str] = ()) -> Any:
                 raise ImportError("there is no MPI library")
             words = ["parlss", "-no_signal_handler", *arguments]
             petsc4py.init(words, comm=MPI.COMM_WORLD if on_all else MPI.COMM_SELF)
+            found = sys.modules["petsc4py.PETSc"].Options().getAll()
+            _Ours.at_start = {k: x or None for k, x in found.items() if k.startswith(OF_OBJECTS)}
         from petsc4py import PETSc
     except Exception as error:
         raise InputError(
@@ -65,30 +77,62 @@ def largest_index() -> int:
 
 
 @contextlib.contextmanager
-def options(team: Team, arguments: Sequence[str]) -> Iterator[None]:
-    """Collective. Start PETSc, with these command-line options in force for the body."""
-    given: dict[str, str | None] = {}
-    for word, following in zip(arguments, [*arguments[1:], "-end"], strict=False):
-        if _is_name(word):
-            name = PREFIX * word[1:].startswith(OF_OBJECTS) + word[1:]
-            given[name] = None if _is_name(following) else following
-    general = [[f"-{name}", x] for name, x in given.items() if not name.startswith(PREFIX)]
+def options(team: Team, arguments: Sequence[str]) -> Iterator[list[str]]:
+    """Collective. Start PETSc, with these command-line options in force for the body.
+
+    It gives the options of the environment that are left to the program that started PETSc.
+    """
+    given = _parsed(arguments)
+    file = given.pop("options_file", None)
+    general = [[f"-{name}", x] for name, x in given.items() if not name.startswith(OF_OBJECTS)]
     on_all = can_start(team)
     with team.together(alarm=False):
         PETSc = start(on_all, [word for pair in general for word in pair if word is not None])
         database = PETSc.Options()
+        inherited = {k: x for k, x in (_Ours.at_start or {}).items() if PREFIX + k not in database}
+        given = inherited | (_read(PETSc, file) if file else {}) | given
         # PETSc reads -log_view as it starts, and prints as it ends. Later, parlss must.
         logs = "log_view" in given and "log_view" not in database
         if logs:
             _begin_log(PETSc, given["log_view"])
-    with _in_force(database, given):
-        yield
+    prefixed = {PREFIX * name.startswith(OF_OBJECTS) + name: x for name, x in given.items()}
+    with _in_force(database, prefixed):
+        yield [] if _Ours.at_start is not None else _of_the_host(given)
         if logs and team.space.is_first:
             _view_log(PETSc, given["log_view"], team)
 
 
+def _parsed(words: Sequence[str]) -> Given:
+    pairs = zip(words, [*words[1:], "-end"], strict=False)
+    return {name[1:]: None if _is_name(x) else x for name, x in pairs if _is_name(name)}
+
+
+def _read(PETSc: Any, file: str) -> Given:
+    """By PETSc's own rules, but into a database that no other code sees."""
+    database = PETSc.Options().create()
+    try:
+        if not os.path.isfile(file):
+            raise OSError
+        database.insertString(f'-options_file "{file}"')
+        return {name: value or None for name, value in database.getAll().items()}
+    except (OSError, PETSc.Error):
+        raise InputError(
+            f"cannot read the -options_file {file}; check its path and lines"
+        ) from None
+    finally:
+        database.destroy()
+
+
+def _of_the_host(given: Given) -> list[str]:
+    names = _parsed(os.environ.get("PETSC_OPTIONS", "").split())
+    is_ours = (*OF_OBJECTS, "options_file")
+    return [
+        x for x in names if x.startswith(is_ours) and x not in given and PREFIX + x not in names
+    ]
+
+
 @contextlib.contextmanager
-def _in_force(database: Any, given: dict[str, str | None]) -> Iterator[None]:
+def _in_force(database: Any, given: Given) -> Iterator[None]:
     earlier = {name: database.getString(name) for name in given if name in database}
     for name, value in given.items():
         database[name] = value
@@ -188,6 +232,7 @@ class Krylov:
             matrices[0].setUp()
         matrices[0].setOptionsPrefix(PREFIX)
         matrices[0].setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrices[0].viewFromOptions("-mat_view")
         return matrices
 
     def solve(self, right: Array) -> Array:

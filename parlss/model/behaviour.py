@@ -1,5 +1,6 @@
 """What calling a user's function shows of it: noise, memory, and which arguments it reads."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from time import perf_counter
@@ -12,13 +13,19 @@ from parlss.errors import ComputationError, InputError
 from parlss.findings import Finding
 from parlss.model.dynamics import Dynamics
 from parlss.model.parameters import Parameters
-from parlss.model.signature import TIME_NAMES, Signed, UnusableTime
-from parlss.tracing.surroundings import Surroundings
+from parlss.model.randomness import Randomness
+from parlss.model.signature import TIME_NAMES, Signed
+from parlss.tracing.private_copy import PrivateCopy
 
-REPEATABLE = 1e-14  # threaded libraries may sum in another order each time
-# A function that changes its surroundings is run for this long, to see whether that comes back.
-# It is some ten thousand calls of a small one.
+# Of a value. A simulator that draws random numbers must repeat to rounding, as threaded libraries
+# may sum in another order each time. Any other may also start an inner solve from its last answer.
+ROUNDING, INNER_SOLVE = 1e-14, 1e-7
+# Of what f changes by nearby. Less is the tolerance of an inner solve, and no delay.
+FORGETTABLE = 1e-3
+# A function that stores something is run for this long, to see whether that comes back. It is some
+# ten thousand calls of a small one.
 MEMORY_SECONDS = 0.3
+SPLIT_STEPS, SPLIT_ERROR = 3, 1e-6  # of their move, for calls of one step against one call
 _NO_NOISE = "parlss cannot differentiate a system with noise; remove it, or use a fixed signal of t"
 
 
@@ -72,23 +79,22 @@ def without_unused_time(function: Signed, call: Callable[[Signed], Any]) -> Sign
     if not function.takes_time:
         return function
     trial = replace(function, ignores_time=True)
-    uses = UnusableTime.uses
     try:
         call(trial)
     except Exception:
         return function
-    return trial if UnusableTime.uses == uses else function
+    return trial
 
 
-def require_no_noise(surroundings: Surroundings, earlier: list[Any]) -> None:
-    """`earlier` is the state of the random numbers before the model was last run."""
-    if surroundings.random_state() != earlier:
+def require_no_noise(randomness: Randomness) -> None:
+    if randomness.has_drawn():
         raise InputError(f"the model is not deterministic: it draws random numbers. {_NO_NOISE}")
 
 
-def require_determinism(dynamics: Dynamics, u0: Array, steps: int) -> None:
+def require_determinism(dynamics: Dynamics, u0: Array, steps: int, tolerance: float) -> None:
     first, second = (np.hstack(dynamics.advance(u0[None], np.array([0, steps]))) for _ in range(2))
-    if dynamics.space.any(_differ(first, second)):
+    sizes = abs(first) + (abs(first).mean() if tolerance > ROUNDING else 0.0)
+    if dynamics.space.any(_differ(first, second, tolerance * sizes)):
         raise InputError(
             "the model is not deterministic: two runs from the same state differ by "
             f"{abs(first - second).max():.1e}. It has noise, or a memory such as a delay; remove "
@@ -96,30 +102,55 @@ def require_determinism(dynamics: Dynamics, u0: Array, steps: int) -> None:
         )
 
 
-def written_buffers(plain: Dynamics, surroundings: Surroundings, u0: Array, u1: Array) -> list[Any]:
-    """The arrays that the functions write into. Refuses functions that remember their calls."""
+def restarts(dynamics: Dynamics, u0: Array) -> list[Finding]:
+    """Whether a simulator's steps depend on how they are split among its calls."""
+    whole = dynamics.orbit(u0, np.array([0, SPLIT_STEPS]))[0][-1]
+    split = dynamics.orbit(u0, np.arange(SPLIT_STEPS + 1))[0][-1]
+    rms = dynamics.space.rms
+    gap, move = rms(whole - split), rms(whole - u0)
+    if not gap > SPLIT_ERROR * move + INNER_SOLVE * rms(whole):
+        return []
+    message = (
+        f"{SPLIT_STEPS} steps in one call of the simulator differ from {SPLIT_STEPS} calls of one "
+        f"step, by {gap / max(move, gap):.2g} of their move, so the state is not all that it "
+        "remembers, and the answer may be off. Keep a multistep method's earlier levels in u, fix "
+        "an adaptive step, and give a forced simulator the time as a fourth argument"
+    )
+    return [Finding("restarts", message)]
+
+
+def written_buffers(plain: Dynamics, copy: PrivateCopy, u0: Array, u1: Array) -> list[Any]:
+    """The arrays that the functions write into. Refuses functions that remember their calls.
+
+    `plain` runs the functions of that copy.
+    """
+
+    def hashes() -> list[int]:
+        return [hash(array.tobytes()) for array in copy.arrays]
+
     first = np.hstack(plain.evaluate(u0[None]))
-    contents = surroundings.contents()
-    plain.replace(parameters=plain.parameters * 1.001, start=0.37).evaluate(u1[None])
-    changes = zip(surroundings.arrays, contents[-1], surroundings.array_hashes(), strict=True)
+    contents, earlier = copy.contents(), hashes()
+    moved = plain.replace(parameters=plain.parameters * 1.001, start=0.37)
+    other = np.hstack(moved.evaluate(u1[None]))
+    changes = zip(copy.arrays, earlier, hashes(), strict=False)
     buffers = [array for array, before, after in changes if before != after]
-    leaves_traces = surroundings.contents() != contents
-    has_changed = _differ(first, np.hstack(plain.evaluate(u0[None])))
-    if leaves_traces or surroundings.contents() != contents:
-        has_changed = has_changed or _remembers(plain, u0)
-        surroundings.restore()
-        if has_changed:
-            raise InputError(
-                "the model remembers its earlier calls, as a delay does, so f is no function of "
-                "the state. Keep the past in the state: a delay can be a chain of variables, "
-                "each relaxing to the one before"
-            )
+    later = copy.contents()
+    stores = buffers or len(later) != len(contents) or any(map(operator.is_not, later, contents))
+    slack = FORGETTABLE * np.nan_to_num(abs(other - first))
+    slack += INNER_SOLVE * (abs(first) + abs(first).mean())
+    has_changed = _differ(first, np.hstack(plain.evaluate(u0[None])), slack)
+    if stores and (has_changed or _remembers(plain, u0, slack)):
+        raise InputError(
+            "the model remembers its earlier calls, as a delay does, so f is no function of "
+            "the state. Keep the past in the state: a delay can be a chain of variables, "
+            "each relaxing to the one before"
+        )
     if has_changed:
         raise InputError(f"the model is not deterministic: two calls at u0 differ. {_NO_NOISE}")
     return buffers
 
 
-def _remembers(plain: Dynamics, u0: Array) -> bool:
+def _remembers(plain: Dynamics, u0: Array, slack: Array) -> bool:
     """Whether running the model changes what it gives at u0. Counting calls does not."""
     deadline = perf_counter() + MEMORY_SECONDS
     u = u0
@@ -131,12 +162,12 @@ def _remembers(plain: Dynamics, u0: Array) -> bool:
             u = plain.orbit(u, np.array([first, last]))[0][0]
         except ComputationError:  # the run itself will report it
             return False
-        if _differ(before, np.hstack(plain.evaluate(u0[None], last))):
+        if _differ(before, np.hstack(plain.evaluate(u0[None], last)), slack):
             return True
         u = u if all_finite(u) else u0
         first = last
     return False
 
 
-def _differ(first: Array, second: Array) -> bool:
-    return bool(all_finite(first) and not (abs(first - second) <= REPEATABLE * abs(first)).all())
+def _differ(first: Array, second: Array, slack: Array) -> bool:
+    return bool(all_finite(first) and not (abs(first - second) <= slack).all())

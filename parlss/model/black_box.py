@@ -56,7 +56,8 @@ class BlackBox(Differenced):
         parameters = self.layout.namespace(p.copy())
         if self.read is not None:
             parameters = watching(parameters, self.read)
-        return u.reshape(self.shape).copy(), parameters, steps, *more, self.start + first * self.dt
+        time = float(self.start + first * self.dt)
+        return u.reshape(self.shape).copy(), parameters, int(steps), *more, time
 
     @contextmanager
     def calling(self, function: Signed) -> Iterator[None]:

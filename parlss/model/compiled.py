@@ -37,6 +37,11 @@ def _in_panels(array: Array, panels: int, lanes: int) -> Array:
 
 class Compiled(CompiledSteps):
     pulls_back = True
+    # Derivatives are taken this far above the parameters, where those sit on a branch of their own.
+    nudge: Array | float = 0.0
+
+    def _differentiate(self, kernel: Kernel, *arguments: Any) -> None:
+        self.replace(parameters=self.parameters + self.nudge).run(kernel, *arguments)
 
     def _derivative_kernel(self, write: Any, *details: Any) -> Kernel:
         code = self.code
@@ -73,16 +78,18 @@ class Compiled(CompiledSteps):
         ends = np.empty((count, self.size, columns, *bundle))
         slopes = np.empty((count, self.objectives, columns, *bundle))
         even = count - int(edges[-1] - edges[-2] != edges[1] - edges[0])
-        self.run(kernel, starts, edges[: even + 1], *arguments, ends, slopes)
+        self._differentiate(kernel, starts, edges[: even + 1], *arguments, ends, slopes)
         if even < count:
-            self.run(kernel, starts[even:], edges[even:], *arguments, ends[even:], slopes[even:])
+            self._differentiate(
+                kernel, starts[even:], edges[even:], *arguments, ends[even:], slopes[even:]
+            )
         return ends, slopes
 
     def _by_column(self, starts: Array, edges: Array, v: Array, dp: Array) -> tuple[Array, Array]:
         kernel, width, arguments = self._in_columns(v, dp)
         ends = np.empty((len(starts), self.size, width))
         slopes = np.empty((len(starts), self.objectives, width))
-        self.run(kernel, starts, edges, *arguments, ends, slopes)
+        self._differentiate(kernel, starts, edges, *arguments, ends, slopes)
         return ends[..., : v.shape[1]], slopes[..., : v.shape[1]]
 
     def _in_columns(self, v: Array, dp: Array) -> tuple[Kernel, int, list[Any]]:
@@ -115,7 +122,7 @@ class Compiled(CompiledSteps):
         )
         arguments += [directions, triangles, m * keeps, frames]
         arguments += [directions, moving, np.zeros((directions, padded(m) + 2))]
-        self.run(kernel, states, edges, *arguments)
+        self._differentiate(kernel, states, edges, *arguments)
         return Carried(*(x[..., :columns] for x in (triangles, slopes, frames)))
 
     def stretched(self, starts: Array, edges: Array, stretches: Array, tangents: bool) -> Array:
@@ -129,7 +136,7 @@ class Compiled(CompiledSteps):
         gradients = np.zeros((len(starts), len(self.parameters)))
         history = np.empty((np.diff(edges).max(), self.size))
         kernel = self._derivative_kernel(kernels.pull_back)
-        self.run(kernel, starts, edges, costates, weights, gradients, history)
+        self._differentiate(kernel, starts, edges, costates, weights, gradients, history)
         return costates, gradients
 
     def curvature(
@@ -162,7 +169,7 @@ class Compiled(CompiledSteps):
         stages = int(np.diff(edges).max()) * (1 if self.discrete else 4)
         tape = [np.empty((stages, width)) for width in tape_widths(second)]
         tape.append(aligned_zeros((stages + 1, second.forward.slots, widths[0])))
-        self.run(kernel, starts, edges, *inputs, mixed, *vars(found).values(), *tape)
+        self._differentiate(kernel, starts, edges, *inputs, mixed, *vars(found).values(), *tape)
         return found
 
     def pattern(self) -> Array:

@@ -80,7 +80,12 @@ def _call(
     with tempfile.TemporaryDirectory(prefix="parlss-", dir=scratch) as name:
         folder = Path(name)
         values = [x for value in p for x in np.ravel(value).tolist()]
-        inputs = {"state": u.ravel().tolist(), "params": values, "steps": [n], "time": [t]}
+        inputs = {
+            "state": u.ravel().tolist(),
+            "params": values,
+            "steps": [int(n)],
+            "time": [float(t)],
+        }
         for stem, numbers in inputs.items():
             (folder / f"{stem}.txt").write_text("".join(f"{x!r}\n" for x in numbers))
         try:

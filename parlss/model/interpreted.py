@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from parlss.arrays import Array
-from parlss.errors import ComputationError, describe
+from parlss.errors import ComputationError, TimeIsUsed, describe
 from parlss.model.differenced import Differenced
 from parlss.model.parameters import Layout
 from parlss.model.signature import Signed
@@ -39,6 +39,8 @@ class Interpreted(Differenced):
                     rows[j, i : i + 1] = np.asarray(function(u.copy(), p, t)).ravel()
             except (ValueError, ArithmeticError, AssertionError, RuntimeError):
                 rows[j] = np.nan  # the state is outside the function's domain
+            except TimeIsUsed:
+                raise
             except Exception as error:
                 raise ComputationError(
                     f"the model raised {describe(error)} at t = {t:g}"
@@ -74,6 +76,8 @@ class Interpreted(Differenced):
                     u = u + h * slope
         except OverflowError:  # `math` raises where NumPy gives inf; the caller reports both alike
             return np.full(u.shape, np.inf), total
+        except TimeIsUsed:
+            raise
         except Exception as error:
             raise ComputationError(f"the model raised {describe(error)} at t = {t:g}") from error
         return u, total / steps

@@ -3,6 +3,7 @@
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from parlss.errors import InputError, describe
 from parlss.findings import Finding
 from parlss.model import behaviour
 from parlss.model.compiling import compile_faithfully
+from parlss.model.derivative_check import parameter_corners
 from parlss.model.dynamics import Dynamics
 from parlss.model.fidelity import nearby
 from parlss.model.interpreted import Interpreted
+from parlss.model.randomness import Randomness
 from parlss.model.signature import Signed, signed, signed_as_in_scipy
 from parlss.model.system import System, UndefinedAtStart
-from parlss.tracing.surroundings import Surroundings
+from parlss.tracing.private_copy import PrivateCopy
 from parlss.tracing.trace import Subject
 from parlss.values import real_array
 
@@ -97,38 +100,50 @@ class Model(System):
         u0 = self.u0.ravel()
         functions = [self._f, *(self._objectives[name] for name in objectives)]
         read = set().union(*(self._check(function, p) for function in functions))
-        surroundings = Surroundings(function.function for function in functions)
-        random_state = surroundings.random_state()
-        plain = self._interpreted(functions, p, varied)
-        plain.dt = dt or self.dt or _cautious_step(plain, u0)
-        behaviour.require_no_noise(surroundings, random_state)
-        buffers = behaviour.written_buffers(plain, surroundings, u0, nearby(u0))
-        subject = self._subject(functions, surroundings, buffers)
+        randomness = Randomness(function.function for function in functions)
+        copy = PrivateCopy()
+        trial = self._interpreted(self._on_trial(functions, copy, p), p, varied)
+        trial.dt = dt or self.dt or _cautious_step(trial, u0)
+        behaviour.require_no_noise(randomness)
+        buffers = behaviour.written_buffers(trial, copy, u0, nearby(u0))
+        plain = self._interpreted(functions, p, varied).replace(dt=trial.dt)
+        subject = self._subject(functions, buffers)
         found = compile_faithfully(subject, plain, varied, u0, is_flow=not self.discrete)
-        behaviour.require_no_noise(surroundings, random_state)
+        behaviour.require_no_noise(randomness)
         if not isinstance(found, str):
-            entries = found.code.read_entries
+            compiled, findings = found
+            entries = compiled.code.read_entries
             read = {n for n in varied if entries.intersection(self.layout.entries([n]).tolist())}
-            return found, behaviour.unread(varied, read)
-        functions = [behaviour.without_unused_time(f, self._caller(p)) for f in functions]
+            return compiled, findings + behaviour.unread(varied, read)
+        if not self.is_known_forced:
+            functions = [behaviour.without_unused_time(f, self._caller(p)) for f in functions]
         message = (
             "the model cannot be traced, so it runs in Python with finite differences, hundreds "
             f"of times slower and less exact: {found}. To make it fast, write it with NumPy "
             "operations alone"
         )
         findings = [Finding("tracing", message), *behaviour.unread(varied, read)]
-        return self._interpreted(functions, p, varied), findings
+        findings += parameter_corners(plain, varied, u0)
+        return self._interpreted(functions, p, varied).replace(dt=plain.dt), findings
 
-    def _subject(
-        self, functions: Sequence[Signed], surroundings: Surroundings, buffers: Sequence[Any] = ()
-    ) -> Subject:
+    def _on_trial(self, functions: list[Signed], copy: PrivateCopy, p: Array) -> list[Signed]:
+        """The copy's functions, so that trying them out leaves no trace, if they can run."""
+        try:
+            copies = _copied(functions, copy)
+            with np.errstate(all="ignore"):
+                for function in copies:
+                    self._caller(p)(function)
+        except Exception:  # they lean on something that cannot be copied
+            return functions
+        return copies
+
+    def _subject(self, functions: Sequence[Signed], buffers: Sequence[Any] = ()) -> Subject:
         layout = self.layout
         scalars = frozenset(
             layout.slices[n].start for n, shape in layout.shapes.items() if not shape
         )
-        return Subject(
-            functions, self.u0.shape, layout.size, layout.namespace, scalars, surroundings, buffers
-        )
+        copied = partial(_copied, functions)
+        return Subject(copied, self.u0.shape, layout.size, layout.namespace, scalars, buffers)
 
     def _interpreted(self, functions: list[Signed], p: Array, varied: Sequence[str]) -> Interpreted:
         is_forced = any(f.takes_time and not f.ignores_time for f in functions)
@@ -168,6 +183,10 @@ class Model(System):
                 "return one value for each variable"
             )
         return read
+
+
+def _copied(functions: Sequence[Signed], copy: PrivateCopy) -> list[Signed]:
+    return [replace(signed, function=copy.of(signed.function)) for signed in functions]
 
 
 def _is_complex(u0: Any) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.errors import InputError
+from parlss.errors import InputError, TimeIsUsed
 
 TIME_NAMES = ("t", "time", "_t", "t_")
 
@@ -25,8 +25,16 @@ class Signed:
     gives_state: bool = False
 
     def __call__(self, u: Any, p: Any, *rest: Any) -> Any:
-        if self.ignores_time:
-            rest = (*rest[:-1], UnusableTime())
+        if not self.ignores_time:
+            return self._call(u, p, *rest)
+        time = UnusableTime()
+        try:
+            return self._call(u, p, *rest[:-1], time)
+        finally:
+            if time.is_used:  # whatever the user's code made of the error
+                raise TimeIsUsed(f"{self.label} reads the time")
+
+    def _call(self, u: Any, p: Any, *rest: Any) -> Any:
         if self.complex_state:
             u = u[..., 0] + 1j * u[..., 1]
         if self.order == "parlss":
@@ -49,15 +57,12 @@ class Signed:
 class UnusableTime:
     """Stands for the time in a function that seems to ignore it. Every use is an error."""
 
-    uses = 0  # of any of them, as the user's code may catch the error
+    is_used = False
 
 
-def _use(*arguments: Any, **keywords: Any) -> Any:
-    UnusableTime.uses += 1
-    raise TypeError(
-        "the time is used here, but was not at u0, so the system was taken as unforced; use "
-        "t on every call, if only as `0 * t`"
-    )
+def _use(time: UnusableTime, *arguments: Any, **keywords: Any) -> Any:
+    time.is_used = True
+    raise TimeIsUsed
 
 
 for _name in (

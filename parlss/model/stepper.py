@@ -8,11 +8,11 @@ from parlss.errors import InputError, describe
 from parlss.findings import Finding
 from parlss.model import behaviour
 from parlss.model.dynamics import Dynamics
+from parlss.model.randomness import Randomness
 from parlss.model.signature import Signed, signed
 from parlss.model.supplied import Supplied
 from parlss.model.system import System
 from parlss.runtime.space import WHOLE, Space
-from parlss.tracing.surroundings import Surroundings
 from parlss.values import positive
 
 REPEATED_STEPS, REPEATED_STEPS_IF_RANDOM = 8, 2048  # the second is for rare kicks
@@ -88,21 +88,23 @@ class Stepper(System):
             return step(self.u0.copy(), self.layout.namespace(p.copy()), 1, 0.0)
 
         # That trial may fail half way through a call, which would leave other ranks waiting.
-        step = behaviour.without_unused_time(self._step, call) if space.size == 1 else self._step
+        may_try = space.size == 1 and not self.is_known_forced
+        step = behaviour.without_unused_time(self._step, call) if may_try else self._step
         box = Supplied(step, self.u0.shape, self.layout, self.objectives, objectives, self.discrete)
         box = box.replace(parameters=p, varied=list(varied), dt=self.dt, space=space)
         box = box.replace(
             tangent=self._tangent, adjoint=self._adjoint, pulls_back=bool(self._adjoint)
         )
-        surroundings = Surroundings([step.function])
-        random_state = surroundings.random_state()
-        behaviour.require_determinism(box.replace(read=read), u0, REPEATED_STEPS)
-        if space.any(surroundings.random_state() != random_state):  # perhaps only for a file's name
-            behaviour.require_determinism(box, u0, REPEATED_STEPS_IF_RANDOM)
+        randomness = Randomness([step.function])
+        behaviour.require_determinism(
+            box.replace(read=read), u0, REPEATED_STEPS, behaviour.INNER_SOLVE
+        )
+        if space.any(randomness.has_drawn()):  # perhaps only for a file's name
+            behaviour.require_determinism(box, u0, REPEATED_STEPS_IF_RANDOM, behaviour.ROUNDING)
         if self._tangent or self._adjoint:
             box.require_right_derivatives(u0)
         read = {name for name in (*varied, "*") if space.any(name in read)}
-        return box, behaviour.unread(varied, read)
+        return box, behaviour.restarts(box, u0) + behaviour.unread(varied, read)
 
 
 class Distributed(Stepper):

@@ -1,5 +1,6 @@
 """What a `Model` and a `Stepper` have in common."""
 
+import copy
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -22,6 +23,8 @@ class UndefinedAtStart(InputError):
 
 class System(ABC):
     """A start, named parameters and objectives, and the defaults of its runs."""
+
+    is_known_forced = False  # a run has seen it read the time
 
     def __init__(
         self,
@@ -49,6 +52,11 @@ class System(ABC):
         self.dt = positive("dt", dt) if dt is not None else 1.0 if discrete else None
         self.time = None if time is None else positive("time", time)
         self.spinup = None if spinup is None else positive("spinup", spinup, zero=True)
+
+    def as_forced(self) -> "System":
+        forced = copy.copy(self)
+        forced.is_known_forced = True
+        return forced
 
     def parameter_values(self, changes: Mapping[str, Any]) -> Array:
         """The flat parameters, with these changed, in order.

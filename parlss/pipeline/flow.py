@@ -11,7 +11,7 @@ from parlss.pipeline.bundles import Bundler
 from parlss.pipeline.jobs import Finished, Job, for_each_trajectory
 from parlss.pipeline.linearising import joined, linearise, obtain_segment
 from parlss.pipeline.options import Options
-from parlss.pipeline.placing import placed, with_trajectories_chosen
+from parlss.pipeline.placing import on_layers, with_trajectories_chosen
 from parlss.pipeline.planner import Planner
 from parlss.pipeline.reporting import summarise
 from parlss.pipeline.session import open_session
@@ -23,8 +23,7 @@ from parlss.trajectory.pilot import PilotResult
 
 def compute(model: System, options: Options, team: Team) -> Result:
     """Collective."""
-    with placed(model, options, team) as (part, own, layer):
-        return with_trajectories_chosen(partial(_compute, part), own, layer)
+    return on_layers(partial(with_trajectories_chosen, _compute), model, options, team)
 
 
 def _compute(model: System, options: Options, team: Team) -> Result:

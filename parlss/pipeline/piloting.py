@@ -34,6 +34,8 @@ def plan_for_scheme(
     problem = setup.problem
     integrates = problem.source is None or setup.scheme.takes_rk4_steps
     result, sample = run_pilot(problem, index, loop, integrates)
+    if not setup.scheme.block_steps:  # before the scheme spends more time on a plan
+        setup.require_room(result, loop.team.size)
     dynamics = result.apply(problem.dynamics)
     with np.errstate(over="ignore", invalid="ignore"):
         planning = Planning(setup.request, dynamics, sample, problem.timing.steps, loop.team)
@@ -63,7 +65,7 @@ def run_pilot(
         scale = with_satellites(locally_scaled, sample, spreads) if is_chaotic else sample.scale
         natural, correlation = pilot.time_scales(sample, rates)
         findings += checks.step_size(dynamics, sample, round(natural))
-        findings += checks.attractor(dynamics, start, round(natural), steps)
+        findings += checks.attractor(dynamics, sample, round(natural), steps)
     else:
         natural = correlation = pilot.guessed_time_scale(sample)
     findings += checks.continuity(dynamics, sample, problem.objectives)

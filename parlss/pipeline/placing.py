@@ -9,8 +9,9 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import TypeVar
 
-from parlss.errors import InputError, TooLarge
+from parlss.errors import InputError, TimeIsUsed, TooLarge
 from parlss.model.stepper import Distributed
 from parlss.model.system import System
 from parlss.pipeline.options import Options
@@ -19,10 +20,27 @@ from parlss.runtime.launch import mpi
 from parlss.runtime.space import Space
 from parlss.runtime.team import Team, team_of
 
+Answer = TypeVar("Answer")
+
+
+def on_layers(
+    work: Callable[[System, Options, Team], Answer], model: System, options: Options, team: Team
+) -> Answer:
+    """Collective. `work` gets this rank's part of the model, its options, and its layer.
+
+    If a model that seemed to ignore the time reads it after all, the work starts again.
+    """
+    try:
+        with team_of(team.comm, team.space) as fresh, _placed(model, options, fresh) as place:
+            return work(*place)
+    except TimeIsUsed:
+        folder = options.checkpoint and os.path.join(options.checkpoint, "forced")
+        with _placed(model.as_forced(), replace(options, checkpoint=folder), team) as place:
+            return work(*place)
+
 
 @contextmanager
-def placed(model: System, options: Options, team: Team) -> Iterator[tuple[System, Options, Team]]:
-    """Collective. This rank's part of the model, its options, and its layer."""
+def _placed(model: System, options: Options, team: Team) -> Iterator[tuple[System, Options, Team]]:
     count = options.space_ranks
     if not isinstance(model, Distributed):
         if count != team.space.size:
@@ -70,16 +88,16 @@ def _for_layer(options: Options, space: Space) -> Options:
 
 
 def with_trajectories_chosen(
-    compute: Callable[[Options, Team], Result], options: Options, team: Team
+    compute: Callable[[System, Options, Team], Result], model: System, options: Options, team: Team
 ) -> Result:
     """Collective. `auto` is a trajectory for each rank, or as many as memory lets them share."""
     if options.trajectories != "auto":
-        return compute(options, team)
+        return compute(model, options, team)
     count = team.size if options.trajectory is None else 1
     while True:
         try:
             with team_of(team.comm, team.space) as fresh:  # which holds no alarm of an earlier try
-                return compute(replace(options, trajectories=count), fresh)
+                return compute(model, replace(options, trajectories=count), fresh)
         except TooLarge:
             if count == 1:
                 raise

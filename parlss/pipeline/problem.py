@@ -1,6 +1,7 @@
 """A model and options, resolved into what every command starts from."""
 
 from dataclasses import dataclass
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,22 @@ from parlss.model.dynamics import Dynamics
 from parlss.model.loader import load_model
 from parlss.model.system import System
 from parlss.pipeline.options import Options
+from parlss.runtime.advice import advise
 from parlss.runtime.record import broadcast_record
 from parlss.runtime.resources import free_memory
 from parlss.runtime.team import Team
 from parlss.trajectory.source import Source
-from parlss.trajectory.timing import Timing, TimingRequest, choose_timing, timing_of_source
+from parlss.trajectory.timing import (
+    LEAST_SPINUP,
+    STEPS,
+    Timing,
+    TimingRequest,
+    choose_timing,
+    timing_of_source,
+)
 from parlss.values import selection
+
+TIMED_CALLS = 8
 
 
 @dataclass(frozen=True)
@@ -52,6 +63,7 @@ def pose(model: System, options: Options, team: Team) -> Problem:
             raise InputError(f"this model takes steps of its own, of {model.dt:g}; drop --dt")
         values = model.parameter_values(options.set)
         dynamics, findings = model.dynamics(values, varied, objectives, options.dt)
+        _advise_of_python(findings, dynamics, model, options, team)
         source = None
         if options.trajectory is not None:
             sheet = open_sheet(options.trajectory, dynamics.size, limit)
@@ -63,6 +75,27 @@ def pose(model: System, options: Options, team: Team) -> Problem:
     with team.together(alarm=False):
         findings += source.require_model(model.layout, timing.steps) if source else []
     return Problem(model, options, varied, objectives, dynamics, timing, source, findings)
+
+
+def _advise_of_python(
+    findings: list[Finding], dynamics: Dynamics, model: System, options: Options, team: Team
+) -> None:
+    """That the model is not traced, with the wait that a few timed steps foretell."""
+    messages = [finding.message for finding in findings if finding.kind == "tracing"]
+    if not messages or not team.is_first:
+        return
+    start = perf_counter()
+    dynamics.evaluate(np.tile(model.u0.ravel(), (TIMED_CALLS, 1)))
+    step_seconds = (perf_counter() - start) / TIMED_CALLS * (4 if model.has_field else 1)
+    time = options.time or model.time
+    steps = time / dynamics.dt if time else STEPS[False]
+    spinup = model.spinup if options.spinup is None else options.spinup
+    spinup = LEAST_SPINUP[False] if spinup is None else spinup / dynamics.dt
+    tangents = options.directions or dynamics.size
+    tangents += len(model.layout.entries(selection("parameter", options.wrt, list(model.params))))
+    count = team.size if options.trajectories == "auto" else options.trajectories
+    work = count * (spinup + steps * (1 + tangents)) / team.size
+    advise(*messages, seconds_left=step_seconds * max(work, spinup + steps))
 
 
 def _timing(model: System, options: Options, dynamics: Dynamics, source: Source | None) -> Timing:

@@ -3,14 +3,12 @@
 import json
 import platform
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from parlss.arrays import Array
-from parlss.errors import ParlssWarning
 from parlss.estimators.base import Conclusion, TrajectoryEstimate
 from parlss.findings import Finding, is_voided, messages
 from parlss.io.results import save
@@ -137,9 +135,3 @@ def deliver(result: Result, options: Options, team: Team) -> None:
         with team.together(alarm=False):
             if team.is_first:
                 result.plot(options.plot)
-
-
-def announce(texts: Sequence[str], team: Team) -> None:
-    """Issue each as a Python warning, from the line that called the public function."""
-    for message in texts if team.is_first else ():
-        warnings.warn(message, ParlssWarning, stacklevel=3)

@@ -87,15 +87,15 @@ def _claim(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _older_hashes(problem: Problem) -> Iterator[str]:
-    """Format 1 ran more models in Python, and wrote large products out entry by entry."""
+    """Earlier formats ran more models in Python, and traced some functions in other forms."""
     dynamics = problem.dynamics
-    if isinstance(dynamics, Compiled) and dynamics.plain:
+    if isinstance(dynamics, Compiled) and dynamics.plain and dynamics.subject:
         plain = dynamics.plain.replace(dt=dynamics.dt, start=dynamics.start)
         yield _model_hash(plain, problem.model.u0)
-        if dynamics.code.trace.graph.maps and dynamics.subject:
-            with contextlib.suppress(Exception):  # then that release did not trace it either
-                written_out = trace(dynamics.subject, thorough=False, writes_out_products=True)
-                yield hashlib.sha256(fingerprint(written_out).encode()).hexdigest()
+        for forms, thorough in ((2, False), (2, True), (1, False)):
+            with contextlib.suppress(Exception):  # then that release did not trace it so either
+                earlier = trace(dynamics.subject, thorough, forms)
+                yield hashlib.sha256(fingerprint(earlier).encode()).hexdigest()
 
 
 def _model_hash(dynamics: Dynamics, u0: Any) -> str:

@@ -34,7 +34,7 @@ def open_session(options: Options, team: Team) -> Iterator[Session]:
         backend, findings = _backend(options, team)
         if backend == "petsc":
             with clock.phase("setup"):
-                stack.enter_context(petsc.options(team, options.petsc_options))
+                findings += _unused(stack.enter_context(petsc.options(team, options.petsc_options)))
         yield Session(team, clock, progress, backend, findings)
         team.pause()  # a signal that came during the last steps
 
@@ -65,3 +65,13 @@ def _backend(options: Options, team: Team) -> tuple[str, list[Finding]]:
         "it yourself, import petsc4py.PETSc on all ranks first"
     )
     return ("petsc", [Finding("petsc", message)]) if insists else ("direct", [])
+
+
+def _unused(names: list[str]) -> list[Finding]:
+    if not names:
+        return []
+    message = (
+        f"-{', -'.join(names)} in PETSC_OPTIONS was not used for the KKT solve, as another part of "
+        f"the program started PETSc; give it after --, or with the prefix -{petsc.PREFIX}"
+    )
+    return [Finding("petsc options", message)]

@@ -17,10 +17,12 @@ from parlss.pipeline.session import Session
 from parlss.runtime.atomic import require_writable
 from parlss.runtime.partition import Grid
 from parlss.runtime.resources import free_memory
+from parlss.runtime.team import Team
 from parlss.schemes import SCHEMES, default_scheme
 from parlss.schemes.base import Scheme, SchemeRequest, Sizes
 from parlss.schemes.columns import Columns
-from parlss.trajectory.pilot import PilotResult
+from parlss.trajectory.pilot import FEWEST_BLOCKS, PilotResult, block_length
+from parlss.trajectory.timing import MOST_STEPS
 
 # Up to this many entries for each variable, a column each costs less than the unstable part's many
 # adjoint passes.
@@ -72,14 +74,16 @@ def prepare(model: System, options: Options, session: Session) -> RunSetup:
         with team.together(alarm=False):
             scheme.check(request)
             # Before tracing, which takes a while for a model that is too large.
-            require_memory(
-                scheme, Demand(Sizes(model.u0.size, 0, 0, False), Grid(1, 1)), free_bytes
-            )
+            dt, time = options.dt or model.dt, options.time or model.time
+            steps = time / dt if dt and time else FEWEST_BLOCKS
+            is_own = options.trajectory is None
+            _require_least_room(scheme, model, options, steps if is_own else 1, team, free_bytes)
             _check_request(model, options, team.is_first)
         problem = with_stored_timing(pose(model, options, team), team)
         if problem.source and not problem.source.is_filled_in:
             scheme = _scheme(model, options, has_every_step=True)
             scheme.check(request)
+        _require_least_room(scheme, model, options, problem.timing.steps, team, free_bytes)
         parts = RESPONSES[options.response]
         for part in parts:
             part.check(scheme, problem.dynamics)
@@ -87,6 +91,18 @@ def prepare(model: System, options: Options, session: Session) -> RunSetup:
         settings = _settings(problem, scheme, method)
         identity = claim_checkpoint(problem, settings, team) if options.checkpoint else None
     return RunSetup(problem, scheme, request, method, parts, free_bytes, settings, identity)
+
+
+def _require_least_room(
+    scheme: type[Scheme], model: System, options: Options, steps: float, team: Team, free: float
+) -> None:
+    """For the longest blocks that a pilot could choose, so that a refusal need not wait for it."""
+    if steps >= MOST_STEPS:  # which is refused as a mistake
+        return
+    steps = max(1, round(steps))
+    block = scheme.block_steps or options.block or block_length(steps, steps)
+    size = int(team.space.max(model.u0.size))
+    require_memory(scheme, Demand(Sizes(size, 0, 0, False), Grid(steps, block), team.size), free)
 
 
 def _scheme(model: System, options: Options, has_every_step: bool) -> type[Scheme]:

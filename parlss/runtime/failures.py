@@ -5,7 +5,15 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from parlss.errors import ComputationError, InputError, Interrupted, ParlssError, TooLarge, describe
+from parlss.errors import (
+    ComputationError,
+    InputError,
+    Interrupted,
+    ParlssError,
+    TimeIsUsed,
+    TooLarge,
+    describe,
+)
 from parlss.runtime.space import Space
 from parlss.runtime.transport import Transport
 
@@ -19,7 +27,7 @@ class Cancelled(KeyboardInterrupt):
 
 
 # Where ranks fail differently, the earlier kind is the one reported.
-KINDS = (Cancelled, TooLarge, InputError, ComputationError, Interrupted, Alarmed)
+KINDS = (Cancelled, TimeIsUsed, TooLarge, InputError, ComputationError, Interrupted, Alarmed)
 
 
 def as_ours(error: BaseException) -> BaseException:

@@ -5,6 +5,8 @@ import functools
 import importlib
 import resource
 import sys
+import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -69,12 +71,30 @@ def _libraries(loaded_modules: int) -> Any:
     return ThreadpoolController()
 
 
-def one_thread(blas: bool = False) -> Any:
-    """A context in which BLAS uses one thread: the ranks already fill the cores.
+@contextlib.contextmanager
+def one_thread(blas: bool = False) -> Iterator[None]:
+    """In the body, BLAS uses one thread: the ranks already fill the cores.
 
     The limit reaches only libraries that are loaded; `blas` loads the kernels' one first.
     """
     if blas:
         importlib.import_module("scipy.linalg.cython_blas")
-    # Finding the libraries takes milliseconds, and only an import can bring a new one.
-    return _libraries(len(sys.modules)).limit(limits=1, user_api="blas")
+    with _Limits.lock:
+        # Finding the libraries takes milliseconds, and only an import can bring a new one.
+        _Limits.undo.enter_context(_libraries(len(sys.modules)).limit(limits=1, user_api="blas"))
+        _Limits.holders += 1
+    try:
+        yield
+    finally:
+        with _Limits.lock:
+            _Limits.holders -= 1
+            if not _Limits.holders:
+                _Limits.undo.close()
+
+
+class _Limits:
+    """They are the whole process's, so only the last of several threads' calls lifts them."""
+
+    lock = threading.Lock()
+    holders = 0
+    undo = contextlib.ExitStack()

@@ -111,6 +111,7 @@ class Scheme(ABC):
     ranks must agree on something."""
 
     name: ClassVar[str]
+    block_steps: ClassVar[int | None] = None  # if it is not for the pilot to find
     takes_rk4_steps: ClassVar[bool] = True  # even on the user's own states
     holds_flow_maps: ClassVar[bool] = False  # F is −Φ, in the local scales, and G the identity
     splits_space: ClassVar[bool] = False  # its sums over the state go through `dynamics.space`

@@ -12,6 +12,7 @@ import numpy as np
 
 from parlss.arrays import Array, Arrays
 from parlss.findings import Finding
+from parlss.runtime.advice import advise
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid
 from parlss.schemes.base import (
@@ -65,6 +66,7 @@ class Shooting(Scheme):
             f"--scheme subspace would be over three times faster: it needs about {count} of the "
             f"{dynamics.size} directions"
         )
+        advise(message, seconds_left=seconds / planning.team.size)
         return replace(pilot, findings=[*pilot.findings, Finding("slow", message)])
 
     def linearise(self, loop: ChunkedLoop) -> Linearisation:

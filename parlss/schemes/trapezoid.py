@@ -17,6 +17,7 @@ from parlss.findings import Finding
 from parlss.kkt.blocks import Blocks
 from parlss.model.dynamics import Dynamics
 from parlss.native.sparse import is_sparse
+from parlss.runtime.advice import advise
 from parlss.runtime.loop import ChunkedLoop
 from parlss.schemes.base import (
     Footprint,
@@ -38,6 +39,7 @@ STEP_SECONDS, ENTRY_SECONDS = 1e-6, 4e-8  # about what a step takes, and each en
 class Trapezoid(Scheme):
     name = "trapezoid"
     takes_rk4_steps = False
+    block_steps = 1
 
     @classmethod
     def check(cls, request: SchemeRequest) -> None:
@@ -70,6 +72,7 @@ class Trapezoid(Scheme):
         seconds = planning.steps * (STEP_SECONDS + ENTRY_SECONDS * m * m)
         if planning.request.is_open and seconds > NOTABLE_SECONDS:
             message = "--scheme shooting would be about ten times faster, unless the model is stiff"
+            advise(message, seconds_left=seconds / planning.team.size)
             findings.append(Finding("slow", message))
         return replace(pilot, block_steps=1, findings=findings)
 

@@ -5,6 +5,7 @@ way in each of several runs of the whole function, by `explore`.
 """
 
 import math
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -16,7 +17,14 @@ from parlss.tracing.symbols import Symbol, Untraceable, elementwise, is_traced
 
 MOST_PATHS, DEEPEST = 256, 24  # of `explore`: each path is a whole trace
 _UNSET = object()
-_forks: list["Fork"] = []  # those under way, innermost last
+
+
+class _UnderWay(threading.local):
+    def __init__(self) -> None:
+        self.forks: list[Fork] = []  # innermost last
+
+
+_under_way = _UnderWay()
 
 
 def explore(graph: Graph, run: Callable[[], list[int]], count: int) -> list[int]:
@@ -35,7 +43,7 @@ def explore(graph: Graph, run: Callable[[], list[int]], count: int) -> list[int]
             return taken.setdefault(condition, False)
 
         graph.decide = decide
-        _forks.clear()
+        _under_way.forks.clear()
         try:
             outputs = run()
         except (ValueError, ArithmeticError, AssertionError, RuntimeError) as error:
@@ -87,7 +95,7 @@ class Fork:
         self.writes: list[tuple[Any, Any, Any]] = []  # the container, the index, and what it held
         self._first_writes: list[tuple[Any, Any, Any]] = []
         if self.is_traced:
-            _forks.append(self)
+            _under_way.forks.append(self)
 
     def switch(self, scope: Mapping[str, Any]) -> list[Any]:
         """Undo the first way. Gives the variables as they were before it."""
@@ -106,7 +114,7 @@ class Fork:
                 Recording(container)[index] = value
             ways.append([_held(*place) for place in places])
             self._undo()
-        _forks.pop()
+        _under_way.forks.pop()
         for (container, index), a, b in zip(places, *ways, strict=True):
             Recording(container)[index] = merge(self._condition, a, b)
         return [merge(self._condition, *pair) for pair in zip(self._first, second, strict=True)]
@@ -142,15 +150,17 @@ class Recording:
         self._container[index] = value
 
     def append(self, value: Any) -> None:
-        if _forks:  # the place is the same for every item that one way appends
-            tails = [i for c, i, _ in _forks[-1].writes if c is self._container]
+        if _under_way.forks:  # the place is the same for every item that one way appends
+            tails = [i for c, i, _ in _under_way.forks[-1].writes if c is self._container]
             if not any(isinstance(index, slice) for index in tails):
                 self.note(slice(len(self._container), None))
         self._container.append(value)
 
     def note(self, index: Any) -> None:
-        if _forks:
-            _forks[-1].writes.append((self._container, index, _held(self._container, index)))
+        if _under_way.forks:
+            _under_way.forks[-1].writes.append(
+                (self._container, index, _held(self._container, index))
+            )
 
 
 def before_update(value: Any) -> Any:

@@ -2,8 +2,9 @@
 
 import functools
 import hashlib
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from parlss.arrays import Array
 from parlss.native.compiler import Kernel
@@ -13,26 +14,41 @@ from parlss.tracing.program import Program
 from parlss.tracing.rows import Rows
 from parlss.tracing.second_order import SecondOrder
 from parlss.tracing.stepping import Sizes
-from parlss.tracing.trace import Trace, uncollected
+from parlss.tracing.trace import Trace
 
+Part = TypeVar("Part")
 KEPT_CODES = 32
 KEPT_NODES = 10**6  # in all of them, about half a gigabyte; the newest is kept whatever its size
 _kept: dict[Any, "Code"] = {}
+_lock = threading.RLock()  # threads share the codes, and differentiating adds to a graph
 
 
 def code_of(trace: Trace, parameters: int, varied: Array) -> "Code":
     key = (tuple(trace.graph.nodes), tuple(trace.outputs), trace.size, parameters, varied.tobytes())
-    code = _kept[key] = _kept.pop(key) if key in _kept else Code(trace, parameters, varied)
-    while len(_kept) > KEPT_CODES or (
-        len(_kept) > 1 and sum(len(nodes) for nodes, *_ in _kept) > KEPT_NODES
-    ):
-        del _kept[next(iter(_kept))]
+    with _lock:
+        code = _kept[key] = _kept.pop(key) if key in _kept else Code(trace, parameters, varied)
+        while len(_kept) > KEPT_CODES or (
+            len(_kept) > 1 and sum(len(nodes) for nodes, *_ in _kept) > KEPT_NODES
+        ):
+            del _kept[next(iter(_kept))]
     return code
 
 
 def fingerprint(trace: Trace, nodes: int | None = None) -> str:
     """Of the first `nodes`, as differentiating adds more."""
     return hashlib.sha256(repr((trace.graph.nodes[:nodes], trace.outputs)).encode()).hexdigest()
+
+
+def _part(make: Callable[["Code"], Part]) -> Part:
+    """A property that is made once, whichever threads ask for it."""
+
+    def once(code: "Code") -> Part:
+        with _lock:
+            if make not in code.parts:
+                code.parts[make] = make(code)
+            return code.parts[make]
+
+    return cast(Part, property(once))
 
 
 class Code:
@@ -49,28 +65,25 @@ class Code:
         self.has_kinks = self.has_jumps or "fabs" in operations
         self.reads_time = "time" in operations
         self.read_entries = {node[1] for node in trace.used if node[0] == "parameter"}
+        self.parts: dict[Any, Any] = {}
         self._traced_nodes = len(trace.graph.nodes)
         self._kernels: dict[tuple[Any, ...], Kernel] = {}
 
-    @functools.cached_property
-    @uncollected()
+    @_part
     def values(self) -> Program:
         return Program(self.trace.graph, f=self.f, objective=self.objectives)
 
-    @functools.cached_property
-    @uncollected()
+    @_part
     def rows(self) -> Rows:
         graph = self.trace.graph
         differentiator = Differentiator(graph, self.trace.size, set(self.varied.tolist()))
         return Rows(graph, differentiator.derivative(self.trace.outputs))
 
-    @functools.cached_property
-    @uncollected()
+    @_part
     def coefficients(self) -> Program:
         return Program(self.trace.graph, f=self.f, coefficients=self.rows.coefficients.varying)
 
-    @functools.cached_property
-    @uncollected()
+    @_part
     def second_order(self) -> SecondOrder:
         return SecondOrder(self.trace.graph, self.f, set(self.varied.tolist()))
 

@@ -24,15 +24,18 @@ STEPS = frozenset({"less", "less_equal", "equal", "floor", "search", "lookup"})
 _PYTHONS = {"add", "subtract", "multiply", "divide", "negate", "pow", "modulo", "fabs", "where"}
 # Long sums become trees of this width, so that they compile to a few loops.
 FAN = 8
+# A checkpoint names its model by a hash of the graph, so a graph can still be written with the
+# forms that each earlier checkpoint format gave to library functions.
+FORMS = 3
 
 
 class Graph:
     """Builds nodes, and drops the operations that change nothing."""
 
-    def __init__(self, scalars: Set[int] = frozenset(), writes_out_products: bool = False) -> None:
+    def __init__(self, scalars: Set[int] = frozenset(), forms: int = FORMS) -> None:
         """`scalars` are the parameter entries that the user's code sees as Python floats."""
         self._scalars = scalars
-        self.writes_out_products = writes_out_products  # however large their dense matrices
+        self.forms = forms
         self.maps: dict[str, LinearMap] = {}
         self.tables: dict[str, Array] = {}
         self.decide: Callable[[int], bool] | None = None  # which way a branch on a node goes

@@ -12,17 +12,14 @@ An `if` whose effects could not be taken back is left as it is.
 """
 
 import ast
-import contextlib
 import copy
 import functools
 import linecache
 import types
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from parlss.tracing import branches
-
-HELPERS = "__parlss__"  # the name of `branches` in the user's globals, while it is traced
+HELPERS = "__parlss__"  # the name of `branches` among the builtins of the model's private copy
 _MARK = "__parlss_lambda__"
 _RESULT = "__parlss_result__"
 _TEMPLATE = """
@@ -34,20 +31,11 @@ if {fork}.is_traced: [{targets}] = {fork}.join(locals())
 """
 
 
-@contextlib.contextmanager
-def with_traced_branches(functions: Sequence[types.FunctionType]) -> Iterator[None]:
-    """In the body, those of the functions whose source can be found run their rewritten code."""
-    originals = [(function, function.__code__) for function in functions]
-    try:
-        for function, code in originals:
-            source = "".join(linecache.getlines(code.co_filename, function.__globals__))
-            function.__code__ = _rewritten(source, code.co_filename).get(code, code)
-            function.__globals__[HELPERS] = branches
-        yield
-    finally:
-        for function, code in originals:
-            function.__code__ = code
-            function.__globals__.pop(HELPERS, None)
+def rewritten(function: types.FunctionType) -> types.CodeType:
+    """Its own code, if its source cannot be found."""
+    code = function.__code__
+    source = "".join(linecache.getlines(code.co_filename, function.__globals__))
+    return _rewritten(source, code.co_filename).get(code, code)
 
 
 @functools.lru_cache(maxsize=16)

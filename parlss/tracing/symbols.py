@@ -1,4 +1,4 @@
-"""Stand-ins for numbers and arrays that record what the user's NumPy code does to them.
+"""Symbols for numbers and arrays that record what the user's NumPy code does to them.
 
 NumPy hands its functions to `FUNCTIONS` and `REPLACED`, which the modules in `library` fill.
 """
@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.tracing.graph import Graph
+from parlss.tracing.graph import FORMS, Graph
 
 # Elementwise functions by name, for operands of which at least one is traced.
 FUNCTIONS: dict[str, Callable[..., Any]] = {}
@@ -298,6 +298,12 @@ def is_traced(x: Any) -> bool:
     if isinstance(x, np.ndarray):
         return x.dtype == object and any(isinstance(item, Traced) for item in x.flat)
     return any(map(is_traced, x)) if type(x) in (list, tuple) else isinstance(x, Traced)
+
+
+def forms_of(*operands: Any) -> int:
+    """`Graph.forms` of the trace that these scalars or arrays belong to."""
+    items = (x for operand in operands for x in objects(operand).flat)
+    return next((x.graph.forms for x in items if type(x) is Symbol), FORMS)
 
 
 def wrap(x: Any) -> Any:

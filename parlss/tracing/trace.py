@@ -1,21 +1,19 @@
 """Runs the user's functions on symbols, which gives their expression graph."""
 
-import contextlib
-import gc
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from parlss.tracing.branches import explore
-from parlss.tracing.graph import Graph
-from parlss.tracing.rewriting import with_traced_branches
-from parlss.tracing.stand_ins import standing_in
-from parlss.tracing.surroundings import Surroundings
-from parlss.tracing.symbols import Symbol, Symbols, node_of, objects, wrap
+from parlss.tracing import branches
+from parlss.tracing.graph import FORMS, Graph
+from parlss.tracing.private_copy import PrivateCopy
+from parlss.tracing.rewriting import HELPERS, rewritten
+from parlss.tracing.substitutes import BUILTINS, substitution
+from parlss.tracing.symbols import Symbol, Symbols, node_of, objects
 
 
 @dataclass(frozen=True)
@@ -35,32 +33,31 @@ class Trace:
 class Subject:
     """What is to be traced: functions of (u, p, t), f first and then the objectives."""
 
-    functions: Sequence[Callable[..., Any]]
+    functions: Callable[[PrivateCopy], Sequence[Callable[..., Any]]]  # as that copy has them
     shape: tuple[int, ...]  # of u
     parameters: int
     namespace: Callable[[Any], Any]  # makes p of a flat array
     scalars: frozenset[int]  # the entries that p gives as Python's own floats
-    surroundings: Surroundings
-    buffers: Sequence[Any]  # the arrays there that the functions write into
+    buffers: Sequence[Any]  # the arrays that the functions write into
 
 
-def trace(subject: Subject, thorough: bool, writes_out_products: bool = False) -> Trace:
+def trace(subject: Subject, thorough: bool, forms: int = FORMS) -> Trace:
     """A `thorough` trace also follows branches and arrays that are filled in, at some cost."""
-    graph = Graph(subject.scalars, writes_out_products)
+    graph = Graph(subject.scalars, forms)
     size = math.prod(subject.shape)
     outputs: list[int] = []
-    with _prepared(subject, thorough):
+    with np.errstate(all="ignore"):
         u = _leaves(graph, "state", size).reshape(subject.shape)
         p = _leaves(graph, "parameter", subject.parameters)
         t = _leaves(graph, "time", 1)[0]
-        for index, function in enumerate(subject.functions):
+        for index, function in enumerate(subject.functions(_private_copy(subject, thorough))):
 
             def run(function: Any = function) -> list[int]:
                 value = function(u.copy(), subject.namespace(p.copy()), t)
                 return [node_of(graph, x) for x in objects(value).ravel()]
 
             count = 1 if index else size
-            nodes = explore(graph, run, count) if thorough else run()
+            nodes = branches.explore(graph, run, count) if thorough else run()
             if len(nodes) != count:
                 raise ValueError("it returns another shape when traced")
             outputs += nodes
@@ -75,30 +72,8 @@ def _leaves(graph: Graph, kind: str, count: int) -> Any:
     return array.view(Symbols)
 
 
-@contextlib.contextmanager
-def uncollected() -> Iterator[None]:
-    """For work on a graph, which makes millions of small objects and no cycles."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@contextlib.contextmanager
-def _prepared(subject: Subject, thorough: bool) -> Iterator[None]:
-    surroundings = subject.surroundings
-    with contextlib.ExitStack() as stack:
-        stack.callback(surroundings.restore)  # which also takes out any symbol left behind
-        stack.enter_context(uncollected())
-        stack.enter_context(np.errstate(all="ignore"))
-        stack.enter_context(standing_in(surroundings, thorough))
-        if thorough:
-            stack.enter_context(with_traced_branches(surroundings.functions))
-            copies = {id(buffer): wrap(buffer.astype(object)) for buffer in subject.buffers}
-            for place in surroundings.places:
-                if id(place.value) in copies:
-                    place.set(copies[id(place.value)])
-        yield
+def _private_copy(subject: Subject, thorough: bool) -> PrivateCopy:
+    substitute = substitution(thorough, subject.buffers)
+    if not thorough:
+        return PrivateCopy(substitute)
+    return PrivateCopy(substitute, rewritten, BUILTINS | {HELPERS: branches})

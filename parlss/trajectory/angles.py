@@ -13,7 +13,7 @@ MOST_TRIED = {True: (512, 32), False: (4, 6)}
 
 
 def angle_scales(dynamics: Dynamics, states: Array) -> Array:
-    """For each angle, about a radian; 0 for a variable that f ignores; infinite for the others."""
+    """About a radian for an angle; 0 for a clock, or if f ignores it; otherwise infinite."""
     scales = np.full(dynamics.size, np.inf)
     spreads = states.std(axis=0)
     wandering = np.flatnonzero(spreads > WANDERS * rms(np.diff(states, axis=0), axis=0) + TINY)
@@ -44,4 +44,6 @@ def angle_scales(dynamics: Dynamics, states: Array) -> Array:
             radian = max(change[k], here[:, k].std()) / slope[k]
             if 1 / ALIKE < far_slope / slope[k] < ALIKE and radian < spreads[i]:
                 scales[i] = radian
+            elif np.ptp(here[:, i]) <= rounding[i] and np.ptp(there[:, i]) <= FAR * rounding[i]:
+                scales[i] = 0.0  # nothing changes its pace, whatever it switches
     return scales

@@ -4,16 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parlss.arrays import Array
 from parlss.findings import Finding
 from parlss.model.dynamics import Dynamics
 from parlss.trajectory.integrate import orbit, step_error
 from parlss.trajectory.jumps import jumping
 from parlss.trajectory.pilot import PilotSample
+from parlss.trajectory.stepsize import means_agree, record
 
 RK4_ERROR = 2e-3  # of the state's scale, in the time that it takes to move by that scale
 FLOW_ERROR = 0.05  # of a stepper's velocity, carried across a block
 LARGEST_FOR_VOLUME = 200  # variables; the check carries every direction
+OTHER_STARTS, SURVEYS = 4, 4  # and the length of the run from each
 CLEAR_CHANGE, FALLING_PEAKS = 10.0, 0.5  # in the logarithm of a volume
 
 
@@ -45,18 +46,20 @@ def step_size(dynamics: Dynamics, sample: PilotSample, block: int) -> list[Findi
         if error > FLOW_ERROR:
             message = (
                 f"the stepper departs from a smooth autonomous flow by {error:.0%}; use a smaller "
-                "step, pass discrete=True for a map, or take t as a fourth argument"
+                "step, keep all that it remembers in u, pass discrete=True for a map, or take t as "
+                "a fourth argument"
             )
             return [Finding("step", message, voids=True)]
     return []
 
 
-def attractor(dynamics: Dynamics, u: Array, block: int, steps: int) -> list[Finding]:
+def attractor(dynamics: Dynamics, sample: PilotSample, block: int, steps: int) -> list[Finding]:
     """Near an attractor, volumes shrink. It usually takes a few steps to see that."""
     m = dynamics.size
     if m > LARGEST_FOR_VOLUME or (m == 1 and not dynamics.discrete) or dynamics.space.size > 1:
         return []
     dp = np.zeros((len(dynamics.parameters), 0))
+    u = sample.states[0]
     volumes = [0.0]
     step = 0
     length = 1 if m > 8 else block
@@ -75,12 +78,24 @@ def attractor(dynamics: Dynamics, u: Array, block: int, steps: int) -> list[Find
     third = 1 + len(volumes) // 3
     if max(volumes[-third:]) < max(volumes[:third]) - FALLING_PEAKS:
         return []
+    # Angles that slip past each other fill a torus. It keeps its volume, yet has only one mean.
+    if sample.unbounded.any() and _forgets_its_start(dynamics, sample, steps):
+        return []
     message = (
         "volumes in state space do not shrink, so the system seems to have no attractor (a "
         "conservative one has none): its means depend on u0, and shadowing does not apply; add "
         "dissipation"
     )
     return [Finding("attractor", message, voids=True)]
+
+
+def _forgets_its_start(dynamics: Dynamics, sample: PilotSample, steps: int) -> bool:
+    """Whether starts a whole scale apart have the same means."""
+    u = sample.states[0]
+    length = min(steps, SURVEYS * int(sample.edges[-1]))
+    moves = dynamics.scale * np.random.default_rng(0).normal(size=(OTHER_STARTS, len(u)))
+    own = record(dynamics, u, length)[1]
+    return all(means_agree(own, record(dynamics, u + move, length)[1]) for move in moves)
 
 
 def continuity(dynamics: Dynamics, sample: PilotSample, names: Sequence[str]) -> list[Finding]:

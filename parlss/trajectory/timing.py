@@ -24,6 +24,7 @@ FEWEST_SWINGS = 4  # fewer, and it has hardly begun to move
 SETTLED = 1e-7  # of a variable's whole range
 STIFF = 0.02  # the step times the fastest rate, from which that rate is what holds the step down
 HALVINGS = 3
+MOST_STEPS = 1e15
 
 
 @dataclass(frozen=True)
@@ -67,10 +68,10 @@ def _step_and_length(request: TimingRequest, dynamics: Dynamics, u0: Array) -> t
         dt = stepsize.rounded_down(orbit.dt)
         steps = int(min(steps, max(horizon / dt, FEWEST_JUDGED)))
         states, means = stepsize.record(dynamics.replace(dt=dt), u0, steps)
-        swings = _fewest_swings(dynamics, states)
-        if request.time or swings >= SWINGS or steps == affordable:
+        swings = _swings(dynamics, states)
+        if request.time or min(swings, default=np.inf) >= SWINGS or steps == affordable:
             break
-    if not request.time and swings < FEWEST_SWINGS and steps > STEPS[True]:
+    if not request.time and max(swings, default=np.inf) < FEWEST_SWINGS and steps > STEPS[True]:
         _refuse_if_no_step_serves(dynamics, states, dt, steps, orbit.rate)
     halvings = _halvings(dynamics.replace(dt=dt), u0, steps, means)
     return dt / 2**halvings, length * 2**halvings
@@ -90,8 +91,8 @@ def _halvings(dynamics: Dynamics, u0: Array, steps: int, means: Array) -> int:
     return HALVINGS
 
 
-def _fewest_swings(dynamics: Dynamics, states: Array) -> float:
-    """How often the slowest moving variable goes between its upper and lower third."""
+def _swings(dynamics: Dynamics, states: Array) -> list[int]:
+    """How often each moving variable goes between its upper and lower third."""
     late = states[len(states) // 8 :]
     span = np.ptp(late, axis=0)
     moving = span > SETTLED * np.maximum(np.ptp(states, axis=0), abs(states).max(axis=0))
@@ -99,7 +100,7 @@ def _fewest_swings(dynamics: Dynamics, states: Array) -> float:
     # By quantiles, so that a rare extreme does not hide the ordinary swings.
     low, high = np.quantile(late[:, moving], [0.3, 0.7], axis=0)
     sides = (late[:, moving] > high).astype(int) - (late[:, moving] < low)
-    return min((np.count_nonzero(np.diff(x[x != 0])) for x in sides.T), default=np.inf)
+    return [int(np.count_nonzero(np.diff(x[x != 0]))) for x in sides.T]
 
 
 def _refuse_if_no_step_serves(
@@ -120,7 +121,7 @@ def _refuse_if_no_step_serves(
 
 
 def _steps(flag: str, time: float, dt: float, least: int) -> int:
-    if not least - 0.5 < time / dt < 1e15:
+    if not least - 0.5 < time / dt < MOST_STEPS:
         raise InputError(
             f"{flag} {time:g} is {time / dt:.3g} steps of {dt:g}, and must be from {least} to "
             f"1e15; change {flag} or --dt"

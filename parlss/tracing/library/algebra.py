@@ -1,5 +1,6 @@
 """Products with matrices, dense or sparse, and small linear systems."""
 
+import functools
 import operator
 import sys
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from parlss.tracing.symbols import (
     Untraceable,
     concrete,
     elementwise,
+    forms_of,
     is_traced,
     node_of,
     objects,
@@ -28,6 +30,7 @@ from parlss.tracing.symbols import (
 # A product with more entries stays one operation. One with fewer is written out, so that its
 # rows merge with those around them.
 LARGEST_WRITTEN_OUT = 4096
+LARGEST_EXPANDED = 7  # rows of a determinant, whose minors take n 2ⁿ nodes
 LARGEST_SOLVED = 24  # unknowns, with a traced matrix, whose elimination takes n³ nodes
 
 
@@ -123,9 +126,8 @@ def _is_fixed(matrix: Any, other: Any) -> bool:
     if np.ndim(matrix) != 2 or np.ndim(other) not in (1, 2) or is_traced(matrix):
         return False
     vectors = np.size(other) // max(np.shape(matrix))
-    graph = next((x.graph for x in objects(other).flat if type(x) is Symbol), None)
     is_large = np.size(matrix) * max(1, vectors) > LARGEST_WRITTEN_OUT
-    return is_large and not (graph and graph.writes_out_products)
+    return is_large and forms_of(other) > 1
 
 
 def _product(usual: Callable[..., Any]) -> Callable[..., Any]:
@@ -178,7 +180,25 @@ def inverse(a: Any) -> Any:
     return solve(a, np.eye(len(a)))
 
 
+def _expanded(a: Any) -> Any:
+    """The determinant by minors. With no division, it has a slope where the matrix is singular."""
+
+    @functools.cache
+    def minor(columns: tuple[int, ...]) -> Any:
+        row = a[len(a) - len(columns)]
+        if len(columns) == 1:
+            return row[columns[0]]
+        return sum(
+            (-1) ** i * row[column] * minor(columns[:i] + columns[i + 1 :])
+            for i, column in enumerate(columns)
+        )
+
+    return minor(tuple(range(len(a))))
+
+
 def determinant(a: Any) -> Any:
+    if np.shape(a) == (len(a), len(a)) and len(a) <= LARGEST_EXPANDED and forms_of(a) > 2:
+        return _expanded(objects(a))
     rows, product = _eliminate(a, np.zeros((len(a), 0)))
     for i, row in enumerate(rows):
         product = product * row[i]

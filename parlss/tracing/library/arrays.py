@@ -88,6 +88,8 @@ def _reduction(ufunc: np.ufunc, prepare: Callable[[Any], Any] = lambda x: x) -> 
 
 def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
     weights = np.ones(np.shape(a)) if weights is None else weights
+    if axis is not None and np.ndim(weights) == 1 < np.ndim(a):  # they run along that axis
+        weights = np.moveaxis(np.reshape(weights, (-1,) + (1,) * (np.ndim(a) - 1)), 0, axis)
     return np.sum(a * weights, axis=axis) / np.sum(weights * np.ones(np.shape(a)), axis=axis)
 
 

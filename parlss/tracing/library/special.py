@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from parlss.tracing.library.elementary import operation, where
-from parlss.tracing.symbols import FUNCTIONS, Untraceable, apply, is_traced
+from parlss.tracing.symbols import FUNCTIONS, Untraceable, apply, forms_of, is_traced
 
 SERIES_BELOW = 1e-3  # here the next term of exprel's series is under 2e-18
 DIGAMMA_SHIFT = 10  # from here, its asymptotic series is exact to rounding
@@ -39,6 +39,34 @@ def _bessel(name: str) -> Callable[[Any, Any], Any]:
     return function
 
 
+def _expit(x: Any) -> Any:
+    if forms_of(x) < 3:
+        return 0.5 + 0.5 * apply("tanh", 0.5 * x)
+    small = np.exp(where(x < 0, x, -x))  # which keeps every digit of both tails' slopes
+    return where(x < 0, small, 1.0) / (1 + small)
+
+
+def _times_logarithm(x: Any, logarithm: Callable[[Any], Any], y: Any) -> Any:
+    """Zero at x = 0, even where the logarithm is not finite."""
+    if forms_of(x, y) < 3:
+        return where(x == 0, 0.0, x * logarithm(y))
+    factor = logarithm(y)
+    return where(np.isfinite(factor), x * factor, where(x == 0, 0.0, x * factor))
+
+
+def _beta(a: Any, b: Any) -> Any:
+    def by_gamma() -> Any:
+        return _gamma(a) * _gamma(b) / _gamma(a + b)
+
+    if forms_of(a, b) < 3:
+        return by_gamma()
+    logs = [apply("lgamma", x) if is_traced(x) else math.lgamma(x) for x in (a, b, a + b)]
+    by_logarithms = np.exp(logs[0] + logs[1] - logs[2])  # Γ itself overflows beyond 171
+    if any(not is_traced(x) and x > 170 for x in (a, b)):
+        return by_logarithms
+    return where((a > 0) & (b > 0), by_logarithms, by_gamma())
+
+
 def log_sum_exp(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
     largest = np.max(a, axis=axis, keepdims=True)
     total = np.log(np.sum(np.exp(a - largest), axis=axis, keepdims=True)) + largest
@@ -54,18 +82,18 @@ FUNCTIONS.update(
         "erf": operation("erf"),
         "erfc": operation("erfc"),
         "ndtr": lambda x: apply("erfc", -x / math.sqrt(2)) / 2,
-        "expit": lambda x: 0.5 + 0.5 * apply("tanh", 0.5 * x),
+        "expit": _expit,
         "logit": lambda x: np.log(x / (1 - x)),
         "log_expit": lambda x: -np.logaddexp(0.0, -x),
         "exprel": _exprel,
         "exp10": lambda x: 10.0**x,
-        "xlogy": lambda x, y: where(x == 0, 0.0, x * np.log(y)),
-        "xlog1py": lambda x, y: where(x == 0, 0.0, x * np.log1p(y)),
+        "xlogy": lambda x, y: _times_logarithm(x, np.log, y),
+        "xlog1py": lambda x, y: _times_logarithm(x, np.log1p, y),
         "entr": lambda x: where(x == 0, 0.0, -x * np.log(x)),
         "gamma": operation("tgamma"),
         "gammaln": operation("lgamma"),
         "psi": digamma,
-        "beta": lambda a, b: _gamma(a) * _gamma(b) / _gamma(a + b),
+        "beta": _beta,
         **{f"{kind}v": _bessel(f"{kind}v") for kind in "jyik"},
         **{
             f"{kind}{order}": lambda x, kind=kind, order=order: apply(f"{kind}v", order, x)
