@@ -29,7 +29,7 @@ def leading(x: Array, like: Array) -> Array:
 
 
 def dots(a: Array, b: Array) -> Array:
-    """The dot product along the second axis: of each row, and each lane if there are any."""
+    """The dot product along the second axis."""
     return np.einsum("ji...,ji...->j...", a, b)
 
 

@@ -18,7 +18,7 @@ def random_blocks(n, m, kind):
     return F * mask, G * mask, rng.standard_normal((n, m)), mask
 
 
-def check_against_dense(n, m, kind, gamma, backend, team, form=KKT):
+def check_against_dense(n, m, kind, gamma, backend, team):
     """Solve for a right-hand side with every part filled. Gives the iterations taken."""
     F, G, d, mask = random_blocks(n, m, kind)
     C = np.zeros((n, m, n + (n + 1) * m))
@@ -38,7 +38,7 @@ def check_against_dense(n, m, kind, gamma, backend, team, form=KKT):
         blocks = Blocks(F[own][:, mask].copy("C"), G[own][:, mask].copy("C"), d[own], mask)
     else:
         blocks = Blocks(F[own], None if kind == "identity" else G[own], d[own])
-    kkt, report, (w, eta, v) = form(blocks, team), SolverReport(), parts(right)
+    kkt, report, (w, eta, v) = KKT(blocks, team), SolverReport(), parts(right)
     v = v.copy()
     v[-1] *= team.is_last
     kkt.factor(gamma)

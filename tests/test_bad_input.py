@@ -92,6 +92,7 @@ def test_a_state_too_large_for_shooting_is_sent_to_subspace():
         solve(u0=np.zeros(10**6))
 
 
+@pytest.mark.petsc
 def test_a_matrix_beyond_petscs_indices_is_refused(monkeypatch):
     monkeypatch.setattr("parlss.kkt.petsc.largest_index", lambda: 1000)
     with pytest.raises(parlss.InputError, match="64-bit indices"):

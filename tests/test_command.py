@@ -27,6 +27,7 @@ def test_the_run_script_alone_solves_the_papers_case(tmp_path):
     assert float(done.stdout.split("d<z>/dz0")[1].split()[0]) == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.petsc
 def test_json_is_alone_on_standard_output(tmp_path):
     (tmp_path / "chatty.py").write_text(LORENZ + "print('hello')\nother = model\n")
     words = ("solve", "chatty.py:other", "--time", 50, "--set", "rho=56/2", "--json")
@@ -75,6 +76,7 @@ def test_it_runs_without_petsc_or_mpi(missing):
     assert "--solver direct" in refusal(run(*QUICK, "--solver", "petsc", program=program), 2)
 
 
+@pytest.mark.petsc
 def test_repeated_calls_leak_no_petsc_objects():
     code = "import parlss\nfor x in range(4): parlss.sensitivity('lorenz63', set={'rho': 26 + x})"
     log = run(program=("-c", code), env={"PETSC_OPTIONS": "-log_view"}).stdout
@@ -99,6 +101,7 @@ def test_repeated_calls_leak_no_petsc_objects():
         (("plot", "absent.h5"), 2, "cannot read absent.h5"),
     ],
 )
+@pytest.mark.petsc
 def test_bad_input_gets_one_message_from_three_ranks(words, status, phrase):
     done = run(*words, ranks=3)
     assert phrase in refusal(done, status) and not done.stdout
@@ -137,6 +140,7 @@ def test_tasks_that_each_see_a_world_of_one_are_refused():
     assert run("models", env={"SLURM_NTASKS": "2", "SLURM_PROCID": "0"}).returncode == 0
 
 
+@pytest.mark.petsc
 def test_models_and_doctor():
     assert answer("models")["lorenz96"]["params"] == {"F": 8}
     report = answer("doctor", ranks=2)

@@ -76,6 +76,7 @@ def scores(model, gamma, monkeypatch, **options):
         (ring, np.sin(np.arange(20) ** 2), 8.0, 0.01, 6, 1e-2),
     ],
 )
+@pytest.mark.petsc
 def test_the_score_is_that_of_its_definition(f, u0, s, dt, block, gamma, monkeypatch):
     first = {"J": lambda u, p: u[0]}
     model = parlss.Model(lambda u, p: f(u, p.s), u0, {"s": s}, first, dt, discrete=not dt)
@@ -90,6 +91,7 @@ def test_the_score_is_that_of_its_definition(f, u0, s, dt, block, gamma, monkeyp
 
 
 @pytest.mark.parametrize("gamma", [0.0, 1e-2])
+@pytest.mark.petsc
 def test_the_users_own_step_has_the_score_of_the_same_flow(gamma, monkeypatch):
     parts = ([1, 1, 20], {"s": 10}, {"z": lambda u, p: u[2]}, 0.004)
     flow = parlss.Model(lambda u, p: lorenz(u, p.s), *parts)

@@ -46,6 +46,7 @@ def printed(code, **keywords):
     return done.stdout
 
 
+@pytest.mark.petsc
 def test_neither_sides_petsc_options_reach_the_other():
     out = printed(f"""
 import numpy as np
@@ -67,6 +68,7 @@ assert options.getAll().keys() == {{"ksp_type", "pc_type"}}
 
 
 @pytest.mark.parametrize("solver", ["auto", "petsc"])
+@pytest.mark.petsc
 def test_a_solve_on_one_rank_may_come_before_one_on_all(solver):
     code = f"""
 from mpi4py import MPI

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 from dense import check_against_dense
-from systems import assert_same
 
 import parlss
-from parlss.kkt import grouped, petsc
+from parlss.kkt import petsc
 from parlss.kkt.blocks import Blocks
 from parlss.kkt.schur import NotDefinite
 from parlss.kkt.system import KKT
@@ -25,34 +24,12 @@ SHAPES = [
 
 
 @pytest.mark.parametrize(("n", "m", "kind"), SHAPES)
+@pytest.mark.petsc
 def test_both_solvers_match_a_dense_solve_in_two_iterations(n, m, kind):
     with team_of(None) as team, petsc.options(team, []):
         for gamma in (0.0, 0.3):
             assert check_against_dense(n, m, kind, gamma, "petsc", team) == 2
             assert check_against_dense(n, m, kind, gamma, "direct", team) == 1
-
-
-@pytest.mark.parametrize(("n", "m"), [(1, 2), (16, 1), (17, 3), (50, 4)])
-def test_groups_of_blocks_condense_exactly(n, m):
-    with team_of(None) as team, petsc.options(team, []):
-        for gamma in (0.0, 0.3):
-            assert check_against_dense(n, m, "full", gamma, "petsc", team, grouped.GroupedKKT) == 2
-            assert check_against_dense(n, m, "full", gamma, "direct", team, grouped.GroupedKKT) == 1
-
-
-@pytest.mark.parametrize("largest_growth", [grouped.LARGEST_GROWTH, 0.1])  # the second falls back
-@pytest.mark.parametrize(
-    "options", [{}, {"wrt": "z0", "alpha": 1e16}, {"wrt": "rho", "regularization": 0.1}]
-)
-def test_a_long_trapezoid_run_is_the_same_in_groups(monkeypatch, largest_growth, options):
-    options |= {"scheme": "trapezoid", "time": 100, "dt": 0.02}
-    expected = parlss.sensitivity("lorenz63", **options)
-    monkeypatch.setattr(grouped, "FEWEST_BLOCKS", 1)
-    monkeypatch.setattr(grouped, "LARGEST_GROWTH", largest_growth)
-    result = parlss.sensitivity("lorenz63", **options)
-    assert_same(result.sensitivity, expected.sensitivity, 1e-9)
-    assert_same(result.stderr, expected.stderr, 1e-7)
-    assert result.solver["iterations"] <= 5 and result.warnings == expected.warnings
 
 
 def test_a_singular_system_is_an_error():
@@ -68,6 +45,7 @@ def test_a_singular_system_is_an_error():
         ("-ksp_type preonly -pc_type svd", "preonly"),
     ],
 )
+@pytest.mark.petsc
 def test_petsc_options_choose_another_solver_for_one_call(options, method):
     keywords = {"time": 10, "wrt": "rho", "block": 25}
     other = parlss.sensitivity("lorenz63", petsc_options=options, **keywords)
@@ -80,6 +58,7 @@ def test_petsc_options_choose_another_solver_for_one_call(options, method):
 @pytest.mark.parametrize(
     "options", ["-pc_type none -ksp_max_it 3", "-ksp_type preonly -pc_type jacobi"]
 )
+@pytest.mark.petsc
 def test_the_true_residual_catches_a_solve_that_did_not_converge(options):
     with pytest.raises(parlss.ComputationError, match="did not converge"):
         parlss.sensitivity("lorenz63", time=20, petsc_options=options)
@@ -87,6 +66,7 @@ def test_the_true_residual_catches_a_solve_that_did_not_converge(options):
 
 @pytest.mark.parametrize("time", [1, 100, 10_000])
 @pytest.mark.parametrize("mode", ["tangent", "adjoint"])
+@pytest.mark.petsc
 def test_minres_takes_at_most_five_iterations_for_any_length(time, mode):
     for scheme in ("shooting", "trapezoid"):
         solver = parlss.sensitivity("lorenz63", time=time, dt=0.02, mode=mode, scheme=scheme).solver

@@ -13,8 +13,8 @@ from dense import check_against_dense
 from systems import assert_same, black_box, flat, lorenz96_with_a_forcing_each, warns
 
 import parlss
-from parlss.kkt import grouped, petsc, schur, system
-from parlss.pipeline import bundles, flow, reporting
+from parlss.kkt import petsc, schur, system
+from parlss.pipeline import flow, reporting
 from parlss.runtime.launch import mpi
 from parlss.runtime.team import team_of
 from parlss.trajectory import segment
@@ -62,13 +62,11 @@ def test_the_partitioned_factorisation_is_exact(comms, monkeypatch, fan, n, m, k
             assert check_against_dense(n, m, kind, 0.1, "direct", team) == 1
 
 
-def test_groups_and_pieces_of_blocks_are_exact_on_any_ranks(comms, monkeypatch):
+def test_pieces_of_blocks_are_exact_on_any_ranks(comms, monkeypatch):
     monkeypatch.setattr(system, "CACHED_NUMBERS", 1)  # pieces of two blocks
     for comm in comms:
         with team_of(comm) as team:
             assert check_against_dense(37, 12, "sparse", 0.1, "direct", team) == 1
-            assert check_against_dense(150, 3, "full", 0.0, "petsc", team, grouped.GroupedKKT) == 2
-            assert check_against_dense(7, 3, "full", 0.1, "direct", team, grouped.GroupedKKT) == 1
 
 
 @pytest.mark.parametrize("scheme", ["trapezoid", "shooting"])
@@ -127,16 +125,6 @@ def test_many_trajectories_give_one_answer_on_any_ranks(comms, count):
     expected = alone(builtin("lorenz63"), time=60, trajectories=count)
     for comm in comms:
         result = parlss.sensitivity(builtin("lorenz63"), time=60, trajectories=count, comm=comm)
-        assert_same(result.sensitivity, expected.sensitivity, 1e-9)
-        assert_same(result.stderr, expected.stderr, 1e-9)
-
-
-def test_bundles_give_one_answer_on_any_ranks(comms, monkeypatch):
-    monkeypatch.setattr(bundles, "COMPILING_SECONDS", 0.0)
-    options = {"time": 100, "trajectories": 28, "wrt": "rho"}
-    expected = alone(builtin("lorenz63"), **options)
-    for comm in comms:
-        result = parlss.sensitivity(builtin("lorenz63"), comm=comm, **options)
         assert_same(result.sensitivity, expected.sensitivity, 1e-9)
         assert_same(result.stderr, expected.stderr, 1e-9)
 

@@ -97,6 +97,7 @@ def test_models_take_every_argument_by_position_and_by_name(tmp_path):
     assert parlss.builtin(name="lorenz96", size=8).u0.shape == (8,)
 
 
+@pytest.mark.petsc
 def test_sensitivity_takes_every_keyword_and_gives_every_attribute(tmp_path, capsys):
     files = {"output": tmp_path / "r.h5", "plot": tmp_path / "r.png", "checkpoint": tmp_path / "c"}
     result = parlss.sensitivity(
@@ -116,6 +117,7 @@ def test_sensitivity_takes_every_keyword_and_gives_every_attribute(tmp_path, cap
     assert_is_a_result(parlss.sensitivity("lorenz63", trajectory=states).to_dict())
 
 
+@pytest.mark.petsc
 def test_the_other_functions_take_every_keyword_and_give_every_attribute(tmp_path):
     checked = parlss.verify(
         "lorenz63", step={"rho": 1}, brute_time=2000, comm=None, wrt="rho", **SHARED, **METHOD
@@ -136,6 +138,7 @@ def test_the_other_functions_take_every_keyword_and_give_every_attribute(tmp_pat
         assert next(csv.reader(file))[: len(SWEEP_COLUMNS)] == SWEEP_COLUMNS
 
 
+@pytest.mark.petsc
 def test_every_command_takes_every_flag(tmp_path):
     (tmp_path / "m.py").write_text(LORENZ)
     common = ("m.py:model", *flags(SHARED | METHOD))

@@ -91,6 +91,7 @@ def test_velocities_that_are_filled_in_keep_a_limit_cycles_answer():
     assert flat(result.sensitivity) == pytest.approx(0.1113984, abs=1e-5)
 
 
+@pytest.mark.petsc
 def test_the_dmda_example_does_not_depend_on_how_its_state_is_split():
     words = ("solve", ROOT / "examples/ks_dmda.py", "--time", 60, "--spinup", 40, "--wrt", "c")
     words += ("--scheme", "subspace", "--directions", 47, "--block", 30, "--regularization", 1e-3)

@@ -19,6 +19,7 @@ def test_the_papers_case_is_close_to_one(alpha, tolerance):
 
 
 @pytest.mark.parametrize("solver", ["petsc", "direct"])
+@pytest.mark.petsc
 def test_v_is_exact_in_mid_trajectory_when_time_cannot_dilate(solver):
     result = parlss.sensitivity("lorenz63", time=400, alpha=1e16, solver=solver, **CASE)
     assert np.linalg.norm(result.v["z0"][len(result.t) // 2] - [0, 0, 1]) < 1e-10

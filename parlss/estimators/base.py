@@ -8,7 +8,6 @@ import numpy as np
 
 from parlss.arrays import Array, Arrays
 from parlss.estimators.average import Average
-from parlss.estimators.lanes import Lanes
 from parlss.estimators.regularization import Probe
 from parlss.findings import Finding, findings_of
 from parlss.kkt.solver import SolverReport
@@ -64,14 +63,6 @@ class TrajectoryEstimate:
         found = cls(**record)
         return replace(found, findings=findings_of(found.findings))
 
-    def of_lane(self, lane: int) -> "TrajectoryEstimate":
-        """One of a bundle's trajectories. All but γ and what is `measured` is common to them."""
-        measured = {name: x[..., lane] for name, x in self.measured.items()}
-        worst = self.worst | {"gamma": self.worst["gamma"][:, lane]}
-        return replace(
-            self, measured=measured, worst=worst, history={}, findings=list(self.findings)
-        )
-
 
 @dataclass
 class Workspace:
@@ -81,7 +72,6 @@ class Workspace:
     scheme: Scheme
     average: Average
     loop: ChunkedLoop
-    lanes: Lanes
     estimate: TrajectoryEstimate = field(default_factory=TrajectoryEstimate)
     report: SolverReport = field(default_factory=SolverReport)
     # Left by the shadowing part:
@@ -108,7 +98,6 @@ class Conclusion:
 
 class Estimator(ABC):
     copies: ClassVar[int] = 1  # of the scheme's matrices, that it holds at once
-    takes_bundles: ClassVar[bool] = False  # see `lanes.py`
 
     def check(self, scheme: type[Scheme], dynamics: Dynamics) -> None:
         """Raise InputError for a scheme or a model that it cannot take."""

@@ -5,7 +5,6 @@ import numpy as np
 from parlss.arrays import Array
 from parlss.errors import ComputationError
 from parlss.estimators.average import Average
-from parlss.estimators.lanes import Lanes
 from parlss.runtime.team import Team
 from parlss.schemes.base import Scheme
 from parlss.trajectory.stretching import stretching
@@ -19,12 +18,12 @@ CERTAIN = 80.0  # a logarithm at which there is no need to go on
 CHUNK = 64  # natural blocks
 
 
-def lyapunov_blocks(scheme: Scheme, average: Average, lanes: Lanes) -> float:
+def lyapunov_blocks(scheme: Scheme, average: Average) -> float:
     """Collective. The blocks in which a tangent grows by the factor e; infinite without chaos."""
     firsts = np.unique(np.arange(PARTS) * average.bins // PARTS)
     peaks = np.maximum.reduceat(average.largest(_levels(scheme, average.team)), firsts)
-    enough = np.minimum(peaks[0] + GROWTH, np.inf if scheme.rows.blocks.G is None else CERTAIN)
-    if lanes.take(~(peaks.max(axis=0) > enough)):
+    enough = min(peaks[0] + GROWTH, np.inf if scheme.rows.blocks.G is None else CERTAIN)
+    if not peaks.max() > enough:
         return np.inf
     return average.grid.blocks / max(peaks.max(), GROWTH)
 
@@ -32,10 +31,10 @@ def lyapunov_blocks(scheme: Scheme, average: Average, lanes: Lanes) -> float:
 def _levels(scheme: Scheme, team: Team) -> Array:
     """The logarithm of the tangent's length after each of this rank's blocks."""
     blocks = scheme.rows.blocks
-    count, m, *lanes = blocks.d.shape
+    count, m = blocks.d.shape
     handed = np.append(0.0, random_frame(m, 1)) if team.is_first else team.receive(team.rank - 1)
     v = handed[1:]
-    levels = np.full((count, *lanes), handed[0])
+    levels = np.full(count, handed[0])
     with team.together():
         try:
             if blocks.G is None:

@@ -11,7 +11,6 @@ import numpy as np
 from parlss.arrays import Array, leading
 from parlss.estimators.average import SHORTEST, Average
 from parlss.estimators.base import Workspace
-from parlss.estimators.lanes import ALONE, Lanes
 from parlss.findings import Finding
 from parlss.model.derivative_check import wrong_derivatives
 from parlss.model.fidelity import agrees_along
@@ -33,7 +32,7 @@ def length(average: Average, dt: float) -> list[Finding]:
 
 
 def drift(
-    average: Average, values: Array, magnitudes: Array, names: Sequence[str], lanes: Lanes = ALONE
+    average: Average, values: Array, magnitudes: Array, names: Sequence[str]
 ) -> list[Finding]:
     """Collective. Compares the start of the run with its second half."""
     if average.span < SHORTEST or average.bins < 2 * PARTS:
@@ -48,7 +47,7 @@ def drift(
     scatter = np.sqrt(np.mean(np.diff(parts[3:], axis=0) ** 2, axis=0) / 2)
     floor = np.maximum(0.2 * spread, 1e-6 * np.maximum(abs(level), magnitudes))
     drifting = abs(parts[0] - level) > np.maximum(DRIFT * scatter, floor)
-    if not lanes.take(drifting):
+    if not drifting.any():
         return []
     i = drifting.argmax()
     message = (
@@ -68,9 +67,7 @@ def _length(work: Workspace) -> list[Finding]:
 
 def _drift(work: Workspace) -> list[Finding]:
     magnitudes = work.scheme.given.pilot.magnitudes
-    return drift(
-        work.average, work.scheme.rows.means, magnitudes, work.method.objectives, work.lanes
-    )
+    return drift(work.average, work.scheme.rows.means, magnitudes, work.method.objectives)
 
 
 def _residual(work: Workspace) -> list[Finding]:
@@ -88,7 +85,7 @@ def _tangencies(work: Workspace) -> list[Finding]:
     automatic = work.method.regularization == "auto"
     findings = []
     for name, probe in zip(work.method.names, work.probes, strict=True):
-        if work.lanes.take(probe.spikes):
+        if probe.spikes:
             remedy = "check it with `parlss verify`" if automatic else "use --regularization auto"
             message = (
                 f"|v| for {name} spikes to {probe.peak:.3g} times its typical size at "
@@ -103,12 +100,11 @@ def _trace(work: Workspace) -> list[Finding]:
     if dynamics.plain is None:
         return []
     states, edges, _ = work.scheme.segment.at(work.average.blocks)
-    rows = np.moveaxis(states[:-1], 1, -1).reshape(-1, dynamics.size)  # a bundle's lanes in turn
-    spacing = work.average.grid.block * dynamics.dt / work.lanes.departed.size
+    spacing = work.average.grid.block * dynamics.dt
     at_nodes = dynamics.replace(start=dynamics.start + edges[0] * dynamics.dt, dt=spacing)
     with work.average.team.together():
-        agrees = agrees_along(at_nodes, rows)
-    if not work.lanes.take(not work.average.team.min(agrees)):
+        agrees = agrees_along(at_nodes, states[:-1])
+    if work.average.team.min(agrees):
         return []
     message = (
         "the compiled model gives other values than its Python on part of this trajectory; write "
@@ -120,7 +116,7 @@ def _trace(work: Workspace) -> list[Finding]:
 def _trace_derivatives(work: Workspace) -> list[Finding]:
     """Where the run has got to, which the check at its start may not have seen."""
     dynamics = work.scheme.dynamics
-    if dynamics.plain is None or not dynamics.may_have_kinks or work.lanes.shape:
+    if dynamics.plain is None or not dynamics.may_have_kinks:
         return []
     blocks = work.average.blocks
     count = work.average.grid.blocks

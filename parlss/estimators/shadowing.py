@@ -1,7 +1,5 @@
 """The shadowing part of the response: the mean of  DJ v + ∂J/∂p + η (J − <J>)."""
 
-from typing import Any
-
 import numpy as np
 
 from parlss.arrays import Array, Arrays, all_finite
@@ -23,17 +21,15 @@ Shadows = dict[str, list[tuple[Shadow, Array]]]
 
 
 class ShadowingPart(Estimator):
-    takes_bundles = True
-
     def measure(self, work: Workspace) -> None:
         wanted = work.method.regularization
-        shadows = ShadowSolver(work.scheme, work.average, work.lanes)
-        work.lyapunov_blocks = lyapunov_blocks(work.scheme, work.average, work.lanes)
+        shadows = ShadowSolver(work.scheme, work.average)
+        work.lyapunov_blocks = lyapunov_blocks(work.scheme, work.average)
         memories = _choose_probes(work, shadows)
         try:
             self._solve(work, shadows)
         except NotConverged:
-            if wanted != "auto" or all(np.all(probe.gamma) for probe in work.probes):
+            if wanted != "auto" or all(probe.gamma for probe in work.probes):
                 raise
             work.probes = regularization.choose_above_zero(shadows)
             self._solve(work, shadows)
@@ -44,10 +40,10 @@ class ShadowingPart(Estimator):
         """Each parameter's sensitivities at its probe's γ, and the checks of them."""
         method = work.method
         average = work.average
-        gammas = np.array([np.broadcast_to(probe.gamma, work.lanes.shape) for probe in work.probes])
+        gammas = np.array([probe.gamma for probe in work.probes])
         table = average.bins, len(method.objectives)
-        bins = np.zeros((*table, method.columns.varied.size, *work.lanes.shape))
-        slopes, shifts = np.zeros((2, *table, len(gammas), *work.lanes.shape))
+        bins = np.zeros((*table, method.columns.varied.size))
+        slopes, shifts = np.zeros((2, *table, len(gammas)))
         found = Shadows()
         for indices in _by_gamma(gammas, shadows.kkt.gamma):
             shadows.factor(gammas[indices[0]])
@@ -67,9 +63,8 @@ class ShadowingPart(Estimator):
         work.estimate.worst["precision"] = _precision(work)
         work.estimate.worst["chaotic"] = np.array(float(work.chaotic))
         work.estimate.worst["gamma"] = gammas
-        if not work.lanes.shape:
-            work.fields = _fields(work.scheme, found, average.team.is_last)
-            work.estimate.history |= _history(work, bins)
+        work.fields = _fields(work.scheme, found, average.team.is_last)
+        work.estimate.history |= _history(work, bins)
 
     def conclude(self, method: Method, found: TrajectoryEstimate, so_far: Conclusion) -> Conclusion:
         value, sampling = found.measured["sensitivity"]
@@ -97,12 +92,10 @@ def _choose_probes(work: Workspace, shadows: ShadowSolver) -> dict[int, slow_mod
     return memories
 
 
-def _by_gamma(gammas: Array, factored: Any) -> list[list[int]]:
+def _by_gamma(gammas: Array, factored: float) -> list[list[int]]:
     """The parameters in groups that share a γ. The one that is factored already goes first."""
-    groups: dict[bytes, list[int]] = {}
-    for i, gamma in enumerate(gammas):
-        groups.setdefault(gamma.tobytes(), []).append(i)
-    return sorted(groups.values(), key=lambda group: np.any(gammas[group[0]] != factored))
+    values = sorted(dict.fromkeys(gammas.tolist()), key=lambda gamma: gamma != factored)
+    return [np.flatnonzero(gammas == gamma).tolist() for gamma in values]
 
 
 def _precision(work: Workspace) -> Array:

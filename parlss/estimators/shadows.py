@@ -8,11 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parlss.arrays import Array, leading
+from parlss.arrays import Array
 from parlss.estimators.average import Average
-from parlss.estimators.lanes import Lanes
-from parlss.kkt.grouped import kkt_of
 from parlss.kkt.solver import Solver, SolverReport
+from parlss.kkt.system import KKT
 from parlss.schemes.base import Scheme
 
 LEAST_PACE = 0.5  # η takes up less of a speed-up only at rest, with a huge α, or if γ breaks it
@@ -30,21 +29,20 @@ class Shadow:
 class ShadowSolver:
     """A scheme's KKT system, and the linear forms that turn its solutions into sensitivities."""
 
-    def __init__(self, scheme: Scheme, average: Average, lanes: Lanes) -> None:
+    def __init__(self, scheme: Scheme, average: Average) -> None:
         self.scheme = scheme
-        self.lanes = lanes
         self.rows = scheme.rows
         self.average = average
         self.columns = scheme.given.columns
         self.root_alpha = scheme.given.root_alpha
-        self.kkt = kkt_of(self.rows.blocks, average.team)
+        self.kkt = KKT(self.rows.blocks, average.team)
         mean_bins = average.weighted(self.rows.means)
         self._mean = mean_bins.sum(axis=0)
         # <J> is itself an estimate, and enters a sensitivity times the mean of η. These bins sum
         # to zero, and carry that part of the sampling error into the error bars.
         self._wander = (mean_bins - average.spread(self._mean)) / self.root_alpha
 
-    def factor(self, gamma: float | Array) -> None:
+    def factor(self, gamma: float) -> None:
         """Prepare the solves at this γ."""
         self.kkt.factor(gamma)
         self.keeps_pace = True  # η takes up most of a speed-up
@@ -61,12 +59,12 @@ class ShadowSolver:
         """
         kkt = self.kkt
         cancels = self.rows.cancels_mean_dilation
-        if not self.scheme.dynamics.dilates or not (cancels or kkt.is_regularised):
+        if not self.scheme.dynamics.dilates or not (cancels or kkt.gamma):
             return
         right = kkt.pack(w=self.rows.blocks.d * self.root_alpha)
         rough = kkt.invert(right)
         pace = -self._mean_eta(Shadow(*kkt.unpack(rough))) / self.root_alpha
-        self.keeps_pace = not self.lanes.take(~(pace > LEAST_PACE))
+        self.keeps_pace = bool(pace > LEAST_PACE)
         if self.keeps_pace:
             # Where the shift enters the answer, it is refined.
             x = Solver(kkt, "direct", SolverReport()).solve(right, rough) if cancels else rough
@@ -109,10 +107,10 @@ class ShadowSolver:
 
     def shares(self, shadow: Shadow) -> Array:
         """Not collective. How the shadow changes each block's mean objectives."""
-        shares = np.einsum("joi...,ji...->jo...", self.rows.at_start, shadow.v[:-1])
+        shares = np.einsum("joi,ji->jo", self.rows.at_start, shadow.v[:-1])
         shares += self._at_dilation * shadow.eta[:, None]
         if self.rows.at_end is not None:
-            shares += np.einsum("joi...,ji...->jo...", self.rows.at_end, shadow.v[1:])
+            shares += np.einsum("joi,ji->jo", self.rows.at_end, shadow.v[1:])
         return shares
 
     def adjoint(self, solver: Solver) -> Array:
@@ -120,21 +118,21 @@ class ShadowSolver:
         scheme = self.scheme
         kkt = self.kkt
         weights = self.average.weights
-        per_node = leading(weights, self.rows.blocks.d)
+        per_node = weights[:, None]
         gradients = []
         for j, selected in enumerate(np.eye(scheme.dynamics.objectives)):
-            form = np.zeros((kkt.count + 1, *self.rows.blocks.d.shape[1:]))
+            form = np.zeros((kkt.count + 1, kkt.m))
             form[:-1] = per_node * self.rows.at_start[:, j]
             if self.rows.at_end is not None:
                 form[1:] += per_node * self.rows.at_end[:, j]
-            right = kkt.pack(eta=per_node[:, 0] * self._at_dilation[:, j], v=form)
+            right = kkt.pack(eta=weights * self._at_dilation[:, j], v=form)
             z = kkt.unpack(solver.solve(right))[0]
             gradients.append(forcing_gradient(scheme, self.average, z, np.outer(weights, selected)))
         bins = np.stack(gradients, axis=1)
         if scheme.dynamics.dilates and self.columns.has_arrays:
             # Only error bars need each entry's mean η, and a scalar's come from its probe.
-            z = kkt.unpack(kkt.invert(kkt.pack(eta=per_node[:, 0])))[0]
-            unweighted = np.zeros(self.rows.means.shape[:2])
+            z = kkt.unpack(kkt.invert(kkt.pack(eta=weights)))[0]
+            unweighted = np.zeros(self.rows.means.shape)
             eta = forcing_gradient(scheme, self.average, z, unweighted).sum(axis=0)
             bins -= self._wander[:, :, None] * eta
         return bins
@@ -145,15 +143,15 @@ def mixed(columns: Array, mixture: Array) -> Array:
     used = np.flatnonzero(mixture)
     if len(used) == 1 and mixture[used[0]] == 1:
         return columns[:, :, used[0]]
-    return np.einsum("jic...,c->ji...", columns, mixture)
+    return np.einsum("jic,c->ji", columns, mixture)
 
 
 def forcing_gradient(scheme: Scheme, average: Average, z: Array, weights: Array) -> Array:
     """Bins (bins, entries) of z · b + weights · direct, where z is the w of an adjoint solution."""
     columns = scheme.given.columns
     if columns.complete:
-        direct = np.einsum("jo,joc...->jc...", weights, scheme.rows.direct)
-        return average.binned(np.einsum("ji...,jic...->jc...", z, scheme.rows.forcing) + direct)
+        direct = np.einsum("jo,joc->jc", weights, scheme.rows.direct)
+        return average.binned(np.einsum("ji,jic->jc", z, scheme.rows.forcing) + direct)
     with average.team.together():
         bins = np.zeros((average.bins, columns.varied.size))
         for part, gradients in scheme.pull_back(z, weights):

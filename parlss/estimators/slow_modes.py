@@ -33,7 +33,7 @@ UNCERTAIN = 4.0
 
 @dataclass(frozen=True)
 class Memory:
-    """What is left of a kick. In a bundle, each lane has its own."""
+    """What is left of a kick."""
 
     moved: Array  # (objectives,) by how much each sensitivity is off; 0 where that is only noise
     stays: Array  # it no longer decays
@@ -98,7 +98,7 @@ def findings(work: Workspace, index: int, memory: Memory | None) -> list[Finding
         # The near-tangencies that call for a γ also keep a kick alive for a while.
         matters = (abs(memory.moved) > least) & (memory.stays | (probe.gamma == 0))
         matters |= memory.unseen > UNCERTAIN * least
-        if not work.lanes.take(matters):
+        if not matters.any():
             return []
         objectives = [name for name, x in zip(objectives, matters, strict=True) if x]
     name = work.method.names[index]

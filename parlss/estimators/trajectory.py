@@ -8,14 +8,12 @@ from parlss.arrays import clamped
 from parlss.estimators.average import BINS, Average
 from parlss.estimators.base import Estimator, Method, TrajectoryEstimate, Workspace
 from parlss.estimators.diagnostics import DIAGNOSTICS
-from parlss.estimators.lanes import Lanes
 from parlss.result import Fields
 from parlss.runtime.loop import ChunkedLoop
 from parlss.schemes.base import Scheme
 
 WATCHED = 16  # the most variables whose means tell attractors apart
 BINNED_NUMBERS = 2**22  # that every rank holds; a huge gradient gets fewer bins
-SHARED_RESIDUAL = 1e-9  # of a whole bundle; under it, no lane can hide a residual that would count
 FEWEST_BINS = 64  # twice the modes that an error bar uses
 
 
@@ -23,25 +21,7 @@ def estimate_trajectory(
     method: Method, parts: Sequence[Estimator], scheme: Scheme, loop: ChunkedLoop
 ) -> tuple[TrajectoryEstimate, Fields | None]:
     """Collective."""
-    work = _measured(method, parts, scheme, loop)
-    return work.estimate, work.fields
-
-
-def estimate_bundle(
-    method: Method, parts: Sequence[Estimator], scheme: Scheme, loop: ChunkedLoop
-) -> list[TrajectoryEstimate | None]:
-    """Each lane's estimate, or None for one that has to be solved alone."""
-    work = _measured(method, parts, scheme, loop)
-    work.lanes.take(work.report.residual > SHARED_RESIDUAL)
-    departed = work.lanes.departed
-    return [None if departed[i] else work.estimate.of_lane(i) for i in range(len(departed))]
-
-
-def _measured(
-    method: Method, parts: Sequence[Estimator], scheme: Scheme, loop: ChunkedLoop
-) -> Workspace:
-    lanes = Lanes(scheme.segment.states.shape[2:])
-    work = Workspace(method, scheme, _average(method, scheme, loop), loop, lanes)
+    work = Workspace(method, scheme, _average(method, scheme, loop), loop)
     work.estimate.findings += scheme.given.pilot.findings
     _measure_means(work)
     for part in parts:
@@ -55,7 +35,7 @@ def _measured(
         "directions": scheme.given.pilot.directions,
         "ksp": work.report.method,
     }
-    return work
+    return work.estimate, work.fields
 
 
 def _average(method: Method, scheme: Scheme, loop: ChunkedLoop) -> Average:

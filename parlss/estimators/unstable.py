@@ -168,7 +168,7 @@ class _Scoring:
         work = self._work
         mixture = self._method.columns.probes[:, index]
         v, w = self._score.shadow(mixture, solver)
-        if self._score.kkt.is_regularised:
+        if self._score.kkt.gamma:
             shares = self._score.shares(mixture, v, work.estimate.measured["mean"][0])
             bins = work.average.weighted(shares) - work.probes[index].bins
             self._measured["distortion"][:, int(is_side), :, index] = work.average.with_error(bins)

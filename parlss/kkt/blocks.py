@@ -3,7 +3,6 @@
 Row j of C is  F_j v_j + G_j v_{j+1} − d_j η_j.
 """
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,13 +19,10 @@ from parlss.native.values import Buffer, Value
 
 @dataclass(frozen=True)
 class Blocks:
-    """Small dense blocks on one rank may have a last axis of lanes, with a system in each."""
-
     F: Array  # (blocks, m, m), or (blocks, entries) with a pattern
     G: Array | None  # like F; None stands for the identity
     d: Array  # (blocks, m)
     pattern: Array | None = None  # (m, m) booleans: the entries that F and G store
-    slack: Array | None = None  # (blocks, m, m), symmetric: it stands in for γI, at γ = 0
 
 
 class Shape(NamedTuple):
@@ -35,12 +31,11 @@ class Shape(NamedTuple):
     m: int
     identity: bool
     pattern: bytes | None
-    lanes: int
 
     @classmethod
     def of(cls, blocks: Blocks) -> "Shape":
         pattern = None if blocks.pattern is None else blocks.pattern.tobytes()
-        return cls(blocks.d.shape[1], blocks.G is None, pattern, math.prod(blocks.d.shape[2:]))
+        return cls(blocks.d.shape[1], blocks.G is None, pattern)
 
     @property
     def mask(self) -> Array:
@@ -54,8 +49,8 @@ class Shape(NamedTuple):
         operations = Dense(k, self.m) if self.pattern is None else Sparse(k, self.mask)
         inner = (self.m, self.m) if self.pattern is None else (int(self.mask.sum()),)
         count = k.integer()
-        F, G = (k.array(*inner, lanes=self.lanes) for _ in range(2))
-        return operations, count, F, G, k.array(self.m, lanes=self.lanes)
+        F, G = (k.array(*inner) for _ in range(2))
+        return operations, count, F, G, k.array(self.m)
 
 
 @kernel_or(plain.product)
@@ -64,9 +59,9 @@ def product(k: Builder, shape: Shape, transpose: bool) -> None:
     m = shape.m
     (dense, count, F, G, d) = shape.declare(k)
     factor = k.real()
-    w = k.array(m, lanes=shape.lanes)
-    eta = k.array(lanes=shape.lanes)
-    v = k.array(m, lanes=shape.lanes)
+    w = k.array(m)
+    eta = k.array()
+    v = k.array(m)
     for j in k.range(count):
         for block, node in ((F[j], v[j]), (None if shape.identity else G[j], v[j + 1])):
             target, source = (node, w[j]) if transpose else (w[j], node)
@@ -88,10 +83,10 @@ def schur(k: Builder, shape: Shape, reverse: bool) -> None:
     m = shape.m
     identity = shape.identity
     (dense, count, F, G, d) = shape.declare(k)
-    gamma = k.array(lanes=shape.lanes)[0]
-    before = k.array(*G.inner[1:], lanes=shape.lanes)
-    D = k.array(m, m, lanes=shape.lanes)
-    E = k.array(m, m, lanes=shape.lanes)
+    gamma = k.real()
+    before = k.array(*G.inner[1:])
+    D = k.array(m, m)
+    E = k.array(m, m)
     for j in k.range(count):
         diagonal, link = (D[count - 1 - j], E[count - 1 - j]) if reverse else (D[j + 1], E[j])
         for r in dense.range(m):

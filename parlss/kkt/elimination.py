@@ -4,7 +4,6 @@ The chain has diagonal blocks D (nodes, m, m), and E (nodes − 1, m, m) beside 
 left, and so is its first if it `is_middle`: shared with ranks on both sides.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
@@ -44,21 +43,21 @@ class Elimination(ABC):
 
 
 class InPlace(Elimination):
-    """Overwrites D and E with their factors. On one rank they may have a last axis of lanes."""
+    """Overwrites D and E with their factors."""
 
     def __init__(self, D: Array, E: Array, is_middle: bool) -> None:
         if is_middle:
             self._begin_middle(D, E)
         self._factors = D[is_middle:], E[is_middle:]
-        self._sizes = D.shape[1], math.prod(D.shape[3:])
-        self.failed = bool(tridiagonal.factor(*self._sizes)(len(E) - is_middle, *self._factors))
+        self._m = D.shape[1]
+        self.failed = bool(tridiagonal.factor(self._m)(len(E) - is_middle, *self._factors))
         self._finish(*self._factors, is_middle)
 
     def forward(self, x: Array) -> None:
-        tridiagonal.forward(*self._sizes)(len(x) - 1, *self._factors, x)
+        tridiagonal.forward(self._m)(len(x) - 1, *self._factors, x)
 
     def backward(self, x: Array) -> None:
-        tridiagonal.backward(*self._sizes)(len(x) - 1, *self._factors, x)
+        tridiagonal.backward(self._m)(len(x) - 1, *self._factors, x)
 
 
 class Lean(Elimination):

@@ -165,17 +165,6 @@ def _is_name(word: str) -> bool:
     return word.startswith("-") and word[1:2].isalpha()
 
 
-class _Halves:
-    """K = H + Hᵀ, which saves nearly half of the assembly and its memory."""
-
-    def __init__(self, half: Any) -> None:
-        self._half = half
-
-    def mult(self, matrix: Any, x: Any, y: Any) -> None:
-        self._half.mult(x, y)
-        self._half.multTransposeAdd(x, y, y)
-
-
 class _Preconditioner:
     def __init__(self, kkt: KKT) -> None:
         self._kkt = kkt
@@ -196,10 +185,10 @@ class Krylov:
         self._sizes = kkt.size, int(kkt.team.sum(kkt.size))
         self.is_default = not any(name.startswith(PREFIX) for name in PETSc.Options().getAll())
         with PETSc.Log.Event("ParlssAssemble"):
-            self._matrices = self._assemble()
+            self._matrix = self._assemble()
         self._ksp = ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(PREFIX)
-        ksp.setOperators(self._matrices[0])
+        ksp.setOperators(self._matrix)
         ksp.setType("minres")
         ksp.setTolerances(rtol=1e-11, atol=0.0)
         if f"{PREFIX}pc_type" not in PETSc.Options():
@@ -217,23 +206,18 @@ class Krylov:
             raise
         self.method = ksp.getType()
 
-    def _assemble(self) -> list[Any]:
-        """K, and any Mat behind it. A user's options may need all of K's entries."""
+    def _assemble(self) -> Any:
         PETSc = self._petsc
-        sizes = self._sizes, self._sizes
         # PETSc uses these arrays without copying, so they live as long as the matrix.
-        self._rows = rows = assemble(self._kkt, PETSc.IntType, is_half=self.is_default)
+        self._rows = rows = assemble(self._kkt, PETSc.IntType)
         csr = rows.own if rows.shared is None else (rows.own, rows.shared)
         # No two rows have the same columns, and looking for some would take half the time.
         with _in_force(PETSc.Options(), {"mat_no_inode": None}):
-            matrices = [PETSc.Mat().createAIJWithArrays(sizes, csr, comm=self._comm)]
-        if self.is_default:
-            matrices.insert(0, PETSc.Mat().createPython(sizes, _Halves(matrices[0]), self._comm))
-            matrices[0].setUp()
-        matrices[0].setOptionsPrefix(PREFIX)
-        matrices[0].setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        matrices[0].viewFromOptions("-mat_view")
-        return matrices
+            matrix = PETSc.Mat().createAIJWithArrays((self._sizes,) * 2, csr, comm=self._comm)
+        matrix.setOptionsPrefix(PREFIX)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        matrix.viewFromOptions("-mat_view")
+        return matrix
 
     def solve(self, right: Array) -> Array:
         """It also sets `iterations`, and PETSc's `reason` if it gave up."""
@@ -257,8 +241,7 @@ class Krylov:
 
     def close(self) -> None:
         self._ksp.destroy()
-        for matrix in self._matrices:
-            matrix.destroy()
+        self._matrix.destroy()
 
     @contextlib.contextmanager
     def _reported(self, kind: type[Exception]) -> Iterator[None]:

@@ -44,7 +44,7 @@ def _solve(U: Array, right: Array, transpose: bool) -> Array:
     return solve_triangular(U, right, trans=int(transpose), check_finite=False)
 
 
-def factor(m: int, lanes: int, count: int, D: Array, E: Array) -> int:
+def factor(m: int, count: int, D: Array, E: Array) -> int:
     for j in range(count):
         try:
             D[j] = np.linalg.cholesky(D[j].T).T
@@ -63,14 +63,14 @@ def fill_in(m: int, count: int, U: Array, C: Array, A: Array, Z: Array) -> int:
     return 0
 
 
-def forward(m: int, lanes: int, count: int, U: Array, C: Array, x: Array) -> int:
+def forward(m: int, count: int, U: Array, C: Array, x: Array) -> int:
     for j in range(count):
         x[j] = _solve(U[j], x[j], transpose=True)
         x[j + 1] -= x[j] @ C[j]
     return 0
 
 
-def backward(m: int, lanes: int, count: int, U: Array, C: Array, x: Array) -> int:
+def backward(m: int, count: int, U: Array, C: Array, x: Array) -> int:
     for j in reversed(range(count)):
         x[j] = _solve(U[j], x[j] - C[j] @ x[j + 1], transpose=False)
     return 0

@@ -39,7 +39,7 @@ class Solver:
     def __init__(self, kkt: KKT, backend: str, report: SolverReport) -> None:
         self._kkt = kkt
         self._report = report
-        self._krylov = Krylov(kkt.assembled) if backend == "petsc" else None
+        self._krylov = Krylov(kkt) if backend == "petsc" else None
         report.method = self._krylov.method if self._krylov else "refinement"
 
     @property
@@ -99,7 +99,7 @@ class Solver:
         """A solution, the iterations that it took, and PETSc's reason if it gave up."""
         if self._krylov is None:
             return self._kkt.invert(right), 1, None
-        x = self._kkt.through(self._krylov.solve, right)
+        x = self._krylov.solve(right)
         return x, self._krylov.iterations, self._krylov.reason
 
     def _floor(self, x: Array, largest: bool = False) -> float:

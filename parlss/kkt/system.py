@@ -6,12 +6,11 @@ has this plain form. In the order (w, η, v),
     K = [[−γI, C], [Cᵀ, I]],    and the Schur complement is  S = C Cᵀ + γI.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from parlss.arrays import Array, leading
+from parlss.arrays import Array
 from parlss.kkt import tridiagonal
 from parlss.kkt.blocks import Blocks, Shape, product, schur
 from parlss.kkt.elimination import Elimination, InPlace, Lean
@@ -20,67 +19,47 @@ from parlss.kkt.vectors import Parts, Vectors
 from parlss.runtime.team import Team
 
 CACHED_NUMBERS = 2**16  # in each of D and E
-Solve = Callable[[Array], Array]
 
 
 class KKT(Vectors):
     """Every method is collective."""
 
     def __init__(self, blocks: Blocks, team: Team) -> None:
-        super().__init__(blocks.d.shape, team)
+        super().__init__(len(blocks.d), blocks.d.shape[1], team)
         self.blocks = blocks
         self.shape = Shape.of(blocks)
-        self.gamma: Any = None  # a number, or one for each lane
+        self.gamma = np.nan  # at which it is factored
         G = np.eye(self.m)[None] if blocks.G is None else blocks.G
         self.before = team.shift(G[-1], by=1)  # the previous rank's last G
         self.arrays = (self.count, blocks.F, G, blocks.d)
         with team.together():
             if blocks.pattern is None:
-                self.store = self._chain_arrays(self.count)
+                self._store = self._chain_arrays(self.count)
             else:
                 self._links = blocks.pattern.astype(float) @ blocks.pattern.T > 0
-                self.store = Lean.store(self.count, self._links)
+                self._store = Lean.store(self.count, self._links)
 
-    @property
-    def assembled(self) -> "KKT":
-        """Not collective. The system that another solver gets, and that `through` hands to it."""
-        return self
-
-    def through(self, solve: Solve, right: Array) -> Array:
-        """K⁻¹ right, by a solver of the `assembled` system."""
-        return solve(right)
-
-    @property
-    def is_regularised(self) -> bool:
-        return bool(np.count_nonzero(self.gamma))
-
-    def factor(self, gamma: float | Array) -> None:
+    def factor(self, gamma: float) -> None:
         """Factor S for this γ, which the other methods then use."""
-        if np.all(gamma == self.gamma):
+        if gamma == self.gamma:
             return
         self.team.pause()
-        self.gammas = np.full(self.shape.lanes, gamma, dtype=float)
-        self.gamma = None
-        if self.factor_chain():
-            raise NotDefinite(
-                f"the Schur complement is singular to rounding at γ = {np.min(gamma):g}; try a "
-                "larger --regularization, a shorter --block, or --scheme shooting for a badly "
-                "scaled model"
-            )
         self.gamma = gamma
-
-    def factor_chain(self) -> bool:
-        """Into `store`. Gives whether it failed."""
         middle = is_middle(self.team)
         if self.blocks.pattern is None:
-            own: Elimination = InPlace(*self._piece(range(self.count), *self.store), middle)
+            own: Elimination = InPlace(*self._piece(range(self.count), *self._store), middle)
         else:
-            own = Lean(self._pieces(), self._links, self.store, middle)
+            own = Lean(self._pieces(), self._links, self._store, middle)
         self._chain = Chain(own, self.team)
-        return bool(self.team.max(self._chain.failed))
+        if self.team.max(self._chain.failed):
+            self.gamma = np.nan
+            raise NotDefinite(
+                f"the Schur complement is singular to rounding at γ = {gamma:g}; try a larger "
+                "--regularization, a shorter --block, or --scheme shooting for a badly scaled model"
+            )
 
     def _chain_arrays(self, count: int) -> tuple[Array, Array]:
-        D = np.empty((count + 1, self.m, *self.node))
+        D = np.empty((count + 1, self.m, self.m))
         return D, np.empty_like(D[1:])
 
     def _pieces(self) -> Iterator[tuple[Array, Array]]:
@@ -97,41 +76,38 @@ class KKT(Vectors):
         reverse = is_reversed(self.team)
         before = G[part.start - 1] if part.start else self.before
         rows = (x[part.start :] for x in (F, G, d))
-        schur(self.shape, reverse)(len(part), *rows, self.gammas, before, D, E)
+        schur(self.shape, reverse)(len(part), *rows, self.gamma, before, D, E)
         D[-1 if reverse else 0] = 0.0
-        if self.blocks.slack is not None:
-            (D[::-1] if reverse else D)[1:] += self.blocks.slack[part]
         if self.team.is_first and not part.start:
-            D[0] = leading(np.eye(self.m), D[0])
+            D[0] = np.eye(self.m)
             E[0] = 0.0
         return D, E
 
     def inverse_blocks(self) -> tuple[Array, Array]:
         """The blocks (j, j) and (j, j + 1) of S⁻¹, from the previous rank's last w on."""
-        assert self.gamma is not None
         n = self.count
         outside = self._chain.outside()
         with self.team.together():
             D, E = self._chain_arrays(n + 1)
-            schur(self.shape, False)(*self.arrays, self.gammas, self.before, D, E)
+            schur(self.shape, False)(*self.arrays, self.gamma, self.before, D, E)
             D[0] = np.eye(self.m) if self.team.is_first else outside[0]
             D[n] += outside[1]
             D[n + 1] = np.eye(self.m)  # a dummy, against which the last node is eliminated
             E[n] = 0.0
             E[0] *= not self.team.is_first
-            is_singular = tridiagonal.factor(self.m, 1)(n + 1, D, E)
+            is_singular = tridiagonal.factor(self.m)(n + 1, D, E)
         if self.team.max(is_singular):
             raise NotDefinite("the Schur complement is singular to rounding; try a shorter --block")
         tridiagonal.invert(self.m)(n + 1, D, E)
         return D[:-1], E[:-1]
 
     def residual(self, right: Array, x: Array) -> Array:
-        """right − K x, for blocks with no slack."""
+        """right − K x."""
         w, eta, v = self.unpack(x)
         rest, parts = self.blank()
         np.subtract(right, x, out=rest)
         parts[0][:] = self.views(right)[0]
-        if self.is_regularised:
+        if self.gamma:
             parts[0][:] += self.gamma * w
         self._product(False, -1.0, parts[0], eta, v)
         self._product(True, -1.0, w, *parts[1:])
@@ -141,7 +117,7 @@ class KKT(Vectors):
     def constraints(self, v: Array) -> Array:
         """Not collective. C (v, 0), for a v with both end nodes."""
         rows = np.zeros(self.blocks.d.shape)
-        self._product(False, 1.0, rows, np.zeros(rows[:, 0].shape), v)
+        self._product(False, 1.0, rows, np.zeros(self.count), v)
         return rows
 
     def invert(self, right: Array, definite: bool = False) -> Array:
@@ -150,15 +126,11 @@ class KKT(Vectors):
         `definite` drops that minus sign, which gives MINRES its positive definite preconditioner.
         The preconditioned matrix has the eigenvalues ±1 alone, whatever γ is.
         """
-        return self.invert_with(right, definite, self.solve_chain)
-
-    def invert_with(self, right: Array, definite: bool, solve_chain: Solve) -> Array:
-        """`invert`, with this in place of `solve_chain`."""
         b, eta, v = self.unpack(right)
         nodes = self._nodes(b, 1.0 if definite else -1.0)
         if v.any() or eta.any():
             self._product(False, -1.0 if definite else 1.0, nodes[1:], eta, v)
-        w = solve_chain(nodes)[1:]
+        w = self._chain.solve(nodes)[1:]
         x, parts = self.blank()
         parts[0][:] = w
         x[b.size :] = right[b.size :]
@@ -168,9 +140,9 @@ class KKT(Vectors):
 
     def respond(self, b: Array) -> Parts:
         """`invert`, for a right-hand side that has only these constraint rows."""
-        w = self.solve_chain(self._nodes(b, -1.0))[1:]
-        eta = np.zeros(w[:, 0].shape)
-        v = np.full((self.count + 1, *self.node), 0.0)  # `zeros` gets no huge pages
+        w = self._chain.solve(self._nodes(b, -1.0))[1:]
+        eta = np.zeros(self.count)
+        v = np.full((self.count + 1, self.m), 0.0)  # `zeros` gets no huge pages
         self._product(True, -1.0, w, eta, v)
         if self.team.size > 1:
             self.hand_on(v)
@@ -178,13 +150,9 @@ class KKT(Vectors):
             v[-1] = v[-1] if self.team.is_last else following
         return w, eta, v
 
-    def solve_chain(self, nodes: Array) -> Array:
-        """S⁻¹ nodes, which it spoils. They start with a zero for the previous rank's last w."""
-        return self._chain.solve(nodes)
-
     def _nodes(self, b: Array, factor: float) -> Array:
-        """A right-hand side of the chain."""
-        nodes = np.empty((self.count + 1, *self.node))
+        """A right-hand side of the chain, which starts with the previous rank's last w."""
+        nodes = np.empty((self.count + 1, self.m))
         nodes[0] = 0.0
         np.multiply(b, factor, out=nodes[1:])
         return nodes

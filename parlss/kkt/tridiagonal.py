@@ -18,18 +18,18 @@ from parlss.native.sparse import Sparse
 from parlss.native.values import Buffer, Value
 
 
-def _steps(m: int, lanes: int = 1) -> ModuleType:
-    return small_cholesky if m <= cholesky.ROWS or lanes > 1 else cholesky
+def _steps(m: int) -> ModuleType:
+    return small_cholesky if m <= cholesky.ROWS else cholesky
 
 
 @kernel_or(plain.factor)
-def factor(k: Builder, m: int, lanes: int) -> None:
+def factor(k: Builder, m: int) -> None:
     """Overwrite D with U and E with C. Returns 1 + the first node that is not definite, or 0."""
     count = k.integer()
-    D = k.array(m, m, lanes=lanes)
-    E = k.array(m, m, lanes=lanes)
+    D = k.array(m, m)
+    E = k.array(m, m)
     for j in k.range(count):
-        _steps(m, lanes).eliminate(k, m, D[j], E[j], D[j + 1], status=j + 1)
+        _steps(m).eliminate(k, m, D[j], E[j], D[j + 1], status=j + 1)
 
 
 @kernel_or(plain.fill_in)
@@ -61,24 +61,24 @@ def fill_in(k: Builder, m: int) -> None:
 
 
 @kernel_or(plain.forward)
-def forward(k: Builder, m: int, lanes: int) -> None:
+def forward(k: Builder, m: int) -> None:
     count = k.integer()
-    U = k.array(m, m, lanes=lanes)
-    C = k.array(m, m, lanes=lanes)
-    x = k.array(m, lanes=lanes)
+    U = k.array(m, m)
+    C = k.array(m, m)
+    x = k.array(m)
     for j in k.range(count):
-        _steps(m, lanes).substitute(k, m, U[j], C[j], x[j], x[j + 1])
+        _steps(m).substitute(k, m, U[j], C[j], x[j], x[j + 1])
 
 
 @kernel_or(plain.backward)
-def backward(k: Builder, m: int, lanes: int) -> None:
+def backward(k: Builder, m: int) -> None:
     count = k.integer()
-    U = k.array(m, m, lanes=lanes)
-    C = k.array(m, m, lanes=lanes)
-    x = k.array(m, lanes=lanes)
+    U = k.array(m, m)
+    C = k.array(m, m)
+    x = k.array(m)
     for done in k.range(count):
         j = count - 1 - done
-        _steps(m, lanes).substitute_back(k, m, U[j], C[j], x[j], x[j + 1])
+        _steps(m).substitute_back(k, m, U[j], C[j], x[j], x[j + 1])
 
 
 def _declare_lean(

@@ -1,11 +1,8 @@
 """The vectors (w, η, v) of a KKT system, split among ranks.
 
 A rank's part of a vector is flat: its w, then its η, then the v that start its blocks. The last
-rank also has the final v. With lanes, each of these numbers is a run of them, and K is the direct
-sum of the lanes' systems.
+rank also has the final v.
 """
-
-import math
 
 import numpy as np
 
@@ -16,13 +13,13 @@ Parts = tuple[Array, Array, Array]  # w, η, and v with both end nodes
 
 
 class Vectors:
-    """`rows` is the shape of this rank's w. All but `joined`, `blank` and `views` is collective."""
+    """For this rank's `count` blocks. All but `joined`, `blank` and `views` is collective."""
 
-    def __init__(self, rows: tuple[int, ...], team: Team) -> None:
+    def __init__(self, count: int, m: int, team: Team) -> None:
         self.team = team
-        self.count, self.m = rows[:2]
-        self.node = rows[1:]  # the shape of one
-        self.size = (self.count * (2 * self.m + 1) + team.is_last * self.m) * math.prod(rows[2:])
+        self.count = count
+        self.m = m
+        self.size = count * (2 * m + 1) + team.is_last * m
 
     def pack(
         self, w: Array | float = 0.0, eta: Array | float = 0.0, v: Array | None = None
@@ -56,10 +53,10 @@ class Vectors:
         return room[: self.size], self.views(room)
 
     def views(self, x: Array) -> Parts:
-        first_eta = self.count * math.prod(self.node)
-        first_v = first_eta + first_eta // self.m
-        eta = x[first_eta:first_v].reshape(-1, *self.node[1:])
-        return x[:first_eta].reshape(-1, *self.node), eta, x[first_v:].reshape(-1, *self.node)
+        first_eta = self.count * self.m
+        first_v = first_eta + self.count
+        w, v = (part.reshape(-1, self.m) for part in (x[:first_eta], x[first_v:]))
+        return w, x[first_eta:first_v], v
 
     def hand_on(self, v: Array) -> None:
         """Add this rank's share of the last node to the next rank's first."""

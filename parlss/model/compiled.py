@@ -1,6 +1,5 @@
 """The dynamics of a traced model: exact derivatives from compiled kernels."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -58,7 +57,7 @@ class Compiled(CompiledSteps):
         lengths = edges[1:] - edges[:-1]
         is_even = not np.ndim(self.dt) and not np.count_nonzero(lengths[:-1] - lengths[0])
         suits_lanes = self.code.rows.small and not self.code.reads_time and not self.discrete
-        if starts.ndim > 2 or (is_even and suits_lanes):
+        if is_even and suits_lanes:
             return self._by_block(starts, edges, v, dp)
         return self._by_column(starts, edges, v, dp)
 
@@ -67,16 +66,16 @@ class Compiled(CompiledSteps):
 
         Only the last block may have another length.
         """
-        count, _, *bundle = starts.shape
+        count = len(starts)
         columns = v.shape[1]
         first_forced = columns - dp.shape[1]
-        lanes = min([vector_lanes(), *bundle])
+        lanes = vector_lanes()
         kernel = self._derivative_kernel(kernels.propagate_in_lanes, lanes)
         work = aligned_zeros((columns, self.code.rows.slots + self.objectives, lanes))
         inputs = np.ascontiguousarray(v.T, dtype=float), _panels(dp, first_forced, columns, 1)
-        arguments = math.prod(bundle), columns, first_forced, *inputs, work
-        ends = np.empty((count, self.size, columns, *bundle))
-        slopes = np.empty((count, self.objectives, columns, *bundle))
+        arguments = columns, first_forced, *inputs, work
+        ends = np.empty((count, self.size, columns))
+        slopes = np.empty((count, self.objectives, columns))
         even = count - int(edges[-1] - edges[-2] != edges[1] - edges[0])
         self._differentiate(kernel, starts, edges[: even + 1], *arguments, ends, slopes)
         if even < count:

@@ -61,13 +61,10 @@ class CompiledSteps(Dynamics):
         return ends, means
 
     def orbit(self, u: Array, edges: Array) -> tuple[Array, Array]:
-        if u.ndim > 1:
-            return self._side_by_side(u, np.tile(self.parameters, (u.shape[1], 1)), edges)
         states = np.empty((len(edges), self.size))
         states[0] = u
         means = np.empty((len(edges) - 1, self.objectives))
-        details = (1, True) if self.rounds_as_in_lanes else ()
-        kernel = self.code.kernel(kernels.advance, self.discrete, self.code.values, *details)
+        kernel = self.code.kernel(kernels.advance, self.discrete, self.code.values)
         self.run(kernel, states, edges, states[1:], means)
         return states[1:], means
 
@@ -87,7 +84,7 @@ class CompiledSteps(Dynamics):
             details = [width, lanes // width]
         else:
             write = kernels.advance
-            details = [lanes, True]
+            details = [lanes]
         states = aligned_zeros((len(edges), *u.shape))
         states[0] = u
         means = aligned_zeros((len(edges) - 1, self.objectives, lanes))
@@ -95,13 +92,6 @@ class CompiledSteps(Dynamics):
         kernel = self.code.kernel(write, self.discrete, values, *details)
         self.replace(parameters=by_vector.copy()).run(kernel, states, edges, states[1:], means)
         return states[1:], means
-
-    def velocity(self, states: Array) -> tuple[Array, Array]:
-        if states.ndim == 2:
-            return super().velocity(states)
-        found = super().velocity(states.swapaxes(1, 2).reshape(-1, self.size))
-        f, J = (x.reshape(len(states), states.shape[2], -1).swapaxes(1, 2) for x in found)
-        return f, J
 
     @property
     def cost(self) -> float:

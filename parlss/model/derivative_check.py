@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parlss.arrays import Array, all_finite
+from parlss.arrays import Array
 from parlss.errors import ComputationError
 from parlss.findings import Finding
 from parlss.model.compiled import Compiled
@@ -24,6 +24,7 @@ NUDGES = (1e-15, 1e-8, 1e-5)
 TOLERANCE = 1e-4  # of a derivative
 ROUNDING = 1e-14  # of a value
 SPILL = 0.1  # of the largest variable's rounding, which a transform spreads over all
+RUNAWAY = 1e6  # times the start: no increment would then suit every term
 STEPS_APART = 100  # of the states at which the start of the run is checked
 
 
@@ -53,7 +54,8 @@ class _Line:
         self._plain = plain
         self._u = u
         self._edges = np.array([step, step + 1])
-        self.du = 0 * u if name else 100 * (nearby(u, step) - u)
+        scale = getattr(plain, "scale", u)  # known once the pilot has run
+        self.du = 0 * u if name else 100 * (nearby(scale, step) - scale)
         self.dp = 0 * plain.parameters
         if name:
             at = plain.layout.slices[name]
@@ -102,6 +104,7 @@ def wrong_derivatives(
     """The parameters in which they are wrong at these states, and None if in the state."""
     assert isinstance(compiled.plain, Interpreted)
     plain = compiled.plain.replace(dt=compiled.dt, start=compiled.start)
+    plain = plain.replace(scale=compiled.scale) if hasattr(compiled, "scale") else plain
     wrong: list[str | None] = []
     for name in (None, *varied):
         for u, step in zip(states, steps, strict=True):
@@ -125,7 +128,9 @@ def with_right_derivatives(
     """The dynamics, nudged where that mends them, and any doubts. None if nothing does."""
     with np.errstate(all="ignore"):
         later = compiled.orbit(nearby(u0), STEPS_APART * np.arange(3))[0]
-    states = np.array([u for u in (nearby(u0), *later) if all_finite(u)])
+    states = np.array(
+        [u for u in (nearby(u0), *later) if abs(u).max() < RUNAWAY * abs(nearby(u0)).max()]
+    )
     steps = range(1, len(states) * STEPS_APART, STEPS_APART)
     nudge = np.zeros(len(plain.parameters))
     for size in (*NUDGES, None):

@@ -1,9 +1,6 @@
 """What the schemes need of a model: to advance blocks of steps, and to differentiate that.
 
 Block j starts in state starts[j] and runs from step edges[j] to step edges[j + 1].
-
-Exact dynamics also take a bundle of trajectories, as states with a last axis of lanes, in `orbit`,
-`propagate` and `velocity`. The results then have that axis too.
 """
 
 from __future__ import annotations
@@ -60,7 +57,6 @@ class Dynamics(ABC):
     space: Space = WHOLE  # the ranks that share the state; `size` is of this one's part
     smooth: bool = False  # known to have no jumps
     lanes: int = 1  # trajectories that `orbits` advances at once
-    rounds_as_in_lanes: bool = False  # `orbit` gives one trajectory the bits it has in a bundle
     may_have_kinks: bool = True
     has_field: bool = False  # f itself can be evaluated
     plain: Dynamics | None = None  # the Python functions that it was compiled from

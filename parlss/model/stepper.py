@@ -100,7 +100,8 @@ class Stepper(System):
             box.replace(read=read), u0, REPEATED_STEPS, behaviour.INNER_SOLVE
         )
         if space.any(randomness.has_drawn()):  # perhaps only for a file's name
-            behaviour.require_determinism(box, u0, REPEATED_STEPS_IF_RANDOM, behaviour.ROUNDING)
+            for steps in (REPEATED_STEPS, REPEATED_STEPS_IF_RANDOM):
+                behaviour.require_determinism(box, u0, steps, behaviour.ROUNDING)
         if self._tangent or self._adjoint:
             box.require_right_derivatives(u0)
         read = {name for name in (*varied, "*") if space.any(name in read)}

@@ -38,10 +38,6 @@ class Builder:
     def __init__(self) -> None:
         self.arguments: list[Any] = []  # int, float, or the dtype of an array
         self.bound: list[Array] = []  # tables and scratch, passed after the arguments
-        # LLVM may fuse a product into a sum in one kernel and not in the next. A strict kernel
-        # fuses by a rule of its own, and so rounds alike in any number of lanes.
-        self.is_strict = False
-        self._factors: dict[str, tuple[Value, Value]] = {}  # of each product, by its name
         self._signature: list[str] = []
         self._declarations: set[str] = set()
         self._stack: list[str] = []
@@ -110,19 +106,7 @@ class Builder:
 
     def arithmetic(self, operation: str, a: Value, b: Value) -> Value:
         """On reals, or vectors of them, of one type."""
-        if not self.is_strict:
-            return self.assign(a.type, f"{operation} contract {a}, {b.name}")
-        if operation in ("fadd", "fsub"):
-            if b.name in self._factors:
-                x, y = self._factors[b.name]
-                return self.intrinsic("fmuladd", -x if operation == "fsub" else x, y, a)
-            if a.name in self._factors:
-                rest = -b if operation == "fsub" else b
-                return self.intrinsic("fmuladd", *self._factors[a.name], rest)
-        result = self.assign(a.type, f"{operation} {a}, {b.name}")
-        if operation == "fmul":
-            self._factors[result.name] = a, b
-        return result
+        return self.assign(a.type, f"{operation} contract {a}, {b.name}")
 
     def select(self, condition: Value, yes: Any, no: Any) -> Value:
         if condition.lanes > 1:
@@ -212,10 +196,7 @@ class Builder:
             return self.assign(type, f"{'uitofp' if x.type == BOOLEAN else 'sitofp'} {x} to double")
         first = self.assign(type, f"insertelement {type} poison, {self.value(x, REAL)}, i32 0")
         mask = type.replace(REAL, "i32")
-        spread = self.assign(type, f"shufflevector {first}, {type} poison, {mask} zeroinitializer")
-        if x.name in self._factors:
-            self._factors[spread.name] = self._factors[x.name]
-        return spread
+        return self.assign(type, f"shufflevector {first}, {type} poison, {mask} zeroinitializer")
 
     def align(self, a: Any, b: Any) -> tuple[Value, Value]:
         """Both operands in the wider of their types: integer, real, vector."""

@@ -76,7 +76,7 @@ class Dense:
         if not self.inline:
             lapack(k, "dgemv", "N" if transpose else "T", m, m, factor, A, m, x, 1, 1.0, y, 1)
             return
-        total = k.scratch(1, lanes=y.lanes)
+        total = k.scratch(1)
         for i in self.range(m):
             total[0] = -0.0
             for j in self.range(m):

@@ -1,5 +1,4 @@
-"""The three steps of `cholesky.py`, entry by entry: for tiny blocks, and for entries that are
-vectors, with another system in each lane."""
+"""The three steps of `cholesky.py`, entry by entry, for tiny blocks."""
 
 from typing import Any
 
@@ -11,14 +10,14 @@ from parlss.native.values import Buffer
 def eliminate(
     k: Builder, m: int, D: Buffer, E: Buffer, following: Buffer | None, status: Any
 ) -> None:
-    """The kernel returns `status` if D is not positive definite, in any lane."""
+    """The kernel returns `status` if D is not positive definite."""
     each = Dense(k, m).range
     for r in each(m):
         for block, first in ((D, r), (E, 0)):
             for c in each(first, m):
                 for i in each(r):
                     block[r, c] -= D[i, r] * block[i, c]
-        with k.when(k.total(k.select(D[r, r] <= 0.0, 1.0, 0.0)) > 0.0):
+        with k.when(D[r, r] <= 0.0):
             k.leave(status)
         inverse = 1.0 / k.intrinsic("sqrt", D[r, r])
         for block, first in ((D, r), (E, 0)):

@@ -7,12 +7,11 @@ from functools import partial
 
 from parlss.estimators.trajectory import estimate_trajectory
 from parlss.model.system import System
-from parlss.pipeline.bundles import Bundler
 from parlss.pipeline.jobs import Finished, Job, for_each_trajectory
 from parlss.pipeline.linearising import joined, linearise, obtain_segment
 from parlss.pipeline.options import Options
+from parlss.pipeline.piloting import plan_for_scheme
 from parlss.pipeline.placing import on_layers, with_trajectories_chosen
-from parlss.pipeline.planner import Planner
 from parlss.pipeline.reporting import summarise
 from parlss.pipeline.session import open_session
 from parlss.pipeline.setup import RunSetup, prepare
@@ -29,11 +28,8 @@ def compute(model: System, options: Options, team: Team) -> Result:
 def _compute(model: System, options: Options, team: Team) -> Result:
     with open_session(options, team) as session:
         setup = prepare(model, options, session)
-        planner = Planner(setup)
-        bundler = Bundler(setup, planner, session)
-        estimate, fields = for_each_trajectory(
-            setup, session, planner.plan, partial(_solve, setup), bundler.solve
-        )
+        plan = partial(plan_for_scheme, setup)
+        estimate, fields = for_each_trajectory(setup, session, plan, partial(_solve, setup))
         return summarise(setup, estimate, fields, session)
 
 

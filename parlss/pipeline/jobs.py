@@ -1,6 +1,6 @@
 """Hands the trajectories to groups of ranks, and resumes and saves each one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from parlss.estimators.base import TrajectoryEstimate
@@ -39,41 +39,25 @@ class Job:
 Finished = tuple[TrajectoryEstimate, Fields | None]
 Pilot = Callable[[int, ChunkedLoop], PilotResult]
 Solve = Callable[[PilotResult, Job], Finished]
-Bundle = dict[int, TrajectoryEstimate | None]
-SolveBundle = Callable[[Sequence[int]], Bundle]
 
 
-def for_each_trajectory(
-    setup: RunSetup, session: Session, pilot: Pilot, solve: Solve, solve_bundle: SolveBundle
-) -> Finished:
+def for_each_trajectory(setup: RunSetup, session: Session, pilot: Pilot, solve: Solve) -> Finished:
     """Collective. The estimate of all the trajectories, and this rank's fields of the first.
 
-    `pilot` runs on a group's first rank, and `solve` on those of its ranks that get blocks. A
-    group of one rank first offers its trajectories to `solve_bundle`.
+    `pilot` runs on a group's first rank, and `solve` on those of its ranks that get blocks.
     """
     options = setup.problem.options
     group, indices = groups(session.team, options.trajectories)
     ensemble = Ensemble()
     fields = None
-    bundle = Bundle()
     calls_blas = setup.problem.dynamics.size > INLINE or setup.scheme.calls_lapack
     with one_thread(blas=calls_blas), session.team.together(), group.guarded():
-        for done, index in enumerate(indices):
+        for index in indices:
             if options.trajectories > 1:
                 session.progress.label = f"trajectory {index + 1} of {options.trajectories}, "
             store = setup.identity and CheckpointStore(
                 options.checkpoint, setup.identity, index, group.space
             )
-            # The first trajectory gives the history and the fields, which a bundle does not.
-            if index and group.size == 1 and not bundle and not (store and store.is_begun):
-                group.check()
-                bundle = solve_bundle(indices[done:])
-            estimate = bundle.pop(index, None)
-            if estimate and not (store and store.is_begun):
-                if store:
-                    store.save("outcome", vars(estimate))
-                ensemble.add(index, estimate)
-                continue
             job = Job(index, ChunkedLoop(group, session.progress, store or None), session.clock)
             finished = _finish(setup, job, pilot, solve)
             if finished and index == 0:

@@ -28,9 +28,7 @@ SECOND_START = 2 * 10**9  # added to the index of a trajectory that must start a
 SMALL_STATE = 8  # up to here the picture costs nothing, and shows the first variables
 
 
-def plan_for_scheme(
-    setup: RunSetup, index: int, loop: ChunkedLoop
-) -> tuple[PilotResult, PilotSample]:
+def plan_for_scheme(setup: RunSetup, index: int, loop: ChunkedLoop) -> PilotResult:
     problem = setup.problem
     integrates = problem.source is None or setup.scheme.takes_rk4_steps
     result, sample = run_pilot(problem, index, loop, integrates)
@@ -39,7 +37,7 @@ def plan_for_scheme(
     dynamics = result.apply(problem.dynamics)
     with np.errstate(over="ignore", invalid="ignore"):
         planning = Planning(setup.request, dynamics, sample, problem.timing.steps, loop.team)
-        return setup.scheme.plan(result, planning), sample
+        return setup.scheme.plan(result, planning)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a blow-up is reported, once, in words

@@ -111,7 +111,10 @@ def load_pilot(store: CheckpointStore) -> PilotResult | None:
     if record and "warnings" in record:
         record["findings"] = _findings_of_format_1(record.pop("warnings"))
         record = {_PILOT_NAMES_OF_FORMAT_1.get(name, name): x for name, x in record.items()}
-    return PilotResult.from_record(record) if record else None
+    if not record:
+        return None
+    record.pop("is_borrowed", None)  # of format 2
+    return PilotResult.from_record(record)
 
 
 def with_more_ranks(pilot: PilotResult, steps: int, ranks: int, done: list[range]) -> PilotResult:

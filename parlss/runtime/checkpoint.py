@@ -95,10 +95,6 @@ class CheckpointStore:
         self._key = f"{_digest(run)}/{index}/"
         self.damaged = False
 
-    @property
-    def is_begun(self) -> bool:
-        return self._folder.exists()
-
     def _seal(self, name: str, data: bytes) -> bytes:
         digest = hashlib.sha256(f"{self._key}{name}".encode())
         digest.update(data)

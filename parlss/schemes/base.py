@@ -115,7 +115,6 @@ class Scheme(ABC):
     takes_rk4_steps: ClassVar[bool] = True  # even on the user's own states
     holds_flow_maps: ClassVar[bool] = False  # F is −Φ, in the local scales, and G the identity
     splits_space: ClassVar[bool] = False  # its sums over the state go through `dynamics.space`
-    takes_bundles: ClassVar[bool] = False  # a segment with a last axis of lanes gives such rows
     calls_lapack: ClassVar[bool] = False  # even on a small model
 
     def __init__(self, given: SchemeInput, loop: ChunkedLoop) -> None:

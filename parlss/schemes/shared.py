@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays, leading
+from parlss.arrays import Array, Arrays
 from parlss.errors import InputError
 from parlss.kkt.blocks import Blocks
 from parlss.schemes.base import Linearisation, SchemeInput, SchemeRequest
@@ -26,7 +26,7 @@ def dilation_at_ends(given: SchemeInput, part: range) -> tuple[Array, Array]:
         return np.zeros(states[1:].shape), np.zeros(means.shape)
     f, objectives = dynamics.velocity(states[1:])
     durations = np.diff(edges)[:, None] * (dynamics.dt / given.root_alpha)
-    return f * leading(durations / dynamics.local_scales(states[1:]), f), objectives
+    return f * (durations / dynamics.local_scales(states[1:])), objectives
 
 
 def shot_blocks(given: SchemeInput, rows: Arrays) -> Linearisation:

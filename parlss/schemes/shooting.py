@@ -41,7 +41,6 @@ FEWER, LEAST_COMPARED = 4, 8
 class Shooting(Scheme):
     name = "shooting"
     holds_flow_maps = True
-    takes_bundles = True
 
     @classmethod
     def check(cls, request: SchemeRequest) -> None:
@@ -85,7 +84,7 @@ class Shooting(Scheme):
         kind = self.name + self.given.columns.suffix
         node = self.segment.states[0]
         block_bytes = initial.shape[1] * node.nbytes
-        seconds = self.dynamics.seconds(self.segment.grid.block * node[0].size, initial.shape[1])
+        seconds = self.dynamics.seconds(self.segment.grid.block, initial.shape[1])
         rows, _ = loop.run(
             kind, self.segment.blocks, compute, np.zeros(0), block_bytes, block_seconds=seconds
         )

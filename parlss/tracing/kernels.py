@@ -14,14 +14,11 @@ def fits_registers(program: Program, state: int) -> bool:
     return program.size <= 200 and state <= 16
 
 
-def advance(
-    k: Builder, sizes: Sizes, program: Program, lanes: int = 1, strict: bool = False
-) -> None:
+def advance(k: Builder, sizes: Sizes, program: Program, lanes: int = 1) -> None:
     """Each block's end state and mean objectives. `ends` may be `starts`, one row on.
 
-    Each lane is a trajectory, with its own parameters. `strict` is the Builder's.
+    Each lane is a trajectory, with its own parameters.
     """
-    k.is_strict = strict
     state = StepWriter(k, sizes, program, fits_registers(program, sizes.state), lanes)
     ends = k.array(sizes.state, lanes=lanes, alias=True)
     means = k.array(sizes.objectives, lanes=lanes)
@@ -40,7 +37,6 @@ def advance_in_turns(k: Builder, sizes: Sizes, program: Program, lanes: int, vec
     The processor overlaps the turns, where one wide vector would spill out of its registers.
     The parameters are (vectors, parameters, lanes).
     """
-    k.is_strict = True
     state = StepWriter(k, sizes, program, True, lanes)
     starts = state.starts.viewed(sizes.state, vectors, lanes=lanes)
     parameters = state.p.viewed(sizes.parameters, lanes=lanes)
@@ -163,44 +159,37 @@ def propagate(k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int
                 slopes[j, i, panel] = work[panel, rows.slots + i] * (1.0 / k.value(steps))
 
 
-def _each_lane(k: Builder, vector: Any, lanes: int, count: Any, width: Any) -> Iterator[Any]:
-    """With its block and its trajectory. Lanes beyond the `count` of such pairs repeat the last."""
+def _each_lane(k: Builder, vector: Any, lanes: int, count: Any) -> Iterator[Any]:
+    """With its block. Lanes beyond the `count` of blocks repeat the last."""
     for lane in k.range(lanes):
-        index = vector * lanes + lane
-        index = k.select(index < count, index, count - 1)
-        block = index // width
-        yield lane, block, index - block * width
+        block = vector * lanes + lane
+        yield lane, k.select(block < count, block, count - 1)
 
 
 def propagate_in_lanes(k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int) -> None:
-    """`propagate` a column at a time, with a block in each lane. All are as long as the first.
-
-    The starts and the results have a last axis of `width` trajectories. Those of one block are
-    neighbours in a vector, and so share its times.
-    """
+    """`propagate` a column at a time, with a block in each lane. All are as long as the first."""
     m = sizes.state
     state = StepWriter(k, sizes, program, rows.small, lanes)
     state.p = state.p.viewed()
-    width = k.integer()
     columns = k.integer()
     first_forced = k.integer()
     initial = k.array(m)
     dp = k.array(sizes.parameters)
     work = k.array(rows.slots + sizes.objectives, lanes=lanes)
-    ends = k.array(m, columns, width)
-    slopes = k.array(sizes.objectives, columns, width)
-    starts = state.starts.viewed(m, width)
+    ends = k.array(m, columns)
+    slopes = k.array(sizes.objectives, columns)
+    starts = state.starts.viewed(m)
     state.starts = k.scratch(1, m, lanes=lanes)
     tangents = _TangentWriter(state, rows, lanes)
-    count = state.blocks * width
+    count = state.blocks
     for vector in k.range((count + lanes - 1) // lanes):
-        for lane, j, trajectory in _each_lane(k, vector, lanes, count, width):
+        for lane, j in _each_lane(k, vector, lanes, count):
             for i in state.each():
-                state.starts.viewed(lanes)[i, lane] = starts[j, i, trajectory]
+                state.starts.viewed(lanes)[i, lane] = starts[j, i]
         steps = tangents.begin(0)
         for column in k.range(columns):
             tangents.begin_panel(work[column], initial[column])
-        first = state.edges[vector * lanes // width]
+        first = state.edges[vector * lanes]
         for i in k.range(steps):
             tangents.step_state(first + i)
             weights = state.quadrature(i, steps)
@@ -209,14 +198,14 @@ def propagate_in_lanes(k: Builder, sizes: Sizes, program: Program, rows: Rows, l
                 tangents.step(work[column], dp[column], False, weights)
             for column in k.range(first_forced, columns):
                 tangents.step(work[column], dp[column], True, weights)
-        for lane, j, trajectory in _each_lane(k, vector, lanes, count, width):
+        for lane, j in _each_lane(k, vector, lanes, count):
             for column in k.range(columns):
                 numbers = work[column].viewed(lanes)
                 for i in state.each():
-                    ends[j, i, column, trajectory] = numbers[i, lane]
+                    ends[j, i, column] = numbers[i, lane]
                 for i in state.each(sizes.objectives):
                     mean = numbers[rows.slots + i, lane] * (1.0 / k.value(steps))
-                    slopes[j, i, column, trajectory] = mean
+                    slopes[j, i, column] = mean
 
 
 def pull_back(k: Builder, sizes: Sizes, program: Program, rows: Rows) -> None:

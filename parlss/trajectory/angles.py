@@ -20,6 +20,7 @@ def angle_scales(dynamics: Dynamics, states: Array) -> Array:
     most, count = MOST_TRIED[dynamics.exact]
     if not 0 < len(wandering) <= most or dynamics.space.size > 1:
         return scales
+    is_far = spreads > NUDGE * abs(states).max(axis=0)  # and not the last digits of a rest
     picked = states[:: -(-len(states) // count)]
 
     def motion(variable: int, shift: float) -> Array:
@@ -44,6 +45,6 @@ def angle_scales(dynamics: Dynamics, states: Array) -> Array:
             radian = max(change[k], here[:, k].std()) / slope[k]
             if 1 / ALIKE < far_slope / slope[k] < ALIKE and radian < spreads[i]:
                 scales[i] = radian
-            elif np.ptp(here[:, i]) <= rounding[i] and np.ptp(there[:, i]) <= FAR * rounding[i]:
+            elif is_far[i] and np.ptp([here[:, i], there[:, i]]) <= FAR * rounding[i]:
                 scales[i] = 0.0  # nothing changes its pace, whatever it switches
     return scales

@@ -16,8 +16,6 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
     ends, means = dynamics.orbit(u, edges)
     if all_finite(ends) and all_finite(means):
         return ends, means
-    if u.ndim > 1:
-        raise ComputationError("a trajectory of the bundle left the finite range")
     j = int(np.argmin(np.isfinite(ends).all(axis=1) & np.isfinite(means).all(axis=1)))
     u = ends[j - 1] if j else u
     first = int(edges[j])

@@ -61,7 +61,6 @@ class PilotResult:
     walls: Array = field(default_factory=lambda: np.zeros(0))  # see `walls.py`
     headroom: float = 1.0
     is_chaotic: bool = False  # as far as so short a run shows
-    is_borrowed: bool = False  # from the first trajectory, by one that could be in a bundle
     conserves: bool = False  # a linear quantity
     unbounded: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # angles and clocks
     # For a scheme that carries only some directions:
@@ -88,7 +87,6 @@ class PilotResult:
             scale=self.scale,
             increments=self.increments,
             local_scales=scales,
-            rounds_as_in_lanes=self.is_borrowed,
         )
 
 
@@ -103,8 +101,8 @@ def spin_up(dynamics: Dynamics, u: Array, steps: int, loop: ChunkedLoop) -> list
         sizes = np.maximum(carry[m:], abs(np.hstack([ends, means])).max(axis=0))
         return {}, np.concatenate([ends[-1], sizes])
 
-    carry = np.concatenate([u, abs(u), np.zeros((dynamics.objectives, *u.shape[1:]))])
-    seconds = dynamics.seconds(grid.block * u[0].size)
+    carry = np.concatenate([u, abs(u), np.zeros(dynamics.objectives)])
+    seconds = dynamics.seconds(grid.block)
     _, carry = loop.run("spin-up", range(grid.blocks), advance, carry, block_seconds=seconds)
     return [carry[:m], carry[m : 2 * m], carry[2 * m :]]
 

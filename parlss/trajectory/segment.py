@@ -61,7 +61,7 @@ def integrate_segment(
         lead = start[None] if team.is_first else team.receive(team.rank - 1).reshape(-1, m)
         if not len(lead):
             raise Alarmed
-        seconds = dynamics.seconds(grid.block * start[0].size)
+        seconds = dynamics.seconds(grid.block)
         own, _ = loop.run(
             "trajectory", blocks, advance, lead[-1], start.nbytes, block_seconds=seconds
         )
@@ -70,7 +70,7 @@ def integrate_segment(
     finally:
         if not team.is_last:
             team.send(handed, team.rank + 1)
-    means = np.vstack([np.zeros((len(lead) - 1, *own["means"].shape[1:])), own["means"]])
+    means = np.vstack([np.zeros((len(lead) - 1, dynamics.objectives)), own["means"]])
     return Segment(grid, blocks, range(blocks.stop - len(means), blocks.stop), states, means, True)
 
 

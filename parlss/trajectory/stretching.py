@@ -1,7 +1,5 @@
 """How a chain of matrices stretches one tangent, across the flow."""
 
-import math
-
 import numpy as np
 
 from parlss.arrays import TINY, Array
@@ -12,9 +10,7 @@ from parlss.native.dense import Dense
 AT_REST = 1e-20  # a |d|² below this is rounding, and no direction that the flow carries
 
 
-def _carry_plainly(
-    m: int, lanes: int, count: int, F: Array, d: Array, v: Array, squares: Array
-) -> int:
+def _carry_plainly(m: int, count: int, F: Array, d: Array, v: Array, squares: Array) -> int:
     for j in range(count):
         moved = F[j] @ v
         moved -= d[j] @ moved / (d[j] @ d[j] + AT_REST) * d[j]
@@ -24,16 +20,16 @@ def _carry_plainly(
 
 
 @kernel_or(_carry_plainly)
-def _carry(k: Builder, m: int, lanes: int) -> None:
+def _carry(k: Builder, m: int) -> None:
     """v ← F v across d, scaled to length 1, with the square of each growth."""
     count = k.integer()
-    F = k.array(m, m, lanes=lanes)
-    d = k.array(m, lanes=lanes)
-    v = k.array(lanes=lanes)
-    squares = k.array(lanes=lanes)
+    F = k.array(m, m)
+    d = k.array(m)
+    v = k.array()
+    squares = k.array()
     dense = Dense(k, m)
-    moved = k.scratch(m, lanes=lanes)
-    sums = k.scratch(3, lanes=lanes)
+    moved = k.scratch(m)
+    sums = k.scratch(3)
     for j in k.range(count):
         for i in dense.range(m):
             moved[i] = 0.0
@@ -55,9 +51,9 @@ def _carry(k: Builder, m: int, lanes: int) -> None:
 
 
 def stretching(F: Array, d: Array, v: Array) -> tuple[Array, Array]:
-    """The logarithm of the growth in each block, and the last v. d is (blocks, m), or in lanes."""
-    count, m, *lanes = d.shape
-    v = np.multiply.outer(v, np.ones(lanes))
-    squares = np.empty((count, *lanes))
-    _carry(m, math.prod(lanes))(count, F, d, v, squares)
+    """The logarithm of the growth in each block, and the last v."""
+    count, m = d.shape
+    v = v.copy()
+    squares = np.empty(count)
+    _carry(m)(count, F, d, v, squares)
     return np.log(squares) / 2, v

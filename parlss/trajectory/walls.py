@@ -70,9 +70,9 @@ def _amplifies(dynamics: Dynamics, states: Array, edges: Array, i: int, wall: fl
 
 
 def local_scales(scale: Array, walls: Array, headroom: float, states: Array) -> Array:
-    """(nodes, state), which may be a view of `scale`. A bundle has no walls, and shares it."""
+    """(nodes, state), which may be a view of `scale`."""
     if not walls.size:
-        return np.broadcast_to(scale, states.shape[:2])
+        return np.broadcast_to(scale, states.shape)
     distance = np.fmin(abs(states - walls[0]), abs(states - walls[1]))
     floor = 1e-15 * np.nan_to_num(abs(walls)).max(axis=0) + 1e-100 * scale
     return np.fmin(scale, headroom * np.maximum(distance, floor))
