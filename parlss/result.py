@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +17,9 @@ Nested = dict[str, dict[str, Any]]  # by objective, then parameter: a float or a
 # What one standard error, the ±, covers under each verdict.
 VERDICTS = {
     "exact": "the ± covers the true derivative, as there is no chaos",
-    "complete": "the ± covers the true derivative: the unstable part is included, and has settled",
+    "complete": "the ± covers the true derivative: the unstable part is included and has settled, "
+    "or the slope does not depend on the step of brute force",
+    "coarse": "the mean is rough; the ± covers its slope across the span shown",
     "partial": "the ± covers the shadowing part; the true derivative may lie far outside it",
     "unreliable": "the ± covers nothing; a warning names the cause and the remedy",
 }
@@ -64,19 +66,34 @@ class Result:
     unstable: Nested | None = None
     unstable_stderr: Nested | None = None
 
+    # The run's own short brute force, its error and its half-width; NaN where there is none:
+    check: Nested = field(default_factory=dict)
+    check_stderr: Nested = field(default_factory=dict)
+    check_span: Nested = field(default_factory=dict)
+    route: Nested = field(default_factory=dict)  # by which each derivative was found
+    span: Nested = field(default_factory=dict)  # across ± which it is the slope; 0 at a point
+    stopped: dict[str, Any] | None = None  # under auto: the `reason`, and the `seconds_more`
+
     def __post_init__(self) -> None:
-        if not self.trust:
-            object.__setattr__(self, "trust", self._trust_by_warnings())
+        """Fills in what a route, or an earlier release, did not give."""
 
-    def __getattr__(self, name: str) -> Any:
-        if name == "trust":  # pickled before there were verdicts
-            return self._trust_by_warnings()
-        raise AttributeError(f"a Result has no attribute {name!r}")
+        def table(entry: Callable[[Any], Any]) -> Nested:
+            return {j: {n: entry(x) for n, x in row.items()} for j, row in self.sensitivity.items()}
 
-    def _trust_by_warnings(self) -> Nested:
-        """For a result that was stored with no verdicts. It is not known to be free of chaos."""
-        word = "unreliable" if any(map(is_voiding, self.warnings)) else "partial"
-        return {j: dict.fromkeys(row, word) for j, row in self.sensitivity.items()}
+        is_doubted = any(map(is_voiding, self.warnings))
+        defaults: dict[str, Callable[[Any], Any]] = {
+            "trust": lambda x: "unreliable" if is_doubted else "partial",
+            "check": lambda x: x * np.nan,
+            "check_stderr": lambda x: x * np.nan,
+            "check_span": lambda x: np.nan,
+            "route": lambda x: self.options.get("response", "shadowing"),
+            "span": lambda x: 0.0,
+        }
+        vars(self).update({k: table(x) for k, x in defaults.items() if not vars(self).get(k)})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     @property
     def note(self) -> str:
@@ -147,17 +164,34 @@ class Result:
         return plot_result(self, path)
 
     def _rows(self) -> list[list[str]]:
-        rows = [[f"<{j}>", measured(x, self.mean_stderr[j]), ""] for j, x in self.mean.items()]
-        for j, p, (value, error, word) in entries(self.sensitivity, self.stderr, self.trust):
-            rows.append([f"d<{j}>/d{p}", measured(value, error), str(word)])
-        if self.unstable is None or self.unstable_stderr is None:
-            return rows
-        parts = [["", ""] for _ in self.mean]
-        tables = self.sensitivity, self.stderr, self.unstable, self.unstable_stderr
-        for _, _, (value, error, *added) in entries(*tables):
-            parts.append([measured(*shadowing_part(value, error, *added)), measured(*added)])
-        rows = [row + more for row, more in zip(rows, parts, strict=True)]
-        return [["", "sum", "", "shadowing part", "unstable part"], *rows]
+        header = ["", "sum" if self.unstable else "", ""]
+        means = [[f"<{j}>", measured(x, self.mean_stderr[j]), ""] for j, x in self.mean.items()]
+        rows = [
+            [f"d<{j}>/d{p}", measured(value, error), verdict(word, span)]
+            for j, p, (value, error, word, span) in entries(
+                self.sensitivity, self.stderr, self.trust, self.span
+            )
+        ]
+        for title, cells in self._columns().items():
+            header.append(title)
+            rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
+        means = [row + [""] * (len(header) - 3) for row in means]
+        return [header] * (len(header) > 3) + means + rows
+
+    def _columns(self) -> dict[str, list[str]]:
+        """Those of the table that only some results have."""
+        columns = {}
+        if self.unstable is not None and self.unstable_stderr is not None:
+            tables = self.sensitivity, self.stderr, self.unstable, self.unstable_stderr
+            rows = [row for *_, row in entries(*tables)]
+            columns["shadowing part"] = [measured(*shadowing_part(*row)) for row in rows]
+            columns["unstable part"] = [measured(*row[2:]) for row in rows]
+        if self.stopped:
+            columns["route"] = [str(row[1]) for *_, row in entries(self.sensitivity, self.route)]
+        checks = [row for *_, row in entries(self.check, self.check_stderr, self.check_span)]
+        if any(np.isfinite(row[0]) for row in checks):
+            columns["check by brute force"] = [across(*row) for row in checks]
+        return columns
 
     def __str__(self) -> str:
         return f"{summary(self)}\n\n{table(self._rows())}\n\n{wrapped(self.note)}"
@@ -166,6 +200,14 @@ class Result:
 
     def _repr_html_(self) -> str:
         return html_page(summary(self), self._rows(), [self.note, *self.warnings])
+
+
+def verdict(word: str, span: float) -> str:
+    return f"{word} across ±{span:.2g}" if span else str(word)
+
+
+def across(slope: float, error: float, span: float) -> str:
+    return f"{measured(slope, error)} across ±{span:.2g}" if np.isfinite(slope) else ""
 
 
 def shadowing_part(
@@ -187,13 +229,21 @@ def legend(verdicts: Iterable[str], options: dict[str, Any]) -> str:
     meanings = VERDICTS | ({"partial": _UNSETTLED} if is_full else {})
     lines = [f"{word}: {meaning}." for word, meaning in meanings.items() if word in present]
     if "partial" in present and not is_full:
-        lines.append("`--response full` adds what shadowing misses; `parlss verify` measures it.")
+        lines.append("`--response auto` gives the true slope; `--response full` adds the rest.")
     return "\n".join(["± is one standard error.", *lines])
 
 
 def summary(result: Result) -> str:
     """The three lines that say how a result was computed."""
     options = result.options
+    took = f"ranks {result.ranks}, {result.seconds['total']:.2f} s"
+    if result.stopped:
+        title = f"{printable(options['model'])}: dt {options['dt']:g}"
+        limits = f"tolerance {options['tolerance']:g}, budget {options['budget']:g} s"
+        reason = {"model": "the model's limit"}.get(
+            result.stopped["reason"], f"the {result.stopped['reason']}"
+        )
+        return f"{title}\nresponse auto, {limits}\nstopped at {reason}; {took}"
     method = [f"{options['scheme']} scheme", f"{options['mode']} mode"]
     method.append(f"window {options['window']}")
     if options["block"] > 1:
@@ -206,8 +256,7 @@ def summary(result: Result) -> str:
     solver = result.solver
     return (
         f"{heading(options)}\n{', '.join(method)}\n{solver['backend']} {solver['ksp']}: "
-        f"iterations {solver['iterations']}, residual {solver['residual']:.0e}; "
-        f"ranks {result.ranks}, {result.seconds['total']:.2f} s"
+        f"iterations {solver['iterations']}, residual {solver['residual']:.0e}; {took}"
     )
 
 

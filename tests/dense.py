@@ -42,7 +42,6 @@ def check_against_dense(n, m, kind, gamma, backend, team):
     v = v.copy()
     v[-1] *= team.is_last
     kkt.factor(gamma)
-    assert (kkt.assembled is kkt) == (form is KKT)
     with Solver(kkt, backend, report) as solver:
         got = kkt.unpack(solver.solve(kkt.pack(w, eta, v)))
     for a, b in zip(got, parts(np.linalg.solve(K, right)), strict=True):

@@ -12,7 +12,18 @@ from parlss.schemes import SCHEMES
 # From the bottom up. Each imports only from itself and from those before it.
 FLOORS = [
     *("version", "arrays", "errors", "values", "text", "findings", "result", "runtime", "native"),
-    *("tracing", "model", "trajectory", "kkt", "schemes", "estimators", "io", "pipeline", "api"),
+    *(
+        "tracing",
+        "model",
+        "trajectory",
+        "kkt",
+        "schemes",
+        "estimators",
+        "brute_force",
+        "io",
+        "pipeline",
+        "api",
+    ),
     *("cli", "released", "__init__", "__main__"),
 ]
 LONGEST_FUNCTION = 50  # lines

@@ -3,7 +3,7 @@
 from typing import Any
 
 from parlss.model.system import System
-from parlss.pipeline.flow import compute
+from parlss.pipeline.compute import compute
 from parlss.pipeline.options import checked
 from parlss.pipeline.problem import as_model
 from parlss.pipeline.reporting import deliver

@@ -10,7 +10,7 @@ from typing import Any
 from parlss.errors import ComputationError, unknown
 from parlss.io.curve import Point, Sweep, point_of
 from parlss.model.system import System, UndefinedAtStart
-from parlss.pipeline.flow import compute
+from parlss.pipeline.compute import compute
 from parlss.pipeline.options import Options, checked
 from parlss.pipeline.placing import on_layers
 from parlss.pipeline.problem import as_model, pose

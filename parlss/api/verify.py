@@ -9,7 +9,7 @@ from typing import Any
 from parlss.errors import InputError, unknown
 from parlss.io.verification import Verification
 from parlss.model.system import System
-from parlss.pipeline.flow import compute
+from parlss.pipeline.compute import compute
 from parlss.pipeline.judging import judge
 from parlss.pipeline.options import Options, checked
 from parlss.pipeline.placing import on_layers

@@ -23,7 +23,10 @@ _OPTIONS: dict[str, tuple[str | None, Any, str]] = {
     "time": ("T", float, f"length of each trajectory {_CHOSEN}"),
     "dt": ("H", float, f"time step {_CHOSEN}"),
     "spinup": ("T0", float, f"time discarded at the start {_CHOSEN}"),
-    "response": (None, str, "full adds the unstable part, which shadowing (the default) misses"),
+    "response": (None, str, "auto finds the true slope; full adds to shadowing (the default)"),
+    "tolerance": ("R", float, "under auto, the relative standard error to stop at (default: 0.02)"),
+    "budget": ("SECONDS", float, "under auto, when to stop in any case (default: 60)"),
+    "check": (None, bool, "leave out the short brute force that checks each derivative"),
     "alpha": ("A", float, "weight of the time dilation (default: 100)"),
     "scheme": (None, str, "default: shooting; trapezoid with --trajectory; subspace for a Stepper"),
     "mode": (None, str, "default: auto, the one with fewer solves"),
@@ -51,6 +54,10 @@ def add_model(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
         if name == "petsc_options":
             parser.set_defaults(petsc_options=None)
             parser.epilog = "Anything after -- goes to PETSc, such as `-- -ksp_monitor`."
+        elif name == "check":
+            parser.add_argument(
+                "--no-check", dest=name, action="store_false", help=_OPTIONS[name][2]
+            )
         elif name in _OPTIONS:
             metavar, kind, about = _OPTIONS[name]
             how: dict[str, Any] = {"metavar": metavar or "|".join(CHOICES.get(name, ()))}

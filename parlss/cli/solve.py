@@ -4,7 +4,7 @@ import argparse
 
 from parlss.cli.arguments import SOLVE_OPTIONS, add_model, keywords, model_of
 from parlss.cli.output import Output
-from parlss.pipeline.flow import compute
+from parlss.pipeline.compute import compute
 from parlss.pipeline.options import checked
 from parlss.pipeline.reporting import deliver
 from parlss.runtime.team import team_of

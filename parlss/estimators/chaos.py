@@ -38,7 +38,8 @@ def _levels(scheme: Scheme, team: Team) -> Array:
     with team.together():
         try:
             if blocks.G is None:
-                logs, v = stretching(blocks.F, blocks.d, v)
+                flow = 0 * blocks.d if scheme.given.pilot.slips else blocks.d
+                logs, v = stretching(blocks.F, flow, v)
                 levels += np.cumsum(logs, axis=0)
             else:
                 v = _carry_by_steps(scheme, v, levels)

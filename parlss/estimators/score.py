@@ -28,6 +28,7 @@ from parlss.trajectory.tangents import require_finite
 
 # Of γ. Added to Q, it lets Q's Cholesky factor be a basis, and changes Z by as little.
 RIDGE, LARGEST_RIDGE = 1e-7, 0.1
+SWING = 1.5  # widths of a lag window: where it has fallen to half
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,7 @@ class Score:
             turn = times(A, np.einsum("ji,jik->jk", n, minus_phi)) + leaks
             per_speed = np.diff(edges)[:, None] * dynamics.dt * _dots(n, self._dual[run])
             costates = (turn - n * _dots(n, turn)) * per_speed / scales[1:]
-            in_end, in_parameters = dynamics.pull_back_velocity(states[1:], costates)
+            in_end, in_parameters = dynamics.pull_back_velocity(states[1:], costates, edges[1:])
             at_end = in_end * scales[1:]
             direct = direct + in_parameters
         require_finite(dynamics, edges, at_start, at_end, at_w, direct)
@@ -216,8 +217,29 @@ class Score:
     def shares(self, mixture: Array, v: Array, mean: Array) -> Array:
         """Not collective. Each block's share of the shadowing part, by this shadow."""
         rows = self._scheme.rows
-        eta = _dots(self._dual, v[1:] + times(rows.blocks.F, v[:-1]) - rows.forcing @ mixture)
-        return times(rows.at_start, v[:-1]) + eta * (rows.delayed - mean) + rows.direct @ mixture
+        return self._through_state(rows.forcing @ mixture, v, mean) + rows.direct @ mixture
+
+    def _through_state(self, b: Array, v: Array, mean: Array) -> Array:
+        rows = self._scheme.rows
+        eta = _dots(self._dual, v[1:] + times(rows.blocks.F, v[:-1]) - b)
+        return times(rows.at_start, v[:-1]) + eta * (rows.delayed - mean)
+
+    def late_shares(self, mixture: Array, mean: Array, widths: Array) -> Array:
+        """(blocks, widths, objectives): the shadowing part that comes later than each lag window.
+
+        That part cannot follow a parameter that swings within a few windows.
+        """
+        b = self._scheme.rows.forcing @ mixture
+        blocks = self._scheme.segment.blocks
+
+        def shares(factors: Array) -> Array:
+            pushed = factors * b
+            v = self.kkt.respond(pushed - self._n * _dots(self._n, pushed))[2]
+            return factors * self._through_state(pushed, v, mean)
+
+        steady = shares(np.ones((len(blocks), 1)))
+        phases = np.arange(blocks.start, blocks.stop)[:, None] / (SWING * widths[:, None, None])
+        return np.stack([steady - shares(np.cos(x)) - shares(np.sin(x)) for x in phases], axis=1)
 
     def along(self, form: ScoreForm, mixture: Array, v: Array, w: Array) -> Array:
         """Not collective. Z along this shadow. At γ = 0 any exact one will do, and w is unused."""

@@ -12,6 +12,7 @@ from parlss.findings import Finding
 REPORTED = range(1, len(WINDOWS) - 1)  # each has a window before it, and one after
 # Standard errors by which the sum may move: up to the reported window, and at any later doubling.
 LAST_CHANGE, LATER_CHANGE = 2.5, 3.5
+LATE_SIGMAS = 1.5  # standard errors that are to cover what a slow objective leaves out
 SHARPER = 1.5  # times: an error bar for which the next window is taken
 SMALL_CHANGE = 1e-3  # of the derivative; the error bar takes it in
 MEMORY_LEFT = 0.25  # of an objective's own lag sum, which a window must hold the rest of
@@ -33,6 +34,7 @@ OFFSET_IF_EXACT, OFFSET = 0.05, 0.3
 DISTORTION, SATURATED = 0.12, 0.5
 SMALL_DISTORTION = 0.01
 SIGMAS = 3.0
+UNTOUCHED = 0.015  # of the derivative, for all that the sum can be
 NEGLIGIBLE = 3e-4  # of the derivative: a score that cannot add more needs no checks
 
 
@@ -111,18 +113,32 @@ class _Sum:
         settled = [k for k in usable if self._holds_memory(k) and self._is_flat(k)]
         self._has_plateau = bool(settled)
         self.window = min(settled) if settled else max(usable, default=REPORTED[0])
+        sums, noises = measured["by_lag"][..., j, i]
+        self._late = self._late_sums(measured["late"][..., j, i], sums)
         # Trajectories whose blocks differ scatter widely in a short window, which then seems flat.
-        errors = np.hypot(measured["by_lag"][1, 1:, j, i], self._changes[:-1] / 2)
-        if self.window + 1 in settled and errors[self.window] < errors[self.window - 1] / SHARPER:
-            self.window += 1
+        errors = np.hypot(np.hypot(noises[1:], self._changes[:-1] / 2), self._late[1:])
+        for later in settled:
+            is_sharper = errors[later - 1] < errors[self.window - 1] / SHARPER
+            if is_sharper and (later == self.window + 1 or self._late[self.window] > noises[later]):
+                self.window = later
         self._value = measured["by_lag"][0, self.window, j, i]
         self._gamma_change = measured["gamma_change"][:, self.window, j, i]
         self._distortion = measured["distortion"][..., j, i]
         self._noise = measured["by_lag"][1, self.window, j, i]
-        left_by_window = self._changes[self.window - 1] / 2
-        change, noise = abs(self._gamma_change)
-        left_by_gamma = np.fmax(BIAS_PER_CHANGE * change, (change - noise) / 2)
+        # A change that is lost in noise could be as large as that noise.
+        change = np.hypot(self._changes, np.nan_to_num(self._change_errors))[self.window - 1]
+        left_by_window = np.hypot(change / 2, self._late[self.window])
+        change, noise = abs(np.nan_to_num(self._gamma_change))
+        left_by_gamma = max(BIAS_PER_CHANGE * np.hypot(change, noise), (change - noise) / 2)
         self.allowance = np.hypot(left_by_window, left_by_gamma)
+
+    def _late_sums(self, late: Array, sums: Array) -> Array:
+        """What each window may miss, as a standard error. An objective that answers a parameter
+        slowly answers the score as slowly, by too little at each lag to be seen."""
+        clear = np.maximum(abs(late[0]) - 2 * np.nan_to_num(late[1]), 0.0)
+        clear[2::2] = clear[1:-1:2]  # those between the measured ones are no larger
+        prompt = np.maximum(abs(self._size - clear), abs(sums)) + TINY
+        return abs(sums) * clear / prompt / LATE_SIGMAS
 
     def _holds_memory(self, k: int) -> bool:
         """Noise can hide a slow rise of the sum, but J's own lag sum shows how long it may last."""
@@ -143,7 +159,7 @@ class _Sum:
         if self._found.worst["kinks"]:
             return (
                 "misses what a kink in f adds, as no derivative sees a jump of the slope; smooth "
-                "the kink, or use `parlss verify`"
+                "the kink, or use `--response auto`"
             ), True
         bound = np.hypot(spread, self._score[0, 0]) * np.sqrt(self._variance)
         if bound <= NEGLIGIBLE * self._natural_size:
@@ -152,19 +168,21 @@ class _Sum:
             return (
                 f"belongs to a shadow that γ has moved by {abs(self._distortion[0, 0]):.2g}, as "
                 "where a parameter pushes a variable that hardly fluctuates, and a longer run "
-                "would not help; use `parlss verify`"
+                "would not help; use `--response auto`"
             ), True
         if self._found.trajectories / self._shares[REPORTED[0]] < LEAST_WINDOWS / 2:
             return self._unsettled()  # the ends of so short a run pass for spikes
+        if abs(self._value) + SIGMAS * self._noise < UNTOUCHED * self._size:
+            return self._unsettled()  # a score that is wrong does no harm to this objective
         if tails(self._score[0]) > (TAILS_IF_EXACT if self._is_exact else TAILS):
             return (
                 "comes from rare spikes, so the mean seems to have no derivative here, and a "
-                "longer run would not help; `parlss verify` gives its slope across a finite step"
+                "longer run would not help; `--response auto` gives its slope across a span"
             ), True
         if is_offset(self._score, OFFSET_IF_EXACT if self._is_exact else OFFSET):
             return (
                 f"rests on a score whose mean is {self._score[0, 0]:.2g}, not zero, and a longer "
-                "run would not help; try a smaller --dt, or use `parlss verify`"
+                "run would not help; try a smaller --dt, or use `--response auto`"
             ), True
         return self._unsettled()
 
@@ -174,7 +192,7 @@ class _Sum:
         if not self._has_plateau and self._last == len(WINDOWS) - 1:
             return (
                 f"still moves at lags of {lag:.3g}, so the system mixes too slowly for a longer "
-                "run to help; use `parlss verify`"
+                "run to help; use `--response auto`"
             ), False
         if not self._has_plateau or count < LEAST_WINDOWS:
             needed = max(2 * LEAST_WINDOWS / count, 2 if self._has_plateau else 4)
@@ -186,6 +204,6 @@ class _Sum:
         if change > GAMMA_CHANGE * max(self._size, abs(self._value)):
             return (
                 f"changes by {abs(self._gamma_change[0]):.2g} for a tenfold γ, so the mean may "
-                "have no derivative here, and a longer run would not help; use `parlss verify`"
+                "have no derivative here, and a longer run would not help; use `--response auto`"
             ), False
         return None

@@ -23,8 +23,11 @@ Shadows = dict[str, list[tuple[Shadow, Array]]]
 class ShadowingPart(Estimator):
     def measure(self, work: Workspace) -> None:
         wanted = work.method.regularization
-        shadows = ShadowSolver(work.scheme, work.average)
         work.lyapunov_blocks = lyapunov_blocks(work.scheme, work.average)
+        if work.scheme.given.pilot.slips and not work.chaotic:  # it has locked to its forcing
+            work.scheme.rows.blocks.d[:] = 0.0
+            work.scheme.dynamics = work.scheme.dynamics.replace(dilates=False)
+        shadows = ShadowSolver(work.scheme, work.average)
         memories = _choose_probes(work, shadows)
         try:
             self._solve(work, shadows)

@@ -17,6 +17,7 @@ from parlss.estimators.base import Conclusion, Estimator, Method, TrajectoryEsti
 from parlss.estimators.lags import WINDOWS, Lags
 from parlss.estimators.score import Score, ScoreForm
 from parlss.estimators.shadowing import PLOTTED
+from parlss.findings import Finding
 from parlss.kkt.solver import Solver, SolverReport
 from parlss.model.dynamics import Dynamics
 from parlss.schemes.base import Scheme
@@ -27,7 +28,13 @@ from parlss.trajectory.jumps import slope_jumps
 RUNGS, MEMORY = (1e-3, 3e-3, 1e-2, 3e-2), 0.15
 SMALLEST, BIASED = 1e-4, 4.5  # it goes on down while a tenfold γ moves the sum by so many errors
 SIDE_SHARE, SIDE_STRETCHES = 10, 32  # one block in so many is also scored at a larger γ, in runs
+LATE = slice(1, None, 2)  # the windows at which the late response is measured
 SHORTEST_STRETCH = 8  # blocks
+SLIPPED = Finding(
+    "slip",
+    "the shadow slips along this forced flow, which leaves an error that grows with the forcing "
+    "and is not in the ±; use `--response auto`",
+)
 
 
 class UnstablePart(Estimator):
@@ -38,7 +45,7 @@ class UnstablePart(Estimator):
             raise InputError(
                 "--response full needs exact second derivatives, which only a traced model has, "
                 "and this one runs as a black box or in Python; write it as a parlss.Model with "
-                "NumPy operations (own_step=True takes your own time step), or use `parlss verify`"
+                "NumPy operations (own_step=True takes your own time step), or use `--response auto`"
             )
         if not scheme.holds_flow_maps:
             raise InputError(
@@ -53,6 +60,7 @@ class UnstablePart(Estimator):
                 has_kinks = _has_kinks(work)
             scoring.has_kinks = bool(work.average.team.max(has_kinks))
             scoring.run()
+            work.estimate.findings += [SLIPPED] if work.scheme.given.pilot.slips else []
         scoring.record(work.estimate)
 
     def conclude(self, method: Method, found: TrajectoryEstimate, so_far: Conclusion) -> Conclusion:
@@ -69,10 +77,11 @@ class UnstablePart(Estimator):
             "lag": found.measured["lags"][0][choice.window[:PLOTTED, :PLOTTED]],
             "unstable_gamma": found.worst["unstable_gamma"],
         }
+        has_slipped = any(finding.kind == SLIPPED.kind for finding in found.findings)
         return Conclusion(
             value=so_far.value + value,
             error=np.hypot(so_far.error, error),
-            trust=np.where(choice.is_settled, "complete", "partial"),
+            trust=np.where(choice.is_settled & (not has_slipped), "complete", "partial"),
             findings=so_far.findings + choice.findings,
             unstable=np.stack([value, error]),
             history=history,
@@ -100,8 +109,9 @@ class _Scoring:
         table = (2, len(WINDOWS), len(method.objectives))
         self._measured: Arrays = {
             "unstable": np.zeros((*table, method.columns.varied.size)),
-            "by_lag": np.zeros((*table, names)),  # of the probes, as are the next three
+            "by_lag": np.zeros((*table, names)),  # of the probes, as are the next four
             "lag_change": np.zeros((*table, names)),  # from each window to the next
+            "late": np.zeros((*table, names)),  # the shadowing part that comes after each window
             "gamma_change": np.zeros((*table, names)),
             "score": np.zeros((2, 3, names)),
             # How far γ, and the larger one, move the shadowing part.
@@ -219,6 +229,11 @@ class _Scoring:
         changes = np.diff(bins, axis=1, append=bins[:, -1:])
         self._measured["by_lag"][..., index] = self._average.with_error(bins)
         self._measured["lag_change"][..., index] = self._average.with_error(changes)
+        mean = self._work.estimate.measured["mean"][0]
+        late = self._score.late_shares(columns.probes[:, index], mean, self._lags.widths[LATE])
+        self._measured["late"][:, LATE, :, index] = self._average.with_error(
+            self._average.weighted(late)
+        )
         entries = columns.varied.entries([self._method.names[index]])
         if len(entries) == 1:
             self._measured["unstable"][..., entries[0]] = self._measured["by_lag"][..., index]

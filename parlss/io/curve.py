@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from parlss.io.sweep_plot import plot_sweep
-from parlss.result import Result, is_voiding, jsonable, legend
+from parlss.result import Result, is_voiding, jsonable, legend, verdict
 from parlss.runtime.atomic import PathLike, replacing, require_writable
 from parlss.text import html_page, measured, table, wrapped
 
 ESTIMATES = ("mean", "mean_stderr", "sensitivity", "stderr")
 PARTS = ("unstable", "unstable_stderr")
-CSV_VERSION = 2
+CHECKS = ("check", "check_stderr", "check_span", "route", "span")
+CSV_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def point_of(result: Result, parameter: str) -> Point:
     estimates = {
         j: {"mean": x, "mean_stderr": result.mean_stderr[j]} for j, x in result.mean.items()
     }
-    for name in ("sensitivity", "stderr", "trust", *PARTS):
+    for name in ("sensitivity", "stderr", "trust", *PARTS, *CHECKS):
         for objective, row in (getattr(result, name) or {}).items():
             estimates[objective][name] = row[parameter]
     return Point(
@@ -70,6 +71,11 @@ class Sweep:
     stderr = property(lambda self: self._column("stderr"), doc="By objective.")
     unstable = property(lambda self: self._column("unstable"), doc="By objective.")
     unstable_stderr = property(lambda self: self._column("unstable_stderr"), doc="By objective.")
+    check = property(lambda self: self._column("check"), doc="By objective.")
+    check_stderr = property(lambda self: self._column("check_stderr"), doc="By objective.")
+    check_span = property(lambda self: self._column("check_span"), doc="By objective.")
+    route = property(lambda self: self._column("route", ""), doc="By objective.")
+    span = property(lambda self: self._column("span", 0.0), doc="By objective.")
     trust = property(lambda self: self._column("trust", "unreliable"), doc="By objective.")
 
     @property
@@ -97,7 +103,17 @@ class Sweep:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("model", "parameter", "values", *ESTIMATES, "trust", *PARTS, "warnings", "note")
+        names = (
+            "model",
+            "parameter",
+            "values",
+            *ESTIMATES,
+            "trust",
+            *PARTS,
+            *CHECKS,
+            "warnings",
+            "note",
+        )
         return jsonable({name: getattr(self, name) for name in names})
 
     def _rows(self) -> list[list[str]]:
@@ -107,7 +123,10 @@ class Sweep:
             cells = [""] * (3 * len(self.mean)) if point.error else []
             for x in point.estimates.values():
                 cells.append(measured(x["mean"], x["mean_stderr"]))
-                cells += [measured(x["sensitivity"], x["stderr"]), x["trust"]]
+                cells += [
+                    measured(x["sensitivity"], x["stderr"]),
+                    verdict(x["trust"], x.get("span", 0)),
+                ]
             flag = "failed" if point.error else "see warnings" if point.warnings else ""
             rows.append([f"{point.value:g}", *cells, flag])
         return rows
@@ -124,7 +143,7 @@ class Sweep:
         """A row for each point and objective; see docs/formats.md."""
         text = io.StringIO()
         columns = ["parameter", "value", "objective", *ESTIMATES, "regularization", "warnings"]
-        writer = csv.DictWriter(text, [*columns, "version", "trust", *PARTS])
+        writer = csv.DictWriter(text, [*columns, "version", "trust", *PARTS, *CHECKS])
         writer.writeheader()
         for point in self._points:
             notes = f"failed: {point.error}" if point.error else " | ".join(point.warnings)

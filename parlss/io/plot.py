@@ -1,13 +1,14 @@
 """The picture of a result."""
 
 import itertools
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from parlss.arrays import Array
 from parlss.io.figure import FOOTNOTE, MOST_ESTIMATES, figure
-from parlss.result import Result, shadowing_part
+from parlss.result import Result, across, shadowing_part, summary
 from parlss.runtime.atomic import PathLike
 from parlss.text import heading, measured, printable
 
@@ -17,37 +18,69 @@ AT_REST = 1e-9  # a spread below this share of the state is too small to draw
 def plot_result(result: Result, path: PathLike | None) -> Any:
     """The figure, if there is no path to save it to."""
     history = result.history
-    names = list(result.regularization)
-    times = history["times"]
-    running = history["running"]
-    pairs = list(itertools.product(*map(range, running.shape[1:])))[:MOST_ESTIMATES]
     notes = [
         FOOTNOTE,
         *result.note.split("\n")[1:],
         *(f"Warning: {warning}" for warning in result.warnings),
     ]
-    panels = [(_running, pair) for pair in pairs]
-    if "by_lag" in history:
-        panels = [(draw, pair) for pair in pairs for draw in (_running, _by_lag)]
-    with figure(path, heading(result.options), 1 + -(-len(panels) // 3), 3, notes) as grid:
-        _attractor(grid[0, 0], history["attractor"])
-        lines = []
-        positive = np.where(history["size"] > 0, history["size"], np.nan)
-        for i in range(running.shape[2]):
-            lines += grid[0, 1].plot(times, np.log10(positive[:, i]), lw=0.8, color=f"C{i}")
-            grid[0, 2].fill_between(
-                times, *history["eta"][..., i], color=f"C{i}", alpha=0.5, lw=0.6
-            )
-        grid[0, 1].margins(y=0.25)
-        grid[0, 1].legend(lines, map(printable, names), loc="upper right", ncols=3, fontsize=8)
-        grid[0, 1].set(xlabel="t", title="log₁₀ of the largest |v|, in the scheme's norm")
-        grid[0, 2].set(xlabel="t", title="range of the time dilation η")
-        for axes, panel in itertools.zip_longest(grid[1:].ravel(), panels):
+    panels: list[Any] = [partial(_attractor, points=history["attractor"])]
+    if result.stopped:
+        title = summary(result).replace("\n", "; ")
+        pairs = [(j, name) for j, row in result.sensitivity.items() for name in row]
+        panels += [partial(_slope, result=result, pair=x) for x in pairs[: MOST_ESTIMATES + 2]]
+    else:
+        title = heading(result.options)
+        panels += [partial(_sizes, result=result), partial(_dilation, result=result)]
+        indices = list(itertools.product(*map(range, history["running"].shape[1:])))
+        drawn = (_running, _by_lag) if "by_lag" in history else (_running,)
+        panels += [
+            partial(draw, result=result, j=j, i=i)
+            for j, i in indices[:MOST_ESTIMATES]
+            for draw in drawn
+        ]
+    with figure(path, title, -(-len(panels) // 3), 3, notes) as grid:
+        for axes, panel in itertools.zip_longest(grid.ravel(), panels):
             if panel is None:
                 axes.remove()
             else:
-                panel[0](axes, result, *panel[1])
+                panel(axes)
     return grid[0, 0].figure if path is None else None
+
+
+def _sizes(axes: Any, result: Result) -> None:
+    size = result.history["size"]
+    lines = axes.plot(result.history["times"], np.log10(np.where(size > 0, size, np.nan)), lw=0.8)
+    axes.margins(y=0.25)
+    names = map(printable, result.regularization)
+    axes.legend(lines, list(names)[: len(lines)], loc="upper right", ncols=3, fontsize=8)
+    axes.set(xlabel="t", title="log₁₀ of the largest |v|, in the scheme's norm")
+
+
+def _dilation(axes: Any, result: Result) -> None:
+    for i, (least, most) in enumerate(result.history["eta"].transpose(2, 0, 1)):
+        axes.fill_between(result.history["times"], least, most, color=f"C{i}", alpha=0.5, lw=0.6)
+    axes.set(xlabel="t", title="range of the time dilation η")
+
+
+def _slope(axes: Any, result: Result, pair: tuple[str, str]) -> None:
+    """A number and its check against their spans, or an array's against its entries."""
+    objective, name = pair
+    answer = result.sensitivity, result.stderr, result.span, result.route[objective][name]
+    check = result.check, result.check_stderr, result.check_span, "check"
+    is_array = np.ndim(result.sensitivity[objective][name]) > 0
+    for *tables, label in (answer, check):
+        value, error, span = (np.ravel(table[objective][name]) for table in tables)
+        places = np.arange(len(value)) if is_array else span
+        if is_array:
+            axes.plot(places, value, lw=0.9, label=label)
+            axes.fill_between(places, value - 2 * error, value + 2 * error, alpha=0.2, lw=0)
+        else:
+            axes.errorbar(places, value, 2 * error, fmt="o", capsize=3, label=label, clip_on=False)
+    number = "" if is_array else f" = {measured(*(x[objective][name] for x in answer[:2]))}"
+    title = f"d<{objective}>/d{name}{number}, {result.trust[objective][name]}"
+    axes.set(title=printable(title), xlabel="entry" if is_array else "half-width of the difference")
+    axes.set_xlim(left=0)
+    axes.legend(fontsize=8)
 
 
 def _attractor(axes: Any, points: Array) -> None:
@@ -84,6 +117,14 @@ def _running(axes: Any, result: Result, j: int, i: int) -> None:
     reach = 1.2 * np.nanmax(np.append(abs(running[late] - value), band[late]))
     if reach > 1e-12 * abs(value):
         axes.set_ylim(value - reach, value + reach)
+    tables = result.check, result.check_stderr, result.check_span
+    check = [np.ravel(table[objective][name])[0] for table in tables]
+    if np.isfinite(check[0]):  # it is named even where it lies off the scale
+        limits = axes.get_ylim()
+        label = f"check: {across(*check)}"
+        axes.errorbar(times[-1], check[0], 2 * check[1], fmt="D", ms=4, color="0.2", label=label)
+        axes.set_ylim(limits)
+        axes.legend(loc="lower right", fontsize=8)
     ylabel = "shadowing part so far" if result.unstable else "estimate so far"
     axes.set(xlabel="t", ylabel=ylabel, title=title)
 

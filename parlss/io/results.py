@@ -18,7 +18,7 @@ from parlss.result import Fields, Result
 from parlss.runtime.atomic import PathLike, require_writable
 from parlss.runtime.team import Team, team_of
 
-FORMAT, VERSION = "parlss-result", 2
+FORMAT, VERSION = "parlss-result", 3
 CHUNK = 2**19  # numbers
 _PLAIN = (
     "warnings",
@@ -30,8 +30,13 @@ _PLAIN = (
     "versions",
     "regularization",
     "trust",
+    "check_span",
+    "route",
+    "span",
+    "stopped",
 )
-_TABLES = ("sensitivity", "stderr", "unstable", "unstable_stderr")
+_SINCE = {"trust": 2, "check_span": 3, "route": 3, "span": 3, "stopped": 3}  # which version
+_TABLES = ("sensitivity", "stderr", "unstable", "unstable_stderr", "check", "check_stderr")
 
 
 def save_on(comm: Any, result: Result, path: PathLike, fields: bool) -> None:
@@ -147,8 +152,9 @@ def load(path: PathLike, fields: bool = True) -> Any:
 def _read(file: Any, fields: bool) -> Result:
     names = [*_PLAIN, "objectives", "parameters"]
     tables = [name for name in _TABLES if name in file or name in _TABLES[:2]]
-    if file.attrs["version"] == 1:
-        names.remove("trust")  # a Result then reads it off the warnings
+    names = [
+        x for x in names if _SINCE.get(x, 1) <= file.attrs["version"]
+    ]  # a Result adds the rest
     about = {name: json.loads(file["about"][name][()]) for name in names}
     objectives = about.pop("objectives")
     layout = Layout({name: tuple(shape) for name, shape in about.pop("parameters").items()})

@@ -39,7 +39,9 @@ class BlackBox(Differenced):
         self.size = int(np.prod(shape))
         self.objectives = len(chosen)
         self.discrete = discrete
-        self.dilates = not discrete and (step.ignores_time or not step.takes_time)
+        self.is_flow = not discrete
+        self.is_forced = step.takes_time and not step.ignores_time
+        self.dilates = not discrete and not self.is_forced
         self.smooth = True
 
     def run(self, u: Array, p: Array, first: int, steps: int) -> tuple[Array, Array]:

@@ -31,6 +31,8 @@ class CompiledSteps(Dynamics):
         self.lanes = LANES if self.size <= SMALL_STATE else LANES // 2
         self.smooth = not code.has_jumps
         self.may_have_kinks = code.has_kinks
+        self.is_flow = is_flow
+        self.is_forced = code.reads_time
         self.dilates = is_flow and not code.reads_time
 
     def run(self, kernel: Kernel, starts: Array, edges: Array, *rest: Any) -> None:
@@ -96,6 +98,12 @@ class CompiledSteps(Dynamics):
     @property
     def cost(self) -> float:
         return self.code.values.size + 50.0 * self.code.values.calls
+
+    @property
+    def replica_seconds(self) -> float:
+        # The lanes share instructions, but not calls, unless those are of the time alone.
+        calls = self.code.values.calls / (self.lanes if self.is_forced else 1)
+        return 1e-9 * (self.code.values.size / 8 + 30.0 * calls) / (4 if self.discrete else 1)
 
     def fingerprint(self) -> str:
         return self.code.fingerprint

@@ -19,6 +19,7 @@ STENCIL = np.array([6, -15 / 2, 20 / 3, -15 / 4, 6 / 5, -1 / 6])
 POWER_ITERATIONS = 16  # enough for the rate to a few tens of per cent
 NUDGE = 1e-6  # of the scale, for a difference that is good to six digits
 TANGENT_COST = 0.2  # of a step of one tangent among many, over one of the state
+PYTHON_STEP = 1e-5  # seconds, about the least that a step takes there
 Self = TypeVar("Self", bound="Dynamics")
 
 
@@ -48,7 +49,9 @@ class Dynamics(ABC):
     objectives: int
     parameters: Array
     discrete: bool  # a step applies a map or the user's own stepper, and has no length to refine
-    dilates: bool  # an autonomous flow, whose time can be stretched
+    dilates: bool  # its time can be stretched: an autonomous flow, or a forced one that may slip
+    is_flow: bool = True  # and not a map
+    is_forced: bool = False  # it reads the time
     dt: float = 1.0
     start: float = 0.0  # the time at step 0
     exact: bool = False  # it is compiled, with exact derivatives of first and second order
@@ -153,16 +156,23 @@ class Dynamics(ABC):
         """
         raise NotImplementedError
 
-    def pull_back_velocity(self, states: Array, costates: Array) -> tuple[Array, Array]:
+    def pull_back_velocity(
+        self, states: Array, costates: Array, steps: Array | None = None
+    ) -> tuple[Array, Array]:
         """Of exact dynamics. The gradients of costates · f, in the state and the parameters."""
+        if steps is not None and self.is_forced:
+            runs = self._runs(steps)
+            found = [self._at(steps[x]).pull_back_velocity(states[x], costates[x]) for x in runs]
+            in_state, in_parameters = (np.concatenate(parts) for parts in zip(*found, strict=True))
+            return in_state, in_parameters
         edges = np.arange(len(states) + 1)
         unweighted = np.zeros((len(states), self.objectives))
         if self.has_field:
             return self.field.pull_back(states, edges, costates, unweighted)
         in_state = -STENCIL.sum() * costates
         in_parameters = np.zeros((len(states), len(self.parameters)))
-        for steps, weight in enumerate(STENCIL, start=1):
-            gradients = self.pull_back(states, steps * edges, weight * costates, unweighted)
+        for count, weight in enumerate(STENCIL, start=1):
+            gradients = self.pull_back(states, count * edges, weight * costates, unweighted)
             in_state += gradients[0]
             in_parameters += gradients[1]
         return in_state / self.dt, in_parameters / self.dt
@@ -197,8 +207,15 @@ class Dynamics(ABC):
             logs.append(np.log(np.linalg.norm(v)))
         return float(np.exp(np.mean(logs[POWER_ITERATIONS // 4 :])))
 
-    def velocity(self, states: Array) -> tuple[Array, Array]:
-        """What a moment's delay of an autonomous flow adds to u and to ∫ J dt: f and J."""
+    def velocity(self, states: Array, steps: Array | None = None) -> tuple[Array, Array]:
+        """What a moment's delay of a flow adds to u and to ∫ J dt: f and J.
+
+        A forced flow needs the `steps` at which it has these states.
+        """
+        if steps is not None and self.is_forced:
+            found = [self._at(steps[run]).velocity(states[run]) for run in self._runs(steps)]
+            f, objective = (np.concatenate(parts) for parts in zip(*found, strict=True))
+            return f, objective
         if self.has_field:
             return self.evaluate(states)
         # J is differenced from its running sum, as u is, so the history may be taken at any
@@ -207,12 +224,22 @@ class Dynamics(ABC):
         total = np.zeros((len(states), self.objectives))
         f = np.zeros(states.shape)
         objective = np.zeros(total.shape)
-        for weight in STENCIL:
-            u, values = self.advance(u, np.arange(len(u) + 1))
+        for taken, weight in enumerate(STENCIL):
+            u, values = self.advance(u, taken + np.arange(len(u) + 1))
             total += values
             f += weight * (u - states)
             objective += weight * total
         return f / self.dt, objective
+
+    def _runs(self, steps: Array) -> list[slice]:
+        """Those of a grid's nodes that one call can take. Only its last block may be short."""
+        alone = [slice(j, j + 1) for j in range(len(steps))]
+        return [slice(-1), alone[-1]] if self.has_field and len(steps) > 2 else alone
+
+    def _at(self, steps: Array) -> Dynamics:
+        """The model whose successive steps start at the times of these, which are evenly spaced."""
+        spacing = steps[1] - steps[0] if len(steps) > 1 else 1
+        return self.replace(start=self.start + steps[0] * self.dt, dt=spacing * self.dt)
 
     def calibrate(self, u: Array, scale: Array, steps: int) -> Array:
         """The `increments` that suit blocks of `steps` steps near u, if it needs any."""
@@ -230,6 +257,15 @@ class Dynamics(ABC):
     def seconds(self, steps: int, tangents: int = 0) -> float:
         """Roughly, for these steps of the state and of so many tangents."""
         return 1e-9 * self.cost * steps * (1 + TANGENT_COST * tangents)
+
+    def nominal_seconds(self, steps: int, tangents: int = 0) -> float:
+        """`seconds`, with a guess where the cost is unknown. It is the same on every machine."""
+        return self.seconds(steps, tangents) if self.exact else PYTHON_STEP * steps * (1 + tangents)
+
+    @property
+    def replica_seconds(self) -> float:
+        """Nominal, for a step of one trajectory among those of `orbits`."""
+        return PYTHON_STEP
 
     @abstractmethod
     def fingerprint(self) -> str:

@@ -149,7 +149,13 @@ class Model(System):
         is_forced = any(f.takes_time and not f.ignores_time for f in functions)
         plain = Interpreted(functions, self.u0.shape, self.layout, discrete=not self.has_field)
         dilates = not self.discrete and not is_forced
-        return plain.replace(parameters=p, varied=list(varied), dilates=dilates)
+        return plain.replace(
+            parameters=p,
+            varied=list(varied),
+            dilates=dilates,
+            is_forced=is_forced,
+            is_flow=not self.discrete,
+        )
 
     def _caller(self, p: Array) -> Callable[[Signed], Any]:
         return lambda f: f(self.u0.copy(), self.layout.namespace(p.copy()), 0.0)

@@ -13,7 +13,7 @@ from parlss.values import positive, whole
 
 CHOICES: dict[str, Collection[str]] = {
     "scheme": SCHEMES,
-    "response": RESPONSES,
+    "response": (*RESPONSES, "auto"),
     "mode": ("tangent", "adjoint", "auto"),
     "window": ("none", "hann", "taper"),
     "solver": ("petsc", "direct", "auto"),
@@ -50,6 +50,9 @@ class Options:
     petsc_options: Sequence[str] = ()
     response: str = "shadowing"
     space_ranks: int = 1
+    check: bool = True
+    tolerance: float = 0.02
+    budget: float = 60.0
 
 
 def checked(given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> Options:
@@ -57,6 +60,11 @@ def checked(given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> O
     allowed = allowed or [option.name for option in fields(Options)]
     for name in given.keys() - allowed:
         raise unknown("option", name, allowed)
+    for name in ("tolerance", "budget"):
+        if given.get(name) is not None and given.get("response") != "auto":
+            raise InputError(
+                f"--{name} says when --response auto stops; add that, or drop --{name}"
+            )
     return Options(**{name: _check(name, x) for name, x in given.items() if x is not None})
 
 
@@ -64,7 +72,7 @@ def _check(name: str, value: Any) -> Any:
     flag = f"--{name.replace('_', '-')}"
     if name in CHOICES and not (isinstance(value, str) and value in CHOICES[name]):
         raise unknown(name, value, CHOICES[name])
-    if name in ("time", "dt", "alpha", "spinup"):
+    if name in ("time", "dt", "alpha", "spinup", "tolerance", "budget"):
         return positive(flag, value, zero=name == "spinup")
     if name == "regularization" and not (isinstance(value, str) and value == "auto"):
         return positive(f"{flag}, unless 'auto',", value, zero=True)

@@ -1,7 +1,8 @@
 """Spins a trajectory up and pilots it, on one rank, which gives the plan that all ranks follow."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from parlss.model.dynamics import Dynamics
 from parlss.pipeline.problem import Problem
 from parlss.pipeline.setup import RunSetup
 from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.record import broadcast_record
 from parlss.schemes.base import Planning
 from parlss.trajectory import checks, pilot
 from parlss.trajectory.integrate import initial_states, orbit
@@ -35,9 +37,24 @@ def plan_for_scheme(setup: RunSetup, index: int, loop: ChunkedLoop) -> PilotResu
     if not setup.scheme.block_steps:  # before the scheme spends more time on a plan
         setup.require_room(result, loop.team.size)
     dynamics = result.apply(problem.dynamics)
+    if result.is_chaotic and dynamics.is_forced and dynamics.is_flow:
+        result = replace(result, slips=pilot.keeps_its_flow(dynamics, sample))
+        dynamics = result.apply(problem.dynamics)
     with np.errstate(over="ignore", invalid="ignore"):
         planning = Planning(setup.request, dynamics, sample, problem.timing.steps, loop.team)
         return setup.scheme.plan(result, planning)
+
+
+def shared_pilot(problem: Problem, loop: ChunkedLoop) -> Callable[[], PilotResult]:
+    """A collective function that gives every rank the first trajectory's pilot, run once."""
+
+    @cache
+    def pilot_of_all() -> PilotResult:
+        with loop.team.together():
+            found = run_pilot(problem, 0, loop)[0] if loop.team.is_first else None
+        return PilotResult.from_record(broadcast_record(loop.team, found))
+
+    return pilot_of_all
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a blow-up is reported, once, in words

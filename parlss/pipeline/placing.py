@@ -91,7 +91,7 @@ def with_trajectories_chosen(
     compute: Callable[[System, Options, Team], Result], model: System, options: Options, team: Team
 ) -> Result:
     """Collective. `auto` is a trajectory for each rank, or as many as memory lets them share."""
-    if options.trajectories != "auto":
+    if options.trajectories != "auto" or options.response == "auto":
         return compute(model, options, team)
     count = team.size if options.trajectory is None else 1
     while True:

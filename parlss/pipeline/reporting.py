@@ -4,6 +4,7 @@ import json
 import platform
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from parlss.io.results import save
 from parlss.kkt import petsc
 from parlss.model.parameters import Layout
 from parlss.pipeline.options import Options
+from parlss.pipeline.problem import Problem
 from parlss.pipeline.session import Session
 from parlss.pipeline.setup import RunSetup
 from parlss.result import Fields, Nested, Result
@@ -32,7 +34,7 @@ def nested(values: Array, objectives: Sequence[str], varied: Layout) -> Nested:
 
 def summarise(
     setup: RunSetup, found: TrajectoryEstimate, fields: Fields | None, session: Session
-) -> Result:
+) -> tuple[Result, list[Finding]]:
     """Collective."""
     objectives = setup.method.objectives
     varied = setup.method.columns.varied
@@ -46,15 +48,17 @@ def summarise(
     parts: list[Nested | None] = [None, None]
     if conclusion.unstable is not None:
         parts = [nested(x, objectives, varied) for x in conclusion.unstable]
-    seconds = session.clock.seconds()
-    return Result(
+    findings = conclusion.findings + _serial_sweep(setup, session)
+    names = setup.method.names
+    verdicts = (dict(zip(names, map(str, row), strict=True)) for row in conclusion.trust)
+    result = Result(
         mean=dict(zip(objectives, mean, strict=True)),
         mean_stderr=dict(zip(objectives, mean_error, strict=True)),
         sensitivity=nested(conclusion.value, objectives, varied),
         stderr=nested(conclusion.error, objectives, varied),
-        trust=_verdicts(conclusion, objectives, setup.method.names),
+        trust=dict(zip(objectives, verdicts, strict=True)),
         regularization=dict(zip(varied.shapes, found.worst["gamma"].tolist(), strict=True)),
-        warnings=messages(conclusion.findings + _serial_sweep(setup, session)),
+        warnings=[],
         ranks=session.team.size * session.team.space.size,
         steps=setup.problem.timing.steps,
         solver={
@@ -63,7 +67,7 @@ def summarise(
             "iterations": int(found.worst["iterations"]),
             "residual": float(found.worst["residual"]),
         },
-        seconds=dict(zip(seconds, session.team.max([*seconds.values()]).tolist(), strict=True)),
+        seconds={},
         options=_resolved_options(setup, found),
         versions=versions(session.backend),
         _history=found.history | conclusion.history,
@@ -71,6 +75,7 @@ def summarise(
         unstable=parts[0],
         unstable_stderr=parts[1],
     )
+    return with_findings(result, findings), findings
 
 
 def _serial_sweep(setup: RunSetup, session: Session) -> list[Finding]:
@@ -91,28 +96,28 @@ def _serial_sweep(setup: RunSetup, session: Session) -> list[Finding]:
     return [Finding("sweep", message)]
 
 
-def _verdicts(conclusion: Conclusion, objectives: list[str], names: list[str]) -> Nested:
-    return {
-        j: {
-            name: "unreliable" if is_voided(conclusion.findings, j, name) else str(word)
-            for name, word in zip(names, words, strict=True)
-        }
-        for j, words in zip(objectives, conclusion.trust, strict=True)
+def with_findings(result: Result, findings: list[Finding]) -> Result:
+    """Their warnings, and the verdicts that they leave."""
+    trust = {
+        j: {name: "unreliable" if is_voided(findings, j, name) else x for name, x in row.items()}
+        for j, row in result.trust.items()
     }
+    return replace(result, trust=trust, warnings=messages(findings))
 
 
 def _resolved_options(setup: RunSetup, found: TrajectoryEstimate) -> dict[str, Any]:
-    options = setup.problem.options
-    source = setup.problem.source
-    return setup.settings | {
-        "block": found.settings["block"],
-        "directions": found.settings["directions"] or None,
-        "solver": setup.method.backend,
-        "space_ranks": options.space_ranks,
-        "trajectories": options.trajectories,
-        "trajectory": source and source.name,
+    solved = {"block": found.settings["block"], "directions": found.settings["directions"] or None}
+    solved |= {"solver": setup.method.backend, "trajectories": setup.problem.options.trajectories}
+    return setup.settings | solved | delivery_options(setup.problem)
+
+
+def delivery_options(problem: Problem) -> dict[str, Any]:
+    """Those that are reported as they were given."""
+    options = problem.options
+    names = ("space_ranks", "output", "plot", "checkpoint", "fields", "check")
+    return {name: getattr(options, name) for name in names} | {
+        "trajectory": problem.source and problem.source.name,
         "petsc_options": list(options.petsc_options),
-        **{name: getattr(options, name) for name in ("output", "plot", "checkpoint", "fields")},
     }
 
 

@@ -140,6 +140,8 @@ def load_estimate(store: CheckpointStore) -> TrajectoryEstimate | None:
     record = store.load("outcome")
     if record and "warnings" in record:
         record = _estimate_of_format_1(record)
+    if record and "by_lag" in record["measured"]:  # format 2 did not measure the late response
+        record["measured"].setdefault("late", np.zeros_like(record["measured"]["by_lag"]))
     return TrajectoryEstimate.from_record(record) if record else None
 
 

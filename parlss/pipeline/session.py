@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from parlss.errors import InputError
 from parlss.findings import Finding
@@ -12,7 +12,7 @@ from parlss.pipeline.options import Options
 from parlss.runtime.clock import Clock
 from parlss.runtime.progress import Progress
 from parlss.runtime.signals import stopping_on_signals
-from parlss.runtime.team import Team
+from parlss.runtime.team import Team, team_of
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,17 @@ class Session:
     progress: Progress
     backend: str
     findings: list[Finding]
+
+    def seconds(self) -> dict[str, float]:
+        """Collective. By phase, the most of any rank."""
+        own = self.clock.seconds()
+        return dict(zip(own, self.team.max([*own.values()]).tolist(), strict=True))
+
+    @contextlib.contextmanager
+    def on_fresh_team(self) -> Iterator["Session"]:
+        """Collective. For work that may fail without ending the run, and so leave no alarm."""
+        with team_of(self.team.comm, self.team.space) as team:
+            yield replace(self, team=team)
 
 
 @contextlib.contextmanager

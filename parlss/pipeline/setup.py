@@ -11,8 +11,8 @@ from parlss.model.stepper import Stepper
 from parlss.model.system import System
 from parlss.pipeline.capacity import Demand, require_indices, require_memory
 from parlss.pipeline.options import Options
-from parlss.pipeline.problem import Problem, describe_problem, pose
-from parlss.pipeline.resuming import claim_checkpoint, with_stored_timing
+from parlss.pipeline.problem import Problem, describe_problem
+from parlss.pipeline.resuming import claim_checkpoint
 from parlss.pipeline.session import Session
 from parlss.runtime.atomic import require_writable
 from parlss.runtime.partition import Grid
@@ -63,26 +63,29 @@ class RunSetup:
             require_indices(self.scheme, demand)
 
 
-def prepare(model: System, options: Options, session: Session) -> RunSetup:
-    """Collective. Everything that can be refused is refused here, or when the pilot ends."""
+def refuse_early(model: System, options: Options, team: Team) -> None:
+    """Collective. All that can be refused before tracing, which takes a while on a large model."""
+    free_bytes = free_memory(team)
+    scheme = _scheme(model, options, has_every_step=False)
+    with team.together(alarm=False):
+        scheme.check(_request(model, options))
+        dt, time = options.dt or model.dt, options.time or model.time
+        steps = time / dt if dt and time else FEWEST_BLOCKS
+        is_own = options.trajectory is None
+        _require_least_room(scheme, model, options, steps if is_own else 1, team, free_bytes)
+        check_request(model, options, team.is_first)
+
+
+def prepare(problem: Problem, session: Session) -> RunSetup:
+    """Collective. Everything else that can be refused is refused here, or when the pilot ends."""
     team = session.team
+    model = problem.model
+    options = problem.options
     with session.clock.phase("setup"):
         free_bytes = free_memory(team)
-        is_open = not options.scheme and options.response == "shadowing"
-        request = SchemeRequest(model.has_field, options.block, options.directions, is_open)
-        scheme = _scheme(model, options, has_every_step=False)
-        with team.together(alarm=False):
-            scheme.check(request)
-            # Before tracing, which takes a while for a model that is too large.
-            dt, time = options.dt or model.dt, options.time or model.time
-            steps = time / dt if dt and time else FEWEST_BLOCKS
-            is_own = options.trajectory is None
-            _require_least_room(scheme, model, options, steps if is_own else 1, team, free_bytes)
-            _check_request(model, options, team.is_first)
-        problem = with_stored_timing(pose(model, options, team), team)
-        if problem.source and not problem.source.is_filled_in:
-            scheme = _scheme(model, options, has_every_step=True)
-            scheme.check(request)
+        request = _request(model, options)
+        scheme = _scheme(model, options, bool(problem.source and not problem.source.is_filled_in))
+        scheme.check(request)
         _require_least_room(scheme, model, options, problem.timing.steps, team, free_bytes)
         parts = RESPONSES[options.response]
         for part in parts:
@@ -91,6 +94,11 @@ def prepare(model: System, options: Options, session: Session) -> RunSetup:
         settings = _settings(problem, scheme, method)
         identity = claim_checkpoint(problem, settings, team) if options.checkpoint else None
     return RunSetup(problem, scheme, request, method, parts, free_bytes, settings, identity)
+
+
+def _request(model: System, options: Options) -> SchemeRequest:
+    is_open = not options.scheme and options.response == "shadowing"
+    return SchemeRequest(model.has_field, options.block, options.directions, is_open)
 
 
 def _require_least_room(
@@ -116,7 +124,7 @@ def _scheme(model: System, options: Options, has_every_step: bool) -> type[Schem
     return default_scheme(isinstance(model, Stepper), has_every_step)
 
 
-def _check_request(model: System, options: Options, writes_files: bool) -> None:
+def check_request(model: System, options: Options, writes_files: bool) -> None:
     if not model.objectives:
         raise InputError("the model has no objective; name at least one in `objectives`")
     if not model.params:

@@ -10,12 +10,12 @@ from parlss.findings import Finding, messages
 from parlss.io.shadow import Shadow
 from parlss.model.dynamics import Dynamics
 from parlss.pipeline.capacity import Demand, require_memory
-from parlss.pipeline.piloting import run_pilot
+from parlss.pipeline.piloting import shared_pilot
 from parlss.pipeline.problem import Problem, describe_problem
 from parlss.pipeline.session import Session
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid, portion
-from parlss.runtime.record import Record, broadcast_record, decode, encode
+from parlss.runtime.record import Record, decode, encode
 from parlss.runtime.resources import free_memory
 from parlss.schemes import Shooting
 from parlss.schemes.base import Sizes
@@ -40,9 +40,7 @@ def compute_shadow(problem: Problem, parameters: Array, session: Session) -> Sha
             "write it as du/dt in a parlss.Model"
         )
     loop = ChunkedLoop(team, session.progress)
-    with team.together():
-        pilot = run_pilot(problem, 0, loop)[0] if team.is_first else None
-    pilot = PilotResult.from_record(broadcast_record(team, pilot))
+    pilot = shared_pilot(problem, loop)()
     grid = Grid(problem.timing.steps, pilot.block_steps)
     require_memory(
         Shooting, Demand(Sizes(dynamics.size, 0, 0, True), grid, team.size), free_memory(team)

@@ -20,7 +20,7 @@ from parlss.runtime.atomic import replacing, require_writable
 from parlss.runtime.record import decode, encode
 from parlss.runtime.space import WHOLE, Space
 
-FORMAT, VERSION, MANIFEST = "parlss-checkpoint", 2, "checkpoint.json"
+FORMAT, VERSION, MANIFEST = "parlss-checkpoint", 3, "checkpoint.json"
 
 
 def _digest(run: Mapping[str, Any]) -> str:
@@ -85,13 +85,18 @@ def keep_only_states(directory: str) -> None:
 
 
 class CheckpointStore:
-    """One trajectory's files. Where the state is split, a file counts only if every part has it."""
+    """One trajectory's files, or those of work that has a name.
+
+    Where the state is split, a file counts only if every part has it.
+    """
 
     def __init__(
-        self, directory: str, run: Mapping[str, Any], index: int, space: Space = WHOLE
+        self, directory: str, run: Mapping[str, Any], index: int | str, space: Space = WHOLE
     ) -> None:
         self._space = space
-        self._folder = Path(directory) / f"trajectory-{index}"
+        self._folder = Path(directory) / (
+            index if isinstance(index, str) else f"trajectory-{index}"
+        )
         self._key = f"{_digest(run)}/{index}/"
         self.damaged = False
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from time import perf_counter
 
-PHASES = ("setup", "pilot", "trajectory", "linearise", "solve")
+PHASES = ("setup", "pilot", "trajectory", "linearise", "solve", "check")
 
 
 @dataclass

@@ -1,10 +1,13 @@
 """From a segment of trajectory to blocks. Only this folder knows the schemes by name."""
 
+from parlss.model.stepper import Stepper
+from parlss.model.system import System
 from parlss.schemes.base import Scheme
 from parlss.schemes.shooting import Shooting
 from parlss.schemes.subspace import Subspace
 from parlss.schemes.trapezoid import Trapezoid
 
+FEW_VARIABLES = 32  # up to which carrying every direction costs no more than finding the few
 SCHEMES: dict[str, type[Scheme]] = {kind.name: kind for kind in (Trapezoid, Shooting, Subspace)}
 
 
@@ -19,3 +22,8 @@ def default_scheme(is_black_box: bool, has_every_step: bool) -> type[Scheme]:
     if is_black_box:
         return Subspace
     return Trapezoid if has_every_step else Shooting
+
+
+def cheapest_scheme(model: System, response: str) -> type[Scheme]:
+    is_small = model.u0.size <= FEW_VARIABLES and not isinstance(model, Stepper)
+    return Shooting if is_small or response == "full" else Subspace

@@ -24,7 +24,7 @@ def dilation_at_ends(given: SchemeInput, part: range) -> tuple[Array, Array]:
     states, edges, means = given.segment.at(part)
     if not dynamics.dilates:
         return np.zeros(states[1:].shape), np.zeros(means.shape)
-    f, objectives = dynamics.velocity(states[1:])
+    f, objectives = dynamics.velocity(states[1:], edges[1:])
     durations = np.diff(edges)[:, None] * (dynamics.dt / given.root_alpha)
     return f * (durations / dynamics.local_scales(states[1:])), objectives
 

@@ -88,7 +88,7 @@ class Subspace(Scheme):
         pilot = self.given.pilot
         self._count = pilot.directions
         self._space = self.dynamics.space
-        self._skips = self.dynamics.dilates and self.dynamics.is_costly_to_start
+        self._skips = self.dynamics.dilates and self.dynamics.is_costly_to_start and not pilot.slips
         self._subdomains: list[_Subdomain] = []
         parts = []
         for start, stop in pairwise(pilot.bounds(self.segment.grid.blocks)):
@@ -135,8 +135,8 @@ class Subspace(Scheme):
         return np.hstack([Q, np.zeros((len(Q), self.given.columns.count))])
 
     def _velocity(self, node: int) -> tuple[Array, Array]:
-        state = self.segment.at(range(node, node))[0]
-        f, J = self.dynamics.velocity(state)
+        state, step, _ = self.segment.at(range(node, node))
+        f, J = self.dynamics.velocity(state, step)
         return f / self.dynamics.local_scales(state), J
 
     def _dilation(self, part: range, stop: int | None) -> tuple[Array, Array]:

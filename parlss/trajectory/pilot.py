@@ -29,6 +29,8 @@ GROWTH_PER_BLOCK = 1.0  # in Lyapunov times; the Schur complement's condition gr
 LARGEST_GROWTH = 4.0  # in any one block of the pilot
 LONGEST_BLOCK = 8  # in `motion_steps`: weak chaos grows in bursts that so short a pilot misses
 RESTING_BLOCK = 32.0  # steps, where nothing moves and any length would do
+# Of the velocity. Lorenz 63 with ρ + 8 sin t misses 0.07, and Duffing's oscillator 0.7.
+CARRIED_SAMPLES, CARRIED_MISS = 32, 0.3
 FEWEST_BLOCKS = 128  # for a smooth window and an error bar
 
 
@@ -61,6 +63,7 @@ class PilotResult:
     walls: Array = field(default_factory=lambda: np.zeros(0))  # see `walls.py`
     headroom: float = 1.0
     is_chaotic: bool = False  # as far as so short a run shows
+    slips: bool = False  # it is forced, and its shadow may slide along the flow all the same
     conserves: bool = False  # a linear quantity
     unbounded: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # angles and clocks
     # For a scheme that carries only some directions:
@@ -87,6 +90,7 @@ class PilotResult:
             scale=self.scale,
             increments=self.increments,
             local_scales=scales,
+            dilates=dynamics.dilates or self.slips,
         )
 
 
@@ -196,6 +200,24 @@ def grows(sample: PilotSample, rates: Array) -> bool:
     logs = np.cumsum(rates) * sample.edges[sample.per_part]
     quarter = 1 + len(rates) // 4
     return bool(logs[-quarter:].min() > logs[:quarter].max() + 1)
+
+
+def keeps_its_flow(dynamics: Dynamics, sample: PilotSample) -> bool:
+    """Whether a forced flow still carries its own velocity along, as an unforced one does.
+
+    That direction is then nearly neutral, and v drifts along it.
+    """
+    nodes = slice(min(len(sample.edges), CARRIED_SAMPLES + 1))
+    states, edges = sample.states[nodes], sample.edges[nodes]
+    f = dynamics.velocity(states, edges)[0]
+    unforced = np.zeros((len(dynamics.parameters), 0))
+    carried = [
+        dynamics.propagate(u[None], edges[j : j + 2], f[j][:, None], unforced)[0][0, :, 0]
+        for j, u in enumerate(states[:-1])
+    ]
+    rms = dynamics.space.rms
+    miss = rms((carried - f[1:]) / sample.scale) / rms(f / sample.scale)
+    return bool(miss < CARRIED_MISS * max(1.0, edges[1] / sample.motion_steps / SPACING))
 
 
 def time_scales(sample: PilotSample, rates: Array) -> tuple[float, float]:

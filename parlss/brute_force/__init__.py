@@ -1,0 +1,1 @@
+"""What is the slope by plain differences of long means?"""

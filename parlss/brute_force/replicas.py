@@ -1,0 +1,163 @@
+"""Runs many copies of the model from near u0, each with its own parameters.
+
+The copies go side by side in vector lanes, and the batches of them are shared among the ranks. A
+batch depends on its own runs alone, so no mean depends on the number of ranks.
+"""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from time import perf_counter
+
+import numpy as np
+
+from parlss.arrays import Array, Arrays, all_finite
+from parlss.errors import ComputationError
+from parlss.estimators.average import RAMP, window
+from parlss.model.dynamics import Dynamics
+from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.partition import Grid, portion
+from parlss.runtime.progress import Progress
+from parlss.trajectory.integrate import initial_states, orbit
+
+FIRST_START = 10**9  # keeps the replicas' starts apart from those of the shadowing trajectories
+BINS = 32  # of each run's time, from which a few runs can tell their own error
+BLOCKS_IN_A_BIN = 16  # where calls cost nothing, so that the window is smooth
+# In chaos the noise outweighs what a long ramp filters out, and the usual one adds 12 % to it.
+RAMP_IN_CHAOS = 1 / 64
+
+
+@dataclass(frozen=True)
+class Runs:
+    name: str  # tells them from all other runs of the same model
+    count: int
+    parameters: Callable[[Array], Array]  # the rows of these runs
+    first_start: int  # runs 2i and 2i + 1 share the start of this number plus i
+    spinup: int  # steps
+    steps: int
+
+    @property
+    def work(self) -> int:
+        return self.count * (self.spinup + self.steps)
+
+
+@dataclass(frozen=True)
+class Means:
+    """A run that left the finite range, or that the model refused, has NaN."""
+
+    bins: Array  # (runs, bins, objectives), which sum to the runs' windowed means
+    weights: Array  # (bins,)
+    spread: Array  # (objectives,) of their values in time
+    largest: Array  # (objectives,) of their sizes, in the spin-up too
+
+
+class Replicas:
+    def __init__(
+        self, dynamics: Dynamics, u0: Array, seed: int, is_chaotic: bool, loop: ChunkedLoop
+    ) -> None:
+        self.dynamics = dynamics.replace(start=0.0)
+        self.is_chaotic = is_chaotic
+        self.loop = loop
+        self._u0 = u0
+        self._seed = seed
+        self._timed = np.zeros(2)  # this rank's seconds and steps
+
+    def seconds_per_step(self) -> float:
+        """Collective. Of one run on one rank, as measured so far; 0 before any."""
+        seconds, steps = self.loop.team.sum(self._timed)
+        return float(self.loop.team.space.max(seconds / max(steps, 1)))
+
+    def means(self, wanted: Sequence[Runs]) -> list[Means]:
+        """Collective."""
+        team = self.loop.team
+        lanes = self.dynamics.lanes
+        tables = []
+        turn = team.rank  # so that the ranks take turns at runs that fill few batches
+        with team.together():
+            for runs in wanted:
+                batches = -(-runs.count // lanes)
+                own = portion(batches, team.size, turn)
+                turn = (turn + batches) % team.size
+                table = np.zeros((batches, lanes, BINS + 2, self.dynamics.objectives))
+                kind = f"differences_{hashlib.sha256(runs.name.encode()).hexdigest()[:16]}"
+                found = self.loop.run(kind, own, partial(self._batches, runs), np.zeros(0))[0]
+                table[own.start : own.stop] = found.get("table", 0.0)
+                tables.append(table.reshape(batches * lanes, BINS + 2, -1)[: runs.count])
+        found_by_all = zip(wanted, map(team.sum, tables), strict=True)
+        return [
+            Means(x[:, :BINS], self._window(runs)[1].sum(axis=1), *np.fmax.reduce(x[:, BINS:]))
+            for runs, x in found_by_all
+        ]
+
+    def failure(self, runs: Runs, index: int) -> str:
+        """Collective over the state's ranks. Why that run has no mean."""
+        parameters = runs.parameters(np.array([index]))[0]
+        edges = np.array([0, runs.spinup + runs.steps])
+        try:
+            with np.errstate(all="ignore"):
+                start = self._starts(runs, np.array([index]))[0]
+                orbit(self.dynamics.replace(parameters=parameters), start, edges)
+        except ComputationError as error:
+            return str(error)
+        return "a trajectory left the finite range"
+
+    def _window(self, runs: Runs) -> tuple[Grid, Array]:
+        """The blocks, and their weights (bins, blocks).
+
+        Neighbouring bins overlap, as hard edges would turn a mere oscillation into noise.
+        """
+        each = 1 if self.dynamics.is_costly_to_start else BLOCKS_IN_A_BIN
+        each = max(1, min(each, runs.steps // BINS))
+        block = max(1, runs.steps // (BINS * each))
+        grid = Grid(block * BINS * each, block)
+        ramp = RAMP_IN_CHAOS if self.is_chaotic else RAMP
+        weights = window("taper", grid, range(grid.blocks), ramp=ramp)
+        places = np.clip((np.arange(grid.blocks) + 0.5) / each - 0.5, 0, BINS - 1)
+        nearness = np.maximum(1 - abs(places - np.arange(BINS)[:, None]), 0.0)
+        return grid, np.sin(np.pi / 2 * nearness) ** 2 * weights / weights.sum()
+
+    def _starts(self, runs: Runs, indices: Array) -> Array:
+        numbers = FIRST_START + runs.first_start + indices // 2
+        return initial_states(self.dynamics, self._u0, self._seed, numbers.tolist())
+
+    def _batches(self, runs: Runs, part: range, carry: Array) -> tuple[Arrays, Array]:
+        lanes = self.dynamics.lanes
+        table = np.full((len(part), lanes, BINS + 2, self.dynamics.objectives), np.nan)
+        start = perf_counter()
+        for rows, batch in zip(table, part, strict=True):
+            indices = np.arange(batch * lanes, min((batch + 1) * lanes, runs.count))
+            try:
+                with np.errstate(all="ignore"):
+                    rows[: len(indices)] = self._batch(runs, indices)
+            except ComputationError:  # it stays NaN, and `failure` can say why
+                continue
+            self._timed += perf_counter() - start, lanes * (runs.spinup + runs.steps)
+            start = perf_counter()
+        return {"table": table}, carry
+
+    def _batch(self, runs: Runs, indices: Array) -> Array:
+        """(runs, bins + 2, objectives): the bins, the spread and the largest size."""
+        parameters = runs.parameters(indices)
+        grid, weights = self._window(runs)
+        spinup = Grid(runs.spinup, max(grid.block, -(-runs.spinup // BINS)))
+        early, states = self._advance(self._starts(runs, indices), parameters, spinup, 0)
+        series, states = self._advance(states, parameters, grid, runs.spinup)
+        bins = np.tensordot(weights, series, 1).swapaxes(0, 1)
+        largest = abs(np.concatenate([early, series])).max(axis=0)
+        rows = np.concatenate([bins, series.std(axis=0)[:, None], largest[:, None]], axis=1)
+        rows[[not all_finite(u) for u in states]] = np.nan
+        return rows
+
+    def _advance(self, states: Array, parameters: Array, grid: Grid, first: int) -> list[Array]:
+        """The blocks' means (blocks, runs, objectives), and the last states."""
+
+        def advance(part: range, states: Array) -> tuple[Arrays, Array]:
+            ends, means = self.dynamics.orbits(states, parameters, first + grid.edges(part))
+            return {"means": means}, ends[-1]
+
+        seconds = self.dynamics.seconds(grid.block * len(states))
+        quiet = ChunkedLoop(self.loop.team, Progress(False))
+        blocks = range(grid.blocks)
+        rows, states = quiet.run("", blocks, advance, states, states.nbytes, block_seconds=seconds)
+        return [rows.get("means", np.zeros((0, len(states), self.dynamics.objectives))), states]
