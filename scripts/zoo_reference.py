@@ -106,7 +106,9 @@ def compiled(system: System, folder: Path) -> Any:
     )
     library = folder / f"{system.name}.so"
     flags = ["-O3", "-march=native", "-ffast-math", "-fPIC", "-c"]
-    subprocess.run(["cc", *flags, "-x", "c", "-", "-o", f"{library}.o"], input=text.encode(), check=True)
+    subprocess.run(
+        ["cc", *flags, "-x", "c", "-", "-o", f"{library}.o"], input=text.encode(), check=True
+    )
     subprocess.run(["cc", "-shared", f"{library}.o", "-lm", "-o", library], check=True)
     return ctypes.CDLL(str(library)).means
 
@@ -154,17 +156,22 @@ def misses(system: System, seeds: int, folder: Path) -> list[float]:
     references: dict[Any, tuple[float, float]] = {}
     found = []
     for seed in range(seeds):
-        result = parlss.sensitivity(model_of(system), response="auto", seed=seed)
+        try:
+            result = parlss.sensitivity(model_of(system), response="auto", seed=seed)
+        except parlss.ComputationError as error:
+            print(f"{system.name:25}{error}")
+            found.append(np.nan)
+            continue
         tables = result.sensitivity, result.stderr, result.trust, result.span, result.route
-        value, error, trust, span, route = (table["J"]["a"] for table in tables)
+        value, stderr, trust, span, route = (table["J"]["a"] for table in tables)
         if span not in references:
             references[span] = reference(system, means, result)
         true, true_error = references[span]
         # The reference's own step and quadrature limit it too.
-        miss = (value - true) / np.sqrt(error**2 + true_error**2 + (1e-5 * true) ** 2 + 1e-24)
+        miss = (value - true) / np.sqrt(stderr**2 + true_error**2 + (1e-5 * true) ** 2 + 1e-18)
         found.append(miss if trust in ("exact", "complete", "coarse") else np.nan)
         print(
-            f"{system.name:25}{measured(value, error):28}{trust:9}{route:12}±{span:<9.2g}"
+            f"{system.name:25}{measured(value, stderr):34}{trust:9}{route:12}±{span:<9.2g}"
             f"{measured(true, true_error):28}{miss:6.1f} {result.seconds['total']:5.1f} s",
             flush=True,
         )

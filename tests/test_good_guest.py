@@ -17,7 +17,7 @@ from commands import MPIEXEC, ROOT, answer, finish, refusal, run, start
 
 import parlss
 from parlss.estimators import trajectory
-from parlss.pipeline import flow, replicas
+from parlss.pipeline import flow, judging
 from parlss.runtime import atomic, resources
 
 QUICK = 'parlss.sensitivity("lorenz63", time=50, wrt="rho"'
@@ -125,7 +125,7 @@ parlss.sensitivity(parlss.Stepper.distributed(start, {"a": 1}, ["u"]), space_ran
         ((trajectory, "_measure_means"), lambda **x: parlss.sensitivity("lorenz63", **x)),
         ((flow, "summarise"), lambda **x: parlss.sensitivity("lorenz63", **x)),
         (
-            (replicas, "initial_states"),
+            (judging, "sampler_of"),
             lambda **x: parlss.verify("lorenz63", wrt="rho", brute_time=1e3, **x),
         ),
     ],

@@ -129,6 +129,22 @@ def test_many_trajectories_give_one_answer_on_any_ranks(comms, count):
         assert_same(result.stderr, expected.stderr, 1e-9)
 
 
+def test_auto_and_the_check_give_one_answer_on_any_ranks(comms):
+    ring = builtin("lorenz96", 8)
+    each = parlss.Model(ring.f, ring.u0, {"F": np.full(8, 8)}, {"m": lambda u, p: u.mean()}, 0.025)
+    runs = [
+        (builtin("lorenz63"), {"response": "auto", "wrt": "rho,z0", "budget": 600}),
+        (each, {"response": "auto", "tolerance": 0.05, "budget": 600}),
+        (builtin("lorenz63"), {"time": 100, "wrt": "rho,z0"}),
+    ]
+    for model, options in runs:
+        expected = alone(model, **options)
+        for comm in comms[1:]:
+            result = parlss.sensitivity(model, comm=comm, **options)
+            for table in ("sensitivity", "stderr", "check", "span"):
+                assert_same(getattr(result, table), getattr(expected, table), 1e-8)
+
+
 def test_a_black_box_is_split_in_time(comms):
     expected = alone(builtin("lorenz63"), time=200, wrt="rho")
     for comm in comms:

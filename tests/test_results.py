@@ -64,7 +64,7 @@ def test_a_sweep_still_writes_the_columns_of_format_1(tmp_path):
 def test_other_files_are_refused(tmp_path):
     path = shutil.copy(ROOT / "tests/fixtures/result-1.h5", tmp_path / "r.h5")
     with h5py.File(path, "a") as file:
-        file.attrs["version"] = 3
+        file.attrs["version"] = 99
     with pytest.raises(parlss.InputError, match="newer parlss"):
         parlss.load(path)
     path.write_bytes(path.read_bytes()[:3000])

@@ -79,7 +79,7 @@ def test_the_jax_example():
 def test_a_black_box_is_started_about_once_for_each_tangent_and_block(options, seed):
     calls = []
     result = parlss.sensitivity(
-        black_box(parlss.builtin("lorenz63"), calls), wrt="rho", seed=seed, **options
+        black_box(parlss.builtin("lorenz63"), calls), wrt="rho", seed=seed, check=False, **options
     )
     assert result.options["block"] >= 0.5 / 0.906 / 0.01
     assert len(calls) <= 1.5 * (len(result.t) - 1) * (result.options["directions"] + 1 + 1)

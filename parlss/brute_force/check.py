@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parlss.arrays import TINY, Array
-from parlss.brute_force.directions import corrected, directions_of
+from parlss.brute_force.directions import corrected, directions_of, rounded
 from parlss.brute_force.moves import Moves
 from parlss.brute_force.sample import Sample
 from parlss.brute_force.sampler import Sampler
@@ -177,7 +177,7 @@ def _lines(sampler: Sampler, claim: Claim, sample: Sample, j: int) -> list[_Line
     most = error * np.sqrt(1 + np.log(len(units)) / 3)
     lines = [line(entry, claimed[i], errors[i], slopes[i], most)]
     if length := np.linalg.norm(gaps):
-        shares = gaps / abs(gaps).max()
+        shares = rounded(gaps)
         size = float(np.linalg.norm(shares))
         real = np.sqrt(max(length**2 - (len(units) - 1) * error**2, 0.0))
         noise = error * (1 + np.sqrt(len(units) / 2) * error / length)

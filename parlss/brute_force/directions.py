@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.arrays import TINY, Array
 from parlss.brute_force.moves import Moves
 
 MOST_DOUBTED = 4
@@ -15,9 +15,15 @@ RANDOM = 3
 INDEPENDENT = 1e-6  # of a direction's length, outside the earlier ones
 
 
+def rounded(directions: Array) -> Array:
+    """Each column, to two digits. Chaos would magnify the last ones, which vary with the ranks."""
+    return np.round(directions / (abs(directions).max(axis=0) + TINY), 2)
+
+
 def directions_of(moves: Moves, doubted: Array, random: int = RANDOM) -> list[Moves]:
     """`doubted` has gradients in its columns. In the entries' units, the moves are orthogonal."""
     scaled = np.nan_to_num(doubted[:, :MOST_DOUBTED]) * moves.units[:, None]
+    scaled = rounded(scaled)
     size = len(moves.units)
     signs = np.random.default_rng(moves.seed).choice([-1.0, 1.0], (random, size))
     wanted = [(f"gradient {i}", x) for i, x in enumerate(scaled.T)]

@@ -19,10 +19,12 @@ from parlss.model.dynamics import Dynamics
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid, portion
 from parlss.runtime.progress import Progress
-from parlss.trajectory.integrate import initial_states, orbit
+from parlss.trajectory.integrate import Starts, orbit
 
 FIRST_START = 10**9  # keeps the replicas' starts apart from those of the shadowing trajectories
+LANES_WITHOUT_CHAOS = 4  # as more replicas would only repeat one another
 BINS = 32  # of each run's time, from which a few runs can tell their own error
+SPINUP_BLOCKS = 4
 BLOCKS_IN_A_BIN = 16  # where calls cost nothing, so that the window is smooth
 # In chaos the noise outweighs what a long ramp filters out, and the usual one adds 12 % to it.
 RAMP_IN_CHAOS = 1 / 64
@@ -56,11 +58,11 @@ class Replicas:
     def __init__(
         self, dynamics: Dynamics, u0: Array, seed: int, is_chaotic: bool, loop: ChunkedLoop
     ) -> None:
-        self.dynamics = dynamics.replace(start=0.0)
+        lanes = dynamics.lanes if is_chaotic else min(dynamics.lanes, LANES_WITHOUT_CHAOS)
+        self.dynamics = dynamics.replace(start=0.0, lanes=lanes)
         self.is_chaotic = is_chaotic
         self.loop = loop
-        self._u0 = u0
-        self._seed = seed
+        self._near_u0 = Starts(dynamics, u0, seed)
         self._timed = np.zeros(2)  # this rank's seconds and steps
 
     def seconds_per_step(self) -> float:
@@ -119,7 +121,7 @@ class Replicas:
 
     def _starts(self, runs: Runs, indices: Array) -> Array:
         numbers = FIRST_START + runs.first_start + indices // 2
-        return initial_states(self.dynamics, self._u0, self._seed, numbers.tolist())
+        return np.array([self._near_u0[number] for number in numbers.tolist()])
 
     def _batches(self, runs: Runs, part: range, carry: Array) -> tuple[Arrays, Array]:
         lanes = self.dynamics.lanes
@@ -140,7 +142,7 @@ class Replicas:
         """(runs, bins + 2, objectives): the bins, the spread and the largest size."""
         parameters = runs.parameters(indices)
         grid, weights = self._window(runs)
-        spinup = Grid(runs.spinup, max(grid.block, -(-runs.spinup // BINS)))
+        spinup = Grid(runs.spinup, max(grid.block, -(-runs.spinup // SPINUP_BLOCKS)))
         early, states = self._advance(self._starts(runs, indices), parameters, spinup, 0)
         series, states = self._advance(states, parameters, grid, runs.spinup)
         bins = np.tensordot(weights, series, 1).swapaxes(0, 1)

@@ -98,6 +98,9 @@ class Conclusion:
 
 class Estimator(ABC):
     copies: ClassVar[int] = 1  # of the scheme's matrices, that it holds at once
+    # A forced flow slips if it misses its own velocity by less. Lorenz 63 with ρ + 8 sin t misses
+    # by 0.07, and Duffing's oscillator, which has no neutral direction, by 0.7.
+    slip_limit: ClassVar[float] = 0.3
 
     def check(self, scheme: type[Scheme], dynamics: Dynamics) -> None:
         """Raise InputError for a scheme or a model that it cannot take."""

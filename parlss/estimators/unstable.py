@@ -39,13 +39,15 @@ SLIPPED = Finding(
 
 class UnstablePart(Estimator):
     copies = 2
+    slip_limit = 0.005  # the score takes the flow as carried exactly, and is all noise beyond this
 
     def check(self, scheme: type[Scheme], dynamics: Dynamics) -> None:
         if not dynamics.exact:
             raise InputError(
                 "--response full needs exact second derivatives, which only a traced model has, "
                 "and this one runs as a black box or in Python; write it as a parlss.Model with "
-                "NumPy operations (own_step=True takes your own time step), or use `--response auto`"
+                "NumPy operations (own_step=True takes your own time step), or use "
+                "`--response auto`"
             )
         if not scheme.holds_flow_maps:
             raise InputError(

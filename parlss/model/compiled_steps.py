@@ -103,7 +103,8 @@ class CompiledSteps(Dynamics):
     def replica_seconds(self) -> float:
         # The lanes share instructions, but not calls, unless those are of the time alone.
         calls = self.code.values.calls / (self.lanes if self.is_forced else 1)
-        return 1e-9 * (self.code.values.size / 8 + 30.0 * calls) / (4 if self.discrete else 1)
+        shared = self.code.values.size * (LANES if self.size <= SMALL_STATE else LANES // 2) / 8
+        return 1e-9 * (shared / self.lanes + 30.0 * calls) / (4 if self.discrete else 1)
 
     def fingerprint(self) -> str:
         return self.code.fingerprint

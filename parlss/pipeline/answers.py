@@ -46,6 +46,10 @@ class Answers:
         if best is None or not best.shortfall <= answer.shortfall:
             self._best[objective, name] = answer
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._best
+
     def open_objectives(self, name: str) -> set[int]:
         """Those that are short of the tolerance."""
         found = (self._best.get((objective, name)) for objective in self._problem.objectives)
@@ -121,7 +125,7 @@ class Answers:
                 f"{duration(self.seconds_more)} more on these ranks"
             )
         else:
-            message += ", and more time would not help, as where a forcing's record ends"
+            message += ", and more time would not help, as where a forcing ends or a run blows up"
         self.findings.append(Finding("stopped", message))
         reason = "budget" if is_budget else "model"
         return {"reason": reason, "seconds_more": self.seconds_more if is_budget else None}

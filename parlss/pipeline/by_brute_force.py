@@ -64,7 +64,7 @@ class BruteForce:
 
     def too_large(self) -> list[str]:
         """The arrays whose joint moves cannot be afforded, and whose gradient an adjoint gives."""
-        dynamics = self._problem.dynamics
+        dynamics = self._sampler.replicas.dynamics
         most = JOINT_SHARE * self._budget.seconds / dynamics.replica_seconds
         return [
             name
@@ -92,7 +92,7 @@ class BruteForce:
         return bool(orders)
 
     def nominal_waits(self) -> dict[str, float]:
-        seconds = self._problem.dynamics.replica_seconds
+        seconds = self._sampler.replicas.dynamics.replica_seconds
         return {
             name: seconds * sum(ladder.work_left() for ladder in ladders)
             for name, ladders in self._ladders.items()
@@ -110,9 +110,10 @@ class BruteForce:
                 if answer := self._answer(name, j):
                     self._answers.offer(self._problem.objectives[j], name, answer)
                 elif not self._answers.seconds_more:
-                    raise ComputationError(
-                        f"brute force finds no mean for any move of {name}: {self._sampler.failure}"
-                    )
+                    message = f"no move of {name} gives a mean: {self._sampler.failure}"
+                    self._answers.findings.append(Finding(f"no mean {name}", message))
+        if not self._answers.seconds_more and self._answers.is_empty:
+            raise ComputationError(self._answers.findings[-1].message)
 
     def _ladder(self, moves: Moves) -> Ladder:
         most_seconds = self._budget.seconds / 2 / len(self._moves)
@@ -165,7 +166,7 @@ class BruteForce:
         return orders
 
     def _measure_means(self, work: float) -> None:
-        least = self._sampler.shortest * self._problem.dynamics.lanes
+        least = self._sampler.shortest * self._sampler.replicas.dynamics.lanes
         if self._answers.means is not None and work < 4 * least:
             return
         mean, error, apart = self._sampler.mean(work)

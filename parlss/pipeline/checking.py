@@ -62,7 +62,8 @@ def with_check(
     with session.clock.phase("check"), one_thread():
         sampler = sampler_of(problem, is_chaotic, problem.timing.steps // SHORTEST, loop)
         claims = _claims(problem, result, shared_pilot(problem, loop))
-        found = check(sampler, claims, _work(setup, result))
+        step_seconds = sampler.replicas.dynamics.replica_seconds
+        found = check(sampler, claims, _seconds(setup, result) / step_seconds)
     by_name = dict(zip(problem.varied, found, strict=True))
     findings = [
         _finding(gap, problem, name, result) for name, x in by_name.items() for gap in x.gaps
@@ -83,13 +84,13 @@ def _claims(problem: Problem, result: Result, pilot: Callable[[], PilotResult]) 
     return claims
 
 
-def _work(setup: RunSetup, result: Result) -> float:
-    """In steps of one replica. It follows from the run alone, so any ranks give the same check."""
+def _seconds(setup: RunSetup, result: Result) -> float:
+    """Nominal. They follow from the run alone, so any ranks give the same check."""
     dynamics = setup.problem.dynamics
     tangents = (result.options["directions"] or dynamics.size) + setup.method.columns.count
     steps = result.steps * result.options["trajectories"] * len(setup.parts) ** 2
     seconds = SHARE * dynamics.nominal_seconds(steps, tangents)
-    return max(seconds, LEAST_SECONDS * dynamics.exact) / dynamics.replica_seconds
+    return max(seconds, LEAST_SECONDS * dynamics.exact)
 
 
 def _with_tables(result: Result, found: dict[str, Checked], problem: Problem) -> Result:

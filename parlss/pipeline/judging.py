@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from parlss.arrays import TINY, Array
+from parlss.brute_force.extrapolation import Difference, Referee, default_step
 from parlss.io.verification import SIGMAS, TOLERANCE, Check, Verification
-from parlss.pipeline.brute_force import Difference, Referee, default_step
-from parlss.pipeline.piloting import run_pilot
+from parlss.pipeline.checking import sampler_of
+from parlss.pipeline.piloting import shared_pilot
 from parlss.pipeline.problem import Problem
-from parlss.pipeline.replicas import Replicas
 from parlss.pipeline.reporting import nested
 from parlss.result import Result
 from parlss.runtime.loop import ChunkedLoop
@@ -60,8 +60,11 @@ def judge(
     layout = problem.model.layout
     claims = {name: _Claim.of(result, name) for name in problem.varied}
     count = sum(len(claim.directions) for claim in claims.values())
-    steps, is_chaotic = _piloted(problem, given, loop)
-    replicas = Replicas(problem, is_chaotic, loop)
+    pilot = shared_pilot(problem, loop)()
+    dynamics = pilot.apply(problem.dynamics)
+    with loop.team.together():
+        steps = {x: given.get(x) or default_step(dynamics, pilot, layout.slices[x]) for x in claims}
+    sampler = sampler_of(problem, pilot.is_chaotic, problem.timing.steps // 2, loop)
     tables: dict[str, dict[str, Any]] = {}
     checks: list[Check] = []
     for name, claim in claims.items():
@@ -70,7 +73,7 @@ def judge(
             everywhere = np.zeros(layout.size)
             everywhere[layout.slices[name]] = direction
             step = steps[name] / abs(direction).max()
-            referee = Referee(replicas, everywhere, step, name in given)
+            referee = Referee(sampler, everywhere, step, name in given)
             found.append(referee.measure(time, count))
         own = _checks(result, name, claim, found)
         checks += [check for row in own for check in row]
@@ -83,24 +86,6 @@ def judge(
         )
         result = replace(result, warnings=[*result.warnings, vague])
     return Verification(result, checks=checks, **_by_name(tables, problem))
-
-
-def _piloted(
-    problem: Problem, given: dict[str, float], loop: ChunkedLoop
-) -> tuple[dict[str, float], bool]:
-    """Each parameter's step, and whether the motion is chaotic."""
-    is_chaotic = False
-    steps = np.zeros(len(problem.varied))
-    with loop.team.together():
-        if loop.team.is_first:
-            plan = run_pilot(problem, 0, loop)[0]
-            is_chaotic = plan.is_chaotic
-            dynamics = plan.apply(problem.dynamics)
-            for i, name in enumerate(problem.varied):
-                at = problem.model.layout.slices[name]
-                steps[i] = given.get(name) or default_step(dynamics, plan, at)
-    by_name = dict(zip(problem.varied, loop.team.max(steps).tolist(), strict=True))
-    return by_name, bool(loop.team.max(is_chaotic))
 
 
 def _checks(result: Result, name: str, claim: _Claim, found: list[Difference]) -> list[list[Check]]:

@@ -16,7 +16,7 @@ from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.record import broadcast_record
 from parlss.schemes.base import Planning
 from parlss.trajectory import checks, pilot
-from parlss.trajectory.integrate import initial_states, orbit
+from parlss.trajectory.integrate import Starts, orbit
 from parlss.trajectory.invariant import Fate, fate_of_a_twin
 from parlss.trajectory.pilot import PilotResult, PilotSample
 from parlss.trajectory.satellites import with_satellites
@@ -38,7 +38,8 @@ def plan_for_scheme(setup: RunSetup, index: int, loop: ChunkedLoop) -> PilotResu
         setup.require_room(result, loop.team.size)
     dynamics = result.apply(problem.dynamics)
     if result.is_chaotic and dynamics.is_forced and dynamics.is_flow:
-        result = replace(result, slips=pilot.keeps_its_flow(dynamics, sample))
+        limit = min(part.slip_limit for part in setup.parts)
+        result = replace(result, slips=pilot.velocity_miss(dynamics, sample) < limit)
         dynamics = result.apply(problem.dynamics)
     with np.errstate(over="ignore", invalid="ignore"):
         planning = Planning(setup.request, dynamics, sample, problem.timing.steps, loop.team)
@@ -117,8 +118,7 @@ def _settle(
         return sample, np.zeros(dynamics.objectives), []
 
     def spin_up(index: int, loop: ChunkedLoop) -> tuple[PilotSample, Array, bool]:
-        u0 = problem.model.u0.ravel()
-        u0 = initial_states(dynamics.replace(start=0.0), u0, problem.options.seed, [index])[0]
+        u0 = Starts(dynamics, problem.model.u0.ravel(), problem.options.seed)[index]
         start, reach, magnitudes = pilot.spin_up(dynamics, u0, timing.spinup, loop)
         sample = pilot.survey(dynamics, start, reach, timing, None)
         steps = TWIN_LENGTH * pilot.surveyed_steps(dynamics, timing)

@@ -1,6 +1,6 @@
 """Plain integration, checked for blow-up, and the start of each independent trajectory."""
 
-from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -44,27 +44,47 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
     )
 
 
-def initial_states(dynamics: Dynamics, u0: Array, seed: int, indices: Sequence[int]) -> Array:
-    """Where these trajectories start their spin-up, in rows. The first of seed 0 starts at u0."""
-    is_moved = np.array([seed != 0 or index != 0 for index in indices])[:, None]
-    if not is_moved.any():
-        return np.tile(u0, (len(indices), 1))
-    path = orbit(dynamics, u0, np.arange(9) * 16)[0]
-    spread = path.std(axis=0)
-    # No variable changes sign or leaves its own range, whatever its units.
-    moves = spread > 1e-9 * abs(u0)
-    size = np.where(u0 == 0, spread, np.where(moves, np.minimum(spread, abs(u0)), abs(u0)))
-    size[size == 0] = size[size > 0].min() if size.any() else 1.0
-    noise = [dynamics.space.generator(seed, index).standard_normal(len(u0)) for index in indices]
-    changes = PERTURBATION * size * np.array(noise) * is_moved
-    # One that starts at zero and never falls below may be an amount, unless its sign is immaterial.
-    amounts = (u0 == 0) & (path >= 0).all(axis=0)
-    for change in changes if dynamics.space.any(amounts) else ():
+class Starts:
+    """Where trajectories start their spin-up: the first of seed 0 at u0, and the rest near it."""
+
+    def __init__(self, dynamics: Dynamics, u0: Array, seed: int) -> None:
+        self._dynamics = dynamics.replace(start=0.0)
+        self._u0 = u0
+        self._seed = seed
+
+    def __getitem__(self, index: int) -> Array:
+        u0 = self._u0
+        if not self._seed and not index:
+            return u0.copy()
+        noise = self._dynamics.space.generator(self._seed, index).standard_normal(len(u0))
+        change = PERTURBATION * self._sizes * noise
+        return u0 + np.where(self._amounts, abs(change), change)
+
+    @cached_property
+    def _path(self) -> Array:
+        return orbit(self._dynamics, self._u0, np.arange(9) * 16)[0]
+
+    @cached_property
+    def _sizes(self) -> Array:
+        """No variable changes sign or leaves its own range, whatever its units."""
+        u0 = self._u0
+        spread = self._path.std(axis=0)
+        moves = spread > 1e-9 * abs(u0)
+        size = np.where(u0 == 0, spread, np.where(moves, np.minimum(spread, abs(u0)), abs(u0)))
+        size[size == 0] = size[size > 0].min() if size.any() else 1.0
+        return size
+
+    @cached_property
+    def _amounts(self) -> Array:
+        """Those that start at zero and never fall below, unless their sign is immaterial."""
+        amounts = (self._u0 == 0) & (self._path >= 0).all(axis=0)
+        space = self._dynamics.space
+        if not space.any(amounts) or space.any(self._path[:, amounts]):
+            return amounts
+        change = PERTURBATION * self._sizes * space.generator(0).standard_normal(len(amounts))
         mirrored = np.where(amounts, -change, change)
-        f = abs(dynamics.evaluate(u0 + np.array([change, mirrored]))[0])
-        if path[:, amounts].any() or not np.allclose(f[0], f[1], rtol=1e-12, atol=0.0):
-            change[amounts] = abs(change[amounts])
-    return u0 + changes
+        f = abs(self._dynamics.evaluate(self._u0 + np.array([change, mirrored]))[0])
+        return amounts & space.any(not np.allclose(f[0], f[1], rtol=1e-12, atol=0.0))
 
 
 def step_error(dynamics: Dynamics, states: Array, edges: Array, scale: Array) -> float:

@@ -29,8 +29,7 @@ GROWTH_PER_BLOCK = 1.0  # in Lyapunov times; the Schur complement's condition gr
 LARGEST_GROWTH = 4.0  # in any one block of the pilot
 LONGEST_BLOCK = 8  # in `motion_steps`: weak chaos grows in bursts that so short a pilot misses
 RESTING_BLOCK = 32.0  # steps, where nothing moves and any length would do
-# Of the velocity. Lorenz 63 with ρ + 8 sin t misses 0.07, and Duffing's oscillator 0.7.
-CARRIED_SAMPLES, CARRIED_MISS = 32, 0.3
+CARRIED_SAMPLES = 32
 FEWEST_BLOCKS = 128  # for a smooth window and an error bar
 
 
@@ -202,10 +201,10 @@ def grows(sample: PilotSample, rates: Array) -> bool:
     return bool(logs[-quarter:].min() > logs[:quarter].max() + 1)
 
 
-def keeps_its_flow(dynamics: Dynamics, sample: PilotSample) -> bool:
-    """Whether a forced flow still carries its own velocity along, as an unforced one does.
+def velocity_miss(dynamics: Dynamics, sample: PilotSample) -> float:
+    """By what share a forced flow fails to carry its own velocity along, as it moves by its scale.
 
-    That direction is then nearly neutral, and v drifts along it.
+    Where that is small the direction is nearly neutral, and v drifts along it.
     """
     nodes = slice(min(len(sample.edges), CARRIED_SAMPLES + 1))
     states, edges = sample.states[nodes], sample.edges[nodes]
@@ -217,7 +216,7 @@ def keeps_its_flow(dynamics: Dynamics, sample: PilotSample) -> bool:
     ]
     rms = dynamics.space.rms
     miss = rms((carried - f[1:]) / sample.scale) / rms(f / sample.scale)
-    return bool(miss < CARRIED_MISS * max(1.0, edges[1] / sample.motion_steps / SPACING))
+    return float(miss / max(1.0, edges[1] / sample.motion_steps / SPACING))
 
 
 def time_scales(sample: PilotSample, rates: Array) -> tuple[float, float]:

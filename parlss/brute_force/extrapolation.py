@@ -1,23 +1,23 @@
-"""The slope of the long means along one direction in the parameters, with no shadowing."""
+"""For `verify`: the slope at a point, along one direction, from three steps."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from parlss.arrays import TINY, Array
+from parlss.brute_force import parabola
+from parlss.brute_force.moves import response
+from parlss.brute_force.parabola import STEPS, Slope
+from parlss.brute_force.replicas import Runs
+from parlss.brute_force.sampler import Sampler
 from parlss.errors import ComputationError
-from parlss.estimators import slopes
-from parlss.estimators.slopes import STEPS, Slope
 from parlss.model.dynamics import Dynamics
-from parlss.pipeline.replicas import Replicas
-from parlss.trajectory.integrate import orbit
 from parlss.trajectory.pilot import PilotResult
 
 # Pairs of replicas at each step, by whether the model is compiled. The middle step tells most of
 # the slope at the point; a step that the user gave swaps its count with that one.
 REPLICAS = {True: (6, 38, 4), False: (4, 8, 4)}
 RELATIVE_STEP = 0.115  # the widest; a wider one cuts the noise, and is halved where it misfits
-JUDGED_BLOCKS = {True: 16, False: 4}  # over which the step's effect on the state is measured
 RETRIES = 2  # after a blow-up, each with a quarter of the step
 HALVINGS = 2  # of the step, to find one across which the mean is smooth
 TARGET = 6e-4  # the relative standard error at which a slope is good enough
@@ -37,31 +37,25 @@ class Difference:
 
 def default_step(dynamics: Dynamics, plan: PilotResult, at: slice) -> float:
     """A share of the parameter, or less if that would move the state by much of its scale."""
-    dp = np.zeros((len(dynamics.parameters), 1))
-    edges = np.arange(1 + JUDGED_BLOCKS[dynamics.exact]) * max(1, round(plan.natural_steps))
+    dp = np.zeros(len(dynamics.parameters))
     dp[at] = 1.0
-    ends, means = orbit(dynamics, plan.start, edges)
-    starts = np.vstack([plan.start, ends[:-1]])
-    v = np.zeros((dynamics.size, 1))
-    moved = dynamics.propagate(starts, edges, v, dp, (ends, means))[0][..., 0]
-    # The median, as one block that passes a saddle would cut the step, and sharpen nothing.
-    response = np.median(dynamics.space.rms(moved / plan.scale, axis=1))
+    moved = response(dynamics, plan, dp)
     size = abs(dynamics.parameters[at]).max()
     if size:
-        return min(RELATIVE_STEP * size, 8 / max(response, TINY))
-    return 1 / response if response else RELATIVE_STEP
+        return min(RELATIVE_STEP * size, 8 / max(moved, TINY))
+    return 1 / moved if moved else RELATIVE_STEP
 
 
 class Referee:
     """Collective. `direction` is in all the parameters. Unless the step `is_given`, it shrinks."""
 
-    def __init__(self, replicas: Replicas, direction: Array, step: float, is_given: bool) -> None:
-        self._replicas = replicas
-        self._problem = replicas.problem
+    def __init__(self, sampler: Sampler, direction: Array, step: float, is_given: bool) -> None:
+        self._sampler = sampler
+        self._dynamics = sampler.replicas.dynamics
         self._direction = direction
         self._step = step
         self._is_given = is_given
-        widest, middle, narrowest = REPLICAS[self._problem.dynamics.exact]
+        widest, middle, narrowest = REPLICAS[self._dynamics.exact]
         self._counts = (middle, widest, narrowest) if is_given else (widest, middle, narrowest)
         self._pairs = sum(self._counts)
 
@@ -69,9 +63,8 @@ class Referee:
         """A first round measures the noise. A second runs longer where that is large, and
         takes a smaller step where there is next to none, as on a periodic orbit. So many
         `directions` share the budget."""
-        dynamics = self._problem.dynamics
-        usual = self._problem.timing.steps / 2
-        steps = max(2, round(time / dynamics.dt / self._pairs if time else usual))
+        dynamics = self._dynamics
+        steps = max(2, round(time / dynamics.dt / self._pairs if time else self._sampler.shortest))
         slope = self._round(steps)
         noise = (slope.noise / np.maximum(abs(slope.value), TINY)).max()
         affordable = BUDGET / dynamics.cost / (2 * self._pairs * directions)
@@ -110,7 +103,13 @@ class Referee:
 
     def _slope(self, steps: int) -> Slope:
         moves = np.outer(np.repeat(STEPS, self._counts), [self._step, -self._step]).ravel()
-        parameters = self._problem.dynamics.parameters + np.outer(moves, self._direction)
-        means = self._replicas.long_means(parameters, np.arange(len(moves)) // 2, steps)
+        parameters = self._dynamics.parameters + np.outer(moves, self._direction)
+        spinup = self._sampler.spinup
+        steps = int(min(steps, self._sampler.last - spinup))
+        name = repr((parameters.tolist(), spinup, steps))
+        runs = Runs(name, len(moves), parameters.__getitem__, 0, spinup, steps)
+        means = self._sampler.replicas.means([runs])[0].bins.sum(axis=1)
+        if (has_failed := np.isnan(means).any(axis=1)).any():
+            raise ComputationError(self._sampler.replicas.failure(runs, int(has_failed.argmax())))
         rises = np.split(means[::2] - means[1::2], np.cumsum(self._counts)[:-1])
-        return slopes.fit(rises, self._step, RESOLUTION * abs(means).max(axis=0), self._is_given)
+        return parabola.fit(rises, self._step, RESOLUTION * abs(means).max(axis=0), self._is_given)
