@@ -91,9 +91,11 @@ class Result:
         }
         vars(self).update({k: table(x) for k, x in defaults.items() if not vars(self).get(k)})
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
+    def __getattr__(self, name: str) -> Any:
+        if name not in self.__dataclass_fields__ or "sensitivity" not in vars(self):
+            raise AttributeError(f"a Result has no attribute {name!r}")
+        self.__post_init__()  # it was pickled before there was such a field
+        return vars(self)[name]
 
     @property
     def note(self) -> str:

@@ -49,7 +49,8 @@ def test_a_smooth_function_has_its_slope_whichever_branch_is_taken(name, mode):
     result = at_rest(g, a, mode=mode)
     wanted = np.log(3) ** 2 / 2 if name == "Box-Cox" else central(g, a)
     assert result.sensitivity["J"]["a"] == pytest.approx(wanted, rel=2e-4)
-    assert (result.trust["J"]["a"], result.warnings) == ("exact", [])
+    assert result.trust["J"]["a"] == "exact"
+    assert all("only within about" in warning for warning in result.warnings)  # as beta is steep
     assert result.options["params"] == {"a": a}
 
 

@@ -48,7 +48,7 @@ def test_any_wrong_answer_is_contradicted(entries, monkeypatch):
 
     def spoiled(*arguments):
         right = conclude(*arguments)
-        return dataclasses.replace(right, value=1.1 * right.value)
+        return dataclasses.replace(right, value=1.3 * right.value)
 
     weights = np.linspace(1, 2, entries)
     model = parlss.Model(

@@ -37,6 +37,7 @@ def interrupt_often(monkeypatch):
 @pytest.mark.parametrize("scheme", ["trapezoid", "shooting", "subspace"])
 def test_a_run_that_is_stopped_again_and_again_gets_there(tmp_path, monkeypatch, scheme):
     options = {"time": 20 if scheme == "trapezoid" else 200, "scheme": scheme, "trajectories": 2}
+    options["check"] = False
     options |= {"directions": 2} if scheme == "subspace" else {}
     expected, stops = parlss.sensitivity(MODEL, **options), 0
     interrupt_often(monkeypatch)
@@ -54,9 +55,25 @@ def test_a_run_that_is_stopped_again_and_again_gets_there(tmp_path, monkeypatch,
     )
 
 
+def test_a_check_that_is_stopped_inside_its_replicas_gets_there(tmp_path, monkeypatch):
+    model, options = black_box(MODEL), {"time": 30, "wrt": "rho"}
+    expected = parlss.sensitivity(model, **options)
+    parlss.sensitivity(model, check=False, checkpoint=tmp_path, **options)
+    interrupt_often(monkeypatch)
+    monkeypatch.setattr("parlss.runtime.loop.CHUNK_BYTES", 100)
+    outcomes = []
+    while not any(outcomes) and len(outcomes) < 30:
+        try:
+            outcomes.append(parlss.sensitivity(model, checkpoint=tmp_path, **options))
+        except parlss.Interrupted:
+            outcomes.append(None)
+    assert len(outcomes) > 2 and outcomes[-1].check == expected.check
+
+
 def test_finished_work_is_not_done_again_and_more_trajectories_extend_it(tmp_path):
     steps = []
     model, options = black_box(MODEL, steps), {"time": 50, "wrt": "rho", "checkpoint": tmp_path}
+    options["check"] = False
     parlss.sensitivity(model, trajectories=2, **options)
     first = sum(steps)
     extended = parlss.sensitivity(model, trajectories=3, **options)

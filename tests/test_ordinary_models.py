@@ -257,7 +257,7 @@ def test_an_angle_need_not_be_wrapped():
 
     cosine = {"c": lambda u, p: np.cos(2 * np.pi * u[0])}
     free, wrapped = (
-        solve(f, [0.0], {"k": 12}, cosine, None, discrete=True)
+        solve(f, [0.0], {"k": 12}, cosine, None, discrete=True, check=False)
         for f in (circle, lambda u, p: circle(u, p) % 1)
     )
     margin = 4 * np.hypot(free.stderr["c"]["k"], wrapped.stderr["c"]["k"])

@@ -91,7 +91,9 @@ def test_v_is_kept_on_request():
 @pytest.mark.parametrize(("name", "time"), [("lorenz63", 200), ("ks", 1000)])
 def test_a_black_box_costs_about_one_simulation_for_each_tangent(name, time):
     steps, model = [], parlss.builtin(name)
-    result = parlss.sensitivity(black_box(model, steps), time=time, wrt=list(model.params)[:1])
+    result = parlss.sensitivity(
+        black_box(model, steps), time=time, wrt=list(model.params)[:1], check=False
+    )
     assert sum(steps) <= 1.3 * (result.options["directions"] + 1 + 1) * result.steps
 
 

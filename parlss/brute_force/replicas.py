@@ -18,7 +18,6 @@ from parlss.estimators.average import RAMP, window
 from parlss.model.dynamics import Dynamics
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid, portion
-from parlss.runtime.progress import Progress
 from parlss.trajectory.integrate import Starts, orbit
 
 FIRST_START = 10**9  # keeps the replicas' starts apart from those of the shadowing trajectories
@@ -26,6 +25,7 @@ LANES_WITHOUT_CHAOS = 4  # as more replicas would only repeat one another
 BINS = 32  # of each run's time, from which a few runs can tell their own error
 SPINUP_BLOCKS = 4
 BLOCKS_IN_A_BIN = 16  # where calls cost nothing, so that the window is smooth
+FINER_WITHOUT_CHAOS = 4  # where no noise hides the steps of the window
 # In chaos the noise outweighs what a long ramp filters out, and the usual one adds 12 % to it.
 RAMP_IN_CHAOS = 1 / 64
 
@@ -38,6 +38,10 @@ class Runs:
     first_start: int  # runs 2i and 2i + 1 share the start of this number plus i
     spinup: int  # steps
     steps: int
+
+    @property
+    def key(self) -> str:
+        return hashlib.sha256(self.name.encode()).hexdigest()[:16]
 
     @property
     def work(self) -> int:
@@ -82,7 +86,7 @@ class Replicas:
                 own = portion(batches, team.size, turn)
                 turn = (turn + batches) % team.size
                 table = np.zeros((batches, lanes, BINS + 2, self.dynamics.objectives))
-                kind = f"differences_{hashlib.sha256(runs.name.encode()).hexdigest()[:16]}"
+                kind = f"differences_{runs.key}"
                 found = self.loop.run(kind, own, partial(self._batches, runs), np.zeros(0))[0]
                 table[own.start : own.stop] = found.get("table", 0.0)
                 tables.append(table.reshape(batches * lanes, BINS + 2, -1)[: runs.count])
@@ -110,6 +114,7 @@ class Replicas:
         Neighbouring bins overlap, as hard edges would turn a mere oscillation into noise.
         """
         each = 1 if self.dynamics.is_costly_to_start else BLOCKS_IN_A_BIN
+        each *= 1 if self.is_chaotic else FINER_WITHOUT_CHAOS
         each = max(1, min(each, runs.steps // BINS))
         block = max(1, runs.steps // (BINS * each))
         grid = Grid(block * BINS * each, block)
@@ -143,23 +148,29 @@ class Replicas:
         parameters = runs.parameters(indices)
         grid, weights = self._window(runs)
         spinup = Grid(runs.spinup, max(grid.block, -(-runs.spinup // SPINUP_BLOCKS)))
-        early, states = self._advance(self._starts(runs, indices), parameters, spinup, 0)
-        series, states = self._advance(states, parameters, grid, runs.spinup)
-        bins = np.tensordot(weights, series, 1).swapaxes(0, 1)
-        largest = abs(np.concatenate([early, series])).max(axis=0)
-        rows = np.concatenate([bins, series.std(axis=0)[:, None], largest[:, None]], axis=1)
-        rows[[not all_finite(u) for u in states]] = np.nan
-        return rows
-
-    def _advance(self, states: Array, parameters: Array, grid: Grid, first: int) -> list[Array]:
-        """The blocks' means (blocks, runs, objectives), and the last states."""
+        edges = np.append(
+            spinup.edges(range(spinup.blocks))[:-1], runs.spinup + grid.edges(range(grid.blocks))
+        )
 
         def advance(part: range, states: Array) -> tuple[Arrays, Array]:
-            ends, means = self.dynamics.orbits(states, parameters, first + grid.edges(part))
+            ends, means = self.dynamics.orbits(
+                states, parameters, edges[part.start : part.stop + 1]
+            )
             return {"means": means}, ends[-1]
 
-        seconds = self.dynamics.seconds(grid.block * len(states))
-        quiet = ChunkedLoop(self.loop.team, Progress(False))
-        blocks = range(grid.blocks)
-        rows, states = quiet.run("", blocks, advance, states, states.nbytes, block_seconds=seconds)
-        return [rows.get("means", np.zeros((0, len(states), self.dynamics.objectives))), states]
+        starts = self._starts(runs, indices)
+        seconds = self.dynamics.seconds(grid.block * len(starts))
+        rows, states = self.loop.quietly().run(
+            f"replicas_{runs.key}_{indices[0]}",
+            range(len(edges) - 1),
+            advance,
+            starts,
+            starts.nbytes,
+            block_seconds=seconds,
+        )
+        series = rows["means"][-grid.blocks :]
+        bins = np.tensordot(weights, series, 1).swapaxes(0, 1)
+        largest = abs(rows["means"]).max(axis=0)
+        table = np.concatenate([bins, series.std(axis=0)[:, None], largest[:, None]], axis=1)
+        table[[not all_finite(u) for u in states]] = np.nan
+        return table

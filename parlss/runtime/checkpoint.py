@@ -97,6 +97,7 @@ class CheckpointStore:
         self._folder = Path(directory) / (
             index if isinstance(index, str) else f"trajectory-{index}"
         )
+        self._work = self._folder if isinstance(index, str) else self._folder / "work"
         self._key = f"{_digest(run)}/{index}/"
         self.damaged = False
 
@@ -106,7 +107,7 @@ class CheckpointStore:
         return digest.digest()
 
     def _path(self, name: str) -> Path:
-        return self._folder / (name if name == "outcome" else f"work/{name}")
+        return (self._folder if name == "outcome" else self._work) / name
 
     def save(self, name: str, record: Mapping[str, Any]) -> None:
         data = encode(record)
@@ -139,7 +140,7 @@ class CheckpointStore:
 
     def pieces(self, kind: str) -> list[range]:
         """Of that kind; * stands for any text."""
-        own = "/".join(sorted(path.name for path in self._folder.glob("work/*")))
+        own = "/".join(sorted(path.name for path in self._work.glob("*")))
         names = self._space.broadcast(os.fsencode(own)).decode(errors="replace").split("/")
         pattern = re.escape(kind).replace(r"\*", ".*")
         found = (re.fullmatch(rf"{pattern}\.(\d+)-(\d+)", name) for name in names)
@@ -153,4 +154,4 @@ class CheckpointStore:
         return None if rows is None else (rows, rows.pop("carry"))
 
     def clear_work(self) -> None:
-        shutil.rmtree(self._folder / "work", ignore_errors=True)
+        shutil.rmtree(self._work, ignore_errors=True)

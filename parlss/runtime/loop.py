@@ -21,12 +21,17 @@ Compute = Callable[[range, Array], tuple[Arrays, Array]]
 
 class ChunkedLoop:
     def __init__(
-        self, team: Team, progress: Progress, store: CheckpointStore | None = None
+        self,
+        team: Team,
+        progress: Progress,
+        store: CheckpointStore | None = None,
+        saves_its_end: bool = True,
     ) -> None:
         self.team = team
         self.progress = progress
         self.store = store
         self._start = perf_counter()
+        self._saves_its_end = saves_its_end
 
     def on(self, team: Team) -> "ChunkedLoop":
         """The same loop for some of the ranks."""
@@ -35,6 +40,10 @@ class ChunkedLoop:
     def unsaved(self) -> "ChunkedLoop":
         """The same loop, for work that is not the checkpoint's."""
         return ChunkedLoop(self.team, self.progress)
+
+    def quietly(self) -> "ChunkedLoop":
+        """For work inside a chunk. It is saved only if it takes long, or is stopped."""
+        return ChunkedLoop(self.team, Progress(False), self.store, saves_its_end=False)
 
     def run(
         self,
@@ -69,7 +78,8 @@ class ChunkedLoop:
         except Interrupted:
             rows.save()
             raise
-        rows.save()
+        if self._saves_its_end:
+            rows.save()
         return rows.arrays, rows.carry
 
     def _advance(self, rows: "_Rows", part: range, compute: Compute) -> int:
