@@ -6,17 +6,17 @@ from parlss.api.shadow import shadow
 from parlss.api.sweep import sweep
 from parlss.api.verify import verify
 from parlss.errors import ComputationError, InputError, Interrupted, ParlssError, ParlssWarning
-from parlss.io.curve import Point, Sweep
-from parlss.io.results import load
-from parlss.io.shadow import Shadow
-from parlss.io.spectrum import Spectrum
-from parlss.io.verification import Check, Verification
 from parlss.model.builtin import builtin
 from parlss.model.external import external
 from parlss.model.model import Model
 from parlss.model.stepper import Stepper
 from parlss.released import keep_names
 from parlss.result import Fields, Result
+from parlss.results.files import load
+from parlss.results.shadow import Shadow
+from parlss.results.spectrum import Spectrum
+from parlss.results.sweep import Point, Sweep
+from parlss.results.verification import Check, Verification
 from parlss.version import __version__
 
 __all__ = [

@@ -8,6 +8,7 @@ from typing import Any
 # Where releases before 0.3 had them. Since then a pickle names each as `parlss.Name`.
 EARLIER_MODULES = {
     "parlss.result": ("Result", "Fields"),
+    "parlss.io": (),
     "parlss.io.curve": ("Sweep", "Point"),
     "parlss.io.shadow": ("Shadow",),
     "parlss.io.spectrum": ("Spectrum",),

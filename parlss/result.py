@@ -152,7 +152,7 @@ class Result:
 
         With `fields` it also holds u, v and η, and is collective on the run's communicator.
         """
-        from parlss.io.results import save_on
+        from parlss.results.files import save_on
 
         save_on(comm, self, path, fields)
 
@@ -161,7 +161,7 @@ class Result:
 
         With no path it returns the Matplotlib figure.
         """
-        from parlss.io.plot import plot_result
+        from parlss.results.plot import plot_result
 
         return plot_result(self, path)
 

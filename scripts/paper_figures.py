@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import parlss
-from parlss.io.figure import figure
+from parlss.results.figure import figure
 
 MODEL = parlss.builtin("lorenz63")
 CASE = {"set": {"rho": 25}, "dt": 0.02, "wrt": "z0"}

@@ -24,9 +24,9 @@ import numpy as np
 import psutil
 
 import parlss
-from parlss.io.figure import figure
 from parlss.kkt.schur import FAN
 from parlss.model.loader import load_model
+from parlss.results.figure import figure
 from parlss.runtime.launch import world
 from parlss.runtime.team import Team
 from parlss.runtime.transport import Transport

@@ -11,7 +11,7 @@ from scipy.optimize import brentq, fsolve
 from systems import warns
 
 import parlss
-from parlss.pipeline import flow, piloting
+from parlss.pipeline import flow, pilot_run
 
 FIRST = {"J": lambda u, p: u[0]}
 
@@ -156,7 +156,7 @@ def untraced(u, p):
 
 def test_that_a_model_is_not_traced_is_said_before_its_spin_up(monkeypatch):
     model = parlss.Model(untraced, [0], {"a": 1}, FIRST, 0.1)
-    said = said_before((piloting, "run_pilot"), monkeypatch, model, time=1e8)
+    said = said_before((pilot_run, "run_pilot"), monkeypatch, model, time=1e8)
     assert "cannot be traced" in said and ("hours to go" in said or "days to go" in said)
 
 
@@ -166,7 +166,7 @@ def test_a_faster_scheme_is_named_before_the_trajectory(monkeypatch):
 
 
 def test_what_will_not_fit_is_refused_before_the_spin_up(monkeypatch):
-    monkeypatch.setattr(piloting, "run_pilot", None)
+    monkeypatch.setattr(pilot_run, "run_pilot", None)
     with pytest.raises(parlss.InputError, match="--scheme subspace"):
         parlss.sensitivity(parlss.builtin("lorenz96", 8000))
 

@@ -9,7 +9,7 @@ from commands import answer, run
 from systems import black_box, flat, warns
 
 import parlss
-from parlss.estimators.shadowing import ShadowingPart
+from parlss.shadowing.response import ShadowingPart
 
 
 def test_the_check_is_in_the_table_the_json_the_file_and_the_plot(tmp_path):

@@ -5,8 +5,8 @@ from commands import ROOT, answer, refusal, run
 from systems import assert_same, warns
 
 import parlss
-from parlss.estimators import diagnostics
 from parlss.findings import Finding
+from parlss.shadowing import diagnostics
 
 OWN = {"program": (ROOT / "tests/own_scheme.py",)}
 

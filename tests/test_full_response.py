@@ -11,11 +11,11 @@ from systems import assert_same, black_box, flat, lorenz96_with_a_forcing_each, 
 from unstable_by_hand import ByHand
 
 import parlss
-from parlss.estimators.lags import lag_weights, nearby_sums
-from parlss.estimators.score import Score
 from parlss.kkt.solver import Solver
-from parlss.pipeline import piloting
+from parlss.pipeline import pilot_run
 from parlss.runtime.team import Team
+from parlss.unstable.lags import lag_weights, nearby_sums
+from parlss.unstable.score import Score
 
 SHIFTED = scipy.sparse.csr_matrix(np.roll(np.eye(20), 1, axis=1))
 
@@ -48,7 +48,7 @@ def scores(model, gamma, monkeypatch, **options):
     """Z in the model's own norm, and the result."""
     found = []
 
-    def unscaled(*arguments, run=piloting.run_pilot):
+    def unscaled(*arguments, run=pilot_run.run_pilot):
         plan, sample = run(*arguments)
         return replace(plan, scale=np.ones_like(plan.scale), walls=np.zeros(0)), sample
 
@@ -60,8 +60,8 @@ def scores(model, gamma, monkeypatch, **options):
         return []
 
     with monkeypatch.context() as patch:
-        patch.setattr(piloting, "run_pilot", unscaled)
-        patch.setattr("parlss.estimators.trajectory.DIAGNOSTICS", [grab])
+        patch.setattr(pilot_run, "run_pilot", unscaled)
+        patch.setattr("parlss.pipeline.estimate.DIAGNOSTICS", [grab])
         result = parlss.sensitivity(model, **options)
     return found[0], result
 
@@ -289,7 +289,7 @@ def test_a_parameter_of_a_quiet_variable_gets_its_true_derivative(feedback):
 
 
 def test_a_correction_that_only_undoes_what_gamma_did_is_not_complete(monkeypatch):
-    monkeypatch.setattr("parlss.trajectory.satellites.LARGEST_STATE", 0)
+    monkeypatch.setattr("parlss.scales.driven.LARGEST_STATE", 0)
     result = parlss.sensitivity(heated_ring(0), response="full")
     assert result.trust["ring"]["s"] == "unreliable"  # the truth is 0
     assert warns(result, "γ has moved")

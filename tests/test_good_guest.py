@@ -16,9 +16,9 @@ import pytest
 from commands import MPIEXEC, ROOT, answer, finish, refusal, run, start
 
 import parlss
-from parlss.estimators import trajectory
-from parlss.pipeline import flow, judging
+from parlss.pipeline import estimate, flow
 from parlss.runtime import atomic, resources
+from parlss.verification import comparison
 
 QUICK = 'parlss.sensitivity("lorenz63", time=50, wrt="rho"'
 HALVING = """
@@ -122,10 +122,10 @@ parlss.sensitivity(parlss.Stepper.distributed(start, {"a": 1}, ["u"]), space_ran
     ("where", "call"),
     [
         ((flow, "estimate_trajectory"), lambda **x: parlss.sweep("lorenz63", "rho", [26, 28], **x)),
-        ((trajectory, "_measure_means"), lambda **x: parlss.sensitivity("lorenz63", **x)),
+        ((estimate, "_measure_means"), lambda **x: parlss.sensitivity("lorenz63", **x)),
         ((flow, "summarise"), lambda **x: parlss.sensitivity("lorenz63", **x)),
         (
-            (judging, "sampler_of"),
+            (comparison, "sampler_of"),
             lambda **x: parlss.verify("lorenz63", wrt="rho", brute_time=1e3, **x),
         ),
     ],

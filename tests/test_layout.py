@@ -80,7 +80,7 @@ def test_every_import_points_down():
 def test_an_import_that_points_up_is_found():
     for line in (
         "from parlss.pipeline.flow import compute",
-        "import parlss.io.results",
+        "import parlss.results.files",
         "from parlss import cli",
         "import parlss",
         "def late():\n    from parlss.io import plot",

@@ -14,7 +14,7 @@ from systems import assert_same, black_box, flat, lorenz96_with_a_forcing_each, 
 
 import parlss
 from parlss.kkt import petsc, schur, system
-from parlss.pipeline import flow, reporting
+from parlss.pipeline import flow, report
 from parlss.runtime.launch import mpi
 from parlss.runtime.team import team_of
 from parlss.trajectory import segment
@@ -43,7 +43,7 @@ def folder(comms, tmp_path_factory):
 @pytest.fixture(autouse=True)
 def untimed(monkeypatch):
     """Seven ranks share the cores, so a warning about waiting would come and go with the load."""
-    monkeypatch.setattr(reporting, "NOTABLE_WAIT", np.inf)
+    monkeypatch.setattr(report, "NOTABLE_WAIT", np.inf)
 
 
 def alone(model, **options):
@@ -179,7 +179,7 @@ def test_an_error_on_one_rank_is_raised_on_all(comms, trajectories):
 
 
 def test_fields_are_saved_whole_from_their_pieces(comms, folder, monkeypatch):
-    monkeypatch.setattr("parlss.io.results.CHUNK", 20)
+    monkeypatch.setattr("parlss.results.files.CHUNK", 20)
     expected = alone(builtin("lorenz63"), time=50)
     parlss.sensitivity(
         builtin("lorenz63"), time=50, trajectories=2, output=folder / "r.h5", fields=True

@@ -17,8 +17,8 @@ from systems import (
 )
 
 import parlss
+from parlss.scales.limits import local_scales
 from parlss.trajectory.tangents import carry
-from parlss.trajectory.walls import local_scales
 
 
 def assert_within_errors(a, b):
@@ -196,8 +196,8 @@ def test_the_compiled_factorisation_matches_lapacks(size, directions):
     p = model.parameter_values({})
     dynamics = model.dynamics(p, ["F", "damping"], model.objectives)[0]
     rng = np.random.default_rng(size)
-    walls = np.array([np.full(size, -20.0), np.full(size, np.nan)])
-    scales = functools.partial(local_scales, rng.uniform(1, 3, size), walls, 0.1)
+    limits = np.array([np.full(size, -20.0), np.full(size, np.nan)])
+    scales = functools.partial(local_scales, rng.uniform(1, 3, size), limits, 0.1)
     dynamics = dynamics.replace(dt=0.01, local_scales=scales)
     edges = np.array([0, 30, 60, 90, 97])
     states = np.vstack([model.u0, dynamics.orbit(model.u0, edges)[0]])

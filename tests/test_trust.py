@@ -6,7 +6,7 @@ import pytest
 from systems import assert_same, flat, lorenz, warns
 
 import parlss
-from parlss.estimators.average import Average
+from parlss.averages.window import Average
 from parlss.runtime.partition import Grid
 from parlss.runtime.team import Team
 from parlss.text import measured

@@ -3,12 +3,12 @@
 from functools import partial
 from typing import Any
 
-from parlss.io.spectrum import Spectrum
+from parlss.exponents import compute_spectrum
 from parlss.model.system import System
-from parlss.pipeline.exponents import compute_spectrum
 from parlss.pipeline.options import Options, checked
-from parlss.pipeline.placing import on_layers
 from parlss.pipeline.problem import as_model, pose
+from parlss.pipeline.ranks import on_layers
+from parlss.results.spectrum import Spectrum
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.progress import Progress

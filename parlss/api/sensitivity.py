@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from parlss.api.compute import compute
 from parlss.model.system import System
-from parlss.pipeline.compute import compute
 from parlss.pipeline.options import checked
 from parlss.pipeline.problem import as_model
-from parlss.pipeline.reporting import deliver
+from parlss.pipeline.report import deliver
 from parlss.result import Result
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.team import team_of

@@ -7,14 +7,14 @@ from typing import Any
 
 from parlss.arrays import Array
 from parlss.errors import InputError
-from parlss.io.shadow import Shadow
 from parlss.model.system import System
+from parlss.nonlinear.path import compute_shadow
 from parlss.pipeline.options import Options, checked
-from parlss.pipeline.placing import on_layers
 from parlss.pipeline.problem import as_model, pose
+from parlss.pipeline.ranks import on_layers
 from parlss.pipeline.session import open_session
 from parlss.pipeline.setup import require_destinations
-from parlss.pipeline.shadowing import compute_shadow
+from parlss.results.shadow import Shadow
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team, team_of

@@ -7,14 +7,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from parlss.api.compute import compute
 from parlss.errors import ComputationError, unknown
-from parlss.io.curve import Point, Sweep, point_of
 from parlss.model.system import System, UndefinedAtStart
-from parlss.pipeline.compute import compute
 from parlss.pipeline.options import Options, checked
-from parlss.pipeline.placing import on_layers
 from parlss.pipeline.problem import as_model, pose
+from parlss.pipeline.ranks import on_layers
 from parlss.pipeline.session import open_session
+from parlss.results.sweep import Point, Sweep, point_of
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.partition import groups
 from parlss.runtime.team import Team, team_of

@@ -6,15 +6,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from parlss.api.compute import compute
 from parlss.errors import InputError, unknown
-from parlss.io.verification import Verification
 from parlss.model.system import System
-from parlss.pipeline.compute import compute
-from parlss.pipeline.judging import judge
 from parlss.pipeline.options import Options, checked
-from parlss.pipeline.placing import on_layers
 from parlss.pipeline.problem import as_model, pose
-from parlss.pipeline.reporting import deliver
+from parlss.pipeline.ranks import on_layers
+from parlss.pipeline.report import deliver
+from parlss.results.verification import Verification
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.progress import Progress
@@ -22,6 +21,7 @@ from parlss.runtime.resources import one_thread
 from parlss.runtime.signals import stopping_on_signals
 from parlss.runtime.team import Team, team_of
 from parlss.values import positive
+from parlss.verification.comparison import compare
 
 TRAJECTORIES = 8  # by default, for a compiled model: a verdict needs both sides to be sharp
 
@@ -71,6 +71,6 @@ def _verify(
     result = compute(model, options, team)
     deliver(result, replace(options, json=False), team)
     with one_thread(), Progress(options.progress and team.is_first) as progress:
-        verification = judge(problem, result, steps, brute_time, ChunkedLoop(team, progress))
+        verification = compare(problem, result, steps, brute_time, ChunkedLoop(team, progress))
     team.pause()
     return verification

@@ -13,8 +13,8 @@ import numpy as np
 
 from parlss.arrays import TINY, Array
 from parlss.model.dynamics import Dynamics
+from parlss.pilot.survey import PilotResult
 from parlss.trajectory.integrate import orbit
-from parlss.trajectory.pilot import PilotResult
 
 JUDGED_BLOCKS = {True: 16, False: 4}  # by whether the model is compiled
 # The scales by which a unit moves the state in a block: that of a zero, and at most an array's.

@@ -13,8 +13,8 @@ from time import perf_counter
 import numpy as np
 
 from parlss.arrays import Array, Arrays, all_finite
+from parlss.averages.window import RAMP, window
 from parlss.errors import ComputationError
-from parlss.estimators.average import RAMP, window
 from parlss.model.dynamics import Dynamics
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid, portion

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.arrays import Array, all_finite
+from parlss.averages.error_bars import ErrorBars
 from parlss.brute_force.moves import Moves
 from parlss.brute_force.replicas import BINS, Means
-from parlss.estimators.error_bars import ErrorBars
 
 FREEDOM = 8  # degrees, from which the scatter between designs can be trusted by itself
 # Times that scatter's variance. Within the runs, more than this is something that they all share.

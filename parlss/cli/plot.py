@@ -5,9 +5,9 @@ from pathlib import Path
 
 from parlss.cli.output import Output, is_speaker, say
 from parlss.errors import InputError
-from parlss.io.curve import Sweep, point_of
-from parlss.io.results import load
 from parlss.result import Result
+from parlss.results.files import load
+from parlss.results.sweep import Sweep, point_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from parlss.errors import InputError
-from parlss.io.trajectory import read_array
+from parlss.user_states.arrays import read_array
 
 
 def assignments(flag: str, words: Iterable[str] | None) -> dict[str, Any]:

@@ -2,11 +2,11 @@
 
 import argparse
 
+from parlss.api.compute import compute
 from parlss.cli.arguments import SOLVE_OPTIONS, add_model, keywords, model_of
 from parlss.cli.output import Output
-from parlss.pipeline.compute import compute
 from parlss.pipeline.options import checked
-from parlss.pipeline.reporting import deliver
+from parlss.pipeline.report import deliver
 from parlss.runtime.team import team_of
 
 

@@ -1,1 +1,1 @@
-"""From blocks to (v, η): the KKT system, its Schur factorisation and its two solvers."""
+"""Which v and η solve the blocks? The KKT system, its factorisation and its solvers."""

@@ -1,1 +1,1 @@
-"""Models: what the user writes, and how it is advanced and differentiated."""
+"""What has the user written, and how is it advanced and differentiated?"""

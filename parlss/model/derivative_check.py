@@ -125,7 +125,7 @@ def wrong_derivatives(
 def with_right_derivatives(
     compiled: Compiled, plain: Interpreted, varied: Sequence[str], u0: Array
 ) -> tuple[Compiled, list[Finding]] | None:
-    """The dynamics, nudged where that mends them, and any doubts. None if nothing does."""
+    """The dynamics, nudged where that mends them, and any warnings. None if nothing does."""
     with np.errstate(all="ignore"):
         later = compiled.orbit(nearby(u0), STEPS_APART * np.arange(3))[0]
     states = np.array(

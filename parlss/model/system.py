@@ -135,4 +135,4 @@ class System(ABC):
     def dynamics(
         self, p: Array, varied: Sequence[str], objectives: Sequence[str], dt: float | None = None
     ) -> tuple[Dynamics, list[Finding]]:
-        """The dynamics at parameters p, and any doubts. `dt` is the step, if it is known."""
+        """The dynamics at parameters p, and any warnings. `dt` is the step, if it is known."""

@@ -1,1 +1,1 @@
-"""Kernels generated for the sizes at hand and compiled in memory by LLVM."""
+"""How is a kernel written and compiled?"""

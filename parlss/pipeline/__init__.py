@@ -1,1 +1,1 @@
-"""Options → problem → pilot → segment → blocks → estimate → result; `flow` has the whole path."""
+"""How does a problem become a checked result? `flow` has the whole path."""

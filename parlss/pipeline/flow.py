@@ -6,18 +6,18 @@
 from dataclasses import replace
 from functools import partial
 
-from parlss.estimators.trajectory import estimate_trajectory
 from parlss.findings import Finding
-from parlss.pipeline.checking import with_check
+from parlss.pilot.survey import PilotResult
+from parlss.pipeline.blocks import joined, linearise, obtain_segment
+from parlss.pipeline.check import with_check
+from parlss.pipeline.estimate import estimate_trajectory
 from parlss.pipeline.jobs import Finished, Job, for_each_trajectory
-from parlss.pipeline.linearising import joined, linearise, obtain_segment
-from parlss.pipeline.piloting import plan_for_scheme
+from parlss.pipeline.pilot_run import plan_for_scheme
 from parlss.pipeline.problem import Problem
-from parlss.pipeline.reporting import summarise, with_findings
+from parlss.pipeline.report import summarise, with_findings
 from parlss.pipeline.session import Session
 from parlss.pipeline.setup import RunSetup, prepare
 from parlss.result import Result
-from parlss.trajectory.pilot import PilotResult
 
 
 def solve(problem: Problem, session: Session) -> tuple[Result, list[Finding]]:

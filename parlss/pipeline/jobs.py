@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from parlss.estimators.base import TrajectoryEstimate
-from parlss.estimators.ensemble import Ensemble
 from parlss.findings import Finding
 from parlss.native.dense import INLINE
-from parlss.pipeline.resuming import load_estimate, load_pilot, with_more_ranks
+from parlss.pilot.survey import PilotResult
+from parlss.pipeline.checkpoints import load_estimate, load_pilot, with_more_ranks
+from parlss.pipeline.ensemble import Ensemble
 from parlss.pipeline.session import Session
 from parlss.pipeline.setup import RunSetup
 from parlss.result import Fields
@@ -18,7 +18,7 @@ from parlss.runtime.partition import Grid, groups
 from parlss.runtime.record import broadcast_record
 from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team
-from parlss.trajectory.pilot import PilotResult
+from parlss.shadowing.workspace import TrajectoryEstimate
 
 DAMAGED = Finding("damaged", "damaged files in the checkpoint were ignored, and their work redone")
 

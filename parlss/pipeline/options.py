@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from parlss.errors import InputError, unknown
-from parlss.estimators import RESPONSES
+from parlss.pipeline.estimate import RESPONSES
 from parlss.schemes import SCHEMES
 from parlss.values import positive, whole
 

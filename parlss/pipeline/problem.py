@@ -8,7 +8,6 @@ import numpy as np
 
 from parlss.errors import InputError
 from parlss.findings import Finding
-from parlss.io.trajectory import open_sheet
 from parlss.model.dynamics import Dynamics
 from parlss.model.loader import load_model
 from parlss.model.system import System
@@ -17,15 +16,16 @@ from parlss.runtime.advice import advise
 from parlss.runtime.record import broadcast_record
 from parlss.runtime.resources import free_memory
 from parlss.runtime.team import Team
-from parlss.trajectory.source import Source
-from parlss.trajectory.timing import (
+from parlss.timing.choice import (
     LEAST_SPINUP,
     STEPS,
     Timing,
     TimingRequest,
     choose_timing,
-    timing_of_source,
+    timing_of_states,
 )
+from parlss.user_states.arrays import open_table
+from parlss.user_states.source import Source
 from parlss.values import selection
 
 TIMED_CALLS = 8
@@ -66,8 +66,8 @@ def pose(model: System, options: Options, team: Team) -> Problem:
         _advise_of_python(findings, dynamics, model, options, team)
         source = None
         if options.trajectory is not None:
-            sheet = open_sheet(options.trajectory, dynamics.size, limit)
-            source = Source(sheet, dynamics, options.dt, model.dt)
+            table = open_table(options.trajectory, dynamics.size, limit)
+            source = Source(table, dynamics, options.dt, model.dt)
     with team.together(alarm=False):
         timing = _timing(model, options, dynamics, source) if team.is_first else None
     timing = Timing(**broadcast_record(team, timing))
@@ -105,7 +105,7 @@ def _timing(model: System, options: Options, dynamics: Dynamics, source: Source 
         return choose_timing(request, dynamics, model.u0.ravel())
     if options.trajectories not in (1, "auto") or options.spinup or options.seed:
         raise InputError("--trajectory is used as it is; drop --trajectories, --spinup and --seed")
-    return timing_of_source(options.time, source)
+    return timing_of_states(options.time, source)
 
 
 def describe_problem(problem: Problem) -> dict[str, Any]:

@@ -4,16 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from parlss.errors import InputError
-from parlss.estimators import RESPONSES
-from parlss.estimators.base import Estimator, Method
-from parlss.io.figure import require_plot_format
 from parlss.model.stepper import Stepper
 from parlss.model.system import System
+from parlss.pilot.survey import FEWEST_BLOCKS, PilotResult, block_length
 from parlss.pipeline.capacity import Demand, require_indices, require_memory
+from parlss.pipeline.checkpoints import claim_checkpoint
+from parlss.pipeline.estimate import RESPONSES
 from parlss.pipeline.options import Options
 from parlss.pipeline.problem import Problem, describe_problem
-from parlss.pipeline.resuming import claim_checkpoint
 from parlss.pipeline.session import Session
+from parlss.results.figure import require_plot_format
 from parlss.runtime.atomic import require_writable
 from parlss.runtime.partition import Grid
 from parlss.runtime.resources import free_memory
@@ -21,8 +21,8 @@ from parlss.runtime.team import Team
 from parlss.schemes import SCHEMES, default_scheme
 from parlss.schemes.base import Scheme, SchemeRequest, Sizes
 from parlss.schemes.columns import Columns
-from parlss.trajectory.pilot import FEWEST_BLOCKS, PilotResult, block_length
-from parlss.trajectory.timing import MOST_STEPS
+from parlss.shadowing.workspace import Estimator, Method
+from parlss.timing.choice import MOST_STEPS
 
 # Up to this many entries for each variable, a column each costs less than the unstable part's many
 # adjoint passes.

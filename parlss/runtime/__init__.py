@@ -1,1 +1,1 @@
-"""What a run needs of its machine: ranks, failing together, signals, checkpoints, resources."""
+"""What does a run need of its machine? Ranks, signals, checkpoints and resources."""

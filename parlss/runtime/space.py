@@ -13,12 +13,12 @@ PATIENCE = 20.0  # seconds that a rank which has failed waits for the others
 
 
 class Space(Transport):
-    """With one rank, which is the usual case, nothing is sent. `doubts` is a second communicator,
+    """With one rank, which is the usual case, nothing is sent. `errors` is a second communicator,
     on which the ranks tell one another of failures."""
 
-    def __init__(self, comm: Any = None, doubts: Any = None) -> None:
+    def __init__(self, comm: Any = None, errors: Any = None) -> None:
         super().__init__(comm)
-        self._doubts = Transport(doubts)
+        self._errors = Transport(errors)
 
     def total(self, local: Array) -> Array:
         """Collective. Like `sum`, with no copy on one rank."""
@@ -46,15 +46,15 @@ class Space(Transport):
         ending the job frees them.
         """
         if self.size > 1:
-            request = self._doubts.comm.Ibarrier()
+            request = self._errors.comm.Ibarrier()
             deadline = time.monotonic() + PATIENCE
             while failure and not request.Test():
                 time.sleep(0.001)
                 if time.monotonic() > deadline:
                     print(f"parlss: error: {failure}", file=sys.stderr, flush=True)
-                    self._doubts.comm.Abort(getattr(failure, "status", 1))
+                    self._errors.comm.Abort(getattr(failure, "status", 1))
             request.Wait()
-        return self._doubts
+        return self._errors
 
 
 WHOLE = Space()  # of a state that is on one rank

@@ -17,10 +17,10 @@ from parlss.arrays import Array, dots
 from parlss.findings import Finding
 from parlss.kkt.blocks import Blocks
 from parlss.model.dynamics import Dynamics
+from parlss.pilot.survey import PilotResult, PilotSample
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.team import Team
 from parlss.schemes.columns import Columns
-from parlss.trajectory.pilot import PilotResult, PilotSample
 from parlss.trajectory.segment import Segment
 
 REHEARSED = 8  # blocks and columns: enough to get the kernel of a real run

@@ -12,6 +12,7 @@ import numpy as np
 
 from parlss.arrays import Array, Arrays
 from parlss.findings import Finding
+from parlss.pilot.survey import PilotResult
 from parlss.runtime.advice import advise
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid
@@ -31,7 +32,6 @@ from parlss.schemes.shared import (
     refuse_directions,
     shot_blocks,
 )
-from parlss.trajectory.pilot import PilotResult
 from parlss.trajectory.tangents import scaled_tangents
 
 # In a large model, a quarter of the directions takes under a third of the time.

@@ -18,6 +18,7 @@ from parlss.arrays import TINY, Array, Arrays, dots
 from parlss.errors import ComputationError
 from parlss.findings import Finding
 from parlss.model.dynamics import Dynamics
+from parlss.pilot.survey import PilotResult
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid
 from parlss.runtime.team import Team
@@ -35,7 +36,6 @@ from parlss.schemes.base import (
 from parlss.schemes.columns import Columns
 from parlss.schemes.directions import choose_directions, more_directions
 from parlss.schemes.shared import dilation_at_ends, shot_blocks
-from parlss.trajectory.pilot import PilotResult
 from parlss.trajectory.tangents import carry, orthonormal, random_frame
 
 MISMATCH = 0.2  # of the typical |v|

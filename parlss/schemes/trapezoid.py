@@ -17,6 +17,7 @@ from parlss.findings import Finding
 from parlss.kkt.blocks import Blocks
 from parlss.model.dynamics import Dynamics
 from parlss.native.sparse import is_sparse
+from parlss.pilot.survey import PilotResult
 from parlss.runtime.advice import advise
 from parlss.runtime.loop import ChunkedLoop
 from parlss.schemes.base import (
@@ -29,7 +30,6 @@ from parlss.schemes.base import (
 )
 from parlss.schemes.columns import Columns
 from parlss.schemes.shared import NOTABLE_SECONDS, cached_parts, refuse_directions
-from parlss.trajectory.pilot import PilotResult
 from parlss.trajectory.tangents import require_finite
 
 LARGEST_ERROR = 0.01  # of the rule, relative, without a warning

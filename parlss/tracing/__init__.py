@@ -1,1 +1,1 @@
-"""Python → expression graph → derivatives → kernels."""
+"""What does a Python function compute? From it to a graph, its derivatives and kernels."""

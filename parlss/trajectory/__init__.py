@@ -1,1 +1,1 @@
-"""Trajectories: their step and length, a pilot run that measures them, and each rank's segment."""
+"""Where does the model go, and its tangents?"""

@@ -14,7 +14,6 @@ from parlss.runtime.failures import Alarmed
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid
 from parlss.trajectory.integrate import orbit
-from parlss.trajectory.source import Source
 
 
 @dataclass(frozen=True)
@@ -72,19 +71,3 @@ def integrate_segment(
             team.send(handed, team.rank + 1)
     means = np.vstack([np.zeros((len(lead) - 1, dynamics.objectives)), own["means"]])
     return Segment(grid, blocks, range(blocks.stop - len(means), blocks.stop), states, means, True)
-
-
-def read_segment(
-    dynamics: Dynamics, source: Source, grid: Grid, blocks: range, overlap: int, loop: ChunkedLoop
-) -> Segment:
-    """This rank's part of the user's states, each row checked against the model."""
-    known = range(max(0, blocks.start - overlap), blocks.stop)
-
-    def load(part: range, carry: Array) -> tuple[Arrays, Array]:
-        edges = grid.edges(part)
-        states = source.read_checked(edges)
-        return {"ends": states[1:], "means": dynamics.advance(states[:-1], edges)[1]}, carry
-
-    first = source.read(grid.edges(known)[:1])
-    own = loop.run("trajectory", known, load, first, 8 * dynamics.size * grid.block, save=False)[0]
-    return Segment(grid, blocks, known, np.vstack([first, own["ends"]]), own["means"], False)

@@ -17,7 +17,7 @@ from parlss.errors import ComputationError
 from parlss.model.dynamics import Carried, Dynamics
 from parlss.runtime.space import WHOLE, Space
 from parlss.tracing.carrying import RUNAWAY
-from parlss.trajectory.stretching import stretching
+from parlss.trajectory.leading_tangent import leading_growth
 
 # Up to this size, one call for every block's whole Φ beats a call for each block.
 SMALL = 8
@@ -144,7 +144,7 @@ def growth(
     m, count = frame.shape
     if dynamics.exact and m <= SMALL and count == 1:
         maps = scaled_tangents(dynamics, states, edges, np.eye(m), unforced, None)[0]
-        logs, v = stretching(np.ascontiguousarray(maps), np.zeros(maps.shape[:2]), frame[:, 0])
+        logs, v = leading_growth(np.ascontiguousarray(maps), np.zeros(maps.shape[:2]), frame[:, 0])
         return logs[:, None], v[:, None]
     found = carry(dynamics, (states, edges, means), frame, unforced)
     factors = found.triangles.diagonal(axis1=1, axis2=2)

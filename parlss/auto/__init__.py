@@ -1,0 +1,1 @@
+"""Which route gives the true slope soonest?"""

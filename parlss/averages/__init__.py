@@ -1,0 +1,1 @@
+"""What is the mean of a series in time, and its error?"""

@@ -1,1 +1,0 @@
-"""Files: results, trajectories, checkpoints and plots."""

@@ -1,0 +1,1 @@
+"""Which true trajectory at other parameters stays closest to a given one?"""

@@ -1,0 +1,1 @@
+"""What does a short run show of the model, before the work starts?"""

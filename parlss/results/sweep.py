@@ -1,0 +1,173 @@
+"""What `parlss.sweep` returns."""
+
+import csv
+import io
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parlss.result import Result, is_voiding, jsonable, legend, verdict
+from parlss.results.sweep_plot import plot_sweep
+from parlss.runtime.atomic import PathLike, replacing, require_writable
+from parlss.text import html_page, measured, table, wrapped
+
+ESTIMATES = ("mean", "mean_stderr", "sensitivity", "stderr")
+PARTS = ("unstable", "unstable_stderr")
+CHECKS = ("check", "check_stderr", "check_span", "route", "span")
+CSV_VERSION = 3
+
+
+@dataclass(frozen=True)
+class Point:
+    value: float
+    estimates: dict[str, dict[str, Any]]  # by objective, then by the name of the column
+    regularization: float
+    warnings: list[str]
+    response: str = "shadowing"
+    error: str | None = None  # why the point has no estimates
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release pickled each objective's estimates as a list, with no verdict."""
+        trust = "unreliable" if any(map(is_voiding, state["warnings"])) else "partial"
+        estimates = {
+            j: x if isinstance(x, dict) else dict(zip(ESTIMATES, x, strict=True), trust=trust)
+            for j, x in state["estimates"].items()
+        }
+        vars(self).update(state, estimates=estimates)
+
+
+def point_of(result: Result, parameter: str) -> Point:
+    estimates = {
+        j: {"mean": x, "mean_stderr": result.mean_stderr[j]} for j, x in result.mean.items()
+    }
+    for name in ("sensitivity", "stderr", "trust", *PARTS, *CHECKS):
+        for objective, row in (getattr(result, name) or {}).items():
+            estimates[objective][name] = row[parameter]
+    return Point(
+        value=result.options["params"][parameter],
+        estimates=estimates,
+        regularization=result.regularization[parameter],
+        warnings=result.warnings,
+        response=result.options.get("response", "shadowing"),
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """Each array has an entry for each of `values`; it is NaN where that point failed."""
+
+    model: str
+    parameter: str
+    _points: list[Point]
+
+    @property
+    def values(self) -> Any:
+        return np.array([point.value for point in self._points])
+
+    mean = property(lambda self: self._column("mean"), doc="By objective.")
+    mean_stderr = property(lambda self: self._column("mean_stderr"), doc="By objective.")
+    sensitivity = property(lambda self: self._column("sensitivity"), doc="By objective.")
+    stderr = property(lambda self: self._column("stderr"), doc="By objective.")
+    unstable = property(lambda self: self._column("unstable"), doc="By objective.")
+    unstable_stderr = property(lambda self: self._column("unstable_stderr"), doc="By objective.")
+    check = property(lambda self: self._column("check"), doc="By objective.")
+    check_stderr = property(lambda self: self._column("check_stderr"), doc="By objective.")
+    check_span = property(lambda self: self._column("check_span"), doc="By objective.")
+    route = property(lambda self: self._column("route", ""), doc="By objective.")
+    span = property(lambda self: self._column("span", 0.0), doc="By objective.")
+    trust = property(lambda self: self._column("trust", "unreliable"), doc="By objective.")
+
+    @property
+    def note(self) -> str:
+        verdicts = (word for column in self.trust.values() for word in column)
+        return legend(verdicts, {"response": min(point.response for point in self._points)})
+
+    @property
+    def failures(self) -> dict[float, str]:
+        return {point.value: point.error for point in self._points if point.error}
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
+            f"at {self.parameter} = {point.value:g}: {message}"
+            for point in self._points
+            for message in (point.warnings if point.error is None else [f"failed: {point.error}"])
+        ]
+
+    def _column(self, name: str, missing: Any = np.nan) -> dict[str, Any]:
+        objectives = next((point.estimates for point in self._points if point.estimates), {})
+        return {
+            j: np.array([point.estimates.get(j, {}).get(name, missing) for point in self._points])
+            for j in objectives
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        names = (
+            "model",
+            "parameter",
+            "values",
+            *ESTIMATES,
+            "trust",
+            *PARTS,
+            *CHECKS,
+            "warnings",
+            "note",
+        )
+        return jsonable({name: getattr(self, name) for name in names})
+
+    def _rows(self) -> list[list[str]]:
+        headers = (x for j in self.mean for x in (f"<{j}>", f"d<{j}>/d{self.parameter}", ""))
+        rows = [[self.parameter, *headers, ""]]
+        for point in self._points:
+            cells = [""] * (3 * len(self.mean)) if point.error else []
+            for x in point.estimates.values():
+                cells.append(measured(x["mean"], x["mean_stderr"]))
+                cells += [
+                    measured(x["sensitivity"], x["stderr"]),
+                    verdict(x["trust"], x.get("span", 0)),
+                ]
+            flag = "failed" if point.error else "see warnings" if point.warnings else ""
+            rows.append([f"{point.value:g}", *cells, flag])
+        return rows
+
+    def __str__(self) -> str:
+        return f"{table(self._rows())}\n\n{wrapped(self.note)}"
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return html_page(self.model, self._rows(), [self.note, *self.warnings])
+
+    def save_csv(self, path: PathLike) -> None:
+        """A row for each point and objective; see docs/formats.md."""
+        text = io.StringIO()
+        columns = ["parameter", "value", "objective", *ESTIMATES, "regularization", "warnings"]
+        writer = csv.DictWriter(text, [*columns, "version", "trust", *PARTS, *CHECKS])
+        writer.writeheader()
+        for point in self._points:
+            notes = f"failed: {point.error}" if point.error else " | ".join(point.warnings)
+            for objective in list(self.mean) or [""]:
+                row = {
+                    "parameter": _as_text(self.parameter),
+                    "value": point.value,
+                    "objective": _as_text(objective),
+                    "regularization": point.regularization,
+                    "warnings": _as_text(notes),
+                    "version": CSV_VERSION,
+                }
+                writer.writerow(
+                    row | jsonable(point.estimates.get(objective, {"trust": "unreliable"}))
+                )
+        require_writable(path)
+        with replacing(path) as file:
+            file.write(text.getvalue().encode())
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Each mean, with its slope through every point. With no path it returns the figure."""
+        return plot_sweep(self, path)
+
+
+def _as_text(cell: str) -> str:
+    """Spreadsheets run a cell that starts like a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

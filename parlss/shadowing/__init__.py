@@ -1,0 +1,1 @@
+"""What is the shadowing part of the response, and can it be believed?"""

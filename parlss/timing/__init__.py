@@ -1,0 +1,1 @@
+"""Which step, length and spin-up does a run get?"""

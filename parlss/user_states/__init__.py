@@ -1,0 +1,1 @@
+"""Which states has the user brought, and do they obey the model?"""

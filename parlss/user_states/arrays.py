@@ -1,0 +1,127 @@
+"""Finds the table that holds the user's own states, in an array, a solver's result or a file."""
+
+import contextlib
+import math
+import os
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parlss.arrays import Array
+from parlss.errors import InputError
+from parlss.runtime.resources import memory_per_rank
+from parlss.user_states import unpacking
+from parlss.user_states.formats import Named, arrays_in, datasets_in
+from parlss.user_states.table import Part, StateTable
+
+TIME_NAMES = ("t", "time", "times", "ts", "tout", "t_eval")
+
+
+def open_table(trajectory: Any, size: int, limit: float) -> StateTable:
+    """`size` is the state's, and `limit` the bytes that may be unpacked."""
+    if not isinstance(trajectory, str | os.PathLike):
+        return _table("the trajectory", _arrays_of(trajectory), None, size)
+    name, wanted = _file_and_array(os.fspath(trajectory))
+    with _reading(f"the trajectory {name}"):
+        return _table(name, arrays_in(name, size, limit), wanted, size)
+
+
+def read_array(path: str) -> Array:
+    """All of a file's one array, or of FILE:NAME."""
+    name, wanted = _file_and_array(path)
+    with _reading(name):
+        arrays = arrays_in(name, 0, memory_per_rank(1) / 2)
+        keys = [key for key in arrays if wanted in (None, key)]
+        if len(keys) != 1:
+            raise InputError(f"name an array as {name}:NAME; the file has {', '.join(arrays)}")
+        array = arrays[keys[0]]
+        return np.array(array[0 : array.shape[0]] if array.shape else array)
+
+
+def _file_and_array(name: str) -> tuple[str, str | None]:
+    file, _, wanted = name.rpartition(":")
+    return (file, wanted) if not Path(name).exists() and Path(file).is_file() else (name, None)
+
+
+@contextlib.contextmanager
+def _reading(what: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, *unpacking.DAMAGE) as error:
+        raise InputError(
+            f"cannot read {what}: {getattr(error, 'strerror', None) or error}; "
+            "give a .npy, .npz, .mat, HDF5, NetCDF or text file of numbers"
+        ) from None
+
+
+def _arrays_of(trajectory: Any) -> Named:
+    if hasattr(trajectory, "visititems"):
+        return datasets_in(trajectory)
+    try:
+        if hasattr(trajectory, "columns") and hasattr(trajectory, "index"):  # of pandas
+            numeric = trajectory.select_dtypes("number")
+            return {"": np.asarray(numeric), "time": np.asarray(trajectory.index)}
+        if hasattr(trajectory, "t") and hasattr(trajectory, "y"):  # of solve_ivp
+            if not getattr(trajectory, "success", True):
+                raise InputError(f"the solver failed ({trajectory.message}); integrate again")
+            return {"": np.asarray(trajectory.y).T, "time": np.asarray(trajectory.t)}
+        if isinstance(trajectory, Mapping):
+            return {str(name): np.asarray(x) for name, x in trajectory.items()}
+        return {"": np.asarray(trajectory)}
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError("the trajectory's rows differ in length; give a 2-D array") from None
+
+
+def _table(name: str, arrays: Named, wanted: str | None, size: int) -> StateTable:
+    numeric = {key: x for key, x in arrays.items() if x.shape and np.dtype(x.dtype).kind in "fiuc"}
+    if len(arrays) == 1 and not numeric:
+        (array,) = arrays.values()
+        raise InputError(f"{name} must be a table of real numbers, not of {array.dtype}")
+    vectors = {key: x for key, x in numeric.items() if max(x.shape) == math.prod(x.shape)}
+    times = {key: x for key, x in vectors.items() if key.rpartition("/")[2].lower() in TIME_NAMES}
+    lengths = [max(x.shape) for x in times.values()]
+    tables = [key for key in numeric if key not in vectors]
+    if wanted or "" in numeric:
+        keys = [key for key in numeric if key == (wanted or "").strip("/")]
+    elif any(_spare_columns(numeric[key], size) >= 0 for key in tables):
+        keys = [key for key in tables if _spare_columns(numeric[key], size) in (0, 1)] or tables
+    else:  # a vector for each variable
+        longest = max(lengths or [max(x.shape) for x in vectors.values()], default=0)
+        parts = [_vector(key, x) for key, x in vectors.items() if max(x.shape) == longest]
+        if len(parts) >= size:
+            return StateTable(name, parts)
+        keys = tables
+    if len(keys) != 1:
+        raise InputError(
+            f"name the array of states as {name}:NAME; the file has "
+            f"{', '.join(filter(None, arrays)) or 'no named arrays'}"
+        )
+    states = _oriented(numeric[keys[0]], size, lengths)
+    others = [_vector(key, x) for key, x in (times or vectors).items() if key != keys[0]]
+    return StateTable(name, [states, *(part for part in others if part.rows == states.rows)])
+
+
+def _vector(name: str, array: Any) -> Part:
+    return Part(array, time_is_last=array.shape[0] == 1, name=name)
+
+
+def _spare_columns(array: Any, size: int) -> float:
+    """The fewest, whichever way it lies; negative if it cannot hold the state."""
+    widths = [Part(array, last).width for last in (False, True)]
+    return min((width - size for width in widths if width >= size), default=-1)
+
+
+def _oriented(array: Any, size: int, lengths: list[int]) -> Part:
+    """With time along the axis that a vector of times has, or else that leaves least over."""
+
+    def oddness(part: Part) -> tuple[bool, bool, int]:
+        return part.rows < 3, part.rows not in lengths, abs(part.width - size)
+
+    return min((Part(array, last) for last in (False, True)), key=oddness)

@@ -1,0 +1,1 @@
+"""Does a long brute force agree with a result?"""
