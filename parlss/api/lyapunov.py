@@ -1,8 +1,8 @@
 """`parlss.lyapunov`."""
 
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from parlss.api.keywords import LyapunovOptions, described, takes
 from parlss.exponents import compute_spectrum
 from parlss.model.system import System
 from parlss.pipeline.options import Options, checked
@@ -16,29 +16,33 @@ from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team, team_of
 from parlss.values import whole
 
-OPTIONS = ("set", "time", "dt", "spinup", "seed", "progress", "space_ranks")
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
 EVERY_UP_TO, LEADING = 128, 32  # the default count: all of a small model's, else the leading ones
 
 
+@takes(LyapunovOptions)
 def lyapunov(
-    model: System | str, *, count: int | None = None, comm: Any = None, **options: Any
+    model: System | str,
+    *,
+    count: int | None = None,
+    comm: Any = None,
+    **options: "Unpack[LyapunovOptions]",
 ) -> Spectrum:
-    """Collective. The leading `count` Lyapunov exponents; by default all of a small model's.
-
-    The keywords are `set`, `time`, `dt`, `spinup`, `seed`, `space_ranks` and `progress`, as for
-    `sensitivity`.
-    """
+    """Collective. The leading `count` Lyapunov exponents; by default all of a small model's."""
     with team_of(comm) as team, advising(team.is_first), one_thread(blas=True):
         with team.together(alarm=False):
             model = as_model(model)
-            settings = checked(options, OPTIONS)
+            settings = checked(options, list(described(LyapunovOptions)))
             count = None if count is None else whole("--count", count)
-        spectrum = on_layers(partial(_spectrum, count), model, settings, team)
+        spectrum = _spectrum(model, settings, team, count)
         advise(*spectrum.warnings, is_final=True)
     return spectrum
 
 
-def _spectrum(count: int | None, model: System, options: Options, team: Team) -> Spectrum:
+@on_layers
+def _spectrum(model: System, options: Options, team: Team, count: int | None) -> Spectrum:
     problem = pose(model, options, team)
     m = problem.dynamics.whole_size
     count = min(m, count or (m if m <= EVERY_UP_TO else LEADING))

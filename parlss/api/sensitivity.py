@@ -1,8 +1,9 @@
 """`parlss.sensitivity`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from parlss.api.compute import compute
+from parlss.api.keywords import SolveOptions, takes
 from parlss.model.system import System
 from parlss.pipeline.options import checked
 from parlss.pipeline.problem import as_model
@@ -11,13 +12,18 @@ from parlss.result import Result
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.team import team_of
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
-def sensitivity(model: System | str, *, comm: Any = None, **options: Any) -> Result:
+
+@takes(SolveOptions)
+def sensitivity(
+    model: System | str, *, comm: Any = None, **options: "Unpack[SolveOptions]"
+) -> Result:
     """Collective. The derivatives of the model's long-time means in its parameters.
 
-    The keywords are the options of `parlss solve`, such as `time`, `wrt` and `set`; see
-    docs/options.md. `comm` is an mpi4py communicator, by default all ranks, and each of its ranks
-    gets the same result. Warnings are in the result, and are also issued on the first rank.
+    Every rank of `comm`, an mpi4py communicator that defaults to all ranks, gets the same result.
+    Warnings are in it, and are also issued on the first rank.
     """
     with team_of(comm) as team, advising(team.is_first):
         with team.together(alarm=False):

@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from parlss.api.keywords import ShadowOptions, described, takes
 from parlss.arrays import Array
 from parlss.errors import InputError
 from parlss.model.system import System
@@ -19,31 +19,33 @@ from parlss.runtime.advice import advise, advising
 from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team, team_of
 
-OPTIONS = (
-    *("set", "time", "dt", "spinup", "seed", "trajectory", "alpha", "block", "solver"),
-    *("output", "plot", "progress", "petsc_options"),
-)
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
+@takes(ShadowOptions)
 def shadow(
-    model: System | str, *, base: Mapping[str, Any] | None = None, comm: Any = None, **options: Any
+    model: System | str,
+    *,
+    base: Mapping[str, Any] | None = None,
+    comm: Any = None,
+    **options: "Unpack[ShadowOptions]",
 ) -> Shadow:
     """Collective. The trajectory at the values in `set` that stays closest to a reference.
 
-    The reference is at the model's own values, with any changes in `base`. The keywords are those
-    of `sensitivity` that describe one trajectory and its solve; see docs/options.md.
+    The reference is at the model's own values, with any changes in `base`.
     """
     with team_of(comm) as team, advising(team.is_first):
         with team.together(alarm=False):
             model = as_model(model)
-            settings = checked(options, OPTIONS)
+            settings = checked(options, list(described(ShadowOptions)))
             first = checked({"set": base}).set
             if not settings.set:
                 raise InputError("give the values to shadow at, as in --set rho=29")
             kept = {name: x for name, x in first.items() if name not in settings.set}
             parameters = model.parameter_values(kept | dict(settings.set))
             require_destinations(settings, team.is_first)
-        found = on_layers(partial(_shadow, parameters), model, replace(settings, set=first), team)
+        found = _shadow(model, replace(settings, set=first), team, parameters)
         with team.together(alarm=False):
             if team.is_first and settings.output:
                 found.save(settings.output)
@@ -53,7 +55,8 @@ def shadow(
     return found
 
 
-def _shadow(parameters: Array, model: System, options: Options, team: Team) -> Shadow:
+@on_layers
+def _shadow(model: System, options: Options, team: Team, parameters: Array) -> Shadow:
     with open_session(options, team) as session:
         problem = pose(model, options, team)
         with one_thread(blas=True):

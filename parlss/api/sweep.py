@@ -4,10 +4,10 @@ import json
 import os
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from parlss.api.compute import compute
+from parlss.api.keywords import SweepOptions, described, takes
 from parlss.errors import ComputationError, unknown
 from parlss.model.system import System, UndefinedAtStart
 from parlss.pipeline.options import Options, checked
@@ -20,17 +20,18 @@ from parlss.runtime.partition import groups
 from parlss.runtime.team import Team, team_of
 from parlss.values import real_array
 
-UNUSED = ("wrt", "trajectory", "output", "fields", "plot", "json")
-OPTIONS = [name for name in vars(Options()) if name not in UNUSED]
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
 
 
+@takes(SweepOptions)
 def sweep(
     model: System | str,
     parameter: str,
     values: Iterable[float],
     *,
     comm: Any = None,
-    **options: Any,
+    **options: "Unpack[SweepOptions]",
 ) -> Sweep:
     """Collective. `sensitivity` at each value of a scalar parameter.
 
@@ -39,21 +40,22 @@ def sweep(
     with team_of(comm) as team, advising(team.is_first):
         with team.together(alarm=False):
             model = as_model(model)
-            settings = checked(options, OPTIONS)
+            settings = checked(options, list(described(SweepOptions)))
             scalars = [name for name, shape in model.layout.shapes.items() if not shape]
             if parameter not in scalars:
                 raise unknown("scalar parameter", parameter, scalars)
             listed = list(values) if isinstance(values, Iterable) else values
             numbers = real_array("the values of the sweep", listed).ravel().tolist()
             settings = replace(settings, wrt=[parameter])
-        points = on_layers(partial(_points, parameter, numbers), model, settings, team)
+        points = _points(model, settings, team, parameter, numbers)
         result = Sweep(model.name, parameter, points)
         advise(*result.warnings, is_final=True)
     return result
 
 
+@on_layers
 def _points(
-    parameter: str, values: list[float], model: System, options: Options, team: Team
+    model: System, options: Options, team: Team, parameter: str, values: list[float]
 ) -> list[Point]:
     """Collective. Every point, on every rank."""
     pose(model, options, team)  # bad input is then refused once, not at every point

@@ -3,10 +3,10 @@
 import json
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from parlss.api.compute import compute
+from parlss.api.keywords import SolveOptions, takes
 from parlss.errors import InputError, unknown
 from parlss.model.system import System
 from parlss.pipeline.options import Options, checked
@@ -23,16 +23,20 @@ from parlss.runtime.team import Team, team_of
 from parlss.values import positive
 from parlss.verification.comparison import compare
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
 TRAJECTORIES = 8  # by default, for a compiled model: a verdict needs both sides to be sharp
 
 
+@takes(SolveOptions)
 def verify(
     model: System | str,
     *,
     step: Mapping[str, float] | None = None,
     brute_time: float | None = None,
     comm: Any = None,
-    **options: Any,
+    **options: "Unpack[SolveOptions]",
 ) -> Verification:
     """Collective. Checks `sensitivity(model, **options)` against central differences.
 
@@ -48,22 +52,23 @@ def verify(
             for name in (step or {}).keys() - model.params.keys():
                 raise unknown("parameter", name, model.params)
             given = {name: positive(f"--step {name}", x) for name, x in (step or {}).items()}
-        work = partial(_verify, given, brute_time, options.get("trajectories") is None)
+        may_add = options.get("trajectories") is None
         with stopping_on_signals(bool(settings.checkpoint)):
-            verification = on_layers(work, model, settings, team)
+            verification = _verify(model, settings, team, given, brute_time, may_add)
         if settings.json and team.is_first:
             print(json.dumps(verification.to_dict()), flush=True)
         advise(*verification.result.warnings, is_final=True)
     return verification
 
 
+@on_layers
 def _verify(
-    steps: dict[str, float],
-    brute_time: float | None,
-    may_add_trajectories: bool,
     model: System,
     options: Options,
     team: Team,
+    steps: dict[str, float],
+    brute_time: float | None,
+    may_add_trajectories: bool,
 ) -> Verification:
     problem = pose(model, options, team)
     if may_add_trajectories and problem.dynamics.exact and not problem.source:

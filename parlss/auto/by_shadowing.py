@@ -17,7 +17,7 @@ from parlss.pipeline.problem import Problem
 from parlss.pipeline.session import Session
 from parlss.result import Result
 from parlss.runtime.budget import Budget
-from parlss.schemes import SCHEMES, cheapest_scheme
+from parlss.schemes import SCHEMES
 
 SHARE = 0.25  # of the budget, that one solve may take before it has shown its worth
 LENGTHENING, MOST_SOLVES = 4, 3
@@ -134,7 +134,7 @@ class Shadowing:
         problem = self._problem
         given = problem.options
         changes = {"response": response, "wrt": names, "trajectories": 1, "check": True, **changes}
-        changes["scheme"] = given.scheme or cheapest_scheme(problem.model, response).name
+        changes["scheme"] = given.scheme or "auto"
         if given.checkpoint:
             label = "-".join(map(str, [response, steps, *map(problem.varied.index, names)]))
             label += "".join(f"-{changes.get(x)}" for x in ("trajectories", "regularization"))

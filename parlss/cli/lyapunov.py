@@ -2,13 +2,14 @@
 
 import argparse
 
-from parlss.api.lyapunov import OPTIONS, lyapunov
+from parlss.api.keywords import LyapunovOptions
+from parlss.api.lyapunov import lyapunov
 from parlss.cli.arguments import add_model, keywords, model_of
 from parlss.cli.output import Output
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model(parser, OPTIONS)
+    add_model(parser, LyapunovOptions)
     parser.add_argument(
         "--count",
         type=int,

@@ -2,14 +2,15 @@
 
 import argparse
 
-from parlss.api.shadow import OPTIONS, shadow
+from parlss.api.keywords import ShadowOptions
+from parlss.api.shadow import shadow
 from parlss.cli.arguments import add_model, keywords, model_of
 from parlss.cli.output import Output
 from parlss.cli.settings import assignments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model(parser, OPTIONS)
+    add_model(parser, ShadowOptions)
     about = "change a parameter of the reference too; --set changes only the shadow's"
     parser.add_argument("--base", action="append", metavar="NAME=VALUE", help=about)
 

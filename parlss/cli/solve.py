@@ -3,7 +3,8 @@
 import argparse
 
 from parlss.api.compute import compute
-from parlss.cli.arguments import SOLVE_OPTIONS, add_model, keywords, model_of
+from parlss.api.keywords import SolveOptions
+from parlss.cli.arguments import add_model, keywords, model_of
 from parlss.cli.output import Output
 from parlss.pipeline.options import checked
 from parlss.pipeline.report import deliver
@@ -11,7 +12,7 @@ from parlss.runtime.team import team_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model(parser, SOLVE_OPTIONS)
+    add_model(parser, SolveOptions)
 
 
 def run(arguments: argparse.Namespace) -> None:

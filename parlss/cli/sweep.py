@@ -4,7 +4,8 @@ import argparse
 
 import numpy as np
 
-from parlss.api.sweep import OPTIONS, sweep
+from parlss.api.keywords import SweepOptions
+from parlss.api.sweep import sweep
 from parlss.cli.arguments import add_model, keywords, model_of
 from parlss.cli.output import Output
 from parlss.cli.settings import number
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     about = "the parameter and its values, as rho=24:32:9 or rho=24,28,32"
     parser.add_argument("--vary", required=True, metavar="NAME=FIRST:LAST:COUNT", help=about)
     parser.add_argument("--csv", metavar="FILE", help="keep the table")
-    add_model(parser, [*OPTIONS, "plot"])
+    add_model(parser, SweepOptions, "plot")
 
 
 def _range(text: str) -> tuple[str, list[float]]:

@@ -2,14 +2,15 @@
 
 import argparse
 
+from parlss.api.keywords import SolveOptions
 from parlss.api.verify import verify
-from parlss.cli.arguments import SOLVE_OPTIONS, add_model, keywords, model_of
+from parlss.cli.arguments import add_model, keywords, model_of
 from parlss.cli.output import Output
 from parlss.cli.settings import assignments
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model(parser, SOLVE_OPTIONS)
+    add_model(parser, SolveOptions)
     parser.description = f"{__doc__} A compiled model gets 8 trajectories unless you say otherwise."
     parser.add_argument(
         "--step", action="append", metavar="NAME=H", help="half-width of a difference; repeatable"

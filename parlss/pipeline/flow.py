@@ -1,17 +1,16 @@
 """The path from a problem to a checked result, in the order in which the data flows.
 
-`jobs` keeps the checkpoints, the division of ranks and their failures out of the way.
+Everything here is collective. `jobs` keeps the ranks and the checkpoints out of the way.
 """
 
 from dataclasses import replace
-from functools import partial
 
 from parlss.findings import Finding
 from parlss.pilot.survey import PilotResult
 from parlss.pipeline.blocks import joined, linearise, obtain_segment
 from parlss.pipeline.check import with_check
 from parlss.pipeline.estimate import estimate_trajectory
-from parlss.pipeline.jobs import Finished, Job, for_each_trajectory
+from parlss.pipeline.jobs import Finished, Job, Jobs
 from parlss.pipeline.pilot_run import plan_for_scheme
 from parlss.pipeline.problem import Problem
 from parlss.pipeline.report import summarise, with_findings
@@ -21,10 +20,13 @@ from parlss.result import Result
 
 
 def solve(problem: Problem, session: Session) -> tuple[Result, list[Finding]]:
-    """Collective. The result, and the findings behind its warnings."""
+    """The result, and the findings behind its warnings."""
     setup = prepare(problem, session)
-    plan = partial(plan_for_scheme, setup)
-    estimate, fields = for_each_trajectory(setup, session, plan, partial(_solve, setup))
+    jobs = Jobs(setup, session)
+    with jobs.running():
+        for job in jobs:
+            jobs.add(job, job.saved() or _trajectory(setup, job))
+    estimate, fields = jobs.joined()
     result, findings = summarise(setup, estimate, fields, session)
     if problem.options.check:
         result, gaps = with_check(setup, result, bool(estimate.worst["chaotic"]), session)
@@ -32,8 +34,24 @@ def solve(problem: Problem, session: Session) -> tuple[Result, list[Finding]]:
     return replace(with_findings(result, findings), seconds=session.seconds()), findings
 
 
-def _solve(setup: RunSetup, pilot: PilotResult, job: Job) -> Finished:
-    """Collective on the ranks that share this trajectory's time."""
+def _trajectory(setup: RunSetup, job: Job) -> Finished | None:
+    """None on a rank that gets no blocks, which the group's first always does."""
+    pilot = None
+    with job.clock.phase("pilot"), job.team.together():
+        if job.team.is_first:
+            pilot = job.saved_pilot() or plan_for_scheme(setup, job.index, job.loop)
+        else:
+            job.rehearse()
+    pilot = job.share(pilot)
+    finished = None
+    with job.on_ranks_with_blocks(pilot) as own:
+        if own:
+            finished = _shadow(setup, pilot, own)
+            own.save(finished)
+    return finished
+
+
+def _shadow(setup: RunSetup, pilot: PilotResult, job: Job) -> Finished:
     # One body for both, so that a rank starts to linearise while later ones still integrate.
     with job.team.together():
         segment = obtain_segment(setup, pilot, job)

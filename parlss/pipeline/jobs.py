@@ -1,6 +1,7 @@
 """Hands the trajectories to groups of ranks, and resumes and saves each one."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from parlss.findings import Finding
@@ -22,11 +23,14 @@ from parlss.shadowing.workspace import TrajectoryEstimate
 
 DAMAGED = Finding("damaged", "damaged files in the checkpoint were ignored, and their work redone")
 
+Finished = tuple[TrajectoryEstimate, Fields | None]
+
 
 @dataclass(frozen=True)
 class Job:
-    """One trajectory, and the ranks that work on it."""
+    """One trajectory, and the ranks that work on it. Collective, unless a method says not."""
 
+    setup: RunSetup
     index: int
     loop: ChunkedLoop
     clock: Clock
@@ -35,82 +39,99 @@ class Job:
     def team(self) -> Team:
         return self.loop.team
 
+    @property
+    def _gives_fields(self) -> bool:
+        """They are not in a saved estimate, so such a trajectory is solved again."""
+        return self.setup.problem.options.fields and self.index == 0
 
-Finished = tuple[TrajectoryEstimate, Fields | None]
-Pilot = Callable[[int, ChunkedLoop], PilotResult]
-Solve = Callable[[PilotResult, Job], Finished]
+    def saved(self) -> Finished | None:
+        store = self.loop.store
+        with self.team.together():
+            self.team.check()
+            may_load = self.team.is_first and not self._gives_fields
+            estimate = load_estimate(store) if store and may_load else None
+        if not self.team.max(estimate is not None):
+            return None
+        return estimate or TrajectoryEstimate(), None  # only the first rank's counts
+
+    def saved_pilot(self) -> PilotResult | None:
+        """Not collective."""
+        store = self.loop.store
+        if not store or not (pilot := load_pilot(store)):
+            return None
+        done = store.pieces(f"{self.setup.scheme.name}*")
+        return with_more_ranks(pilot, self.setup.problem.timing.steps, self.team.size, done)
+
+    def rehearse(self) -> None:
+        """Not collective. The other ranks compile while the first one pilots."""
+        if self.index < self.team.root.size:
+            problem = self.setup.problem
+            columns = self.setup.method.columns
+            self.setup.scheme.rehearse(problem.dynamics, problem.model.u0.ravel(), columns)
+
+    def share(self, pilot: PilotResult | None) -> PilotResult:
+        """The first rank's, which is also saved."""
+        with self.team.together():
+            if pilot and self.loop.store:
+                self.loop.store.save("plan", vars(pilot))
+        return PilotResult.from_record(broadcast_record(self.team, pilot))
+
+    @contextmanager
+    def on_ranks_with_blocks(self, pilot: PilotResult) -> Iterator["Job | None"]:
+        """The job of those ranks, and None on the others."""
+        blocks = Grid(self.setup.problem.timing.steps, pilot.block_steps).blocks
+        team = self.team.first(len(pilot.bounds(blocks)) - 1 if pilot.subdomains else blocks)
+        with self.team.together(), (team or Team()).guarded():
+            yield replace(self, loop=self.loop.on(team)) if team else None
+
+    def save(self, finished: Finished) -> None:
+        store = self.loop.store
+        is_damaged = self.team.max(bool(store and store.damaged))
+        if store and self.team.is_first:
+            store.save("outcome", vars(finished[0]))
+            if not self._gives_fields:
+                store.clear_work()
+        if is_damaged:
+            finished[0].findings.append(DAMAGED)
 
 
-def for_each_trajectory(setup: RunSetup, session: Session, pilot: Pilot, solve: Solve) -> Finished:
-    """Collective. The estimate of all the trajectories, and this rank's fields of the first.
+class Jobs:
+    """Collective. Those of this rank's group."""
 
-    `pilot` runs on a group's first rank, and `solve` on those of its ranks that get blocks.
-    """
-    options = setup.problem.options
-    group, indices = groups(session.team, options.trajectories)
-    ensemble = Ensemble()
-    fields = None
-    calls_blas = setup.problem.dynamics.size > INLINE or setup.scheme.calls_lapack
-    with one_thread(blas=calls_blas), session.team.together(), group.guarded():
-        for index in indices:
+    def __init__(self, setup: RunSetup, session: Session) -> None:
+        self._setup = setup
+        self._session = session
+        self._group, self._indices = groups(session.team, setup.problem.options.trajectories)
+        self._ensemble = Ensemble()
+        self._fields: Fields | None = None
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """In the body, a failure of any group is raised on all."""
+        calls_blas = self._setup.problem.dynamics.size > INLINE or self._setup.scheme.calls_lapack
+        with one_thread(blas=calls_blas), self._session.team.together(), self._group.guarded():
+            yield
+
+    def __iter__(self) -> Iterator[Job]:
+        setup, session = self._setup, self._session
+        options = setup.problem.options
+        for index in self._indices:
             if options.trajectories > 1:
                 session.progress.label = f"trajectory {index + 1} of {options.trajectories}, "
             store = setup.identity and CheckpointStore(
-                options.checkpoint, setup.identity, index, group.space
+                options.checkpoint, setup.identity, index, self._group.space
             )
-            job = Job(index, ChunkedLoop(group, session.progress, store or None), session.clock)
-            finished = _finish(setup, job, pilot, solve)
-            if finished and index == 0:
-                fields = finished[1]
-            if finished and group.is_first:
-                ensemble.add(index, finished[0])
-    # Each part of a split state has watched its own variables; the first speaks for all.
-    record = broadcast_record(group.space, ensemble.join(session.team))
-    return TrajectoryEstimate.from_record(record), fields
+            loop = ChunkedLoop(self._group, session.progress, store or None)
+            yield Job(setup, index, loop, session.clock)
 
+    def add(self, job: Job, finished: Finished | None) -> None:
+        if finished and job.index == 0:
+            self._fields = finished[1]
+        if finished and self._group.is_first:
+            self._ensemble.add(job.index, finished[0])
 
-def _finish(setup: RunSetup, job: Job, run_pilot: Pilot, solve: Solve) -> Finished | None:
-    """Collective on a group. Its first rank is sure to get the estimate."""
-    store = job.loop.store
-    # Fields are not in a saved estimate, so the trajectory that gives them is solved again.
-    gives_fields = setup.problem.options.fields and job.index == 0
-    saved = pilot = None
-    with job.clock.phase("pilot"), job.team.together():
-        job.team.check()
-        if job.team.is_first and store and not gives_fields:
-            saved = load_estimate(store)
-        if job.team.is_first and saved is None:
-            pilot = _resumed_pilot(job, run_pilot, setup)
-        if not job.team.is_first and job.index < job.team.root.size:
-            setup.scheme.rehearse(
-                setup.problem.dynamics, setup.problem.model.u0.ravel(), setup.method.columns
-            )
-    if job.team.max(saved is not None):
-        return (saved, None) if saved else None
-    pilot = PilotResult.from_record(broadcast_record(job.team, pilot))
-    blocks = Grid(setup.problem.timing.steps, pilot.block_steps).blocks
-    team = job.team.first(len(pilot.bounds(blocks)) - 1 if pilot.subdomains else blocks)
-    with job.team.together():
-        if team is None:
-            return None
-        with team.guarded():
-            estimate, fields = solve(pilot, replace(job, loop=job.loop.on(team)))
-        if store and team.is_first:
-            store.save("outcome", vars(estimate))
-            if not gives_fields:
-                store.clear_work()
-    if team.max(bool(store and store.damaged)):
-        estimate.findings.append(DAMAGED)
-    return estimate, fields
-
-
-def _resumed_pilot(job: Job, run_pilot: Pilot, setup: RunSetup) -> PilotResult:
-    store = job.loop.store
-    if store and (saved := load_pilot(store)):
-        done = store.pieces(f"{setup.scheme.name}*")
-        pilot = with_more_ranks(saved, setup.problem.timing.steps, job.team.size, done)
-    else:
-        pilot = run_pilot(job.index, job.loop)
-    if store:
-        store.save("plan", vars(pilot))
-    return pilot
+    def joined(self) -> Finished:
+        """The estimate of all the trajectories, and this rank's fields of the first."""
+        # Each part of a split state has watched its own variables; the first speaks for all.
+        record = broadcast_record(self._group.space, self._ensemble.join(self._session.team))
+        return TrajectoryEstimate.from_record(record), self._fields

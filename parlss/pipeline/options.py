@@ -2,6 +2,7 @@
 
 import os
 import shlex
+from collections import ChainMap
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -12,7 +13,7 @@ from parlss.schemes import SCHEMES
 from parlss.values import positive, whole
 
 CHOICES: dict[str, Collection[str]] = {
-    "scheme": SCHEMES,
+    "scheme": ChainMap[str, Any]({"auto": None}, SCHEMES),  # to which schemes may be added later
     "response": (*RESPONSES, "auto"),
     "mode": ("tangent", "adjoint", "auto"),
     "window": ("none", "hann", "taper"),
@@ -22,7 +23,7 @@ CHOICES: dict[str, Collection[str]] = {
 
 @dataclass(frozen=True)
 class Options:
-    """See docs/options.md. None leaves the choice to the model, or to parlss."""
+    """See `api/keywords.py`. None leaves the choice to the model, or to parlss."""
 
     wrt: Any = None
     objective: Any = None
@@ -38,7 +39,7 @@ class Options:
     solver: str = "auto"
     block: int | None = None
     directions: int | None = None
-    trajectories: Any = 1  # or "auto", which `flow.compute` resolves
+    trajectories: Any = 1  # or "auto", which `compute` resolves
     seed: int = 0
     trajectory: Any = None
     output: Any = None

@@ -9,34 +9,42 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TypeVar
+from functools import wraps
+from typing import Concatenate, ParamSpec, TypeVar
 
-from parlss.errors import InputError, TimeIsUsed, TooLarge
+from parlss.errors import InputError, TimeIsUsed
 from parlss.model.stepper import Distributed
 from parlss.model.system import System
 from parlss.pipeline.options import Options
-from parlss.result import Result
 from parlss.runtime.launch import mpi
 from parlss.runtime.space import Space
 from parlss.runtime.team import Team, team_of
 
+More = ParamSpec("More")
 Answer = TypeVar("Answer")
 
 
 def on_layers(
-    work: Callable[[System, Options, Team], Answer], model: System, options: Options, team: Team
-) -> Answer:
-    """Collective. `work` gets this rank's part of the model, its options, and its layer.
+    work: Callable[Concatenate[System, Options, Team, More], Answer],
+) -> Callable[Concatenate[System, Options, Team, More], Answer]:
+    """Decorates collective work, which then gets this rank's part of the model and its layer.
 
     If a model that seemed to ignore the time reads it after all, the work starts again.
     """
-    try:
-        with team_of(team.comm, team.space) as fresh, _placed(model, options, fresh) as place:
-            return work(*place)
-    except TimeIsUsed:
-        folder = options.checkpoint and os.path.join(options.checkpoint, "forced")
-        with _placed(model.as_forced(), replace(options, checkpoint=folder), team) as place:
-            return work(*place)
+
+    @wraps(work)
+    def placed(
+        model: System, options: Options, team: Team, /, *more: More.args, **named: More.kwargs
+    ) -> Answer:
+        try:
+            with team_of(team.comm, team.space) as fresh, _placed(model, options, fresh) as place:
+                return work(*place, *more, **named)
+        except TimeIsUsed:
+            folder = options.checkpoint and os.path.join(options.checkpoint, "forced")
+            with _placed(model.as_forced(), replace(options, checkpoint=folder), team) as place:
+                return work(*place, *more, **named)
+
+    return placed
 
 
 @contextmanager
@@ -85,20 +93,3 @@ def _for_layer(options: Options, space: Space) -> Options:
         return options
     folder = options.checkpoint and os.path.join(options.checkpoint, f"part-{space.rank}")
     return replace(options, checkpoint=folder, progress=False, output=None, plot=None)
-
-
-def with_trajectories_chosen(
-    compute: Callable[[System, Options, Team], Result], model: System, options: Options, team: Team
-) -> Result:
-    """Collective. `auto` is a trajectory for each rank, or as many as memory lets them share."""
-    if options.trajectories != "auto" or options.response == "auto":
-        return compute(model, options, team)
-    count = team.size if options.trajectory is None else 1
-    while True:
-        try:
-            with team_of(team.comm, team.space) as fresh:  # which holds no alarm of an earlier try
-                return compute(model, replace(options, trajectories=count), fresh)
-        except TooLarge:
-            if count == 1:
-                raise
-            count //= 2

@@ -18,7 +18,7 @@ from parlss.runtime.atomic import require_writable
 from parlss.runtime.partition import Grid
 from parlss.runtime.resources import free_memory
 from parlss.runtime.team import Team
-from parlss.schemes import SCHEMES, default_scheme
+from parlss.schemes import SCHEMES, cheapest_scheme, default_scheme
 from parlss.schemes.base import Scheme, SchemeRequest, Sizes
 from parlss.schemes.columns import Columns
 from parlss.shadowing.workspace import Estimator, Method
@@ -114,6 +114,8 @@ def _require_least_room(
 
 
 def _scheme(model: System, options: Options, has_every_step: bool) -> type[Scheme]:
+    if options.scheme == "auto":
+        return cheapest_scheme(model, options.response, bool(options.directions))
     if options.space_ranks > 1 and options.scheme and not SCHEMES[options.scheme].splits_space:
         raise InputError(
             f"the {options.scheme} scheme needs the whole state on one rank; drop --scheme"

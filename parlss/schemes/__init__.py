@@ -24,6 +24,6 @@ def default_scheme(is_black_box: bool, has_every_step: bool) -> type[Scheme]:
     return Trapezoid if has_every_step else Shooting
 
 
-def cheapest_scheme(model: System, response: str) -> type[Scheme]:
+def cheapest_scheme(model: System, response: str, has_directions: bool) -> type[Scheme]:
     is_small = model.u0.size <= FEW_VARIABLES and not isinstance(model, Stepper)
-    return Shooting if is_small or response == "full" else Subspace
+    return Shooting if (is_small and not has_directions) or response == "full" else Subspace

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from parlss.tracing.dispatch import Untraceable, elementwise, is_traced
 from parlss.tracing.graph import Graph
 from parlss.tracing.library.elementary import where
-from parlss.tracing.symbols import Symbol, Untraceable, elementwise, is_traced
+from parlss.tracing.symbols import Symbol
 
 MOST_PATHS, DEEPEST = 256, 24  # of `explore`: each path is a whole trace
 _UNSET = object()

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from parlss.tracing.dispatch import FUNCTIONS, Traced, is_traced, objects, wrap
 from parlss.tracing.library import algebra, arrays, fourier, sparse, special
 from parlss.tracing.library.complexes import is_complex
 from parlss.tracing.library.elementary import where
-from parlss.tracing.symbols import FUNCTIONS, Traced, as_number, cast, is_traced, objects, wrap
+from parlss.tracing.symbols import as_number, cast
 
 _MATH_AS_IN_NUMPY = (
     *("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "exp2", "expm1", "log1p", "log2"),

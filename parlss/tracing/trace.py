@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from parlss.tracing import branches
+from parlss.tracing.dispatch import Symbols, objects
 from parlss.tracing.graph import FORMS, Graph
 from parlss.tracing.private_copy import PrivateCopy
 from parlss.tracing.rewriting import HELPERS, rewritten
 from parlss.tracing.substitutes import BUILTINS, substitution
-from parlss.tracing.symbols import Symbol, Symbols, node_of, objects
+from parlss.tracing.symbols import Symbol, node_of
 
 
 @dataclass(frozen=True)

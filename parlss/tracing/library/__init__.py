@@ -1,6 +1,6 @@
 """What NumPy's, SciPy's and Python's functions mean for traced numbers.
 
-Importing it fills the tables that `symbols` dispatches on.
+Importing it fills the tables that `dispatch` consults.
 """
 
 from parlss.tracing.library import algebra, arrays, complexes, elementary, fourier, masks, special

@@ -10,22 +10,20 @@ import numpy as np
 
 from parlss.arrays import Array
 from parlss.native.linear import LinearMap, Matrix
-from parlss.tracing.library.complexes import Complex, is_complex
-from parlss.tracing.library.elementary import where
-from parlss.tracing.symbols import (
+from parlss.tracing.dispatch import (
     FUNCTIONS,
     REPLACED,
-    Symbol,
     Untraceable,
     concrete,
     elementwise,
-    forms_of,
     is_traced,
-    node_of,
     objects,
     plain,
     wrap,
 )
+from parlss.tracing.library.complexes import Complex, is_complex
+from parlss.tracing.library.elementary import where
+from parlss.tracing.symbols import Symbol, forms_of, node_of
 
 # A product with more entries stays one operation. One with fewer is written out, so that its
 # rows merge with those around them.

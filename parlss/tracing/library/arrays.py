@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from parlss.tracing.library.elementary import where
-from parlss.tracing.symbols import (
+from parlss.tracing.dispatch import (
     REPLACED,
-    Symbol,
     Untraceable,
-    as_number,
     concrete,
     elementwise,
     is_traced,
     objects,
     wrap,
 )
+from parlss.tracing.library.elementary import where
+from parlss.tracing.symbols import Symbol, as_number
 
 STENCIL_PROBES = 5  # np.gradient reaches two points at most, so every fifth is independent
 

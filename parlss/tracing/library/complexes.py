@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from parlss.tracing.dispatch import FUNCTIONS, Traced, Untraceable, elementwise
 from parlss.tracing.library import elementary
-from parlss.tracing.symbols import FUNCTIONS, Traced, Untraceable, elementwise
 
 LARGEST_PRODUCT = 16  # whole powers up to this are products, which are defined at zero
 

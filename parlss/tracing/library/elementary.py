@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from parlss.tracing.symbols import FUNCTIONS, Symbol, apply, node_of
+from parlss.tracing.dispatch import FUNCTIONS
+from parlss.tracing.symbols import Symbol, apply, node_of
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:

@@ -8,9 +8,9 @@ import numpy as np
 
 from parlss.arrays import Array
 from parlss.native.linear import Fourier, radices
+from parlss.tracing.dispatch import REPLACED, concrete, elementwise, is_traced, objects, wrap
 from parlss.tracing.library.algebra import apply_map, fixed_product
 from parlss.tracing.library.complexes import Complex
-from parlss.tracing.symbols import REPLACED, concrete, elementwise, is_traced, objects, wrap
 
 
 def _sums(z: Any, sign: int) -> Any:

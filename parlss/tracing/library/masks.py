@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from parlss.tracing.symbols import FUNCTIONS, Untraceable, objects, wrap
+from parlss.tracing.dispatch import FUNCTIONS, Untraceable, objects, wrap
 
 
 class Selection(NDArrayOperatorsMixin):

@@ -6,8 +6,8 @@ import types
 from collections.abc import Callable
 from typing import Any
 
+from parlss.tracing.dispatch import Traced, is_traced
 from parlss.tracing.library.algebra import fixed_product, is_sparse
-from parlss.tracing.symbols import Traced, is_traced
 
 _OPERATORS = ("add", "sub", "mul", "matmul", "truediv", "pow", "neg", "abs", "getitem")
 _SPECIAL = {f"__{side}{name}__" for name in _OPERATORS for side in ("", "r")}

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from parlss.tracing.dispatch import FUNCTIONS, Untraceable, is_traced
 from parlss.tracing.library.elementary import operation, where
-from parlss.tracing.symbols import FUNCTIONS, Untraceable, apply, forms_of, is_traced
+from parlss.tracing.symbols import apply, forms_of
 
 SERIES_BELOW = 1e-3  # here the next term of exprel's series is under 2e-18
 DIGAMMA_SHIFT = 10  # from here, its asymptotic series is exact to rounding

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 PATIENCE = 240  # seconds, after which a run counts as hung
 # Taken before any test starts MPI in this process, which would make its children try to join it.

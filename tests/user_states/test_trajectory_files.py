@@ -17,6 +17,8 @@ from systems import assert_same, black_box, warns
 
 import parlss
 
+pytestmark = pytest.mark.both
+
 MODEL = parlss.builtin("lorenz63")
 TIMES = 5 + 0.01 * np.arange(1201)
 

@@ -12,6 +12,8 @@ from systems import warns
 import parlss
 from parlss.tracing import rules
 
+pytestmark = pytest.mark.both
+
 LAST = {"J": lambda u, p: u[-1]}
 
 

@@ -45,7 +45,6 @@ def test_chaos_is_differenced_to_the_tolerance(tmp_path):
     assert json.dumps(result.to_dict(), allow_nan=False) and "stopped at the tol" in str(result)
 
 
-@pytest.mark.slow
 def test_a_tight_tolerance_on_a_small_model_takes_the_full_response():
     result = auto("lorenz63", wrt="sigma", tolerance=0.004)
     assert (flat(result.route), flat(result.trust)) == (["full"], ["complete"])
@@ -58,7 +57,6 @@ def test_one_site_of_a_ring():
     assert_near(result, "u2", "s", -0.1643, 0.0009)
 
 
-@pytest.mark.slow
 def test_a_whole_forcing_field_is_regressed_at_once():
     result = auto(true_slopes.forcing_field())
     sine = true_slopes.SINES[:, 0]
@@ -67,7 +65,6 @@ def test_a_whole_forcing_field_is_regressed_at_once():
         assert abs(result.sensitivity[objective]["a"] @ sine - true) < 3 * error < 3
 
 
-@pytest.mark.slow
 def test_an_array_that_is_too_large_has_its_adjoints_gradient_corrected(monkeypatch):
     monkeypatch.setattr(by_brute_force, "JOINT_SHARE", 0.0)
     ring = parlss.builtin("lorenz96")
@@ -163,7 +160,6 @@ def test_it_serves_a_sweep(tmp_path):
     assert found["sensitivity"]["z"] == pytest.approx([1, 1], abs=0.06)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["brusselator", "rossler", "ikeda"])
 def test_it_agrees_with_differences_in_plain_c(name, tmp_path):
     (system,) = (x for x in zoo_reference.SYSTEMS if x.name == name)

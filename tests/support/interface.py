@@ -9,7 +9,7 @@ from pathlib import Path
 import parlss
 from parlss import cli
 
-RECORDS = Path(__file__).parent / "fixtures/interfaces"
+RECORDS = Path(__file__).parents[1] / "fixtures/interfaces"
 
 # Members of the public classes that only parlss itself uses.
 INTERNAL = {

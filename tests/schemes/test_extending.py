@@ -8,7 +8,7 @@ import parlss
 from parlss.findings import Finding
 from parlss.shadowing import diagnostics
 
-OWN = {"program": (ROOT / "tests/own_scheme.py",)}
+OWN = {"program": (ROOT / "tests/support/own_scheme.py",)}
 
 
 def test_a_registered_scheme_solves_on_one_and_two_ranks():

@@ -14,6 +14,7 @@ WITHOUT = (
 )
 
 
+@pytest.mark.petsc
 def test_the_run_script_alone_solves_the_papers_case(tmp_path):
     done = subprocess.run(
         [ROOT / "scripts/run"], cwd=tmp_path, env=ENVIRONMENT, capture_output=True, text=True
@@ -22,6 +23,7 @@ def test_the_run_script_alone_solves_the_papers_case(tmp_path):
     assert (
         "petsc minres" in done.stdout
         and "ranks 2" in done.stdout
+        and "Try next" in done.stdout
         and "partial: the ± covers the shadowing part" in done.stdout
     )
     assert float(done.stdout.split("d<z>/dz0")[1].split()[0]) == pytest.approx(1, abs=1e-4)
@@ -52,6 +54,7 @@ model = parlss.Model(lambda u, p: p.a**2 - u, [0, 0], {"a": [1, 1]}, {"J": lambd
     ] == pytest.approx([4, 6])
 
 
+@pytest.mark.petsc
 def test_thirty_two_ranks_give_the_one_rank_answer():
     words = ("solve", "lorenz63", "--wrt", "rho", "--time", 200)
     many, one = answer(*words, ranks=32), answer(*words)

@@ -10,28 +10,19 @@ from parlss.pipeline.options import Options
 from parlss.schemes import SCHEMES
 
 # From the bottom up. Each imports only from itself and from those before it.
-FLOORS = [
+FOLDERS = [
     *("version", "arrays", "errors", "values", "text", "findings", "result", "runtime", "native"),
-    *(
-        "tracing",
-        "model",
-        "trajectory",
-        "kkt",
-        "schemes",
-        "estimators",
-        "brute_force",
-        "io",
-        "pipeline",
-        "api",
-    ),
-    *("cli", "released", "__init__", "__main__"),
+    *("tracing", "model", "trajectory", "scales", "timing", "user_states", "pilot", "kkt"),
+    *("schemes", "averages", "shadowing", "unstable", "brute_force", "results", "pipeline"),
+    *("auto", "verification", "nonlinear", "exponents", "api", "cli", "released"),
+    *("__init__", "__main__"),
 ]
 LONGEST_FUNCTION = 50  # lines
 PACKAGE = ROOT / "parlss"
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 
 
-def floor_of(path):
+def folder_of(path):
     return path.parts[0].removesuffix(".py")
 
 
@@ -47,20 +38,20 @@ def imports(tree):
                 yield prefix + alias.name, id(node) in late
 
 
-def upward_imports(floor, tree):
+def upward_imports(folder, tree):
     found = []
     for name, is_late in imports(tree):
         package, target, *_ = [*name.split("."), "__init__"]
-        target = target if target in FLOORS else "__init__"
-        is_the_exception = is_late and (floor, target) == ("result", "io")
-        if package == "parlss" and FLOORS.index(target) > FLOORS.index(floor):
+        target = target if target in FOLDERS else "__init__"
+        is_the_exception = is_late and (folder, target) == ("result", "results")
+        if package == "parlss" and FOLDERS.index(target) > FOLDERS.index(folder):
             found += [] if is_the_exception else [name]
     return found
 
 
 def importers(library):
     return {
-        floor_of(path)
+        folder_of(path)
         for path, tree in TREES.items()
         if any(name.split(".")[0] == library for name, _ in imports(tree))
     }
@@ -72,9 +63,9 @@ def nodes(kind):
 
 
 def test_every_import_points_down():
-    assert {floor_of(path) for path in TREES} == set(FLOORS)
+    assert {folder_of(path) for path in TREES} == set(FOLDERS)
     for path, tree in TREES.items():
-        assert not upward_imports(floor_of(path), tree), path
+        assert not upward_imports(folder_of(path), tree), path
 
 
 def test_an_import_that_points_up_is_found():
@@ -83,12 +74,12 @@ def test_an_import_that_points_up_is_found():
         "import parlss.results.files",
         "from parlss import cli",
         "import parlss",
-        "def late():\n    from parlss.io import plot",
+        "def late():\n    from parlss.results import plot",
     ):
         assert upward_imports("kkt", ast.parse(line)), line
 
 
-def test_each_library_has_its_floor():
+def test_each_library_has_its_folder():
     assert importers("petsc4py") == {"kkt"}
     assert importers("llvmlite") == {"native"}
     assert importers("mpi4py") == {"runtime"}
@@ -108,12 +99,12 @@ def test_no_module_reads_the_private_names_of_another():
 
 def test_only_the_schemes_know_their_names():
     named = {
-        (floor_of(path), leaf.value)
+        (folder_of(path), leaf.value)
         for path, node in nodes(ast.Compare | ast.Match | ast.Subscript)
         for leaf in ast.walk(node)
         if isinstance(leaf, ast.Constant) and leaf.value in SCHEMES
     }
-    assert {floor for floor, _ in named} <= {"schemes"}
+    assert {folder for folder, _ in named} <= {"schemes"}
 
 
 def test_no_function_needs_scrolling():

@@ -21,6 +21,8 @@ from released_models import FINISHED, RUNS, SECOND_RUNS, halving, oscillator
 import parlss
 from parlss.result import Fields
 
+pytestmark = pytest.mark.both
+
 FIXTURES = ROOT / "tests/fixtures"
 RESULT_KEYS = {
     *("mean", "mean_stderr", "sensitivity", "stderr", "regularization", "warnings", "ranks"),
@@ -202,7 +204,7 @@ def test_a_scaling_table_opens():
 
 def test_the_interface_does_not_change_while_the_version_stands():
     record = interface.RECORDS / f"{parlss.__version__}.txt"
-    remedy = "raise parlss/version.py, and run tests/interface.py"
+    remedy = "raise parlss/version.py, and run tests/support/interface.py"
     assert interface.current() == record.read_text().splitlines(), remedy
 
 

@@ -13,6 +13,8 @@ from systems import warns
 import parlss
 from parlss.pipeline import flow, pilot_run
 
+pytestmark = pytest.mark.both
+
 FIRST = {"J": lambda u, p: u[0]}
 
 

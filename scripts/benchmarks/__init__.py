@@ -1,0 +1,1 @@
+"""The sections of `benchmark.py`. Each is a function that gives a table."""
