@@ -109,7 +109,7 @@ def gradient() -> Table:
 
 
 def auto_ranks() -> Table:
-    """Whole processes of auto on Lorenz 96: two ranks, and half the time of two single ones at once"""
+    """Whole processes of auto on Lorenz 96: two ranks, against two single ones at once"""
     python = Path(sys.executable)
 
     def seconds(ranks: int, tolerance: float) -> float:
