@@ -259,6 +259,7 @@ def test_every_analysis_takes_a_split_state(comms, six):
 
 def test_a_split_state_resumes_and_fails_as_one(comms, six, folder, monkeypatch):
     options = {"time": 60, "space_ranks": min(six.size, 3), "comm": six, "directions": 3}
+    options["check"] = False  # which would start the simulator more often than is counted below
     expected = parlss.sensitivity(split_model.model(20), **options)
     options["checkpoint"] = folder / f"split-{six.size}"
 

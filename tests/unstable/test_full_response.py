@@ -50,7 +50,7 @@ def scores(model, gamma, monkeypatch, **options):
 
     def unscaled(*arguments, run=pilot_run.run_pilot):
         plan, sample = run(*arguments)
-        return replace(plan, scale=np.ones_like(plan.scale), walls=np.zeros(0)), sample
+        return replace(plan, scale=np.ones_like(plan.scale), limits=np.zeros(0)), sample
 
     def grab(work):
         score = Score(work.scheme, work.average, work.loop)
