@@ -17,7 +17,7 @@ from parlss.pipeline.problem import Problem
 from parlss.pipeline.session import Session
 from parlss.result import Result
 from parlss.runtime.budget import Budget
-from parlss.schemes import SCHEMES
+from parlss.schemes import FEW_VARIABLES, SCHEMES
 
 SHARE = 0.25  # of the budget, that one solve may take before it has shown its worth
 LENGTHENING, MOST_SOLVES = 4, 3
@@ -72,7 +72,7 @@ class Shadowing:
         if not is_open or not self._pilot.is_chaotic or (scheme and not scheme.holds_flow_maps):
             return np.inf
         return COMPILING_SECONDS + FULL_COST * dynamics.nominal_seconds(
-            self._trial_steps, dynamics.size
+            self._trial_steps, min(dynamics.size, 2 * FEW_VARIABLES)
         )
 
     def try_full(self, waits: dict[str, float]) -> None:

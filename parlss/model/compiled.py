@@ -140,7 +140,7 @@ class Compiled(CompiledSteps):
 
     def curvature(
         self, starts: Array, edges: Array, columns: Array, stretches: Array | None, costates: Array
-    ) -> Curvature:
+    ) -> tuple[Curvature, Array]:
         n, m, count = columns.shape
         second = self.code.second_order
         widths: tuple[int, ...] = ()
@@ -169,7 +169,8 @@ class Compiled(CompiledSteps):
         tape = [np.empty((stages, width)) for width in tape_widths(second)]
         tape.append(aligned_zeros((stages + 1, second.forward.slots, widths[0])))
         self._differentiate(kernel, starts, edges, *inputs, mixed, *vars(found).values(), *tape)
-        return found
+        pulled_back = [np.moveaxis(panels, 1, 2).reshape(n, m, -1) for panels in inputs[2::3]]
+        return found, np.concatenate(pulled_back, axis=2)[..., :count]
 
     def pattern(self) -> Array:
         return self.code.pattern

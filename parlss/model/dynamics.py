@@ -149,8 +149,9 @@ class Dynamics(ABC):
 
     def curvature(
         self, starts: Array, edges: Array, columns: Array, stretches: Array | None, costates: Array
-    ) -> Curvature:
-        """Of exact dynamics. `columns` and `costates` are (blocks, state, count).
+    ) -> tuple[Curvature, Array]:
+        """Of exact dynamics, with the costates pulled back. Those and `columns` are
+        (blocks, state, count).
 
         `stretches` is (blocks, count); with None there are none, and no h.
         """
@@ -177,16 +178,13 @@ class Dynamics(ABC):
             in_parameters += gradients[1]
         return in_state / self.dt, in_parameters / self.dt
 
-    def stepped_jacobian(self, states: Array) -> Array:
-        """(states, state, state): the Jacobian of `velocity`, for a flow that has only its step."""
-        identity = np.eye(self.size)
+    def stepped_jacobian(self, states: Array, v: Array) -> Array:
+        """The Jacobian of `velocity` times v, at each state, for a flow that has only its step."""
         unforced = np.zeros((len(self.parameters), 0))
         edges = np.arange(len(states) + 1)
-        total = np.zeros((len(states), self.size, self.size))
+        total = np.zeros((len(states), *v.shape))
         for steps, weight in enumerate(STENCIL, start=1):
-            total += weight * (
-                self.propagate(states, steps * edges, identity, unforced)[0] - identity
-            )
+            total += weight * (self.propagate(states, steps * edges, v, unforced)[0] - v)
         return total / self.dt
 
     def evaluate(self, states: Array, first: int = 0) -> tuple[Array, Array]:

@@ -42,7 +42,8 @@ class RunSetup:
 
     @property
     def keeps_v(self) -> bool:
-        return self.problem.options.fields or not self.method.columns.complete
+        is_read = self.problem.options.fields or self.request.is_scored
+        return is_read or not self.method.columns.complete
 
     def demand(self, pilot: PilotResult, ranks: int) -> Demand:
         dynamics = self.problem.dynamics
@@ -97,8 +98,9 @@ def prepare(problem: Problem, session: Session) -> RunSetup:
 
 
 def _request(model: System, options: Options) -> SchemeRequest:
-    is_open = not options.scheme and options.response == "shadowing"
-    return SchemeRequest(model.has_field, options.block, options.directions, is_open)
+    is_scored = options.response == "full"
+    is_open = not options.scheme and not is_scored
+    return SchemeRequest(model.has_field, options.block, options.directions, is_open, is_scored)
 
 
 def _require_least_room(

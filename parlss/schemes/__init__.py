@@ -25,5 +25,6 @@ def default_scheme(is_black_box: bool, has_every_step: bool) -> type[Scheme]:
 
 
 def cheapest_scheme(model: System, response: str, has_directions: bool) -> type[Scheme]:
-    is_small = model.u0.size <= FEW_VARIABLES and not isinstance(model, Stepper)
-    return Shooting if (is_small and not has_directions) or response == "full" else Subspace
+    few = FEW_VARIABLES * (2 if response == "full" else 1)  # whose score needs twice the directions
+    is_small = model.u0.size <= few and not isinstance(model, Stepper)
+    return Shooting if is_small and not has_directions else Subspace

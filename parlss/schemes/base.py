@@ -34,6 +34,7 @@ class SchemeRequest:
     block_steps: int | None
     directions: int | None
     is_open: bool = False  # another scheme would do as well, for all that the user has said
+    is_scored: bool = False  # the unstable part is wanted too
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class Scheme(ABC):
     name: ClassVar[str]
     block_steps: ClassVar[int | None] = None  # if it is not for the pilot to find
     takes_rk4_steps: ClassVar[bool] = True  # even on the user's own states
-    holds_flow_maps: ClassVar[bool] = False  # F is −Φ, in the local scales, and G the identity
+    holds_flow_maps: ClassVar[bool] = False  # F is −Φ, in local scales or frames; G is I
     splits_space: ClassVar[bool] = False  # its sums over the state go through `dynamics.space`
     calls_lapack: ClassVar[bool] = False  # even on a small model
 

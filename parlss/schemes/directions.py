@@ -6,10 +6,14 @@ from parlss.arrays import Array, clamped
 from parlss.model.dynamics import Dynamics
 from parlss.runtime.partition import Grid
 from parlss.runtime.team import Team
+from parlss.schemes.base import SchemeRequest
 from parlss.trajectory.integrate import orbit
 from parlss.trajectory.tangents import growth, random_frame
 
 STABLE = 0.2  # a direction is clearly stable if it shrinks at this share of the leading growth
+# The score is noisy, and then biased, unless the last one shrinks about as fast as the first grows.
+# A field's slow modes may put that out of reach, so it takes at most so many times the directions.
+SCORED, MOST_FOR_SCORE = 0.9, 2
 OVERLAP_DECAY = 6.0  # what lies outside the subspace shrinks by exp(−this) over the overlap
 SHORTEST_OVERLAP, LONGEST_OVERLAP = 8, 64
 # Over fewer blocks than this, a frame can seem stable just because it is still settling, and a
@@ -24,13 +28,19 @@ def more_directions(count: int, size: int) -> int:
 
 
 def choose_directions(
-    dynamics: Dynamics, u: Array, grid: Grid, wanted: int | None, team: Team, most: float = np.inf
+    dynamics: Dynamics,
+    u: Array,
+    grid: Grid,
+    request: SchemeRequest,
+    team: Team,
+    most: float = np.inf,
 ) -> tuple[int, int]:
-    """M and the overlap in blocks. Unless `wanted`, M reaches a clearly stable direction.
+    """M and the overlap in blocks. Unless it is requested, M reaches a clearly stable direction.
 
     The search gives up at `most`.
     """
     m = dynamics.whole_size
+    wanted = request.directions
     count = min(m, wanted or 3)
     if count == m or (wanted and team.size == 1):
         return count, 0 if count == m else LONGEST_OVERLAP
@@ -38,6 +48,7 @@ def choose_directions(
     frame = random_frame(dynamics.size, count, space=dynamics.space)
     first = 0
     leading = []
+    enough = np.inf  # for the score, once a direction is clearly stable
     margin = 1.0 if length >= SETTLED else MARGIN
 
     def measure(blocks: int) -> Array:
@@ -59,7 +70,11 @@ def choose_directions(
             # So short a run scatters the rates, so neighbours in a dense spectrum are averaged.
             last = rates[-1 - count // 8 :].mean()
             limit = -max(STABLE * np.mean(leading), 0.02)
-            if wanted or last < margin * limit or count == m:
+            if last < margin * limit:
+                is_fast = last < -SCORED * np.mean(leading)
+                enough = min(enough, MOST_FOR_SCORE * count if request.is_scored else 0)
+                enough *= not is_fast
+            if wanted or count >= min(enough, m):
                 break
         count = more_directions(count, m)
         if count >= most:

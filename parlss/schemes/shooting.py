@@ -58,7 +58,9 @@ class Shooting(Scheme):
         if not planning.request.is_open or seconds < NOTABLE_SECONDS or most < LEAST_COMPARED:
             return pilot
         grid = Grid(planning.steps, pilot.block_steps)
-        count = choose_directions(dynamics, pilot.start, grid, None, planning.team, most)[0]
+        count = choose_directions(
+            dynamics, pilot.start, grid, planning.request, planning.team, most
+        )[0]
         if count >= most:
             return pilot
         message = (

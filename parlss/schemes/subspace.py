@@ -56,6 +56,7 @@ class _Subdomain:
 
 class Subspace(Scheme):
     name = "subspace"
+    holds_flow_maps = True
     calls_lapack = True
     splits_space = True
 
@@ -72,7 +73,7 @@ class Subspace(Scheme):
     def plan(cls, pilot: PilotResult, planning: Planning) -> PilotResult:
         grid = Grid(planning.steps, pilot.block_steps)
         directions, overlap = choose_directions(
-            planning.dynamics, pilot.start, grid, planning.request.directions, planning.team
+            planning.dynamics, pilot.start, grid, planning.request, planning.team
         )
         subdomains = min(planning.team.size, grid.blocks)
         return replace(pilot, directions=directions, overlap=overlap, subdomains=subdomains)
@@ -240,16 +241,23 @@ class Subspace(Scheme):
     def physical_v(self, v: Array, mixture: Array) -> Array | None:
         if not self.given.keeps_v:
             return None
+        scales = self.dynamics.local_scales(self.segment.at(self.segment.blocks)[0])
+        nodes = zip(self.node_frames(), v, strict=True)
+        return np.array([frame @ np.append(a, mixture) for frame, a in nodes]) * scales
+
+    def node_frames(self) -> list[Array]:
+        """Q and v* at each of this rank's nodes."""
         frames = [
             frame
             for subdomain in self._subdomains
             for frame in self._frames(subdomain)[len(subdomain.overlap) :]
         ]
-        scales = self.dynamics.local_scales(self.segment.at(self.segment.blocks)[0])
-        nodes = zip([*frames, self._subdomains[-1].following], v, strict=True)
-        return np.array([frame @ np.append(a, mixture) for frame, a in nodes]) * scales
+        return [*frames, self._subdomains[-1].following]
 
-    def pull_back(self, z: Array, weights: Array) -> Iterator[tuple[range, Array]]:
+    def pull_back(
+        self, z: Array, weights: Array, sources: tuple[Array, Array] | None = None
+    ) -> Iterator[tuple[range, Array]]:
+        """`sources` add their products with v* at each block's start and end."""
         M = self._count
         offset = self.segment.blocks.start
         for subdomain in self._subdomains:
@@ -259,6 +267,8 @@ class Subspace(Scheme):
                 own = j in subdomain.blocks
                 Q = ends[j - subdomain.overlap.start][:, :M]
                 row = j - offset if own else 0
+                if own and sources:
+                    costate += sources[1][row]
                 costate += Q @ (own * z[row] - self._space.total(Q.T @ costate))
                 states, edges, _ = self.segment.at(range(j, j + 1))
                 scales = self.dynamics.local_scales(states)
@@ -266,6 +276,8 @@ class Subspace(Scheme):
                     states[:1], edges, costate / scales[1:], own * weights[row : row + 1]
                 )
                 costate = start[0] * scales[0]
+                if own and sources:
+                    costate += sources[0][row]
                 credited = max(j, subdomain.blocks.start)
                 yield range(credited, credited + 1), gradient
 

@@ -4,6 +4,7 @@ With g an objective's linear form in (v, η), a sensitivity is g · K⁻¹ b + d
 so it is also b · K⁻¹ g + direct: one solve for each parameter, or one for each objective.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -146,7 +147,13 @@ def mixed(columns: Array, mixture: Array) -> Array:
     return np.einsum("jic,c->ji", columns, mixture)
 
 
-def forcing_gradient(scheme: Scheme, average: Average, z: Array, weights: Array) -> Array:
+def forcing_gradient(
+    scheme: Scheme,
+    average: Average,
+    z: Array,
+    weights: Array,
+    pull_back: Callable[[Array, Array], Iterator[tuple[range, Array]]] | None = None,
+) -> Array:
     """Bins (bins, entries) of z · b + weights · direct, where z is the w of an adjoint solution."""
     columns = scheme.given.columns
     if columns.complete:
@@ -154,7 +161,7 @@ def forcing_gradient(scheme: Scheme, average: Average, z: Array, weights: Array)
         return average.binned(np.einsum("ji,jic->jc", z, scheme.rows.forcing) + direct)
     with average.team.together():
         bins = np.zeros((average.bins, columns.varied.size))
-        for part, gradients in scheme.pull_back(z, weights):
+        for part, gradients in (pull_back or scheme.pull_back)(z, weights):
             average.team.check()
             average.add(bins, part, gradients[:, columns.entries])
     return average.team.sum(bins)

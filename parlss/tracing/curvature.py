@@ -44,7 +44,10 @@ def tape_widths(second: SecondOrder) -> tuple[int, int, int]:
 def curvature(
     k: Builder, sizes: Sizes, second: SecondOrder, widths: tuple[int, ...], wants_h: bool
 ) -> None:
-    """The columns come in panels of each of these widths. The outputs start at zero."""
+    """The columns come in panels of each of these widths. The outputs start at zero.
+
+    The costates are left as they are at each block's start.
+    """
     m = sizes.state
     stages = len(sizes.weights)
     state = StepWriter(k, sizes, second.program, second.forward.small)
@@ -189,6 +192,7 @@ class _Panel:
                     slope = earlier + state.h * RK4_WEIGHTS[0] * slope
                 slots[int(discrete), i] = slope
             state.copy(slots[0], slots[1], None if discrete else 0)
+        state.copy(costates, slots[0])
         return k.total(total[0])
 
     def _back(self, row: Any, slots: Buffer, weight: Any, total: Buffer) -> Any:

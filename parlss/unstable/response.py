@@ -15,13 +15,16 @@ from parlss.errors import InputError
 from parlss.findings import Finding
 from parlss.kkt.solver import Solver, SolverReport
 from parlss.model.dynamics import Dynamics
+from parlss.runtime.loop import ChunkedLoop
 from parlss.schemes.base import Scheme
+from parlss.schemes.subspace import Subspace
 from parlss.shadowing.response import PLOTTED
 from parlss.shadowing.workspace import Conclusion, Estimator, Method, TrajectoryEstimate, Workspace
 from parlss.trajectory.jumps import slope_jumps
 from parlss.unstable import plateau
 from parlss.unstable.lags import WINDOWS, Lags
 from parlss.unstable.score import Score, ScoreForm
+from parlss.unstable.subspace_score import SubspaceScore
 
 # γ cuts the shadow's memory to about 1/√γ blocks, which must outlast the objectives' own. The
 # score's noise falls as √γ, so the largest rung under MEMORY / (their correlation time)² is taken.
@@ -51,8 +54,8 @@ class UnstablePart(Estimator):
             )
         if not scheme.holds_flow_maps:
             raise InputError(
-                "--response full needs each block's whole flow map, stable directions included, "
-                f"which the {scheme.name} scheme does not hold; use --scheme shooting"
+                f"--response full needs each block's flow map, which the {scheme.name} scheme "
+                "does not hold; use --scheme shooting or subspace"
             )
 
     def measure(self, work: Workspace) -> None:
@@ -88,6 +91,12 @@ class UnstablePart(Estimator):
             unstable=np.stack([value, error]),
             history=history,
         )
+
+
+def score_of(scheme: Scheme, average: Average, loop: ChunkedLoop) -> Score:
+    if isinstance(scheme, Subspace):
+        return SubspaceScore(scheme, average, loop)
+    return Score(scheme, average, loop)
 
 
 def _has_kinks(work: Workspace) -> bool:
@@ -137,9 +146,9 @@ class _Scoring:
         self._measured["variance"] = lags.variance
         self._measured["lags"][0] = lags.widths * work.average.grid.block * work.scheme.dynamics.dt
         self._measured["lag_share"][0] = lags.shares
-        self._score = Score(work.scheme, self._average, work.loop)
+        self._score = score_of(work.scheme, self._average, work.loop)
         exact = [i for i, probe in enumerate(work.probes) if not probe.gamma]
-        done = self._at(0.0, exact) if exact else []
+        done = self._at(0.0, exact) if exact and not self._score.needs_gamma else []
         if rest := [i for i in range(len(work.probes)) if i not in done]:
             self._at(max(self._rung(), *(work.probes[i].gamma for i in rest)), rest)
 

@@ -51,7 +51,7 @@ def _across(n: Array, matrices: Array) -> Array:
     return matrices - n[:, :, None] * (n[:, None] @ matrices)
 
 
-def _factored(Q: Array, A: Array, gamma: float) -> tuple[Array, Array]:
+def factored(Q: Array, A: Array, gamma: float) -> tuple[Array, Array]:
     """U with Uᵀ U = Q, in its upper triangle, and U⁻ᵀ Aᵀ."""
     m = Q.shape[1]
     factor = Q + RIDGE * gamma * np.eye(m)
@@ -74,6 +74,8 @@ def _factored(Q: Array, A: Array, gamma: float) -> tuple[Array, Array]:
 class Score:
     """The system across the flow, for a scheme whose F is −Φ, in its scales."""
 
+    needs_gamma = False
+
     def __init__(self, scheme: Scheme, average: Average, loop: ChunkedLoop) -> None:
         self._scheme = scheme
         self._average = average
@@ -85,6 +87,7 @@ class Score:
         self._n = self._flow / np.maximum(lengths, TINY)
         self._n_before = np.vstack([loop.team.shift(self._n[-1], by=1), self._n[:-1]])
         self._dual = self._n / np.maximum(lengths, TINY)  # η_j = dual · (v_{j+1} − Φ v_j − b_j)
+        self._slaved = np.einsum("ji,jik->jk", self._dual, rows.F)  # τ that keeps an end across
         with loop.team.together():
             if self._dynamics.dilates:
                 G = np.eye(rows.d.shape[1]) - self._n[:, :, None] * self._n[:, None]
@@ -93,21 +96,19 @@ class Score:
 
     def form(self, gamma: float, wanted: Array | None = None) -> ScoreForm:
         """Factor S at this γ, and give Z's coefficients: zero but in the `wanted` blocks."""
-        self.kkt.factor(gamma)
-        on, above = self.kkt.inverse_blocks()
+        on, above, leaks = self._inverse(gamma)
         blocks = self._scheme.segment.blocks
-        # B_j n, which is next to nothing as Φ carries f to f, is known where block j + 1 is.
-        leaks = times(above, times(self.kkt.blocks.F, self._n_before))
-        leaks = np.vstack([leaks[1:], self._loop.team.shift(leaks[0], by=-1)])
 
         def compute(part: range, carry: Array) -> tuple[Arrays, Array]:
             own = slice(part.start - blocks.start, part.stop - blocks.start)
-            rows = self._empty_rows(len(part))
+            rows = self._empty_terms(len(part), self.kkt.m)
+            rows["at_b"] = np.zeros_like(rows["at_w"])
+            del rows["in_stretch"]
             chosen = np.ones(len(part), dtype=bool) if wanted is None else wanted[own]
             for first, stop in np.flatnonzero(np.diff(chosen, prepend=0, append=0)).reshape(-1, 2):
                 run = slice(own.start + first, own.start + stop)
                 inverse = on[run.start : run.stop + 1], above[run], leaks[run]
-                for name, array in vars(self._form_of(run, gamma, *inverse)).items():
+                for name, array in self._form_of(run, gamma, *inverse).items():
                     rows[name][first:stop] = array
             return rows, carry
 
@@ -116,90 +117,131 @@ class Score:
             rows, _ = self._loop.run(kind, blocks, compute, np.zeros(0), on[0].nbytes)
         return ScoreForm(**rows)
 
-    def _empty_rows(self, count: int) -> Arrays:
-        rows = {
-            name: np.zeros((count, self.kkt.m)) for name in ("at_start", "at_end", "at_w", "at_b")
-        }
+    def _inverse(self, gamma: float) -> tuple[Array, Array, Array]:
+        """The blocks of S⁻¹ on and above its diagonal, and B_j n."""
+        self.kkt.factor(gamma)
+        on, above = self.kkt.inverse_blocks()
+        # B_j n, which is next to nothing as Φ carries f to f, is known where block j + 1 is.
+        leaks = times(above, times(self.kkt.blocks.F, self._n_before))
+        return on, above, np.vstack([leaks[1:], self._loop.team.shift(leaks[0], by=-1)])
+
+    def _empty_terms(self, count: int, size: int) -> Arrays:
+        rows = {name: np.zeros((count, size)) for name in ("at_start", "at_end", "at_w")}
+        rows["in_stretch"] = np.zeros((count, 1))
         return rows | {"direct": np.zeros((count, self._scheme.given.columns.varied.size))}
 
-    def _form_of(
-        self, run: slice, gamma: float, on: Array, above: Array, leaks: Array
-    ) -> ScoreForm:
-        """`on` starts one block before the run, and `above` links each block to the one before."""
+    def _form_of(self, run: slice, gamma: float, on: Array, above: Array, leaks: Array) -> Arrays:
+        A, Q = self._weights(run, gamma, on, above)
+        columns = np.broadcast_to(np.eye(self.kkt.m), A.shape)
+        costates = A
+        if Q is not None:
+            factor, solved = factored(Q, A, gamma)
+            columns = turned(np.triu(factor))
+            costates = turned(solved)
+        found, _ = self._curvature(run, columns, costates, gamma)
+        terms = self._terms(run, found, A, Q, leaks)
+        at_start, at_end, terms["at_b"] = self._by_stretch(run, terms.pop("in_stretch"))
+        terms["at_start"] += at_start
+        terms["at_end"] += at_end
+        return terms
+
+    def _weights(
+        self, run: slice, gamma: float, on: Array, above: Array
+    ) -> tuple[Array, Array | None]:
+        """A, and the freedom Q that γ gives each block's start.
+
+        `on` starts one block before the run, and `above` links each block to the one before.
+        """
+        F = self.kkt.blocks.F[run]
+        n = self._n_before[run]
+        A = on[1:] @ F + turned(_across(n, above))
+        if not gamma:
+            return A, None
+        Q = np.eye(self.kkt.m) - turned(F) @ A - on[:-1] - above @ F
+        if self._dynamics.dilates:
+            Q = _across(n, turned(_across(n, Q)))
+        if run.start == 0 and self._loop.team.is_first:
+            Q[0] = 0.0  # no block leads to the trajectory's start
+        return A, Q
+
+    def _curvature(
+        self, run: slice, columns: Array, costates: Array, gamma: float, frames: Array | None = None
+    ) -> tuple[Curvature, Array]:
+        """A : δΦ and Hess(end) : Q from the same columns X, with X Xᵀ = Q and Λ Xᵀ = A; and Φᵀ Λ.
+
+        The columns are in the coordinates of the `frames`, if the scheme has any.
+        """
+        states, edges, _ = self._scheme.segment.at(self._scheme.segment.blocks[run])
+        scales = self._dynamics.local_scales(states)[..., None]
+        stretches = None
+        if gamma:
+            stretches = np.einsum("ji,jik->jk", self._slaved[run], columns)
+            stretches *= self._dynamics.has_field
+        columns = columns if frames is None else frames @ columns
+        found, pulled_back = self._dynamics.curvature(
+            states[:-1], edges, columns * scales[:-1], stretches, costates / scales[1:]
+        )
+        return found, pulled_back * scales[:-1]
+
+    def _terms(
+        self,
+        run: slice,
+        found: Curvature,
+        A: Array,
+        Q: Array | None,
+        leaks: Array,
+        frame: Array | None = None,
+    ) -> Arrays:
+        """Z's coefficients in the whole state and in η. `frame` is at the end of a single block."""
         dynamics = self._dynamics
         states, edges, _ = self._scheme.segment.at(self._scheme.segment.blocks[run])
         scales = dynamics.local_scales(states)
-        F = self.kkt.blocks.F[run]
-        A = on[1:] @ F + turned(_across(self._n_before[run], above))
-        Q = self._slack(run, A, on[:-1], above) if gamma else None
-        minus_phi = self._scheme.rows.blocks.F[run]
-        slaved = np.einsum("ji,jik->jk", self._dual[run], minus_phi)  # τ that keeps an end across
-        found = self._curvature(run, A, Q, slaved, gamma)
         at_start = found.in_start * scales[:-1]
         at_w = found.h / scales[1:]
         at_end = np.zeros_like(at_start)
         direct = found.in_parameters
         in_stretch = found.in_stretch[:, None]
         if dynamics.dilates and not dynamics.has_field:
-            in_stretch, more = self._stretch_of_steps(run, A, Q, slaved)
+            in_stretch, more = self._stretch_of_steps(run, A, Q, frame)
             at_w += more
         if dynamics.dilates:
             # δΠ = −(Π δf nᵀ + n δfᵀ Π) / |f|, against M = A Φᵀ − B, of which nᵀ M is zero.
             n = self._n[run]
-            turn = times(A, np.einsum("ji,jik->jk", n, minus_phi)) + leaks
             per_speed = np.diff(edges)[:, None] * dynamics.dt * _dots(n, self._dual[run])
+            turn = times(A, np.einsum("ji,jik->jk", n, self._scheme.rows.blocks.F[run]))
+            n, leaks = (n, leaks) if frame is None else (n @ frame.T, leaks @ frame.T)
+            turn += leaks
             costates = (turn - n * _dots(n, turn)) * per_speed / scales[1:]
             in_end, in_parameters = dynamics.pull_back_velocity(states[1:], costates, edges[1:])
             at_end = in_end * scales[1:]
             direct = direct + in_parameters
         require_finite(dynamics, edges, at_start, at_end, at_w, direct)
-        by_eta = in_stretch * self._dual[run]
         direct = direct[:, self._scheme.given.columns.entries]
-        return ScoreForm(at_start + in_stretch * slaved, at_end + by_eta, at_w, -by_eta, direct)
+        terms = {"at_start": at_start, "at_end": at_end, "at_w": at_w}
+        return terms | {"direct": direct, "in_stretch": in_stretch}
 
-    def _slack(self, run: slice, A: Array, on_before: Array, above: Array) -> Array:
-        """Q: the freedom that γ gives each block's start."""
-        F = self.kkt.blocks.F[run]
-        Q = np.eye(self.kkt.m) - turned(F) @ A - on_before - above @ F
-        if self._dynamics.dilates:
-            n = self._n_before[run]
-            Q = _across(n, turned(_across(n, Q)))
-        if run.start == 0 and self._loop.team.is_first:
-            Q[0] = 0.0  # no block leads to the trajectory's start
-        return Q
-
-    def _curvature(
-        self, run: slice, A: Array, Q: Array | None, slaved: Array, gamma: float
-    ) -> Curvature:
-        """A : δΦ and Hess(end) : Q from the same columns X, with X Xᵀ = Q and Λ Xᵀ = A."""
-        states, edges, _ = self._scheme.segment.at(self._scheme.segment.blocks[run])
-        scales = self._dynamics.local_scales(states)[..., None]
-        m = self.kkt.m
-        columns = np.broadcast_to(np.eye(m), A.shape)
-        costates = A
-        stretches = None
-        if Q is not None:
-            factor, solved = _factored(Q, A, gamma)
-            columns = turned(np.triu(factor))
-            costates = turned(solved)
-            stretches = np.einsum("ji,jik->jk", slaved, columns) * self._dynamics.has_field
-        return self._dynamics.curvature(
-            states[:-1], edges, columns * scales[:-1], stretches, costates / scales[1:]
-        )
+    def _by_stretch(self, run: slice, in_stretch: Array) -> tuple[Array, Array, Array]:
+        """What η adds to the coefficients of v_j, v_{j+1} and b_j."""
+        by_eta = in_stretch * self._dual[run]
+        return in_stretch * self._slaved[run], by_eta, -by_eta
 
     def _stretch_of_steps(
-        self, run: slice, A: Array, Q: Array | None, slaved: Array
+        self, run: slice, A: Array, Q: Array | None, frame: Array | None
     ) -> tuple[Array, Array]:
         """The user's own step cannot be stretched, so the block's end flows on instead."""
         states, edges, _ = self._scheme.segment.at(self._scheme.segment.blocks[run])
         scales = self._dynamics.local_scales(states)[1:]
-        durations = np.diff(edges)[:, None, None] * self._dynamics.dt
-        jacobians = self._dynamics.stepped_jacobian(states[1:])
-        jacobians *= durations * scales[:, None] / scales[..., None]
+        if frame is None:
+            jacobians = self._dynamics.stepped_jacobian(states[1:], np.eye(self.kkt.m))
+            jacobians *= scales[:, None]
+        else:
+            jacobians = self._dynamics.stepped_jacobian(states[1:], frame * scales.T)
+        jacobians *= np.diff(edges)[:, None, None] * self._dynamics.dt / scales[..., None]
         moved = -jacobians @ self._scheme.rows.blocks.F[run]
         in_stretch = np.einsum("jab,jab->j", A, moved)[:, None]
         if Q is None:
-            return in_stretch, np.zeros(slaved.shape)
+            return in_stretch, np.zeros(scales.shape)
+        slaved = self._slaved[run]
         start = times(Q, slaved)
         bend = _dots(slaved, start) * times(jacobians, self._flow[run])
         return in_stretch, 2 * times(moved, start) + bend
@@ -257,6 +299,8 @@ class Score:
         in_v[1:] += weights * form.at_end
         z = self.kkt.unpack(solver.solve(self.kkt.pack(w=weights * form.at_w, v=in_v)))[0]
         z = z - self._n * _dots(self._n, z) + weights * form.at_b
+        return self._by_forcing(form, z, weights) + self._average.binned(weights * form.direct)
+
+    def _by_forcing(self, form: ScoreForm, z: Array, weights: Array) -> Array:
         unweighted = np.zeros_like(self._scheme.rows.means)
-        by_forcing = forcing_gradient(self._scheme, self._average, z, unweighted)
-        return by_forcing + self._average.binned(weights * form.direct)
+        return forcing_gradient(self._scheme, self._average, z, unweighted)

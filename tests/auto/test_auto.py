@@ -71,7 +71,7 @@ def test_an_array_that_is_too_large_has_its_adjoints_gradient_corrected(monkeypa
     model = parlss.Model(
         ring.f, ring.u0, {"F": np.full(40, 8)}, {"m": lambda u, p: u.mean()}, 0.025
     )
-    result = auto(model, time=500, tolerance=0.05)
+    result = auto(model, time=500, tolerance=0.05, budget=12)
     assert flat(result.route) == ["combined"]
     misses = (result.sensitivity["m"]["F"] - 0.1351 / 40) / result.stderr["m"]["F"]
     assert np.sqrt(np.mean(misses**2)) < 2

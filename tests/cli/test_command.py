@@ -56,7 +56,7 @@ model = parlss.Model(lambda u, p: p.a**2 - u, [0, 0], {"a": [1, 1]}, {"J": lambd
 
 @pytest.mark.petsc
 def test_thirty_two_ranks_give_the_one_rank_answer():
-    words = ("solve", "lorenz63", "--wrt", "rho", "--time", 200)
+    words = ("solve", "lorenz63", "--wrt", "rho", "--time", 200, "--no-check")
     many, one = answer(*words, ranks=32), answer(*words)
     assert many["sensitivity"]["z"] == pytest.approx(one["sensitivity"]["z"], abs=1e-9)
     assert many["ranks"] == 32 and many["solver"]["iterations"] <= 5
@@ -119,7 +119,7 @@ def test_a_model_file_that_raises_on_one_rank_shows_the_users_line(tmp_path):
 
 
 def test_a_failure_on_one_rank_stops_the_others_in_the_middle_of_long_work(tmp_path):
-    # Rank 0 alone would need hours.
+    # Rank 0 alone would outlast the time limit.
     (tmp_path / "m.py").write_text("""
 import numpy as np, parlss, time
 from mpi4py import MPI
@@ -128,7 +128,7 @@ def step(u, p, n):
     calls.append(n)
     if MPI.COMM_WORLD.rank and len(calls) > 500:
         raise MemoryError("no room")
-    time.sleep(0.05 * (len(calls) > 500))
+    time.sleep(0.002 * (len(calls) > 500))
     return u / 2**n + p.a, np.full(n, u[0])
 model = parlss.Stepper(step, [1], {"a": 1}, ["u"], time=1e6, spinup=10, discrete=True)
 """)

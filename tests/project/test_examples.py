@@ -14,11 +14,10 @@ from commands import ROOT, answer
 import parlss
 
 
-def test_the_readme_example():
-    scope = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], scope)
-    assert scope["result"].sensitivity["z"]["rho"] == pytest.approx(1.0027, abs=0.002)
-    assert scope["result"].trust["z"]["rho"] == "complete"
+def test_the_readme_example(capsys):
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], {})
+    value, error = re.search(r"drho +(\S+) ± (\S+) +complete", capsys.readouterr().out).groups()
+    assert float(value) == pytest.approx(1.0027, abs=3 * float(error))
 
 
 def test_the_fit_finds_the_parameters_behind_its_target():

@@ -156,7 +156,7 @@ def test_real_kills_and_signals_on_changing_ranks(tmp_path):
         "--objective",
         "mean",
     )
-    words += ("--regularization", 1e-3, "--checkpoint", tmp_path)
+    words += ("--no-check", "--regularization", 1e-3, "--checkpoint", tmp_path)
     for ranks, number in [(3, signal.SIGKILL), (2, signal.SIGUSR1), (None, signal.SIGTERM)]:
         before, process = set(tmp_path.glob("*/work/shooting*")), start(*words, ranks=ranks)
         while process.poll() is None and set(tmp_path.glob("*/work/shooting*")) <= before:

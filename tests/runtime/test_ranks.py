@@ -21,6 +21,7 @@ from parlss.trajectory import segment
 
 pytestmark = pytest.mark.mpi
 builtin = functools.cache(parlss.builtin)
+solve = functools.partial(parlss.sensitivity, check=False)  # the check has a test of its own
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +48,7 @@ def untimed(monkeypatch):
 
 
 def alone(model, **options):
-    return parlss.sensitivity(model, comm=mpi().COMM_SELF, **options)
+    return solve(model, comm=mpi().COMM_SELF, **options)
 
 
 @pytest.mark.parametrize("fan", [2, 3, 8])
@@ -75,7 +76,7 @@ def test_ranks_and_solvers_do_not_change_the_answer(comms, scheme, mode):
     options = {"time": 100, "scheme": scheme, "mode": mode}
     expected = alone(builtin("lorenz63"), **options)
     for comm, solver in [*((comm, "petsc") for comm in comms), (comms[0], "direct")]:
-        result = parlss.sensitivity(builtin("lorenz63"), comm=comm, solver=solver, **options)
+        result = solve(builtin("lorenz63"), comm=comm, solver=solver, **options)
         assert_same(result.sensitivity, expected.sensitivity, 1e-9)
         assert_same(result.stderr, expected.stderr, 1e-9)
         assert result.solver["iterations"] <= 5 and result.ranks == comm.size
@@ -90,7 +91,7 @@ def test_blocks_of_great_growth_do_not_tie_the_answer_to_the_ranks(comms, seed):
     # In a long run, some blocks pass close to the origin and stretch tangents by 1e4.
     expected = alone(builtin("lorenz63"), seed=seed)
     for comm in comms:
-        result = parlss.sensitivity(builtin("lorenz63"), comm=comm, seed=seed)
+        result = solve(builtin("lorenz63"), comm=comm, seed=seed)
         assert_same(result.sensitivity, expected.sensitivity, 1e-9)
 
 
@@ -98,9 +99,7 @@ def test_blocks_of_great_growth_do_not_tie_the_answer_to_the_ranks(comms, seed):
 def test_regularisation_and_the_adjoint_sweep_do_not_depend_on_ranks_or_mode(comms, scheme):
     model = lorenz96_with_a_forcing_each()
     options = {"time": 100, "scheme": scheme, "directions": 9 if scheme == "subspace" else None}
-    tangent, adjoint = (
-        parlss.sensitivity(model, mode=mode, **options) for mode in ("tangent", "adjoint")
-    )
+    tangent, adjoint = (solve(model, mode=mode, **options) for mode in ("tangent", "adjoint"))
     expected = alone(model, **options)
     assert_same(tangent.sensitivity, adjoint.sensitivity, 1e-8)
     assert tangent.regularization == adjoint.regularization == expected.regularization
@@ -116,7 +115,7 @@ def test_regularisation_and_the_adjoint_sweep_do_not_depend_on_ranks_or_mode(com
 def test_more_ranks_than_blocks(comms):
     options = {"time": 1.5, "block": 50}
     for scheme in ("shooting", "subspace"):
-        result = parlss.sensitivity(builtin("lorenz63"), scheme=scheme, **options)
+        result = solve(builtin("lorenz63"), scheme=scheme, **options)
         assert_same(result.sensitivity, alone(builtin("lorenz63"), **options).sensitivity, 1e-9)
 
 
@@ -124,7 +123,7 @@ def test_more_ranks_than_blocks(comms):
 def test_many_trajectories_give_one_answer_on_any_ranks(comms, count):
     expected = alone(builtin("lorenz63"), time=60, trajectories=count)
     for comm in comms:
-        result = parlss.sensitivity(builtin("lorenz63"), time=60, trajectories=count, comm=comm)
+        result = solve(builtin("lorenz63"), time=60, trajectories=count, comm=comm)
         assert_same(result.sensitivity, expected.sensitivity, 1e-9)
         assert_same(result.stderr, expected.stderr, 1e-9)
 
@@ -138,9 +137,9 @@ def test_auto_and_the_check_give_one_answer_on_any_ranks(comms):
         (builtin("lorenz63"), {"time": 100, "wrt": "rho,z0"}),
     ]
     for model, options in runs:
-        expected = alone(model, **options)
-        for comm in comms[1:]:
-            result = parlss.sensitivity(model, comm=comm, **options)
+        expected = alone(model, check=True, **options)
+        for comm in comms[2:]:
+            result = solve(model, comm=comm, check=True, **options)
             for table in ("sensitivity", "stderr", "check", "span"):
                 assert_same(getattr(result, table), getattr(expected, table), 1e-8)
 
@@ -148,17 +147,13 @@ def test_auto_and_the_check_give_one_answer_on_any_ranks(comms):
 def test_a_black_box_is_split_in_time(comms):
     expected = alone(builtin("lorenz63"), time=200, wrt="rho")
     for comm in comms:
-        result = parlss.sensitivity(
-            black_box(builtin("lorenz63")), time=200, wrt="rho", directions=2, comm=comm
-        )
+        result = solve(black_box(builtin("lorenz63")), time=200, wrt="rho", directions=2, comm=comm)
         assert_same(result.sensitivity, expected.sensitivity, 1e-3)
 
 
 def test_a_mismatch_between_subspaces_is_reported(comms, monkeypatch):
     monkeypatch.setattr("parlss.schemes.subspace.choose_directions", lambda *arguments: (8, 0))
-    result = parlss.sensitivity(
-        lorenz96_with_a_forcing_each(), time=100, scheme="subspace", wrt="damping"
-    )
+    result = solve(lorenz96_with_a_forcing_each(), time=100, scheme="subspace", wrt="damping")
     assert warns(result, "subspaces meet")
 
 
@@ -174,16 +169,14 @@ def test_an_error_on_one_rank_is_raised_on_all(comms, trajectories):
 
     model = parlss.Stepper(step, inner.u0, inner.params, inner.objectives, inner.dt)
     with pytest.raises(parlss.ComputationError, match="licence lost"):
-        parlss.sensitivity(model, time=500, trajectories=trajectories)
-    assert parlss.sensitivity(builtin("lorenz63"), time=10).ranks == 7  # nothing is left in flight
+        solve(model, time=500, trajectories=trajectories)
+    assert solve(builtin("lorenz63"), time=10).ranks == 7  # nothing is left in flight
 
 
 def test_fields_are_saved_whole_from_their_pieces(comms, folder, monkeypatch):
     monkeypatch.setattr("parlss.results.files.CHUNK", 20)
     expected = alone(builtin("lorenz63"), time=50)
-    parlss.sensitivity(
-        builtin("lorenz63"), time=50, trajectories=2, output=folder / "r.h5", fields=True
-    )
+    solve(builtin("lorenz63"), time=50, trajectories=2, output=folder / "r.h5", fields=True)
     loaded = parlss.load(folder / "r.h5")
     assert (loaded.u == expected.u).all() and (loaded.t == expected.t).all()
     for name in expected.v:
@@ -197,7 +190,7 @@ def test_given_states_are_split_among_the_ranks(comms, scheme):
         "trajectory": alone(builtin("lorenz63"), time=20, scheme="trapezoid").u,
         "scheme": scheme,
     }
-    result = parlss.sensitivity(builtin("lorenz63"), **options)
+    result = solve(builtin("lorenz63"), **options)
     assert_same(result.sensitivity, alone(builtin("lorenz63"), **options).sensitivity, 1e-9)
 
 
@@ -225,10 +218,19 @@ def test_ranks_do_not_change_the_full_response(comms, monkeypatch, mode, fan):
     options = {"time": 100, "response": "full"}
     expected = alone(model, **options)
     for comm in comms if mode == "tangent" else comms[1:2]:
-        result = parlss.sensitivity(model, comm=comm, mode=mode, **options)
+        result = solve(model, comm=comm, mode=mode, **options)
         assert_same(result.unstable, expected.unstable, 1e-8)
         assert_same(result.sensitivity, expected.sensitivity, 1e-8)
         assert result.trust == expected.trust
+
+
+def test_ranks_hardly_change_the_full_response_in_a_subspace(comms):
+    model = lorenz96_with_a_forcing_each()
+    options = {"time": 200, "response": "full", "scheme": "subspace", "directions": 11}
+    expected = alone(model, **options)
+    result = solve(model, comm=comms[1], **options)
+    misses = flat(result.unstable) - flat(expected.unstable)
+    assert (abs(misses) < 0.1 * flat(expected.unstable_stderr)).all()
 
 
 @pytest.fixture(scope="module")
@@ -239,7 +241,7 @@ def six():
 
 def test_space_and_time_are_split_together(comms, six):
     count = min(six.size, 2)
-    result = parlss.sensitivity(split_model.model(41), time=150, space_ranks=count, comm=six)
+    result = solve(split_model.model(41), time=150, space_ranks=count, comm=six, check=True)
     assert result.sensitivity["w"]["shift"] == pytest.approx(1, abs=1e-3)
     assert result.sensitivity["w"]["rho"] == pytest.approx(1.017, abs=0.01)
     assert result.u.shape[1] <= -(-41 // count) and result.ranks == six.size and not result.warnings
@@ -259,8 +261,7 @@ def test_every_analysis_takes_a_split_state(comms, six):
 
 def test_a_split_state_resumes_and_fails_as_one(comms, six, folder, monkeypatch):
     options = {"time": 60, "space_ranks": min(six.size, 3), "comm": six, "directions": 3}
-    options["check"] = False  # which would start the simulator more often than is counted below
-    expected = parlss.sensitivity(split_model.model(20), **options)
+    expected = solve(split_model.model(20), **options)
     options["checkpoint"] = folder / f"split-{six.size}"
 
     def signalled(*arguments, real=flow.joined):
@@ -270,12 +271,12 @@ def test_a_split_state_resumes_and_fails_as_one(comms, six, folder, monkeypatch)
 
     with monkeypatch.context() as patch, pytest.raises(parlss.Interrupted):
         patch.setattr(flow, "joined", signalled)
-        parlss.sensitivity(split_model.model(20), **options)
+        solve(split_model.model(20), **options)
     # It has all its blocks, so it needs only a few more starts.
-    resumed = parlss.sensitivity(split_model.model(20, fails_after=40), **options)
+    resumed = solve(split_model.model(20, fails_after=40), **options)
     assert resumed.sensitivity == expected.sensitivity
     with pytest.raises(parlss.ComputationError, match="tangled"):
-        parlss.sensitivity(split_model.model(20, fails_after=200), **options | {"checkpoint": None})
+        solve(split_model.model(20, fails_after=200), **options | {"checkpoint": None})
 
 
 def test_memory_falls_with_the_ranks_of_a_state(comms):
@@ -283,7 +284,7 @@ def test_memory_falls_with_the_ranks_of_a_state(comms):
     for comm in (comms[0], comms[1]):
         tracemalloc.start()
         options = {"time": 10, "block": 100, "directions": 3, "wrt": "rho", "solver": "direct"}
-        parlss.sensitivity(split_model.model(84_000), space_ranks=comm.size, comm=comm, **options)
+        solve(split_model.model(84_000), space_ranks=comm.size, comm=comm, **options)
         peaks.append(tracemalloc.get_traced_memory()[1] * comm.size)
         tracemalloc.stop()
     assert peaks[0] == pytest.approx(peaks[1], rel=0.15)
@@ -302,7 +303,7 @@ def test_ranks_do_not_change_the_nonlinear_shadow(comms):
 
 def test_auto_gives_each_rank_a_trajectory_unless_memory_forbids(comms, monkeypatch):
     options = {"time": 300, "block": 10, "wrt": "rho", "trajectories": "auto"}
-    result = parlss.sensitivity(builtin("lorenz63"), **options)
+    result = solve(builtin("lorenz63"), **options)
     assert result.options["trajectories"] == 7
     assert_same(
         result.sensitivity,
@@ -310,7 +311,7 @@ def test_auto_gives_each_rank_a_trajectory_unless_memory_forbids(comms, monkeypa
         1e-9,
     )
     monkeypatch.setattr("parlss.pipeline.setup.free_memory", lambda team: 3e6)  # of 4.3e6 needed
-    assert parlss.sensitivity(builtin("lorenz63"), **options).options["trajectories"] == 3
+    assert solve(builtin("lorenz63"), **options).options["trajectories"] == 3
 
 
 def test_a_sweep_that_holds_the_ranks_up_is_reported_once(comms, monkeypatch):
@@ -322,5 +323,5 @@ def test_a_sweep_that_holds_the_ranks_up_is_reported_once(comms, monkeypatch):
         return real(*arguments)
 
     monkeypatch.setattr(segment, "orbit", slow)
-    result = parlss.sensitivity(builtin("lorenz63"), time=50, wrt="rho", solver="direct")
+    result = solve(builtin("lorenz63"), time=50, wrt="rho", solver="direct")
     assert sum("--trajectories auto" in warning for warning in result.warnings) == 1

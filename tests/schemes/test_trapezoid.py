@@ -7,8 +7,6 @@ from systems import EXACT, states_of, with_exact_answers
 
 import parlss
 
-pytestmark = pytest.mark.both
-
 PAPER = {"scheme": "trapezoid", "window": "none", "regularization": 0}
 CASE = {"set": {"rho": 25}, "dt": 0.02, "wrt": "z0"} | PAPER
 

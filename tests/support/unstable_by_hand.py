@@ -4,6 +4,7 @@ Z sums to −½ δ log det S along the shadow. At γ > 0 the divergence has one 
 """
 
 import numpy as np
+import scipy.linalg
 
 STEP = 1e-5
 
@@ -11,18 +12,19 @@ STEP = 1e-5
 class ByHand:
     """`end(u, stretch, s)` is a block's end, and `f(u, s)` the velocity, or None for a map.
 
-    Both take complex numbers. `duration` is a block's.
+    Both take complex numbers. `duration` is a block's. With `frames`, one at each state, the defect
+    and the first v are confined to those.
     """
 
-    def __init__(self, end, f, duration, states, s, gamma):
+    def __init__(self, end, f, duration, states, s, gamma, frames=None):
         self.end, self.f, self.states, self.s, self.gamma = end, f, states, s, gamma
         n, m = len(states) - 1, states.shape[1]
         self.n, self.m = n, m
         C = self.constraints(states, np.zeros(n), s)
-        padding = np.zeros((n * m, n * m))
-        for j in range(n):
-            padding[j * m : (j + 1) * m, j * m : (j + 1) * m] = np.eye(m) - self.across(j + 1)
-        self.inverse = np.linalg.inv(C @ C.T + padding + gamma * np.eye(n * m))
+        self.inside = [np.eye(m)] * (n + 1) if frames is None else [Q @ Q.T for Q in frames]
+        C[:, :m] = C[:, :m] @ self.inside[0]
+        padding = [np.eye(m) - self.across(j) + gamma * self.inside[j] for j in range(1, n + 1)]
+        self.inverse = np.linalg.inv(C @ C.T + scipy.linalg.block_diag(*padding))
         self.C = C
         b = np.array([end(u + 0j, 0, s + 1e-30j).imag * 1e30 for u in states[:-1]])
         self.w = self.inverse @ np.ravel([self.across(j + 1) @ b[j] for j in range(n)])
@@ -62,7 +64,9 @@ class ByHand:
         solved = self.inverse @ self.C
         z = -(solved * (up - down) / (2 * STEP)).reshape(self.n, -1).sum(axis=1)
         slack = np.eye((self.n + 1) * m) - self.C.T @ solved
+        outside = np.zeros(m)
         for j in range(1, self.n if self.gamma else 0):
+            at_w = self.across(j + 1) @ self.maps[j] @ outside
             Q = self.across(j) @ slack[j * m : (j + 1) * m, j * m : (j + 1) * m] @ self.across(j)
             sizes, axes = np.linalg.eigh(Q)
             for size, axis in zip(sizes, axes.T, strict=True):
@@ -71,5 +75,8 @@ class ByHand:
                     self.end(self.states[j] + e * axis, e * slaved, self.s).imag * 1e30
                     for e in (STEP + 1e-30j, -STEP + 1e-30j)
                 ]
-                z[j] -= size * self.w[j * m : (j + 1) * m] @ (ends[0] - ends[1]) / (2 * STEP)
+                at_w -= size * (ends[0] - ends[1]) / (2 * STEP)
+            # Outside the frame, w_j is v_{j+1} + Φᵀ w_{j+1}, which the next block counts.
+            outside = at_w - self.inside[j + 1] @ at_w
+            z[j] += (at_w - outside) @ self.w[j * m : (j + 1) * m] + outside @ self.v[j + 1]
         return z

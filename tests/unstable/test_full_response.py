@@ -15,7 +15,7 @@ from parlss.kkt.solver import Solver
 from parlss.pipeline import pilot_run
 from parlss.runtime.team import Team
 from parlss.unstable.lags import lag_weights, nearby_sums
-from parlss.unstable.score import Score
+from parlss.unstable.response import score_of
 
 SHIFTED = scipy.sparse.csr_matrix(np.roll(np.eye(20), 1, axis=1))
 
@@ -45,7 +45,7 @@ def rk4(f, u, s, h, steps=1):
 
 
 def scores(model, gamma, monkeypatch, **options):
-    """Z in the model's own norm, and the result."""
+    """Z in the model's own norm, the result, and the scheme."""
     found = []
 
     def unscaled(*arguments, run=pilot_run.run_pilot):
@@ -53,17 +53,17 @@ def scores(model, gamma, monkeypatch, **options):
         return replace(plan, scale=np.ones_like(plan.scale), limits=np.zeros(0)), sample
 
     def grab(work):
-        score = Score(work.scheme, work.average, work.loop)
+        score = score_of(work.scheme, work.average, work.loop)
         form = score.form(gamma)
         with Solver(score.kkt, "petsc", work.report) as solver:
-            found.append(score.series(form, np.ones(1), solver))
+            found.extend([score.series(form, np.ones(1), solver), work.scheme])
         return []
 
     with monkeypatch.context() as patch:
         patch.setattr(pilot_run, "run_pilot", unscaled)
         patch.setattr("parlss.pipeline.estimate.DIAGNOSTICS", [grab])
         result = parlss.sensitivity(model, **options)
-    return found[0], result
+    return found[0], result, found[1]
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,7 @@ def test_the_score_is_that_of_its_definition(f, u0, s, dt, block, gamma, monkeyp
     first = {"J": lambda u, p: u[0]}
     model = parlss.Model(lambda u, p: f(u, p.s), u0, {"s": s}, first, dt, discrete=not dt)
     time = 20 * block * (dt or 1)
-    z, result = scores(model, gamma, monkeypatch, time=time, block=block, spinup=20)
+    z, result, _ = scores(model, gamma, monkeypatch, time=time, block=block, spinup=20)
 
     def end(u, stretch, s):
         return rk4(f, u, s, dt * (1 + stretch), block) if dt else f(u, s)
@@ -98,6 +98,26 @@ def test_the_users_own_step_has_the_score_of_the_same_flow(gamma, monkeypatch):
     own = parlss.Model(lambda u, p: rk4(lorenz, u, p.s, 0.004), *parts, own_step=True)
     z = [scores(x, gamma, monkeypatch, time=4, block=50, spinup=2)[0] for x in (flow, own)]
     np.testing.assert_allclose(*z, atol=1e-3 * z[0].std())
+
+
+@pytest.mark.parametrize("own_step", [False, True])
+@pytest.mark.petsc
+def test_the_score_in_a_subspace_is_that_of_its_definition(own_step, monkeypatch):
+    def f(u, s):  # Lorenz 63 drives two more variables, which act back on it
+        return np.append(lorenz(u[:3], s) + u[3] * u[4] / 100, 20 * (u[:2] * s / 10 - u[3:]))
+
+    def end(u, stretch, s):
+        return rk4(f, u, s, dt * (1 + stretch), block)
+
+    dt, block = 0.001, 60
+    step = (lambda u, p: rk4(f, u, p.s, dt)) if own_step else (lambda u, p: f(u, p.s))
+    parts = ([1, 1, 20, 0, 0], {"s": 10}, {"z": lambda u, p: u[2]}, dt)
+    model = parlss.Model(step, *parts, own_step=own_step)
+    options = {"time": 16 * block * dt, "block": block, "spinup": 2, "directions": 3}
+    z, result, scheme = scores(model, 0.01, monkeypatch, scheme="subspace", fields=True, **options)
+    frames = [frame[:, :3] for frame in scheme.node_frames()]
+    expected = ByHand(end, f, block * dt, result.u, 10.0, 0.01, frames).score()
+    np.testing.assert_allclose(z[1:], expected[1:], atol=1e-6 * expected.std())
 
 
 def test_nearby_sums_are_a_convolution():
@@ -135,8 +155,10 @@ def test_lorenz_63_gets_its_true_derivatives_and_shows_them(tmp_path):
     assert any("unstable part of" in axes.get_title() for axes in loaded.plot().axes)
 
 
-def test_lorenz_96_gets_its_true_derivatives():
-    result = parlss.sensitivity(parlss.builtin("lorenz96", 12), response="full", time=6000, dt=0.02)
+@pytest.mark.parametrize("scheme", ["shooting", "subspace"])
+def test_lorenz_96_gets_its_true_derivatives(scheme):
+    ring = parlss.builtin("lorenz96", 12)
+    result = parlss.sensitivity(ring, response="full", time=6000, dt=0.02, scheme=scheme)
     assert_complete_near(result, "energy", "F", 1.740, 0.04)
     assert_complete_near(result, "mean", "F", 0.1407, 0.15)
 
@@ -173,6 +195,24 @@ def test_tangent_and_adjoint_agree(size):
         assert_same(tangent.sensitivity, adjoint.sensitivity, 1e-8)
 
 
+@pytest.mark.parametrize("size", [6, 60])
+def test_tangent_and_adjoint_agree_in_a_subspace(size):
+    shapes = np.resize(np.sin(np.arange(12 * size) ** 2), (12, size))
+    ring = parlss.builtin("lorenz96", 12)
+
+    def f(u, p):
+        return ring.f(u, p) + shapes @ p.a * u
+
+    model = parlss.Model(f, ring.u0, {"F": 8, "a": np.zeros(size)}, {"u": lambda u, p: u[0]}, 0.02)
+    options = {"response": "full", "scheme": "subspace", "directions": 9, "time": 200, "wrt": "a"}
+    tangent, adjoint = (
+        parlss.sensitivity(model, mode=mode, check=False, **options)
+        for mode in ("tangent", "adjoint")
+    )
+    assert abs(flat(tangent.unstable)).max() > 1e-2
+    assert_same(tangent.unstable, adjoint.unstable, 1e-8)
+
+
 def test_without_chaos_it_adds_nothing():
     plain, full = (parlss.sensitivity("vanderpol", response=x) for x in ("shadowing", "full"))
     assert (full.sensitivity, full.trust) == (plain.sensitivity, {"x2": {"mu": "exact"}})
@@ -201,9 +241,8 @@ def test_a_short_run_is_partial_and_says_how_long_would_do():
 
 
 def test_what_it_cannot_do_is_refused_with_the_reason():
-    for scheme in ("subspace", "trapezoid"):
-        with pytest.raises(parlss.InputError, match=r"whole flow map.*--scheme shooting"):
-            parlss.sensitivity("lorenz63", response="full", scheme=scheme)
+    with pytest.raises(parlss.InputError, match=r"flow map.*--scheme shooting"):
+        parlss.sensitivity("lorenz63", response="full", scheme="trapezoid")
     with pytest.raises(parlss.InputError, match="exact second derivatives"):
         parlss.sensitivity(black_box(parlss.builtin("lorenz63")), response="full")
 

@@ -17,8 +17,6 @@ from systems import assert_same, black_box, warns
 
 import parlss
 
-pytestmark = pytest.mark.both
-
 MODEL = parlss.builtin("lorenz63")
 TIMES = 5 + 0.01 * np.arange(1201)
 
@@ -67,6 +65,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.both
 def test_text_reads_as_people_save_it(tmp_path, form):
     (tmp_path / "u.csv").write_bytes(FORMS[form]())
     assert solve(tmp_path / "u.csv").sensitivity == solve(states()).sensitivity
@@ -261,6 +260,7 @@ FILES = {
 
 
 @pytest.mark.parametrize("name", FILES)
+@pytest.mark.both
 def test_a_file_reads_whole_and_a_cut_one_is_refused_in_words(tmp_path, name):
     path = tmp_path / name
     FILES[name](path)
@@ -278,6 +278,7 @@ def test_three_ranks_fill_in_the_same_states(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["u.npz", "u.txt.gz", "u.mat"])
+@pytest.mark.both
 def test_a_file_that_unpacks_past_the_memory_is_refused(tmp_path, monkeypatch, name):
     FILES[name](tmp_path / name)
     monkeypatch.setattr("parlss.pipeline.problem.free_memory", lambda team: 2e4)
@@ -348,12 +349,14 @@ BEYOND_THE_LIMITS = {
 
 
 @pytest.mark.parametrize("name", ORDINARY)
+@pytest.mark.both
 def test_a_packed_or_old_file_is_ordinary(name, tmp_path):
     (tmp_path / "u").write_bytes(ORDINARY[name]())
     assert_same(solve(tmp_path / "u").sensitivity, solve(states()).sensitivity, 1e-12)
 
 
 @pytest.mark.parametrize("cause", BEYOND_THE_LIMITS)
+@pytest.mark.both
 def test_a_file_beyond_the_limits_is_refused(cause, tmp_path):
     (tmp_path / "u").write_bytes(BEYOND_THE_LIMITS[cause]())
     with pytest.raises(parlss.InputError, match=cause):
