@@ -36,8 +36,7 @@ def _in_panels(array: Array, panels: int, lanes: int) -> Array:
 
 class Compiled(CompiledSteps):
     pulls_back = True
-    # Derivatives are taken this far above the parameters, where those sit on a branch of their own.
-    nudge: Array | float = 0.0
+    carries = True
 
     def _differentiate(self, kernel: Kernel, *arguments: Any) -> None:
         self.replace(parameters=self.parameters + self.nudge).run(kernel, *arguments)

@@ -10,7 +10,6 @@ from parlss.native.builder import aligned_zeros
 from parlss.native.compiler import Kernel, vector_lanes
 from parlss.tracing import kernels
 from parlss.tracing.code import Code
-from parlss.tracing.trace import Subject
 
 # Trajectories side by side. A small model waits on each operation's result, so it gains from more.
 LANES, SMALL_STATE = 16, 8
@@ -18,7 +17,6 @@ LANES, SMALL_STATE = 16, 8
 
 class CompiledSteps(Dynamics):
     exact = True
-    subject: Subject | None = None  # what was traced
 
     def __init__(self, code: Code, plain: Dynamics, is_flow: bool) -> None:
         self.code = code

@@ -12,8 +12,7 @@ import numpy as np
 from parlss.arrays import Array
 from parlss.errors import ComputationError
 from parlss.findings import Finding
-from parlss.model.compiled import Compiled
-from parlss.model.dynamics import Dynamics
+from parlss.model.dynamics import Dynamics, Self
 from parlss.model.fidelity import nearby
 from parlss.model.interpreted import Interpreted
 
@@ -123,8 +122,8 @@ def wrong_derivatives(
 
 
 def with_right_derivatives(
-    compiled: Compiled, plain: Interpreted, varied: Sequence[str], u0: Array
-) -> tuple[Compiled, list[Finding]] | None:
+    compiled: Self, plain: Interpreted, varied: Sequence[str], u0: Array
+) -> tuple[Self, list[Finding]] | None:
     """The dynamics, nudged where that mends them, and any warnings. None if nothing does."""
     with np.errstate(all="ignore"):
         later = compiled.orbit(nearby(u0), STEPS_APART * np.arange(3))[0]

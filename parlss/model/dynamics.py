@@ -13,6 +13,7 @@ import numpy as np
 
 from parlss.arrays import Array
 from parlss.runtime.space import WHOLE, Space
+from parlss.tracing.trace import Subject
 
 # The derivative at 0 from the values at 1 … 6 less the value at 0, to sixth order.
 STENCIL = np.array([6, -15 / 2, 20 / 3, -15 / 4, 6 / 5, -1 / 6])
@@ -55,6 +56,9 @@ class Dynamics(ABC):
     dt: float = 1.0
     start: float = 0.0  # the time at step 0
     exact: bool = False  # it is compiled, with exact derivatives of first and second order
+    carries: bool = False  # `carry` exists
+    # Derivatives are taken this far above the parameters, where those sit on a branch of their own.
+    nudge: Array | float = 0.0
     pulls_back: bool = False  # `pull_back` exists
     is_costly_to_start: bool = False  # each call may start a program
     space: Space = WHOLE  # the ranks that share the state; `size` is of this one's part
@@ -63,6 +67,8 @@ class Dynamics(ABC):
     may_have_kinks: bool = True
     has_field: bool = False  # f itself can be evaluated
     plain: Dynamics | None = None  # the Python functions that it was compiled from
+    subject: Subject | None = None  # what was traced
+    read_entries: set[int]  # of the parameters, that the trace reads
     # Finite differences need these two before `propagate`.
     scale: Array  # (state,) the typical variation of each variable
     increments: Array  # (1 + parameters,) of the state in units of `scale`, then of each parameter
@@ -120,7 +126,7 @@ class Dynamics(ABC):
         """
 
     def carry(self, states: Array, edges: Array, frame: Array, dp: Array, keeps: bool) -> Carried:
-        """Of exact dynamics. A frame in local scales, through all blocks; it `keeps` each."""
+        """A frame in local scales, through all blocks; it `keeps` each."""
         raise NotImplementedError
 
     def ends(self, starts: Array, edges: Array, tangents: bool) -> Array:

@@ -1,10 +1,12 @@
 """`Model`: equations in Python, which parlss traces and compiles."""
 
+import importlib.util
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,11 +14,13 @@ from parlss.arrays import Array, all_finite
 from parlss.errors import InputError, describe
 from parlss.findings import Finding
 from parlss.model import behaviour
+from parlss.model.blockwise import Blockwise
 from parlss.model.compiling import compile_faithfully
-from parlss.model.derivative_check import parameter_corners
+from parlss.model.derivative_check import parameter_corners, with_right_derivatives
 from parlss.model.dynamics import Dynamics
 from parlss.model.fidelity import nearby
 from parlss.model.interpreted import Interpreted
+from parlss.model.parameters import Parameters
 from parlss.model.randomness import Randomness
 from parlss.model.signature import Signed, signed, signed_as_in_scipy
 from parlss.model.system import System, UndefinedAtStart
@@ -26,14 +30,19 @@ from parlss.values import real_array
 
 CAUTIOUS_STEP = 0.1  # over the fastest rate at u0, for the checks of a model that has no step yet
 
+_JAX_REMEDY = 'pass backend="jax" to the Model, as it is written in JAX'
+
 
 class Model(System):
     """du/dt = f(u, p), a forced f(u, p, t), or with `discrete=True` the map u → f(u, p).
 
     With `own_step=True`, f returns the state of a flow one step of `dt` later. `objectives` maps
     names to functions J(u, p). `dt`, `time` and `spinup` are the defaults for runs of this model;
-    those left out are chosen and reported.
+    those left out are chosen and reported. With `backend="jax"` the functions are written in JAX,
+    which then compiles and differentiates them.
     """
+
+    backend = "numpy"
 
     def __init__(
         self,
@@ -48,7 +57,9 @@ class Model(System):
         discrete: bool = False,
         own_step: bool = False,
         name: str | None = None,
+        backend: Literal["numpy", "jax"] = "numpy",
     ) -> None:
+        self.backend = _checked_backend(backend)
         objectives = {} if objectives is None else objectives
         if not isinstance(objectives, Mapping):
             raise InputError("objectives must map names to functions: {'z': lambda u, p: u[2]}")
@@ -99,7 +110,9 @@ class Model(System):
     ) -> tuple[Dynamics, list[Finding]]:
         u0 = self.u0.ravel()
         functions = [self._f, *(self._objectives[name] for name in objectives)]
-        read = set().union(*(self._check(function, p) for function in functions))
+        if self.backend == "jax":
+            return self._dynamics_in_jax(functions, p, varied, dt)
+        read = set().union(*(self._check(x, self.layout.namespace(p.copy())) for x in functions))
         randomness = Randomness(function.function for function in functions)
         copy = PrivateCopy()
         trial = self._interpreted(self._on_trial(functions, copy, p), p, varied)
@@ -108,23 +121,48 @@ class Model(System):
         buffers = behaviour.written_buffers(trial, copy, u0, nearby(u0))
         plain = self._interpreted(functions, p, varied).replace(dt=trial.dt)
         subject = self._subject(functions, buffers)
-        found = compile_faithfully(subject, plain, varied, u0, is_flow=not self.discrete)
+        found = compile_faithfully(subject, plain, varied, u0)
         behaviour.require_no_noise(randomness)
         if not isinstance(found, str):
             compiled, findings = found
-            entries = compiled.code.read_entries
+            entries = compiled.read_entries
             read = {n for n in varied if entries.intersection(self.layout.entries([n]).tolist())}
             return compiled, findings + behaviour.unread(varied, read)
         if not self.is_known_forced:
             functions = [behaviour.without_unused_time(f, self._caller(p)) for f in functions]
+        remedy = _JAX_REMEDY if _uses_jax(functions[0]) else "write it with NumPy operations alone"
         message = (
             "the model cannot be traced, so it runs in Python with finite differences, hundreds "
-            f"of times slower and less exact: {found}. To make it fast, write it with NumPy "
-            "operations alone"
+            f"of times slower and less exact: {found}. To make it fast, {remedy}"
         )
         findings = [Finding("tracing", message), *behaviour.unread(varied, read)]
         findings += parameter_corners(plain, varied, u0)
         return self._interpreted(functions, p, varied).replace(dt=plain.dt), findings
+
+    def _dynamics_in_jax(
+        self, functions: list[Signed], p: Array, varied: Sequence[str], dt: float | None
+    ) -> tuple[Dynamics, list[Finding]]:
+        from parlss.model import jax_equations
+
+        jax_equations.require_double_precision()
+        u0 = self.u0.ravel()
+        randomness = Randomness(function.function for function in functions)
+        wrapped = [jax_equations.in_jax(function) for function in functions]
+        named = jax_equations.namespace(self.layout, p)
+        pairs = zip(functions, wrapped, strict=True)
+        read = set().union(*(self._check(function, named, call) for function, call in pairs))
+        equations = jax_equations.Equations(wrapped, self.u0, self.layout, p)
+        behaviour.require_no_noise(randomness)
+        plain = self._interpreted(equations.for_numpy(wrapped), p, varied)
+        plain.dt = dt or self.dt or _cautious_step(plain, u0)
+        dynamics = Blockwise(equations, plain)
+        found = with_right_derivatives(dynamics, plain, varied, u0)
+        if found is None:
+            raise InputError(
+                "JAX's derivatives of the model are not those of its own differences; look for a "
+                "stop_gradient, a custom derivative, or a jnp.where that hides a NaN"
+            )
+        return found[0], found[1] + behaviour.unread(varied, read)
 
     def _on_trial(self, functions: list[Signed], copy: PrivateCopy, p: Array) -> list[Signed]:
         """The copy's functions, so that trying them out leaves no trace, if they can run."""
@@ -160,17 +198,21 @@ class Model(System):
     def _caller(self, p: Array) -> Callable[[Signed], Any]:
         return lambda f: f(self.u0.copy(), self.layout.namespace(p.copy()), 0.0)
 
-    def _check(self, function: Signed, p: Array) -> set[str]:
-        """The parameters that it reads. Refuses it unless it gives finite numbers at u0."""
+    def _check(self, function: Signed, p: Parameters, call: Signed | None = None) -> set[str]:
+        """The parameters that it reads. Refuses it unless it gives finite numbers at u0.
+
+        `call` is what to call in its place.
+        """
         label = function.label
         read: set[str] = set()
-        watched = behaviour.watching(self.layout.namespace(p.copy()), read)
+        watched = behaviour.watching(p, read)
         try:
             with np.errstate(all="ignore"):
-                value = function(self.u0.copy(), watched, 0.0)
+                value = (call or function)(self.u0.copy(), watched, 0.0)
         except Exception as error:
             kind = UndefinedAtStart if isinstance(error, ArithmeticError) else InputError
-            raise kind(f"{label} raised {describe(error)}") from error
+            remedy = f"; {_JAX_REMEDY}" if not call and _uses_jax(function) else ""
+            raise kind(f"{label} raised {describe(error)}{remedy}") from error
         finally:
             if function is self._f:
                 behaviour.require_own_order(function, list(self.params), read)
@@ -189,6 +231,23 @@ class Model(System):
                 "return one value for each variable"
             )
         return read
+
+
+def _checked_backend(backend: str) -> str:
+    if backend not in ("numpy", "jax"):
+        raise InputError(f'backend must be "numpy" or "jax", not {backend!r}')
+    if backend == "jax" and not importlib.util.find_spec("jax"):
+        raise InputError('backend="jax" needs JAX; install it with `pip install "parlss[jax]"`')
+    return backend
+
+
+def _uses_jax(signed: Signed) -> bool:
+    """Whether JAX has wrapped the function, or it names one of JAX's modules."""
+    function = signed.function
+    names = getattr(getattr(function, "__code__", None), "co_names", ())
+    scope = getattr(function, "__globals__", {})
+    modules = [scope[x].__name__ for x in names if isinstance(scope.get(x), ModuleType)]
+    return any(x.split(".")[0] in ("jax", "jaxlib") for x in (type(function).__module__, *modules))
 
 
 def _copied(functions: Sequence[Signed], copy: PrivateCopy) -> list[Signed]:

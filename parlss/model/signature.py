@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parlss.errors import InputError, TimeIsUsed
+from parlss.tracing.dispatch import TracedWhole, wrap
 
 TIME_NAMES = ("t", "time", "_t", "t_")
 
@@ -42,7 +43,8 @@ class Signed:
         else:
             value = self.function(*((*rest, u) if self.order == "solve_ivp" else (u, *rest)), *p)
         if self.complex_state and self.gives_state:
-            value = np.asanyarray(value) * np.ones(())
+            if not isinstance(value, TracedWhole):
+                value = wrap(np.asanyarray(value)) * np.ones(())
             value = np.stack([np.atleast_1d(value.real), np.atleast_1d(value.imag)], axis=-1)
         return value
 

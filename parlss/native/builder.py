@@ -38,6 +38,7 @@ class Builder:
     def __init__(self) -> None:
         self.arguments: list[Any] = []  # int, float, or the dtype of an array
         self.bound: list[Array] = []  # tables and scratch, passed after the arguments
+        self.kept: list[Any] = []  # what the kernel holds the address of
         self._signature: list[str] = []
         self._declarations: set[str] = set()
         self._stack: list[str] = []
@@ -63,6 +64,12 @@ class Builder:
         self.bound.append(np.ascontiguousarray(values))
         name = f"%bound{len(self.bound) - 1}"
         return Buffer(self, name, values.shape[1:], ELEMENTS[values.dtype.name])
+
+    def pinned(self, values: Array) -> Buffer:
+        """`table` by its address, of which a kernel may hold any number."""
+        self.kept.append(values)
+        address = self.assign("ptr", f"inttoptr i64 {pointer(values).value} to ptr")
+        return Buffer(self, address.name, values.shape[1:], ELEMENTS[values.dtype.name])
 
     def scratch(self, *shape: int, lanes: int = 1, dtype: Any = float) -> Buffer:
         """Working space, allocated once."""

@@ -69,7 +69,7 @@ def vector_lanes() -> int:
     return 8 if "+avx512f" in _features().split(",") else 4
 
 
-@functools.lru_cache(maxsize=128)
+@functools.lru_cache(maxsize=512)
 def _engine(text: str) -> Any:
     import llvmlite.binding as llvm
 
@@ -102,6 +102,7 @@ class Kernel:
         self._engine = _engine(k.text())
         self._kinds = k.arguments
         self._bound = k.bound
+        self._kept = k.kept
         self._addresses = [array.ctypes.data for array in k.bound]
         types = [
             ctypes.c_int64 if kind is int else ctypes.c_double if kind is float else ctypes.c_void_p
@@ -113,9 +114,10 @@ class Kernel:
         self._function = prototype(self._address)
 
     def write_call(self, k: Builder, *arguments: Any) -> None:
-        """From inside another kernel, which must not outlive this one."""
+        """From inside another kernel."""
+        k.kept.append(self)
         operands = [x if isinstance(x, Buffer) else k.value(x) for x in arguments]
-        k.call_address(k.value(self._address), [*operands, *map(k.table, self._bound)])
+        k.call_address(k.value(self._address), [*operands, *map(k.pinned, self._bound)])
 
     def __call__(self, *arguments: Any) -> int:
         raw: list[Any] = []

@@ -143,7 +143,7 @@ def _pass(
             places = [q + stride * (p + count * j) for j in range(radix)]
             outputs = _butterfly([(x[i, 0], x[i, 1]) for i in places], sign)
             for j, value in enumerate(outputs):
-                real, imaginary = _times(value, turns[j]) if j and count > 1 else value
+                real, imaginary = complex_product(value, turns[j]) if j and count > 1 else value
                 y[q + stride * (radix * p + j), 0] = real
                 y[q + stride * (radix * p + j), 1] = imaginary
 
@@ -168,12 +168,18 @@ def _butterfly(x: list[Pair], sign: int) -> list[Pair]:
         real, imaginary = x[0]
         for i in range(1, len(x)):
             root = cmath.exp(sign * 2j * math.pi * i * j / len(x))
-            term = _times(x[i], (root.real, root.imag)) if j else x[i]
+            term = complex_product(x[i], (root.real, root.imag)) if j else x[i]
             real = real + term[0]
             imaginary = imaginary + term[1]
         outputs.append((real, imaginary))
     return outputs
 
 
-def _times(x: Pair, y: Pair) -> Pair:
+def complex_product(x: Pair, y: Pair) -> Pair:
     return x[0] * y[0] - x[1] * y[1], x[0] * y[1] + x[1] * y[0]
+
+
+def real_halves(n: int) -> tuple[Array, Array]:
+    """The weights that part the transform of (even + i odd) points into that of all n."""
+    turn = 0.5j * np.exp(-2j * np.pi * np.arange(n // 2 + 1) / n)
+    return 0.5 - turn, 0.5 + turn

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from parlss.model.compiled import Compiled
 from parlss.model.dynamics import Dynamics
 from parlss.pilot.survey import PilotResult
 from parlss.pipeline.problem import Problem
@@ -89,7 +88,7 @@ def _claim(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
 def _older_hashes(problem: Problem) -> Iterator[str]:
     """Earlier formats ran more models in Python, and traced some functions in other forms."""
     dynamics = problem.dynamics
-    if isinstance(dynamics, Compiled) and dynamics.plain and dynamics.subject:
+    if dynamics.plain and dynamics.subject:
         plain = dynamics.plain.replace(dt=dynamics.dt, start=dynamics.start)
         yield _model_hash(plain, problem.model.u0)
         for forms, thorough in ((2, False), (2, True), (1, False)):

@@ -80,7 +80,7 @@ class Subspace(Scheme):
 
     @classmethod
     def rehearse(cls, dynamics: Dynamics, u: Array, columns: Columns) -> None:
-        if dynamics.exact:
+        if dynamics.carries:
             frame = np.eye(dynamics.size, min(dynamics.size, REHEARSED))
             unscaled = dynamics.replace(scale=np.ones(dynamics.size))
             unscaled.carry(u[None], np.arange(1), frame, columns.dp[:, :0], keeps=False)

@@ -43,6 +43,16 @@ class Traced:
         return _function(function, arguments, keywords)
 
 
+class TracedWhole:
+    """An array that is traced whole; see `array_tracing`."""
+
+    shape: tuple[int, ...]
+    ndim: int
+
+    def times(self, matrix: Any) -> Any:
+        """A fixed matrix times it."""
+
+
 def _part(name: str) -> Any:
     def set_part(array: "Symbols", value: Any) -> None:
         parts = {"real": array.real, "imag": array.imag, name: value}
@@ -108,7 +118,9 @@ def is_traced(x: Any) -> bool:
     """Whether a scalar, array or nested list holds anything traced."""
     if isinstance(x, np.ndarray):
         return x.dtype == object and any(isinstance(item, Traced) for item in x.flat)
-    return any(map(is_traced, x)) if type(x) in (list, tuple) else isinstance(x, Traced)
+    if type(x) in (list, tuple):
+        return any(map(is_traced, x))
+    return isinstance(x, Traced | TracedWhole)
 
 
 def wrap(x: Any) -> Any:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from parlss.tracing.dispatch import FUNCTIONS, Traced, is_traced, objects, wrap
-from parlss.tracing.library import algebra, arrays, fourier, sparse, special
+from parlss.tracing.library import algebra, arrays, fourier, operators, sparse, special
 from parlss.tracing.library.complexes import is_complex
 from parlss.tracing.library.elementary import where
 from parlss.tracing.symbols import as_number, cast
@@ -22,7 +22,7 @@ _MATH_AS_IN_NUMPY = (
     *("log10", "sqrt", "cbrt", "floor", "ceil", "trunc", "fabs", "fmod", "copysign", "erf"),
     *("erfc", "gamma", "degrees", "radians", "isnan", "isinf", "isfinite"),
 )
-_MATH: dict[str, Any] = {
+MATH: dict[str, Any] = {
     **{name: FUNCTIONS[name] for name in _MATH_AS_IN_NUMPY},
     **{
         f"a{x}": FUNCTIONS[f"arc{x}"] for x in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
@@ -32,7 +32,7 @@ _MATH: dict[str, Any] = {
     "pow": lambda x, y: x**y,
     "hypot": lambda *sides: np.sqrt(sum(x * x for x in sides)),
 }
-_CMATH = {name: _MATH[name] for name in ("sin", "cos", "sinh", "cosh", "tanh", "exp")}
+_CMATH = {name: MATH[name] for name in ("sin", "cos", "sinh", "cosh", "tanh", "exp")}
 _SCIPY: dict[str, dict[str, Callable[..., Any]]] = {
     "scipy.fft": fourier.TRANSFORMS,
     "scipy.fftpack": {name: fourier.TRANSFORMS[name] for name in ("fft", "ifft", "fft2", "ifft2")},
@@ -41,7 +41,7 @@ _SCIPY: dict[str, dict[str, Callable[..., Any]]] = {
 }
 
 
-def _on_traced(original: Any, traced: Callable[..., Any]) -> Callable[..., Any]:
+def on_traced(original: Any, traced: Callable[..., Any]) -> Callable[..., Any]:
     def substitute(*arguments: Any, **keywords: Any) -> Any:
         return (traced if is_traced(arguments) else original)(*arguments, **keywords)
 
@@ -118,27 +118,28 @@ BUILTINS = {
     "min": _extreme(min, lambda x, best: x < best),
     "float": _number_type(float, lambda x: as_number(objects(x).item())),
     "complex": _number_type(complex, lambda real=0.0, imag=0.0: real + 1j * imag),
-    "round": _on_traced(round, np.round),
+    "round": on_traced(round, np.round),
 }
-_CONVERTING = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
+CONVERTING = (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
 _CREATING = (
     *(np.zeros, np.ones, np.empty, np.full, np.eye, np.identity),
     *(np.zeros_like, np.ones_like, np.empty_like, np.full_like),
 )
 
 
-def substitution(thorough: bool, buffers: Sequence[Any]) -> Callable[[Any], Any]:
+def substitution(thorough: bool, buffers: Sequence[Any], forms: int) -> Callable[[Any], Any]:
     """What takes each object's place. `thorough` adds the substitutes that change what code does
     even before it meets a traced number, and copies of the arrays that it writes into."""
-    modules = {"math": _MATH, "cmath": _CMATH, "numpy": {"interp": arrays.interpolate}, **_SCIPY}
+    modules = {"math": MATH, "cmath": _CMATH, "numpy": {"interp": arrays.interpolate}, **_SCIPY}
     by_id = {
-        id(original): _on_traced(original, traced)
+        id(original): on_traced(original, traced)
         for module, functions in modules.items()
         for name, traced in functions.items()
         if (original := getattr(sys.modules.get(module), name, None))
     }
-    by_id |= {id(original): _converting(original) for original in _CONVERTING}
+    by_id |= {id(original): _converting(original) for original in CONVERTING}
     if thorough:
         by_id |= {id(original): _creating(original) for original in _CREATING}
         by_id |= {id(buffer): wrap(buffer.astype(object)) for buffer in buffers}
-    return lambda x: by_id[id(x)] if id(x) in by_id else sparse.substitute(x)
+    operator = operators.substitute if forms > 2 else lambda x: x
+    return lambda x: by_id[id(x)] if id(x) in by_id else sparse.substitute(operator(x))

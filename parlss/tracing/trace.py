@@ -51,7 +51,9 @@ def trace(subject: Subject, thorough: bool, forms: int = FORMS) -> Trace:
         u = _leaves(graph, "state", size).reshape(subject.shape)
         p = _leaves(graph, "parameter", subject.parameters)
         t = _leaves(graph, "time", 1)[0]
-        for index, function in enumerate(subject.functions(_private_copy(subject, thorough))):
+        for index, function in enumerate(
+            subject.functions(_private_copy(subject, thorough, forms))
+        ):
 
             def run(function: Any = function) -> list[int]:
                 value = function(u.copy(), subject.namespace(p.copy()), t)
@@ -73,8 +75,8 @@ def _leaves(graph: Graph, kind: str, count: int) -> Any:
     return array.view(Symbols)
 
 
-def _private_copy(subject: Subject, thorough: bool) -> PrivateCopy:
-    substitute = substitution(thorough, subject.buffers)
+def _private_copy(subject: Subject, thorough: bool, forms: int) -> PrivateCopy:
+    substitute = substitution(thorough, subject.buffers, forms)
     if not thorough:
         return PrivateCopy(substitute)
     return PrivateCopy(substitute, rewritten, BUILTINS | {HELPERS: branches})

@@ -115,7 +115,7 @@ def carry(
     state exactly to the next.
     """
     states, edges, means = stretch
-    if dynamics.exact and frame.shape[1] in COMPILED_COLUMNS:
+    if dynamics.carries and frame.shape[1] in COMPILED_COLUMNS:
         found = dynamics.carry(states, edges, frame, dp, keeps)
         require_finite(dynamics, edges, found.triangles, found.slopes)
         return found

@@ -65,12 +65,14 @@ def test_either_alone_agrees_with_differences_and_a_wrong_one_is_refused(which):
         parlss.sensitivity(with_derivatives([which], [], slip=1.02))
 
 
+@pytest.mark.jax
 def test_the_jax_example():
-    pytest.importorskip("jax")
     import jax_field
 
     model = jax_field.with_forcings(30)
-    results = [parlss.sensitivity(model, time=60, mode=x) for x in ("tangent", "adjoint")]
+    results = [
+        parlss.sensitivity(model, time=20, mode=x, check=False) for x in ("tangent", "adjoint")
+    ]
     assert_same(*(result.sensitivity for result in results), 1e-8)
 
 

@@ -12,7 +12,17 @@ from parlss.schemes import SCHEMES
 # From the bottom up. Each imports only from itself and from those before it.
 FOLDERS = [
     *("version", "arrays", "errors", "values", "text", "findings", "result", "runtime", "native"),
-    *("tracing", "model", "trajectory", "scales", "timing", "user_states", "pilot", "kkt"),
+    *(
+        "tracing",
+        "array_tracing",
+        "model",
+        "trajectory",
+        "scales",
+        "timing",
+        "user_states",
+        "pilot",
+        "kkt",
+    ),
     *("schemes", "averages", "shadowing", "unstable", "brute_force", "results", "pipeline"),
     *("auto", "verification", "nonlinear", "exponents", "api", "cli", "released"),
     *("__init__", "__main__"),

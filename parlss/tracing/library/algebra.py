@@ -13,6 +13,7 @@ from parlss.native.linear import LinearMap, Matrix
 from parlss.tracing.dispatch import (
     FUNCTIONS,
     REPLACED,
+    TracedWhole,
     Untraceable,
     concrete,
     elementwise,
@@ -49,6 +50,8 @@ def fixed_product(matrix: Any, x: Any) -> Any:
     """A plain matrix, dense or sparse, times a vector or a matrix."""
     from scipy.sparse import csr_array
 
+    if isinstance(x, TracedWhole):
+        return x.times(matrix)
     x = wrap(objects(x))
     if not is_traced(x):
         return matrix @ concrete(x)

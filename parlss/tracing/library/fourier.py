@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
-from parlss.native.linear import Fourier, radices
+from parlss.native.linear import Fourier, radices, real_halves
 from parlss.tracing.dispatch import REPLACED, concrete, elementwise, is_traced, objects, wrap
 from parlss.tracing.library.algebra import apply_map, fixed_product
 from parlss.tracing.library.complexes import Complex
@@ -26,12 +25,6 @@ def _sums(z: Any, sign: int) -> Any:
     return elementwise(Complex, found[..., 0], found[..., 1])
 
 
-def _halves(n: int) -> tuple[Array, Array]:
-    """The weights that part the transform of (even + i odd) points into that of all n."""
-    turn = 0.5j * np.exp(-2j * np.pi * np.arange(n // 2 + 1) / n)
-    return 0.5 - turn, 0.5 + turn
-
-
 def _real_sums(x: Any) -> Any:
     """An even number of real points is transformed as half as many complex ones."""
     n = x.shape[-1]
@@ -39,7 +32,7 @@ def _real_sums(x: Any) -> Any:
         return _sums(x, -1)[..., : n // 2 + 1]
     packed = _sums(elementwise(Complex, x[..., ::2], x[..., 1::2]), -1)
     packed = np.concatenate([packed, packed[..., :1]], axis=-1)
-    own, mirrored = _halves(n)
+    own, mirrored = real_halves(n)
     return own * packed + mirrored * np.conj(packed[..., ::-1])
 
 
@@ -48,7 +41,7 @@ def _inverse_real_sums(z: Any, n: int) -> Any:
     if n % 2:
         return _sums(np.concatenate([z, np.conj(z[..., :0:-1])], axis=-1), 1).real
     z[..., -1] = z[..., -1:].real[..., 0]
-    own, mirrored = _halves(n)
+    own, mirrored = real_halves(n)
     packed = 2 * own.conj() * z + 2 * mirrored.conj() * np.conj(z[..., ::-1])
     pairs = _sums(packed[..., :-1], 1)
     return np.stack([pairs.real, pairs.imag], axis=-1).reshape(*z.shape[:-1], n)

@@ -6,7 +6,9 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-from parlss.tracing.dispatch import Traced, is_traced
+import numpy as np
+
+from parlss.tracing.dispatch import is_traced
 from parlss.tracing.library.algebra import fixed_product, is_sparse
 
 _OPERATORS = ("add", "sub", "mul", "matmul", "truediv", "pow", "neg", "abs", "getitem")
@@ -50,7 +52,7 @@ def _subclass(kind: type) -> type:
         def method(matrix: Any, x: Any) -> Any:
             if not is_traced(x):
                 return usual(matrix, x)
-            if isinstance(x, Traced):
+            if not np.ndim(x):
                 return x * matrix
             is_elementwise = name == "__mul__" and kind.__name__.endswith("array")
             return NotImplemented if is_elementwise else fixed_product(matrix, x)

@@ -1,0 +1,1 @@
+"""What does a large model compute, taken an array at a time?"""

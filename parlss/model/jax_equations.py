@@ -1,0 +1,113 @@
+"""From a user's JAX functions to one function of flat arrays, in double precision."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from parlss.arrays import Array
+from parlss.errors import InputError, describe
+from parlss.model.jax_blocks import JaxBlocks, compiled
+from parlss.model.parameters import Layout, Parameters
+from parlss.model.signature import Signed
+
+FLOPS_PER_NANOSECOND = 4.0
+_DOUBLE = 'call jax.config.update("jax_enable_x64", True) before making any array'
+
+
+def in_jax(signed: Signed) -> Signed:
+    """The function, which then gets its state as a JAX array and may return a list."""
+    inner = replace(signed, complex_state=False)
+
+    def function(u: Any, p: Any, t: Any) -> Any:
+        u = jnp.asarray(u)
+        value = jnp.asarray(inner(u[..., 0] + 1j * u[..., 1] if signed.complex_state else u, p, t))
+        if signed.complex_state and signed.gives_state:
+            return jnp.stack([jnp.atleast_1d(value.real), jnp.atleast_1d(value.imag)], axis=-1)
+        return value
+
+    return Signed(signed.label, function, takes_time=True)
+
+
+def require_double_precision() -> None:
+    if jnp.zeros(1).dtype != np.float64:
+        raise InputError(f"JAX is in single precision, which shadowing would lose; {_DOUBLE}")
+
+
+def namespace(layout: Layout, flat: Any) -> Parameters:
+    flat = jnp.asarray(flat)
+    return Parameters({x: flat[at].reshape(layout.shapes[x]) for x, at in layout.slices.items()})
+
+
+class Equations:
+    """f and the objectives as they are now. Equal ones share what JAX has compiled."""
+
+    has_jumps = has_kinks = True  # for all that is known
+    overhead = 1000.0  # nanoseconds of a step in XLA
+
+    def __init__(self, functions: Sequence[Signed], u0: Array, layout: Layout, p: Array) -> None:
+        def evaluate(u: Any, p: Any, t: Any) -> Any:
+            given = u.reshape(u0.shape), namespace(layout, p), t
+            f, *objectives = (jnp.ravel(x(*given)) for x in functions)
+            return f.astype(float), jnp.concatenate([jnp.zeros(0), *objectives])
+
+        example = u0.ravel(), p, np.float64(0.0)
+        traced = _traced(evaluate, example)
+        self._evaluate = jax.extend.core.jaxpr_as_fun(traced)
+        self._layout = layout
+        time = traced.jaxpr.invars[-1]
+        self.reads_time = any(x is time for step in traced.eqns for x in step.invars)
+        self._values = compiled(self._evaluate)
+        lowered = self._values.lower(*example)
+        self.fingerprint = hashlib.sha256(lowered.as_text().encode()).hexdigest()
+        self.cost = float((lowered.cost_analysis() or {}).get("flops", 0.0)) / FLOPS_PER_NANOSECOND
+        self._objectives = len(functions) - 1
+        self._blocks = _blocks_of(self)
+
+    def blocks(self, discrete: bool) -> JaxBlocks:
+        return self._blocks[discrete]
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Equations) and other.fingerprint == self.fingerprint
+
+    def both_kinds_of_blocks(self) -> dict[bool, JaxBlocks]:
+        """By whether a step applies f itself."""
+        return {x: JaxBlocks(self._evaluate, self._objectives, x) for x in (False, True)}
+
+    def for_numpy(self, functions: Sequence[Signed]) -> list[Signed]:
+        """The same functions, compiled, for differences that check JAX's derivatives."""
+
+        def value(index: int, u: Array, p: Parameters, t: float) -> Array:
+            f, objectives = self._values(u.ravel(), self._layout.flatten(vars(p)), np.float64(t))
+            return np.asarray(objectives)[index - 1] if index else np.asarray(f).reshape(u.shape)
+
+        return [replace(x, function=functools.partial(value, i)) for i, x in enumerate(functions)]
+
+
+_blocks_of = functools.lru_cache(maxsize=8)(Equations.both_kinds_of_blocks)
+
+
+def _traced(evaluate: Callable[..., Any], example: tuple[Any, ...]) -> Any:
+    try:
+        traced = jax.make_jaxpr(evaluate)(*example)
+    except Exception as error:
+        raise InputError(
+            f"JAX cannot trace the model: {describe(error).splitlines()[0]}; use jax.numpy "
+            'throughout, with jnp.where for each `if`, or drop backend="jax"'
+        ) from error
+    if re.search(r"\b(b?f16|f32|c64)\[", str(traced)):
+        raise InputError(
+            "part of the model is in single precision, which shadowing would lose; "
+            f"{_DOUBLE}, and drop each dtype of float32"
+        )
+    return traced
