@@ -1,5 +1,6 @@
 """From a model and its options to a result, under whichever response."""
 
+import os
 from dataclasses import replace
 
 from parlss.auto.routes import compute_auto
@@ -12,6 +13,9 @@ from parlss.pipeline.problem import pose
 from parlss.pipeline.ranks import on_layers
 from parlss.pipeline.session import open_session
 from parlss.pipeline.setup import refuse_early
+from parlss.model.stepper import Stepper
+from parlss.runtime.advice import advise
+from parlss.schemes import cheapest_scheme, default_scheme
 from parlss.result import Result
 from parlss.runtime.team import Team, team_of
 
@@ -19,17 +23,32 @@ from parlss.runtime.team import Team, team_of
 @on_layers
 def compute(model: System, options: Options, team: Team) -> Result:
     """Collective. `--trajectories auto` is one for each rank, or as many as fit."""
-    if options.trajectories != "auto" or options.response == "auto":
+    if options.response == "auto":
         return _compute(model, options, team)
-    count = team.size if options.trajectory is None else 1
+    may_halve = options.trajectories == "auto"
+    if may_halve:
+        options = replace(options, trajectories=team.size if options.trajectory is None else 1)
+    notes: list[str] = []
     while True:
         try:
             with team_of(team.comm, team.space) as fresh:  # which holds no alarm of an earlier try
-                return _compute(model, replace(options, trajectories=count), fresh)
-        except TooLarge:
-            if count == 1:
+                result = _compute(model, options, fresh)
+            return replace(result, warnings=notes + result.warnings)
+        except TooLarge as error:
+            if may_halve and options.trajectories > 1:
+                options = replace(options, trajectories=options.trajectories // 2)
+            elif not options.scheme and _has_a_smaller_scheme(model, options):
+                notes.append(f"{str(error).partition(';')[0]}, so --scheme auto took over")
+                advise(*notes)
+                folder = options.checkpoint and os.path.join(options.checkpoint, "scheme-auto")
+                options = replace(options, scheme="auto", checkpoint=folder)
+            else:
                 raise
-            count //= 2
+
+
+def _has_a_smaller_scheme(model: System, options: Options) -> bool:
+    default = default_scheme(isinstance(model, Stepper), has_every_step=False)
+    return cheapest_scheme(model, options.response, has_directions=False) is not default
 
 
 def _compute(model: System, options: Options, team: Team) -> Result:

@@ -40,7 +40,7 @@ class Tracer:
 
     def of_item(self, item: Item, shape: tuple[int, ...]) -> TracedArray:
         places = np.arange(math.prod(shape))
-        return TracedArray(self, _Store([item], 0 * places, places), places.reshape(shape))
+        return TracedArray(self, _Store([item], 0 * places, places), _in_order(shape))
 
     def array(self, x: Any) -> TracedArray:
         """Of any number, array, or nested list of them."""

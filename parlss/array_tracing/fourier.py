@@ -21,7 +21,7 @@ def _sums(x: Any, axis: int, length: int, is_real: bool, is_inverse: bool) -> An
     if not radices(length):
         turns = np.outer(range(length), range(length)) % length / length
         matrix = np.exp((2j if is_inverse else -2j) * np.pi * turns)
-        return np.moveaxis(np.moveaxis(x, axis, 0).times(matrix), 0, axis)
+        return np.moveaxis(RULES["matrix"](matrix, np.moveaxis(x, axis, 0)), 0, axis)
     tracer = x.tracer
     graph = tracer.graph
     before, after = x.shape[:axis], x.shape[axis + 1 :]

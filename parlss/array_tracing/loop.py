@@ -56,7 +56,7 @@ class Loop:
             name = x if isinstance(x, str) else self._graph.data_of(x)
             if name == "step":
                 return number
-            row = row + isinstance(x, str) if name in self._taped else 0
+            row = row + int(isinstance(x, str)) if name in self._taped else 0
             row = row * panels + panel if name in self._by_column else row
             size = self._graph.lengths[self._inputs[name]] * self._lanes[name]
             return given[name].shifted(row * size)

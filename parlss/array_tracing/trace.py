@@ -12,6 +12,7 @@ import numpy as np
 from parlss.array_tracing import fourier, functions  # noqa: F401  (it fills the rules)
 from parlss.array_tracing.array import Tracer, tracer_of
 from parlss.array_tracing.graph import ArrayGraph, Phase
+from parlss.array_tracing.transforms import Transform
 from parlss.arrays import Array
 from parlss.tracing.library import operators, sparse
 from parlss.tracing.private_copy import PrivateCopy
@@ -30,6 +31,11 @@ class ArrayTrace:
     count: int  # of the objectives
     parameters: int
     fingerprint: str
+
+    def has_transforms(self) -> bool:
+        g = self.graph
+        maps = (g.data_of(y)[0] for y in g.needed([self.f]) if g.kind(y) == "linear")
+        return any(isinstance(linear, Transform) for linear in maps)
 
     def read_entries(self) -> set[int]:
         """Of the varied parameters."""

@@ -9,7 +9,7 @@ from parlss.tracing.operations import is_call
 
 KEPT = 4
 # Nanoseconds for each entry: of arithmetic, of a library's function, and of a map's multiply-add.
-ARITHMETIC, CALL, MULTIPLY_ADD = 0.06, 10.0, 0.1
+ARITHMETIC, CALL, MULTIPLY_ADD = 0.2, 10.0, 0.1
 _FREE = ("constant", "input", "table", "gather", "scatter")
 _kept: dict[str, "ArrayEquations"] = {}
 _lock = threading.Lock()

@@ -51,6 +51,7 @@ class Blockwise(Dynamics):
     exact = True
     pulls_back = True
     lanes = 8
+    tangent_cost = 1.0  # as the state's own step fills the vectors too
 
     def __init__(self, equations: Equations, plain: Dynamics) -> None:
         self._equations = equations

@@ -1,7 +1,10 @@
 """From Python functions to compiled dynamics that give the same values and derivatives."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import partial
+
+import numpy as np
 
 from parlss.array_tracing.trace import trace_arrays
 from parlss.arrays import Array
@@ -18,9 +21,9 @@ from parlss.native.compiler import FORBIDDEN, can_compile
 from parlss.tracing.code import code_of
 from parlss.tracing.trace import Subject, trace
 
-# Variables from which a model is traced an array at a time, if it can be. Number by number, a
-# stencil runs faster, but a spectral step of this size takes five seconds to get ready.
-LARGE_STATE = 200
+# Traced number by number, a stencil's tangents are half as fast again, but it takes longer to get
+# ready: over a second from this many variables and parameters, or this many in a spectral step.
+LARGE, LARGE_IF_SPECTRAL = 4096, 200
 
 
 def compile_faithfully(
@@ -29,7 +32,7 @@ def compile_faithfully(
     """Or the reason why not. It traces on every call, as a global may have changed."""
     if not can_compile():
         return FORBIDDEN
-    ways = [_by_arrays, _by_numbers] if len(u0) >= LARGE_STATE else [_by_numbers]
+    ways = [_by_arrays, _by_numbers] if _is_large(subject, len(u0)) else [_by_numbers]
     attempts: list[Callable[[], Dynamics]] = [
         partial(way, subject, plain, plain.layout.entries(varied), thorough)
         for way in ways
@@ -48,6 +51,15 @@ def compile_faithfully(
         except Exception as error:
             reason = describe(error).removeprefix("Untraceable: ")
     return reason
+
+
+def _is_large(subject: Subject, size: int) -> bool:
+    if size + subject.parameters >= LARGE or size < LARGE_IF_SPECTRAL:
+        return size + subject.parameters >= LARGE
+    for thorough in (False, True):
+        with contextlib.suppress(Exception):  # the trace by numbers says why, if it fails too
+            return trace_arrays(subject, np.arange(0), thorough).has_transforms()
+    return False
 
 
 def _by_arrays(subject: Subject, plain: Interpreted, varied: Array, thorough: bool) -> Dynamics:

@@ -19,7 +19,6 @@ from parlss.tracing.trace import Subject
 STENCIL = np.array([6, -15 / 2, 20 / 3, -15 / 4, 6 / 5, -1 / 6])
 POWER_ITERATIONS = 16  # enough for the rate to a few tens of per cent
 NUDGE = 1e-6  # of the scale, for a difference that is good to six digits
-TANGENT_COST = 0.2  # of a step of one tangent among many, over one of the state
 PYTHON_STEP = 1e-5  # seconds, about the least that a step takes there
 Self = TypeVar("Self", bound="Dynamics")
 
@@ -64,6 +63,7 @@ class Dynamics(ABC):
     space: Space = WHOLE  # the ranks that share the state; `size` is of this one's part
     smooth: bool = False  # known to have no jumps
     lanes: int = 1  # trajectories that `orbits` advances at once
+    tangent_cost: float = 0.2  # of a step of one tangent among many, over one of the state
     may_have_kinks: bool = True
     has_field: bool = False  # f itself can be evaluated
     plain: Dynamics | None = None  # the Python functions that it was compiled from
@@ -260,7 +260,7 @@ class Dynamics(ABC):
 
     def seconds(self, steps: int, tangents: int = 0) -> float:
         """Roughly, for these steps of the state and of so many tangents."""
-        return 1e-9 * self.cost * steps * (1 + TANGENT_COST * tangents)
+        return 1e-9 * self.cost * steps * (1 + self.tangent_cost * tangents)
 
     def nominal_seconds(self, steps: int, tangents: int = 0) -> float:
         """`seconds`, with a guess where the cost is unknown. It is the same on every machine."""

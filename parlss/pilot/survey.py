@@ -13,7 +13,7 @@ from parlss.runtime.partition import Grid, portion
 from parlss.runtime.record import Record
 from parlss.scales.angles import angle_scales
 from parlss.scales.limits import local_scales
-from parlss.scales.spreads import variable_scales
+from parlss.scales.spreads import sizes, variable_scales
 from parlss.timing.choice import Timing
 from parlss.trajectory.integrate import orbit
 from parlss.trajectory.tangents import growth, random_frame
@@ -159,13 +159,15 @@ def _sample(
         ends, means = orbit(dynamics, u, edges)
         states = np.vstack([u, ends])
         before, after = _single_steps(dynamics, states, edges)
+        size = sizes(dynamics, states, edges)
     else:
         states = source.read(edges)
         means = np.zeros((len(edges) - 1, 0))
         before = states[:-1]
         after = source.read(edges[:-1] + 1)
-    scale, moving = variable_scales(states, reach)
-    angles = angle_scales(dynamics, states)
+        size = abs(states).max(axis=0)
+    scale, moving = variable_scales(states, reach, size)
+    angles = angle_scales(dynamics, states, size)
     scale = np.where(angles > 0, np.minimum(scale, angles), scale)
     moving &= angles > 0
     spread = np.minimum(states.std(axis=0), angles)

@@ -4,6 +4,7 @@ import numpy as np
 
 from parlss.arrays import TINY, Array, rms
 from parlss.model.dynamics import NUDGE, Dynamics
+from parlss.scales.spreads import is_all_rounding
 
 WANDERS = 2.0  # its spread over its typical move between samples; 0.7 for independent samples
 FAR = 13.7  # spreads: where an angle's slopes are as they are here, and any other's are not
@@ -12,11 +13,16 @@ ALIKE = 4.0  # the factor within which slopes from so few states count as the sa
 MOST_TRIED = {True: (512, 32), False: (4, 6)}
 
 
-def angle_scales(dynamics: Dynamics, states: Array) -> Array:
-    """About a radian for an angle; 0 for a clock, or if f ignores it; otherwise infinite."""
+def angle_scales(dynamics: Dynamics, states: Array, size: Array) -> Array:
+    """About a radian for an angle; 0 for a clock, or if f ignores it; otherwise infinite.
+
+    `size` is from `spreads.sizes`.
+    """
     scales = np.full(dynamics.size, np.inf)
     spreads = states.std(axis=0)
-    wandering = np.flatnonzero(spreads > WANDERS * rms(np.diff(states, axis=0), axis=0) + TINY)
+    is_rounding = is_all_rounding(states, size) & (spreads > 0)
+    moves = rms(np.diff(states, axis=0), axis=0)
+    wandering = np.flatnonzero((spreads > WANDERS * moves + TINY) & ~is_rounding)
     most, count = MOST_TRIED[dynamics.exact]
     if not 0 < len(wandering) <= most or dynamics.space.size > 1:
         return scales
@@ -27,7 +33,7 @@ def angle_scales(dynamics: Dynamics, states: Array) -> Array:
         moved = picked.copy()
         moved[:, variable] += shift
         f = dynamics.evaluate(moved)[0]
-        return f if dynamics.has_field else f - moved
+        return np.where(is_rounding, 0.0, f if dynamics.has_field else f - moved)
 
     with np.errstate(all="ignore"):
         here = motion(0, 0.0)

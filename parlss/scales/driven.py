@@ -9,6 +9,7 @@ import numpy as np
 
 from parlss.arrays import TINY, Array
 from parlss.model.dynamics import Dynamics
+from parlss.scales.passive import with_passive_variables
 from parlss.trajectory.tangents import scaled_tangents
 
 LARGEST_STATE = 256  # as every direction is carried
@@ -25,8 +26,10 @@ def with_driven_variables(dynamics: Dynamics, states: Array, edges: Array, sprea
     """The scales of a chaotic system. `spreads` are `dynamics.scale` before it was balanced."""
     m = dynamics.size
     fewest_in_chaos = 3 if dynamics.dilates else 1
-    if not dynamics.exact or not fewest_in_chaos < m <= LARGEST_STATE:
+    if not dynamics.exact or m <= fewest_in_chaos:
         return dynamics.scale
+    if m > LARGEST_STATE:
+        return with_passive_variables(dynamics, states, edges)
     stretch = states[: STRETCHES + 1], edges[: STRETCHES + 1]
     unforced = np.zeros((len(dynamics.parameters), 0))
     maps = scaled_tangents(dynamics, *stretch, np.eye(m), unforced, None)[0]
@@ -44,7 +47,11 @@ def with_driven_variables(dynamics: Dynamics, states: Array, edges: Array, sprea
     # Only one that acts on the lively variables can be harmed by too large a scale.
     is_lively = (factors == 1) & (spreads == dynamics.scale)
     feeds_back = (factors > 1) & (squares[is_lively].sum(axis=0) > FAINTEST**2)
-    return np.where(feeds_back, raised, np.maximum(raised, dynamics.scale))
+    scale = np.where(feeds_back, raised, np.maximum(raised, dynamics.scale))
+    if np.count_nonzero(np.linalg.multi_dot(maps[::-1]), axis=1).min() >= m / 2:
+        return scale  # most variables act on each, so too few are passive to outweigh the rest
+    passive = with_passive_variables(dynamics, states, edges)
+    return np.where(passive > dynamics.scale, np.maximum(scale, passive), scale)
 
 
 def _rescaled(squares: Array, factors: Array) -> Array:

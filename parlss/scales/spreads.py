@@ -11,6 +11,7 @@ from parlss.model.dynamics import Dynamics
 SMALLEST = 1e-5  # of a variable's size: its last digits are not motion
 STILL = 1e-10  # a spread below this share of the size is rounding
 NOTHING = 1e-100  # no unit of any science is so small; what is has decayed to zero
+JITTER, JITTERED = 1e-14, 5  # the change of the last digits, and the states that get it
 # Over four successive parts of the pilot, a spread that …
 SETTLING = 4.0  # falls steadily by this factor belongs to a transient,
 SETTLED = 1e3  # as does one that has fallen by this much in the second half;
@@ -20,7 +21,30 @@ ACTS = 0.1  # of a parameter's hardest push: it acts on the variables that get t
 IMBALANCE = 50.0  # how far one block may push a variable, in its scale, per unit of the others
 
 
-def variable_scales(states: Array, reach: Array) -> tuple[Array, Array]:
+def sizes(dynamics: Dynamics, states: Array, edges: Array) -> Array:
+    """Each variable's largest size, or that of the numbers whose rounding it holds.
+
+    A Fourier coefficient that a symmetry keeps at zero is all rounding, and seems to move wildly.
+    Changing the state's last digits shows that.
+    """
+    size = abs(states).max(axis=0)
+    if not dynamics.space.any(size < SMALLEST * dynamics.space.max(size.max())):
+        return size
+    rng = dynamics.space.generator(0)
+    changes = []
+    for j in range(0, len(states), -(-len(states) // JITTERED)):
+        moved = states[j] * (1 + JITTER * rng.uniform(-1, 1, len(size)))
+        ends = [dynamics.advance(u[None], edges[j] + np.arange(2))[0] for u in (states[j], moved)]
+        changes.append(abs(ends[1] - ends[0])[0])
+    return np.fmax(size, np.median(changes, axis=0) / JITTER)
+
+
+def is_all_rounding(states: Array, size: Array) -> Array:
+    """Rounding may have piled up over many steps."""
+    return abs(states).max(axis=0) < SMALLEST * size
+
+
+def variable_scales(states: Array, reach: Array, size: Array) -> tuple[Array, Array]:
     """Each variable's scale, and whether it keeps moving.
 
     A moving variable's scale is its standard deviation. One that is settling takes the largest
@@ -28,8 +52,7 @@ def variable_scales(states: Array, reach: Array) -> tuple[Array, Array]:
     reaching takes the least of the others' scales.
     """
     spread = states.std(axis=0)
-    size = abs(states).max(axis=0)
-    moving = spread > STILL * size + NOTHING
+    moving = (spread > STILL * size + NOTHING) & ~is_all_rounding(states, size)
     waking = np.zeros(len(size), dtype=bool)
     if len(states) >= 16:
         parts = states[len(states) % 4 :].reshape(4, -1, len(size)).std(axis=1)

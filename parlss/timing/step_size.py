@@ -13,7 +13,7 @@ from parlss.arrays import Array
 from parlss.errors import ComputationError
 from parlss.model.dynamics import Dynamics
 from parlss.scales.angles import angle_scales
-from parlss.scales.spreads import variable_scales
+from parlss.scales.spreads import sizes, variable_scales
 
 # Of a pair of steps, in the variables' scales. A kink or a jump is crossed within one pair, and its
 # error falls slowly with the step, so a pair whose neighbours are good is allowed more.
@@ -92,8 +92,9 @@ class Orbit:
         return 1.0
 
     def _scale_of(self, trial: Dynamics, states: Array) -> Array:
-        scale = variable_scales(states, self._reach)[0]
-        angles = angle_scales(trial, states[:: max(1, len(states) // FIRST_PAIRS)])
+        size = sizes(trial, states, 2 * np.arange(len(states)))
+        scale = variable_scales(states, self._reach, size)[0]
+        angles = angle_scales(trial, states[:: max(1, len(states) // FIRST_PAIRS)], size)
         return np.where(angles > 0, np.minimum(scale, angles), scale)
 
 

@@ -102,6 +102,9 @@ class _Sum:
         self._found = found
         self._score = measured["score"][..., i]
         self._is_exact = not found.worst["unstable_gamma"][i]
+        # A subspace's score has a γ even where the shadow meets no tangency.
+        has_none = bool(found.settings["directions"]) and not found.worst["gamma"][i]
+        self._needs_no_gamma = self._is_exact or has_none
         self._changes, self._change_errors = measured["lag_change"][:, :, j, i]
         self._memory = measured["memory"][..., j]
         self._variance = measured["variance"][0, j]
@@ -174,7 +177,7 @@ class _Sum:
             return self._unsettled()  # the ends of so short a run pass for spikes
         if abs(self._value) + SIGMAS * self._noise < UNTOUCHED * self._size:
             return self._unsettled()  # a score that is wrong does no harm to this objective
-        if tails(self._score[0]) > (TAILS_IF_EXACT if self._is_exact else TAILS):
+        if tails(self._score[0]) > (TAILS_IF_EXACT if self._needs_no_gamma else TAILS):
             return (
                 "comes from rare spikes, so the mean seems to have no derivative here, and a "
                 "longer run would not help; `--response auto` gives its slope across a span"

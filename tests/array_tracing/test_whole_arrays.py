@@ -70,7 +70,7 @@ def model_of(f, **keywords):
 
 
 def compiled(model, monkeypatch, by_arrays):
-    monkeypatch.setattr(compiling, "LARGE_STATE", 1 if by_arrays else 10**9)
+    monkeypatch.setattr(compiling, "LARGE", 1 if by_arrays else 10**9)
     dynamics, findings = model.dynamics(model.parameter_values({}), ["a", "w"], ["J", "K"])
     assert not [x.message for x in findings if x.kind == "tracing"]
     assert isinstance(dynamics, Blockwise if by_arrays else Compiled)
@@ -144,7 +144,9 @@ def test_the_graph_does_not_grow_with_the_grid():
     assert len(sizes) == 1
 
 
-def test_a_loop_over_a_large_state_is_traced_by_numbers():
+def test_a_loop_over_a_large_state_is_traced_by_numbers(monkeypatch):
+    monkeypatch.setattr(compiling, "LARGE", 1)
+
     def f(u, p):
         return [p.a - u[i] + u[i - 1] ** 2 / 9 for i in range(len(u))]
 

@@ -1,0 +1,43 @@
+"""Variables that the chaos stirs and that never act on it, such as a dye.
+
+A large field of them would swamp the norm, and its bursts would pass for those of the chaos.
+"""
+
+import numpy as np
+
+from parlss.arrays import TINY, Array
+from parlss.model.dynamics import Dynamics
+from parlss.trajectory.tangents import scaled_tangents
+
+STRETCHES = 32  # of the sample
+SHARE = 0.01  # of a tangent's square, that is left to them
+
+
+def with_passive_variables(dynamics: Dynamics, states: Array, edges: Array) -> Array:
+    """The scales of a chaotic system, raised for such variables if they outweigh the rest."""
+    scale = dynamics.scale
+    states, edges = states[: STRETCHES + 1], edges[: STRETCHES + 1]
+    anywhere = np.cos(np.arange(dynamics.size) ** 2.0)
+    source = np.eye(1, dynamics.size, abs(_pulled_back(dynamics, states, edges, anywhere)).argmax())
+    is_passive = _pulled_back(dynamics, states, edges, source[0]) == 0
+    if not is_passive.any():
+        return scale
+    v = source.T
+    unforced = np.zeros((len(dynamics.parameters), 0))
+    ratios = []
+    for j in range(len(edges) - 1):
+        v = scaled_tangents(dynamics, states[j : j + 2], edges[j : j + 2], v, unforced, None)[0][0]
+        v /= abs(v).max() + TINY
+        ratios.append(np.sum(v[is_passive] ** 2) / (np.sum(v[~is_passive] ** 2) + TINY))
+    ratio = np.median(ratios)
+    return np.where(is_passive & (ratio > 1), np.sqrt(ratio / SHARE) * scale, scale)
+
+
+def _pulled_back(dynamics: Dynamics, states: Array, edges: Array, costate: Array) -> Array:
+    """How much each variable at the start acts on this sum at the end, in their scales."""
+    unweighted = np.zeros((1, dynamics.objectives))
+    for j in reversed(range(len(edges) - 1)):
+        given = states[j : j + 1], edges[j : j + 2], costate[None] / dynamics.scale, unweighted
+        costate = dynamics.pull_back(*given)[0][0] * dynamics.scale
+        costate /= abs(costate).max() + TINY
+    return costate
