@@ -1,6 +1,7 @@
 """Derivatives of long-time averages of chaotic simulations, by least squares shadowing."""
 
 from parlss.api.lyapunov import lyapunov
+from parlss.api.search import fit, minimize
 from parlss.api.sensitivity import sensitivity
 from parlss.api.shadow import shadow
 from parlss.api.sweep import sweep
@@ -13,6 +14,7 @@ from parlss.model.stepper import Stepper
 from parlss.released import keep_names
 from parlss.result import Fields, Result
 from parlss.results.files import load
+from parlss.results.optimum import Fit, Minimum
 from parlss.results.shadow import Shadow
 from parlss.results.spectrum import Spectrum
 from parlss.results.sweep import Point, Sweep
@@ -23,8 +25,10 @@ __all__ = [
     "Check",
     "ComputationError",
     "Fields",
+    "Fit",
     "InputError",
     "Interrupted",
+    "Minimum",
     "Model",
     "ParlssError",
     "ParlssWarning",
@@ -38,8 +42,10 @@ __all__ = [
     "__version__",
     "builtin",
     "external",
+    "fit",
     "load",
     "lyapunov",
+    "minimize",
     "sensitivity",
     "shadow",
     "sweep",

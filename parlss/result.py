@@ -10,7 +10,7 @@ import numpy as np
 
 from parlss.arrays import Array, Arrays
 from parlss.errors import InputError
-from parlss.text import entries, heading, html_page, measured, printable, table, wrapped
+from parlss.text import heading, html_page, measured, printable, table, wrapped
 
 PathLike = str | os.PathLike[str]
 Nested = dict[str, dict[str, Any]]  # by objective, then parameter: a float or an array
@@ -47,8 +47,8 @@ class Fields:
 class Result:
     """Means and their derivatives. A standard error is NaN if the run was too short for one."""
 
-    mean: dict[str, float]
-    mean_stderr: dict[str, float]
+    mean: dict[str, Any]  # a float, or an array for an objective that is one
+    mean_stderr: dict[str, Any]
     sensitivity: Nested
     stderr: Nested
     regularization: dict[str, float]  # γ, by parameter
@@ -166,34 +166,9 @@ class Result:
         return plot_result(self, path)
 
     def _rows(self) -> list[list[str]]:
-        header = ["", "sum" if self.unstable else "", ""]
-        means = [[f"<{j}>", measured(x, self.mean_stderr[j]), ""] for j, x in self.mean.items()]
-        rows = [
-            [f"d<{j}>/d{p}", measured(value, error), verdict(word, span)]
-            for j, p, (value, error, word, span) in entries(
-                self.sensitivity, self.stderr, self.trust, self.span
-            )
-        ]
-        for title, cells in self._columns().items():
-            header.append(title)
-            rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
-        means = [row + [""] * (len(header) - 3) for row in means]
-        return [header] * (len(header) > 3) + means + rows
+        from parlss.results.table import rows_of
 
-    def _columns(self) -> dict[str, list[str]]:
-        """Those of the table that only some results have."""
-        columns = {}
-        if self.unstable is not None and self.unstable_stderr is not None:
-            tables = self.sensitivity, self.stderr, self.unstable, self.unstable_stderr
-            rows = [row for *_, row in entries(*tables)]
-            columns["shadowing part"] = [measured(*shadowing_part(*row)) for row in rows]
-            columns["unstable part"] = [measured(*row[2:]) for row in rows]
-        if self.stopped:
-            columns["route"] = [str(row[1]) for *_, row in entries(self.sensitivity, self.route)]
-        checks = [row for *_, row in entries(self.check, self.check_stderr, self.check_span)]
-        if any(np.isfinite(row[0]) for row in checks):
-            columns["check by brute force"] = [across(*row) for row in checks]
-        return columns
+        return rows_of(self)
 
     def __str__(self) -> str:
         return f"{summary(self)}\n\n{table(self._rows())}\n\n{wrapped(self.note)}"

@@ -1,1 +1,1 @@
-"""One public function in each module."""
+"""What can a user call?"""

@@ -5,19 +5,21 @@ from dataclasses import replace
 
 from parlss.auto.routes import compute_auto
 from parlss.errors import TooLarge
+from parlss.model.stepper import Stepper
 from parlss.model.system import System
 from parlss.pipeline.checkpoints import with_stored_timing
+from parlss.pipeline.derived import with_derived
 from parlss.pipeline.flow import solve
 from parlss.pipeline.options import Options
 from parlss.pipeline.problem import pose
 from parlss.pipeline.ranks import on_layers
 from parlss.pipeline.session import open_session
 from parlss.pipeline.setup import refuse_early
-from parlss.model.stepper import Stepper
-from parlss.runtime.advice import advise
-from parlss.schemes import cheapest_scheme, default_scheme
 from parlss.result import Result
+from parlss.runtime.advice import advise
+from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.team import Team, team_of
+from parlss.schemes import cheapest_scheme, default_scheme
 
 
 @on_layers
@@ -58,4 +60,5 @@ def _compute(model: System, options: Options, team: Team) -> Result:
         with session.clock.phase("setup"):
             refuse_early(model, options, team)
             problem = with_stored_timing(pose(model, options, team), team)
-        return solve(problem, session)[0]
+            problem, finish = with_derived(problem, ChunkedLoop(team, session.progress))
+        return finish(solve(problem, session)[0])

@@ -110,10 +110,14 @@ class Method(TypedDict, total=False):
         int | Literal["auto"] | None,
         About("independent trajectories to average, or auto for one on each rank", "1", "N"),
     ]
-    checkpoint: Annotated[Path | None, About("save work here, and resume from it", word="DIR")]
 
 
-class Files(TypedDict, total=False):
+class Outputs(TypedDict, total=False):
+    output: Annotated[Path | None, About("keep the result", word="FILE.h5")]
+    plot: Annotated[Path | None, About("draw it, as .png, .pdf, .svg or .jpg", word="FILE")]
+
+
+class Files(Outputs, total=False):
     trajectory: Annotated[
         Any,
         About(
@@ -122,8 +126,15 @@ class Files(TypedDict, total=False):
             word="FILE",
         ),
     ]
-    output: Annotated[Path | None, About("keep the result", word="FILE.h5")]
-    plot: Annotated[Path | None, About("draw it, as .png, .pdf, .svg or .jpg", word="FILE")]
+
+
+class Saving(TypedDict, total=False):
+    checkpoint: Annotated[Path | None, About("save work here, and resume from it", word="DIR")]
+
+
+class Asking(TypedDict, total=False):
+    wrt: Annotated[Names | None, About("which parameters", "all", "A,B")]
+    json: Annotated[bool | None, About("print one JSON object, and nothing else", "off")]
 
 
 class LyapunovOptions(Simulation, Space, total=False):
@@ -134,14 +145,25 @@ class ShadowOptions(Simulation, Solver, Files, total=False):
     pass
 
 
-class SweepOptions(Simulation, Method, Solver, Space, total=False):
+class SweepOptions(Simulation, Method, Saving, Solver, Space, total=False):
     pass
 
 
-class SolveOptions(SweepOptions, Files, total=False):
-    wrt: Annotated[Names | None, About("which parameters", "all", "A,B")]
+class SolveOptions(SweepOptions, Files, Asking, total=False):
     fields: Annotated[bool | None, About("keep u, v and η too", "off")]
-    json: Annotated[bool | None, About("print one JSON object, and nothing else", "off")]
+
+
+class SearchOptions(Simulation, Saving, Space, Outputs, Asking, total=False):
+    tolerance: Annotated[
+        float | None,
+        About(
+            "the error that simulation may leave in the parameters: in a fit, over their standard "
+            "error; in a minimum, over the distance moved",
+            "0.3 and 0.02",
+            "R",
+        ),
+    ]
+    budget: Annotated[float | None, About("stop by then in any case", "60", "SECONDS")]
 
 
 def described(options: type) -> dict[str, tuple[Any, About]]:

@@ -9,10 +9,12 @@ from parlss.api.compute import compute
 from parlss.api.keywords import SolveOptions, takes
 from parlss.errors import InputError, unknown
 from parlss.model.system import System
+from parlss.pipeline.derived import with_derived
 from parlss.pipeline.options import Options, checked
 from parlss.pipeline.problem import as_model, pose
 from parlss.pipeline.ranks import on_layers
 from parlss.pipeline.report import deliver
+from parlss.results.grouping import by_entry, grouped_table
 from parlss.results.verification import Verification
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.loop import ChunkedLoop
@@ -71,11 +73,19 @@ def _verify(
     may_add_trajectories: bool,
 ) -> Verification:
     problem = pose(model, options, team)
+    if problem.derives:  # brute force has all that they come from, so it checks those too
+        options = replace(options, objective=None)
+        problem = replace(problem, shown=[*model.objectives, *model.derived])
     if may_add_trajectories and problem.dynamics.exact and not problem.source:
         options = replace(options, trajectories=TRAJECTORIES)
     result = compute(model, options, team)
     deliver(result, replace(options, json=False), team)
     with one_thread(), Progress(options.progress and team.is_first) as progress:
-        verification = compare(problem, result, steps, brute_time, ChunkedLoop(team, progress))
+        loop = ChunkedLoop(team, progress)
+        problem = with_derived(problem, loop)[0]
+        verification = compare(problem, by_entry(result), steps, brute_time, loop)
     team.pause()
-    return verification
+    names = ("brute_force", "brute_force_stderr", "agrees", "conclusive", "rough")
+    tables: Any = {x: grouped_table(getattr(verification, x), result.options) for x in names}
+    result = replace(result, warnings=verification.result.warnings)
+    return replace(verification, result=result, **tables)

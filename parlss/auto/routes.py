@@ -15,6 +15,7 @@ from parlss.auto.by_shadowing import Shadowing
 from parlss.findings import Finding
 from parlss.model.system import System
 from parlss.pipeline.checkpoints import claim_checkpoint, with_stored_timing
+from parlss.pipeline.derived import with_derived
 from parlss.pipeline.options import Options
 from parlss.pipeline.pilot_run import shared_pilot
 from parlss.pipeline.problem import Problem, describe_problem, pose
@@ -39,6 +40,7 @@ def compute_auto(model: System, options: Options, session: Session) -> Result:
         with team.together(alarm=False):
             check_request(model, options, team.is_first)
         problem = with_stored_timing(pose(model, options, team), team)
+        problem, finish = with_derived(problem, ChunkedLoop(team, session.progress))
         store = None
         if options.checkpoint:
             identity = claim_checkpoint(
@@ -56,7 +58,7 @@ def compute_auto(model: System, options: Options, session: Session) -> Result:
     if answers.open_names():
         with one_thread():
             _by_brute_force(BruteForce(problem, pilot, loop, budget, answers), shadowing, session)
-    return answers.result()
+    return finish(answers.result())
 
 
 def _by_brute_force(brute_force: BruteForce, shadowing: Shadowing, session: Session) -> None:

@@ -35,9 +35,10 @@ class Runs:
     name: str  # tells them from all other runs of the same model
     count: int
     parameters: Callable[[Array], Array]  # the rows of these runs
-    first_start: int  # runs 2i and 2i + 1 share the start of this number plus i
+    first_start: int  # the number of the first run's
     spinup: int  # steps
     steps: int
+    is_paired: bool = True  # runs 2i and 2i + 1 share their start
 
     @property
     def key(self) -> str:
@@ -56,6 +57,7 @@ class Means:
     weights: Array  # (bins,)
     spread: Array  # (objectives,) of their values in time
     largest: Array  # (objectives,) of their sizes, in the spin-up too
+    least_spread: Array  # (objectives,) of any run
 
 
 class Replicas:
@@ -90,11 +92,12 @@ class Replicas:
                 found = self.loop.run(kind, own, partial(self._batches, runs), np.zeros(0))[0]
                 table[own.start : own.stop] = found.get("table", 0.0)
                 tables.append(table.reshape(batches * lanes, BINS + 2, -1)[: runs.count])
-        found_by_all = zip(wanted, map(team.sum, tables), strict=True)
-        return [
-            Means(x[:, :BINS], self._window(runs)[1].sum(axis=1), *np.fmax.reduce(x[:, BINS:]))
-            for runs, x in found_by_all
-        ]
+        return [self._means(runs, team.sum(x)) for runs, x in zip(wanted, tables, strict=True)]
+
+    def _means(self, runs: Runs, table: Array) -> Means:
+        spread, largest = np.fmax.reduce(table[:, BINS:])
+        weights = self._window(runs)[1].sum(axis=1)
+        return Means(table[:, :BINS], weights, spread, largest, np.fmin.reduce(table[:, BINS]))
 
     def failure(self, runs: Runs, index: int) -> str:
         """Collective over the state's ranks. Why that run has no mean."""
@@ -125,7 +128,7 @@ class Replicas:
         return grid, np.sin(np.pi / 2 * nearness) ** 2 * weights / weights.sum()
 
     def _starts(self, runs: Runs, indices: Array) -> Array:
-        numbers = FIRST_START + runs.first_start + indices // 2
+        numbers = FIRST_START + runs.first_start + indices // (1 + runs.is_paired)
         return np.array([self._near_u0[number] for number in numbers.tolist()])
 
     def _batches(self, runs: Runs, part: range, carry: Array) -> tuple[Arrays, Array]:

@@ -39,7 +39,8 @@ def _sweep(files: list[str], results: list[Result], name: str) -> Sweep:
 
     for file, result in zip(files, results, strict=True):
         if not isinstance(result, Result):
-            raise InputError(f"{file} holds a shadow; give the results of `parlss solve`")
+            kind = type(result).__name__.lower()
+            raise InputError(f"{file} holds a {kind}; give the results of `parlss solve`")
         if name not in result.regularization or isinstance(result.options["params"][name], list):
             raise InputError(
                 f"{file} has no derivative in a scalar {name!r}; "

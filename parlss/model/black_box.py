@@ -15,6 +15,14 @@ from parlss.model.signature import Signed
 from parlss.runtime.failures import together_in
 
 
+class OtherShapes(InputError):
+    """The history is a dict whose arrays show the objectives' shapes."""
+
+    def __init__(self, message: str, shapes: Any = None) -> None:
+        super().__init__(message)
+        self.shapes = shapes
+
+
 class BlackBox(Differenced):
     """A simulator that advances a state by n steps and returns its objectives' history."""
 
@@ -26,18 +34,19 @@ class BlackBox(Differenced):
         step: Signed,
         shape: tuple[int, ...],
         layout: Layout,
-        names: Sequence[str],
+        columns: Layout,
         chosen: Sequence[str],
         discrete: bool,
     ) -> None:
         self._step = step
         self.shape = shape
         self.layout = layout
-        self.names = names
-        self.chosen = [names.index(name) for name in chosen]
+        self.columns = columns  # of its history
+        self.chosen = columns.entries(chosen)
+        self.statistics = columns.subset(chosen)
         self.functions = [step.function]
         self.size = int(np.prod(shape))
-        self.objectives = len(chosen)
+        self.objectives = len(self.chosen)
         self.discrete = discrete
         self.is_flow = not discrete
         self.is_forced = step.takes_time and not step.ignores_time
@@ -84,20 +93,26 @@ class BlackBox(Differenced):
 
     def unpack(self, function: Signed, answer: Any, steps: int) -> tuple[Array, Array]:
         """The state, and the means of the chosen objectives."""
-        wanted = (steps, len(self.names))
+        wanted = (steps, self.columns.size)
+        shapes = {}
         try:
             state, history = answer
             if isinstance(history, Mapping):
-                history = np.column_stack([history[name] for name in self.names])
+                arrays = {name: np.asarray(history[name]) for name in self.columns.shapes}
+                shapes = {name: x.shape[1:] if x.size > steps else () for name, x in arrays.items()}
+                history = np.hstack([x.reshape(len(x), -1) for x in arrays.values()])
             state = np.asarray(state, dtype=float)
             history = np.asarray(history, dtype=float)
             got = f"shapes {state.shape} and {history.shape}"
             history = history[:, None] if history.ndim == 1 else history
-            if state.size == self.size and (history.shape == wanted or not self.names):
+            if state.size == self.size and (history.shape == wanted or not self.columns.size):
                 return state.ravel(), (history.sum(axis=0) / steps)[self.chosen]
         except (TypeError, ValueError, KeyError) as error:
             got = f"something else ({error!r})"
-        raise InputError(
+        message = (
             f"{function.label} must return (state, history) with shapes {self.shape} and {wanted}: "
             f"a row per step and a column per objective; it returned {got}"
+        )
+        raise (
+            OtherShapes(message, shapes) if shapes and self.space.size == 1 else InputError(message)
         )

@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from parlss.arrays import Array
+from parlss.model.parameters import Layout
 from parlss.runtime.space import WHOLE, Space
 from parlss.tracing.trace import Subject
 
@@ -47,6 +48,7 @@ class Dynamics(ABC):
 
     size: int
     objectives: int
+    statistics: Layout  # the names and shapes of the model's own
     parameters: Array
     discrete: bool  # a step applies a map or the user's own stepper, and has no length to refine
     dilates: bool  # its time can be stretched: an autonomous flow, or a forced one that may slip

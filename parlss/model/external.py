@@ -17,6 +17,7 @@ import psutil
 from parlss.arrays import Array, all_finite
 from parlss.errors import ComputationError, InputError
 from parlss.model.parameters import Parameters
+from parlss.nesting import flattened, plan_of
 from parlss.runtime.signals import require_no_signal
 from parlss.values import positive
 
@@ -79,7 +80,7 @@ def _call(
 ) -> tuple[Array, Array]:
     with tempfile.TemporaryDirectory(prefix="parlss-", dir=scratch) as name:
         folder = Path(name)
-        values = [x for value in p for x in np.ravel(value).tolist()]
+        values = [x for value in p for x in flattened(plan_of(value), value).tolist()]
         inputs = {
             "state": u.ravel().tolist(),
             "params": values,

@@ -23,7 +23,7 @@ class Interpreted(Differenced):
         self.layout = layout
         self.functions = [signed.function for signed in functions]
         self.size = int(np.prod(shape))
-        self.objectives = len(functions) - 1
+        self.objectives = sum(function.size for function in functions[1:])
         self.discrete = discrete
         self.has_field = not discrete
 
@@ -35,8 +35,10 @@ class Interpreted(Differenced):
             t = self.start + (first + j) * self.dt
             try:
                 rows[j, : self.size] = np.asarray(self.signed[0](u.copy(), p, t)).ravel()
-                for i, function in enumerate(self.signed[1:], start=self.size):
-                    rows[j, i : i + 1] = np.asarray(function(u.copy(), p, t)).ravel()
+                i = self.size
+                for function in self.signed[1:]:
+                    rows[j, i : i + function.size] = np.asarray(function(u.copy(), p, t)).ravel()
+                    i += function.size
             except (ValueError, ArithmeticError, AssertionError, RuntimeError):
                 rows[j] = np.nan  # the state is outside the function's domain
             except TimeIsUsed:
@@ -58,7 +60,8 @@ class Interpreted(Differenced):
                 rows = zip(x.reshape(-1, *self._shape).copy(), namespaces, strict=True)
                 # np.array copies at once, in case the function returns one buffer every time.
                 values.append([np.array(function(y, q, t), dtype=float) for y, q in rows])
-            total[:] += weight * np.array([np.ravel(value) for value in values[1:]]).T
+            columns = [np.reshape(value, (len(x), -1)) for value in values[1:]]
+            total[:] += weight * np.hstack([total[:, :0], *columns])
             return np.reshape(values[0], x.shape)
 
         try:

@@ -12,6 +12,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from parlss import nesting
 from parlss.arrays import Array
 from parlss.errors import InputError, describe
 from parlss.model.jax_blocks import JaxBlocks, compiled
@@ -33,7 +34,7 @@ def in_jax(signed: Signed) -> Signed:
             return jnp.stack([jnp.atleast_1d(value.real), jnp.atleast_1d(value.imag)], axis=-1)
         return value
 
-    return Signed(signed.label, function, takes_time=True)
+    return Signed(signed.label, function, takes_time=True, size=signed.size)
 
 
 def require_double_precision() -> None:
@@ -43,7 +44,9 @@ def require_double_precision() -> None:
 
 def namespace(layout: Layout, flat: Any) -> Parameters:
     flat = jnp.asarray(flat)
-    return Parameters({x: flat[at].reshape(layout.shapes[x]) for x, at in layout.slices.items()})
+    return Parameters(
+        {x: nesting.nested(layout.plan(x), flat[at]) for x, at in layout.slices.items()}
+    )
 
 
 class Equations:
@@ -68,7 +71,7 @@ class Equations:
         lowered = self._values.lower(*example)
         self.fingerprint = hashlib.sha256(lowered.as_text().encode()).hexdigest()
         self.cost = float((lowered.cost_analysis() or {}).get("flops", 0.0)) / FLOPS_PER_NANOSECOND
-        self._objectives = len(functions) - 1
+        self._objectives = sum(function.size for function in functions[1:])
         self._blocks = _blocks_of(self)
 
     def blocks(self, discrete: bool) -> JaxBlocks:
@@ -87,9 +90,13 @@ class Equations:
     def for_numpy(self, functions: Sequence[Signed]) -> list[Signed]:
         """The same functions, compiled, for differences that check JAX's derivatives."""
 
+        firsts = np.cumsum([0, *(function.size for function in functions[1:])])
+
         def value(index: int, u: Array, p: Parameters, t: float) -> Array:
             f, objectives = self._values(u.ravel(), self._layout.flatten(vars(p)), np.float64(t))
-            return np.asarray(objectives)[index - 1] if index else np.asarray(f).reshape(u.shape)
+            if not index:
+                return np.asarray(f).reshape(u.shape)
+            return np.asarray(objectives)[firsts[index - 1] : firsts[index]]
 
         return [replace(x, function=functools.partial(value, i)) for i, x in enumerate(functions)]
 

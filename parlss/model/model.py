@@ -1,6 +1,7 @@
 """`Model`: equations in Python, which parlss traces and compiles."""
 
 import importlib.util
+import math
 import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -20,7 +21,7 @@ from parlss.model.derivative_check import parameter_corners, with_right_derivati
 from parlss.model.dynamics import Dynamics
 from parlss.model.fidelity import nearby
 from parlss.model.interpreted import Interpreted
-from parlss.model.parameters import Parameters
+from parlss.model.parameters import Layout, Parameters
 from parlss.model.randomness import Randomness
 from parlss.model.signature import Signed, signed, signed_as_in_scipy
 from parlss.model.system import System, UndefinedAtStart
@@ -37,7 +38,8 @@ class Model(System):
     """du/dt = f(u, p), a forced f(u, p, t), or with `discrete=True` the map u → f(u, p).
 
     With `own_step=True`, f returns the state of a flow one step of `dt` later. `objectives` maps
-    names to functions J(u, p). `dt`, `time` and `spinup` are the defaults for runs of this model;
+    names to functions J(u, p) of one number or an array, and `derived` to functions g(mean, p) of
+    their means. `dt`, `time` and `spinup` are the defaults for runs of this model;
     those left out are chosen and reported. With `backend="jax"` the functions are written in JAX,
     which then compiles and differentiates them.
     """
@@ -58,6 +60,7 @@ class Model(System):
         own_step: bool = False,
         name: str | None = None,
         backend: Literal["numpy", "jax"] = "numpy",
+        derived: Mapping[str, Callable[..., Any]] | None = None,
     ) -> None:
         self.backend = _checked_backend(backend)
         objectives = {} if objectives is None else objectives
@@ -71,7 +74,7 @@ class Model(System):
             u0 = np.stack([np.atleast_1d(np.real(u0)), np.atleast_1d(np.imag(u0))], axis=-1)
         own = signed("f", f, "u, p")
         name = name or getattr(own.function, "__name__", "model")
-        super().__init__(u0, params, list(objectives), dt, time, spinup, discrete, name)
+        super().__init__(u0, params, list(objectives), dt, time, spinup, discrete, name, derived)
         self.f = f
         self._f = replace(own, complex_state=self.is_complex, gives_state=True)
         self._objectives = {
@@ -108,11 +111,30 @@ class Model(System):
     def dynamics(
         self, p: Array, varied: Sequence[str], objectives: Sequence[str], dt: float | None = None
     ) -> tuple[Dynamics, list[Finding]]:
-        u0 = self.u0.ravel()
         functions = [self._f, *(self._objectives[name] for name in objectives)]
+        named: Callable[[Array], Parameters] = self.layout.namespace
+        calls: list[Any] = [None] * len(functions)
+        make = self._dynamics_in_numpy
         if self.backend == "jax":
-            return self._dynamics_in_jax(functions, p, varied, dt)
-        read = set().union(*(self._check(x, self.layout.namespace(p.copy())) for x in functions))
+            from parlss.model import jax_equations
+
+            jax_equations.require_double_precision()
+            named = partial(jax_equations.namespace, self.layout)
+            calls = [jax_equations.in_jax(function) for function in functions]
+            make = self._dynamics_in_jax
+        checked = [
+            self._check(x, named(p.copy()), y) for x, y in zip(functions, calls, strict=True)
+        ]
+        shapes, reads = zip(*checked, strict=True)
+        functions = [replace(x, size=math.prod(y)) for x, y in zip(functions, shapes, strict=True)]
+        dynamics, findings = make(functions, p, varied, dt, set().union(*reads))
+        statistics = Layout(dict(zip(objectives, shapes[1:], strict=True)))
+        return dynamics.replace(statistics=statistics), findings
+
+    def _dynamics_in_numpy(
+        self, functions: list[Signed], p: Array, varied: Sequence[str], dt: Any, read: set[str]
+    ) -> tuple[Dynamics, list[Finding]]:
+        u0 = self.u0.ravel()
         randomness = Randomness(function.function for function in functions)
         copy = PrivateCopy()
         trial = self._interpreted(self._on_trial(functions, copy, p), p, varied)
@@ -140,17 +162,13 @@ class Model(System):
         return self._interpreted(functions, p, varied).replace(dt=plain.dt), findings
 
     def _dynamics_in_jax(
-        self, functions: list[Signed], p: Array, varied: Sequence[str], dt: float | None
+        self, functions: list[Signed], p: Array, varied: Sequence[str], dt: Any, read: set[str]
     ) -> tuple[Dynamics, list[Finding]]:
         from parlss.model import jax_equations
 
-        jax_equations.require_double_precision()
         u0 = self.u0.ravel()
         randomness = Randomness(function.function for function in functions)
         wrapped = [jax_equations.in_jax(function) for function in functions]
-        named = jax_equations.namespace(self.layout, p)
-        pairs = zip(functions, wrapped, strict=True)
-        read = set().union(*(self._check(function, named, call) for function, call in pairs))
         equations = jax_equations.Equations(wrapped, self.u0, self.layout, p)
         behaviour.require_no_noise(randomness)
         plain = self._interpreted(equations.for_numpy(wrapped), p, varied)
@@ -198,8 +216,10 @@ class Model(System):
     def _caller(self, p: Array) -> Callable[[Signed], Any]:
         return lambda f: f(self.u0.copy(), self.layout.namespace(p.copy()), 0.0)
 
-    def _check(self, function: Signed, p: Parameters, call: Signed | None = None) -> set[str]:
-        """The parameters that it reads. Refuses it unless it gives finite numbers at u0.
+    def _check(
+        self, function: Signed, p: Parameters, call: Any
+    ) -> tuple[tuple[int, ...], set[str]]:
+        """Its shape, and the parameters that it reads. It must give finite numbers at u0.
 
         `call` is what to call in its place.
         """
@@ -223,14 +243,14 @@ class Model(System):
                 "u0 and the parameters"
             )
         shape = array.shape
-        if function is not self._f and array.size != 1:
-            raise InputError(f"{label} must return one number, not shape {shape}; sum or index")
+        if not array.size:
+            raise InputError(f"{label} returns an empty array; check its slices")
         if function is self._f and (shape or (1,)) != self.u0.shape:
             raise InputError(
                 f"f returned shape {shape}, but u0 has shape {self.u0.shape}; "
                 "return one value for each variable"
             )
-        return read
+        return shape if array.size > 1 else (), read
 
 
 def _checked_backend(backend: str) -> str:

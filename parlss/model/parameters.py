@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from parlss import nesting
 from parlss.arrays import Array
 from parlss.errors import unknown
 
@@ -29,9 +30,12 @@ class Parameters:
 
 
 class Layout:
-    """Where each name's entries sit in a flat vector."""
+    """Where each name's entries sit in a flat vector. One with a plan is nested for users."""
 
-    def __init__(self, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    def __init__(
+        self, shapes: Mapping[str, tuple[int, ...]], plans: Mapping[str, nesting.Plan] | None = None
+    ) -> None:
+        self.plans = {name: plan for name, plan in (plans or {}).items() if name in shapes}
         self.shapes = dict(shapes)
         self.slices = dict[str, slice]()
         self.size = 0
@@ -40,7 +44,7 @@ class Layout:
             self.size += math.prod(shape)
 
     def subset(self, names: Iterable[str]) -> "Layout":
-        return Layout({name: self.shapes[name] for name in names})
+        return Layout({name: self.shapes[name] for name in names}, self.plans)
 
     def entries(self, names: Iterable[str]) -> Array:
         """The positions of these names' entries."""
@@ -48,7 +52,18 @@ class Layout:
         return np.concatenate([every[:0], *(every[self.slices[name]] for name in names)])
 
     def flatten(self, values: Mapping[str, Any]) -> Array:
-        return np.concatenate([[], *(np.ravel(values[name]) for name in self.shapes)])
+        return np.concatenate([[], *(self.flat(name, values[name]) for name in self.shapes)])
+
+    def flat(self, name: str, value: Any) -> Array:
+        is_nested = name in self.plans and not isinstance(value, np.ndarray)
+        return nesting.flattened(self.plans[name], value) if is_nested else np.ravel(value)
+
+    def plan(self, name: str) -> nesting.Plan:
+        return self.plans.get(name, ["array", list(self.shapes[name])])
+
+    def labels(self) -> list[str]:
+        """Of each entry."""
+        return [x for name in self.shapes for x in nesting.labels(name, self.plan(name))]
 
     def split(self, flat: Array) -> dict[str, Any]:
         """Python numbers for the scalars, views for the arrays."""
@@ -57,5 +72,10 @@ class Layout:
             for name, at in self.slices.items()
         }
 
+    def for_user(self, flat: Array) -> dict[str, Any]:
+        """`split`, and nested where the user's are."""
+        nested = {x: nesting.nested(plan, flat[self.slices[x]]) for x, plan in self.plans.items()}
+        return self.split(flat) | nested
+
     def namespace(self, flat: Array) -> Parameters:
-        return Parameters(self.split(flat))
+        return Parameters(self.for_user(flat))

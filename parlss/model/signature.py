@@ -24,6 +24,7 @@ class Signed:
     ignores_time: bool = False  # so far; it is then given a time that cannot be used
     complex_state: bool = False  # the last axis of u holds real and imaginary parts
     gives_state: bool = False
+    size: int = 1  # of its value
 
     def __call__(self, u: Any, p: Any, *rest: Any) -> Any:
         if not self.ignores_time:

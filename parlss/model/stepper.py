@@ -1,5 +1,6 @@
 """`Stepper`: a simulator that parlss can only run."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,9 @@ from parlss.arrays import Array
 from parlss.errors import InputError, describe
 from parlss.findings import Finding
 from parlss.model import behaviour
+from parlss.model.black_box import OtherShapes
 from parlss.model.dynamics import Dynamics
+from parlss.model.parameters import Layout
 from parlss.model.randomness import Randomness
 from parlss.model.signature import Signed, signed
 from parlss.model.supplied import Supplied
@@ -21,7 +24,8 @@ REPEATED_STEPS, REPEATED_STEPS_IF_RANDOM = 8, 2048  # the second is for rare kic
 class Stepper(System):
     """A black-box simulator: `step(u, p, n)` returns the state n steps on, and the history.
 
-    The history has a row for each step and a column for each name in `objectives`. A forced
+    The history has a row for each step and a column for each name in `objectives`, which may
+    also map names to the shapes of arrays. It may be a dict of them by name instead. A forced
     simulator is `step(u, p, n, t)`; one that is a map, not a flow, needs `discrete=True`.
 
     `tangent(u, p, n, du, dp)` returns the changes of both. `adjoint(u, p, n, end, history)` takes
@@ -36,7 +40,7 @@ class Stepper(System):
         step: Callable[..., Any],
         u0: Any,
         params: Mapping[str, Any] | None = None,
-        objectives: Sequence[str] = (),
+        objectives: Sequence[str] | Mapping[str, Any] = (),
         dt: float = 1.0,
         *,
         time: float | None = None,
@@ -45,10 +49,15 @@ class Stepper(System):
         name: str | None = None,
         tangent: Callable[..., Any] | None = None,
         adjoint: Callable[..., Any] | None = None,
+        derived: Mapping[str, Callable[..., Any]] | None = None,
     ) -> None:
         names = [objectives] if isinstance(objectives, str) else list(objectives)
         name = name or getattr(step, "__name__", "stepper")
-        super().__init__(u0, params, names, positive("dt", dt), time, spinup, discrete, name)
+        super().__init__(
+            u0, params, names, positive("dt", dt), time, spinup, discrete, name, derived
+        )
+        given = objectives if isinstance(objectives, Mapping) else {}
+        self._shapes = {name: _shape(given.get(name)) for name in names}
         self.step = step
         self._step = signed("the stepper", step, "u, p, n")
         self._tangent = tangent and signed("the tangent", tangent, "u, p, n, du, dp")
@@ -58,7 +67,7 @@ class Stepper(System):
     def distributed(
         start: Callable[[Any], Any],
         params: Mapping[str, Any] | None = None,
-        objectives: Sequence[str] = (),
+        objectives: Sequence[str] | Mapping[str, Any] = (),
         dt: float = 1.0,
         **keywords: Any,
     ) -> "Stepper":
@@ -90,15 +99,23 @@ class Stepper(System):
         # That trial may fail half way through a call, which would leave other ranks waiting.
         may_try = space.size == 1 and not self.is_known_forced
         step = behaviour.without_unused_time(self._step, call) if may_try else self._step
-        box = Supplied(step, self.u0.shape, self.layout, self.objectives, objectives, self.discrete)
-        box = box.replace(parameters=p, varied=list(varied), dt=self.dt, space=space)
-        box = box.replace(
-            tangent=self._tangent, adjoint=self._adjoint, pulls_back=bool(self._adjoint)
-        )
+
+        def boxed(shapes: dict[str, tuple[int, ...]]) -> Supplied:
+            box = Supplied(
+                step, self.u0.shape, self.layout, Layout(shapes), objectives, self.discrete
+            )
+            box = box.replace(parameters=p, varied=list(varied), dt=self.dt, space=space)
+            watched = box.replace(read=read)
+            behaviour.require_determinism(watched, u0, REPEATED_STEPS, behaviour.INNER_SOLVE)
+            return box.replace(
+                tangent=self._tangent, adjoint=self._adjoint, pulls_back=bool(self._adjoint)
+            )
+
         randomness = Randomness([step.function])
-        behaviour.require_determinism(
-            box.replace(read=read), u0, REPEATED_STEPS, behaviour.INNER_SOLVE
-        )
+        try:
+            box = boxed(self._shapes)
+        except OtherShapes as error:
+            box = boxed(error.shapes)
         if space.any(randomness.has_drawn()):  # perhaps only for a file's name
             for steps in (REPEATED_STEPS, REPEATED_STEPS_IF_RANDOM):
                 behaviour.require_determinism(box, u0, steps, behaviour.ROUNDING)
@@ -106,6 +123,12 @@ class Stepper(System):
             box.require_right_derivatives(u0)
         read = {name for name in (*varied, "*") if space.any(name in read)}
         return box, behaviour.restarts(box, u0) + behaviour.unread(varied, read)
+
+
+def _shape(given: Any) -> tuple[int, ...]:
+    """Whatever else a name is mapped to leaves it one number."""
+    is_shape = isinstance(given, tuple) and all(isinstance(n, int) and n > 0 for n in given)
+    return given if is_shape and math.prod(given) > 1 else ()
 
 
 class Distributed(Stepper):

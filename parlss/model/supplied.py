@@ -55,7 +55,7 @@ class Supplied(BlackBox):
         in_starts = np.empty(starts.shape)
         gradients = np.empty((len(starts), len(self.parameters)))
         for j, (first, steps) in enumerate(zip(edges, np.diff(edges).tolist(), strict=False)):
-            of_history = np.zeros((steps, len(self.names)))
+            of_history = np.zeros((steps, self.columns.size))
             of_history[:, self.chosen] = weights[j] / steps
             seeds = costates[j].reshape(self.shape).copy(), of_history
             with self.calling(self.adjoint):
@@ -72,7 +72,7 @@ class Supplied(BlackBox):
             gradient = np.zeros(len(self.parameters))
             for name in self.varied:
                 at = self.layout.slices[name]
-                gradient[at] = np.asarray(named[name], dtype=float).reshape(at.stop - at.start)
+                gradient[at] = self.layout.flat(name, named[name]).reshape(at.stop - at.start)
             return np.asarray(in_state, dtype=float).reshape(self.size), gradient
         except (TypeError, ValueError, KeyError) as error:
             raise InputError(

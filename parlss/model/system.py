@@ -3,11 +3,12 @@
 import copy
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from parlss import nesting
 from parlss.arrays import Array
 from parlss.errors import InputError, unknown
 from parlss.findings import Finding
@@ -36,19 +37,23 @@ class System(ABC):
         spinup: float | None,
         discrete: bool,
         name: str,
+        derived: Mapping[str, Callable[..., Any]] | None,
     ) -> None:
         if not isinstance(params or {}, Mapping):
             raise InputError(f"params must map names to values, such as {{'a': 1}}, not {params!r}")
-        for label in (*(params or {}), *objectives):
+        self.derived = _checked_derived(derived, objectives)
+        for label in (*(params or {}), *objectives, *self.derived):
             if not isinstance(label, str) or not label:
                 raise InputError(f"parameters and objectives are named by strings, not {label!r}")
         self.name = str(name)
         self.discrete = bool(discrete)
         self.objectives = tuple(objectives)
         self.u0 = np.atleast_1d(real_array("u0", u0))
-        values = {key: real_array(f"parameter {key!r}", x) for key, x in (params or {}).items()}
+        plans = {key: plan for key, x in (params or {}).items() if (plan := _nesting_of(x))}
+        values = {key: _entries(key, x, plans.get(key)) for key, x in (params or {}).items()}
+        self.layout = Layout({key: x.shape for key, x in values.items()}, plans)
         self.params: dict[str, Any] = {k: x if x.ndim else float(x) for k, x in values.items()}
-        self.layout = Layout({key: x.shape for key, x in values.items()})
+        self.params |= {key: nesting.nested(plan, values[key]) for key, plan in plans.items()}
         self.dt = positive("dt", dt) if dt is not None else 1.0 if discrete else None
         self.time = None if time is None else positive("time", time)
         self.spinup = None if spinup is None else positive("spinup", spinup, zero=True)
@@ -63,10 +68,11 @@ class System(ABC):
 
         A number fills an array parameter, and a name such as "F[3]" stands for a part of one.
         """
-        values = {name: np.array(value, dtype=float) for name, value in self.params.items()}
+        plans = self.layout.plans
+        values = {n: np.array(_entries(n, x, plans.get(n))) for n, x in self.params.items()}
         for label, value in changes.items():
             name, index = self._target(label)
-            array = real_array(f"parameter {label!r}", value)
+            array = _entries(label, value, plans.get(label))
             shape = values[name][index].shape
             if array.size not in (1, np.prod(shape)):
                 raise InputError(
@@ -99,9 +105,9 @@ class System(ABC):
     def _rows(self) -> list[list[str]]:
         rows = [
             ["state", f"shape {self.u0.shape}"],
-            ["objectives", ", ".join(self.objectives) or "none"],
+            ["objectives", ", ".join([*self.objectives, *self.derived]) or "none"],
         ]
-        for name, x in self.params.items():
+        for name, x in self.layout.split(self.parameter_values({})).items():
             value = f"shape {x.shape}, from {x.min():g} to {x.max():g}" if np.ndim(x) else f"{x:g}"
             rows.append([f"p.{name}", value])
         timing = {"dt": self.dt, "time": self.time, "spinup": self.spinup}
@@ -136,3 +142,34 @@ class System(ABC):
         self, p: Array, varied: Sequence[str], objectives: Sequence[str], dt: float | None = None
     ) -> tuple[Dynamics, list[Finding]]:
         """The dynamics at parameters p, and any warnings. `dt` is the step, if it is known."""
+
+
+def _checked_derived(derived: Any, objectives: Sequence[str]) -> dict[str, Callable[..., Any]]:
+    derived = {} if derived is None else derived
+    if not isinstance(derived, Mapping) or not all(map(callable, derived.values())):
+        raise InputError("derived must map names to functions: {'a': lambda mean, p: mean['x']}")
+    for name in derived.keys() & set(objectives):
+        raise InputError(f"{name!r} names both an objective and a derived value; rename one")
+    return dict(derived)
+
+
+def _nesting_of(value: Any) -> nesting.Plan | None:
+    """None for a number or an array, even one that is written as lists."""
+    try:
+        plan = nesting.plan_of(value)
+    except ValueError:  # `_entries` says what is wrong with it
+        return None
+    return None if plan[0] == "array" else plan
+
+
+def _entries(name: str, value: Any, plan: nesting.Plan | None) -> Array:
+    """A nested parameter's are flat, and may also be given so."""
+    if plan and (isinstance(value, Mapping) or _nesting_of(value)):
+        try:
+            value = nesting.flattened(plan, value)
+        except (LookupError, TypeError, ValueError) as error:
+            raise InputError(
+                f"parameter {name!r} must be nested as the model's is, with the same keys and "
+                f"shapes ({error})"
+            ) from None
+    return real_array(f"parameter {name!r}", value)

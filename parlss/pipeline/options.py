@@ -62,7 +62,11 @@ def checked(given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> O
     for name in given.keys() - allowed:
         raise unknown("option", name, allowed)
     for name in ("tolerance", "budget"):
-        if given.get(name) is not None and given.get("response") != "auto":
+        if (
+            given.get(name) is not None
+            and "response" in allowed
+            and given.get("response") != "auto"
+        ):
             raise InputError(
                 f"--{name} says when --response auto stops; add that, or drop --{name}"
             )

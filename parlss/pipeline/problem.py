@@ -36,11 +36,16 @@ class Problem:
     model: System
     options: Options
     varied: list[str]
-    objectives: list[str]
+    objectives: list[str]  # a label for each of the dynamics' own
     dynamics: Dynamics
     timing: Timing
     source: Source | None  # the user's own states
     findings: list[Finding]
+    shown: list[str]  # the objectives and derived values that were asked for
+
+    @property
+    def derives(self) -> bool:
+        return not self.model.derived.keys().isdisjoint(self.shown)
 
 
 def as_model(model: object) -> System:
@@ -58,7 +63,8 @@ def pose(model: System, options: Options, team: Team) -> Problem:
         limit = free_memory(team) / 2
     with team.together(alarm=False):
         varied = selection("parameter", options.wrt, list(model.params))
-        objectives = selection("objective", options.objective, model.objectives)
+        shown = selection("objective", options.objective, [*model.objectives, *model.derived])
+        objectives = shown if model.derived.keys().isdisjoint(shown) else model.objectives
         if not model.has_field and options.dt not in (None, model.dt):
             raise InputError(f"this model takes steps of its own, of {model.dt:g}; drop --dt")
         values = model.parameter_values(options.set)
@@ -74,7 +80,8 @@ def pose(model: System, options: Options, team: Team) -> Problem:
     dynamics = dynamics.replace(dt=timing.dt, start=timing.start)
     with team.together(alarm=False):
         findings += source.require_model(model.layout, timing.steps) if source else []
-    return Problem(model, options, varied, objectives, dynamics, timing, source, findings)
+    labels = dynamics.statistics.labels()
+    return Problem(model, options, varied, labels, dynamics, timing, source, findings, shown)
 
 
 def _advise_of_python(

@@ -13,7 +13,8 @@ from parlss.arrays import Array, Arrays
 from parlss.errors import InputError
 from parlss.model.parameters import Layout
 from parlss.result import Fields, Result
-from parlss.results import shadow
+from parlss.results import optimum, shadow
+from parlss.results.grouping import by_entry, grouped
 from parlss.results.hdf5 import writing
 from parlss.runtime.atomic import PathLike, require_writable
 from parlss.runtime.team import Team, team_of
@@ -102,11 +103,12 @@ def _write(
     nodes: int,
     incoming: Iterator[tuple[str, int, Array]],
 ) -> None:
+    options, result = result.options, by_entry(result)
     shapes = {name: np.shape(x) for name, x in next(iter(result.sensitivity.values())).items()}
     layout = Layout(shapes)
     with writing(path) as (file, errors):
         file.attrs.update({"format": FORMAT, "version": VERSION, "note": result.note})
-        described = {name: getattr(result, name) for name in _PLAIN}
+        described = {name: getattr(result, name) for name in _PLAIN} | {"options": options}
         for name, value in (
             described | {"objectives": list(result.mean), "parameters": shapes}
         ).items():
@@ -127,7 +129,7 @@ def _write(
 
 
 def load(path: PathLike, fields: bool = True) -> Any:
-    """The Result or shadow in a file that `--output` or `save` wrote. It needs no MPI.
+    """What is in a file that `--output` or `save` wrote. It needs no MPI.
 
     `fields=False` leaves any u, v and η on disk.
     """
@@ -135,11 +137,14 @@ def load(path: PathLike, fields: bool = True) -> Any:
 
     try:
         with open(path, "rb") as raw, h5py.File(raw, "r") as file:
-            newest = {FORMAT: VERSION, shadow.FORMAT: shadow.VERSION}.get(file.attrs.get("format"))
+            versions = {FORMAT: VERSION, **{x.FORMAT: x.VERSION for x in (shadow, optimum)}}
+            newest = versions.get(file.attrs.get("format"))
             if newest is None:
                 raise ValueError("it is not a result of parlss")
             if file.attrs["version"] > newest:
                 raise InputError(f"{path} was written by a newer parlss; upgrade to read it")
+            if file.attrs["format"] == optimum.FORMAT:
+                return optimum.read_optimum(file)
             is_result = file.attrs["format"] == FORMAT
             return _read(file, fields) if is_result else shadow.read_shadow(file)
     except InputError:
@@ -169,4 +174,4 @@ def _read(file: Any, fields: bool) -> Result:
         v, eta = ({names[int(i)]: x[()] for i, x in group.get(k, {}).items()} for k in ("v", "eta"))
         segment = Fields(group["t"][()], group["u"][()], v, eta)
     history = {name: x[()] for name, x in file["history"].items()}
-    return Result(**about, _history=history, _fields=segment)
+    return grouped(Result(**about, _history=history, _fields=segment))

@@ -8,7 +8,9 @@ import numpy as np
 
 from parlss.arrays import Array
 from parlss.result import Result, across, shadowing_part, summary
+from parlss.results.array_plots import panels_of
 from parlss.results.figure import FOOTNOTE, MOST_ESTIMATES, figure
+from parlss.results.grouping import by_entry
 from parlss.runtime.atomic import PathLike
 from parlss.text import heading, measured, printable
 
@@ -24,9 +26,15 @@ def plot_result(result: Result, path: PathLike | None) -> Any:
         *(f"Warning: {warning}" for warning in result.warnings),
     ]
     panels: list[Any] = [partial(_attractor, points=history["attractor"])]
+    arrays = panels_of(result)
+    scalars = {j for j, x in result.mean.items() if not np.ndim(x)}
+    result = by_entry(result)
     if result.stopped:
         title = summary(result).replace("\n", "; ")
         pairs = [(j, name) for j, row in result.sensitivity.items() for name in row]
+        pairs = [
+            (j, name) for j, name in pairs if j in scalars and not np.ndim(result.stderr[j][name])
+        ]
         panels += [partial(_slope, result=result, pair=x) for x in pairs[: MOST_ESTIMATES + 2]]
     else:
         title = heading(result.options)
@@ -35,9 +43,10 @@ def plot_result(result: Result, path: PathLike | None) -> Any:
         drawn = (_running, _by_lag) if "by_lag" in history else (_running,)
         panels += [
             partial(draw, result=result, j=j, i=i)
-            for j, i in indices[:MOST_ESTIMATES]
+            for j, i in indices[: 3 if arrays else MOST_ESTIMATES]
             for draw in drawn
         ]
+    panels += arrays
     with figure(path, title, -(-len(panels) // 3), 3, notes) as grid:
         for axes, panel in itertools.zip_longest(grid.ravel(), panels):
             if panel is None:
@@ -63,22 +72,16 @@ def _dilation(axes: Any, result: Result) -> None:
 
 
 def _slope(axes: Any, result: Result, pair: tuple[str, str]) -> None:
-    """A number and its check against their spans, or an array's against its entries."""
+    """A number and its check, against their spans."""
     objective, name = pair
     answer = result.sensitivity, result.stderr, result.span, result.route[objective][name]
     check = result.check, result.check_stderr, result.check_span, "check"
-    is_array = np.ndim(result.sensitivity[objective][name]) > 0
     for *tables, label in (answer, check):
         value, error, span = (np.ravel(table[objective][name]) for table in tables)
-        places = np.arange(len(value)) if is_array else span
-        if is_array:
-            axes.plot(places, value, lw=0.9, label=label)
-            axes.fill_between(places, value - 2 * error, value + 2 * error, alpha=0.2, lw=0)
-        else:
-            axes.errorbar(places, value, 2 * error, fmt="o", capsize=3, label=label, clip_on=False)
-    number = "" if is_array else f" = {measured(*(x[objective][name] for x in answer[:2]))}"
-    title = f"d<{objective}>/d{name}{number}, {result.trust[objective][name]}"
-    axes.set(title=printable(title), xlabel="entry" if is_array else "half-width of the difference")
+        axes.errorbar(span, value, 2 * error, fmt="o", capsize=3, label=label, clip_on=False)
+    number = measured(*(x[objective][name] for x in answer[:2]))
+    title = f"d<{objective}>/d{name} = {number}, {result.trust[objective][name]}"
+    axes.set(title=printable(title), xlabel="half-width of the difference")
     axes.set_xlim(left=0)
     axes.legend(fontsize=8)
 

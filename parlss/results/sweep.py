@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parlss.result import Result, is_voiding, jsonable, legend, verdict
+from parlss.results.grouping import by_entry
 from parlss.results.sweep_plot import plot_sweep
 from parlss.runtime.atomic import PathLike, replacing, require_writable
 from parlss.text import html_page, measured, table, wrapped
@@ -38,6 +39,7 @@ class Point:
 
 
 def point_of(result: Result, parameter: str) -> Point:
+    result = by_entry(result)
     estimates = {
         j: {"mean": x, "mean_stderr": result.mean_stderr[j]} for j, x in result.mean.items()
     }

@@ -18,7 +18,8 @@ def with_passive_variables(dynamics: Dynamics, states: Array, edges: Array) -> A
     scale = dynamics.scale
     states, edges = states[: STRETCHES + 1], edges[: STRETCHES + 1]
     anywhere = np.cos(np.arange(dynamics.size) ** 2.0)
-    source = np.eye(1, dynamics.size, abs(_pulled_back(dynamics, states, edges, anywhere)).argmax())
+    weightiest = int(abs(_pulled_back(dynamics, states, edges, anywhere)).argmax())
+    source = np.eye(1, dynamics.size, weightiest)
     is_passive = _pulled_back(dynamics, states, edges, source[0]) == 0
     if not is_passive.any():
         return scale

@@ -9,6 +9,7 @@ from parlss.arrays import Array, clamped
 from parlss.errors import ComputationError, InputError
 from parlss.model.dynamics import Dynamics
 from parlss.scales.angles import angle_scales
+from parlss.scales.spreads import sizes
 from parlss.timing import step_size
 from parlss.trajectory.jumps import jumping
 
@@ -105,7 +106,8 @@ def _swings(dynamics: Dynamics, states: Array) -> list[int]:
     late = states[len(states) // 8 :]
     span = np.ptp(late, axis=0)
     moving = span > SETTLED * np.maximum(np.ptp(states, axis=0), abs(states).max(axis=0))
-    moving &= np.isinf(angle_scales(dynamics, late[:: max(1, len(late) // 128)]))
+    size = sizes(dynamics, late, np.zeros(len(late), dtype=int))
+    moving &= np.isinf(angle_scales(dynamics, late[:: max(1, len(late) // 128)], size))
     # By quantiles, so that a rare extreme does not hide the ordinary swings.
     low, high = np.quantile(late[:, moving], [0.3, 0.7], axis=0)
     sides = (late[:, moving] > high).astype(int) - (late[:, moving] < low)

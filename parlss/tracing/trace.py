@@ -34,7 +34,7 @@ class Trace:
 class Subject:
     """What is to be traced: functions of (u, p, t), f first and then the objectives."""
 
-    functions: Callable[[PrivateCopy], Sequence[Callable[..., Any]]]  # as that copy has them
+    functions: Callable[[PrivateCopy], Sequence[Any]]  # as that copy has them, each with its `size`
     shape: tuple[int, ...]  # of u
     parameters: int
     namespace: Callable[[Any], Any]  # makes p of a flat array
@@ -59,7 +59,7 @@ def trace(subject: Subject, thorough: bool, forms: int = FORMS) -> Trace:
                 value = function(u.copy(), subject.namespace(p.copy()), t)
                 return [node_of(graph, x) for x in objects(value).ravel()]
 
-            count = 1 if index else size
+            count = function.size if index else size
             nodes = branches.explore(graph, run, count) if thorough else run()
             if len(nodes) != count:
                 raise ValueError("it returns another shape when traced")

@@ -11,7 +11,18 @@ from parlss.schemes import SCHEMES
 
 # From the bottom up. Each imports only from itself and from those before it.
 FOLDERS = [
-    *("version", "arrays", "errors", "values", "text", "findings", "result", "runtime", "native"),
+    *(
+        "version",
+        "arrays",
+        "errors",
+        "values",
+        "text",
+        "nesting",
+        "findings",
+        "result",
+        "runtime",
+        "native",
+    ),
     *(
         "tracing",
         "array_tracing",
@@ -24,7 +35,7 @@ FOLDERS = [
         "kkt",
     ),
     *("schemes", "averages", "shadowing", "unstable", "brute_force", "results", "pipeline"),
-    *("auto", "verification", "nonlinear", "exponents", "api", "cli", "released"),
+    *("auto", "search", "verification", "nonlinear", "exponents", "api", "cli", "released"),
     *("__init__", "__main__"),
 ]
 LONGEST_FUNCTION = 50  # lines

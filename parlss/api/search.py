@@ -1,0 +1,83 @@
+"""`parlss.fit` and `parlss.minimize`."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from parlss.api.keywords import SearchOptions, described, takes
+from parlss.model.system import System
+from parlss.pipeline.options import Options, checked
+from parlss.pipeline.problem import as_model
+from parlss.results.optimum import Fit, Minimum
+from parlss.runtime.advice import advise, advising
+from parlss.runtime.team import Team, team_of
+from parlss.search import flow
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+FIT_TOLERANCE = 0.3  # which adds 4 % to the parameters' standard errors
+
+
+@takes(SearchOptions)
+def fit(
+    model: System | str,
+    data: Mapping[str, Any],
+    *,
+    noise: Any = None,
+    prior: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    comm: Any = None,
+    **options: "Unpack[SearchOptions]",
+) -> Fit:
+    """Collective. The parameters whose long-time means match `data`, by least squares.
+
+    `data` is by objective or derived value. `noise` is their standard deviations, likewise, or one
+    covariance over the data in order. `prior` is {name: (mean, deviation or covariance)}, and
+    `bounds` is {name: (lowest, highest)}. The search starts from the model's own values.
+    """
+    with team_of(comm) as team, advising(team.is_first):
+        model, settings = _checked(model, options, team, FIT_TOLERANCE)
+        found = flow.fit(model, settings, team, data, noise=noise, prior=prior, bounds=bounds)
+        _deliver(found, settings, team)
+    return found
+
+
+@takes(SearchOptions)
+def minimize(
+    model: System | str,
+    objective: str,
+    *,
+    bounds: Mapping[str, Any] | None = None,
+    comm: Any = None,
+    **options: "Unpack[SearchOptions]",
+) -> Minimum:
+    """Collective. The parameters at which this long-time mean, or derived value, is least.
+
+    `bounds` is {name: (lowest, highest)}. The search starts from the model's own values.
+    """
+    with team_of(comm) as team, advising(team.is_first):
+        model, settings = _checked(model, options, team, Options.tolerance)
+        found = flow.minimize(model, settings, team, objective, bounds)
+        _deliver(found, settings, team)
+    return found
+
+
+def _checked(model: Any, options: Any, team: Team, tolerance: float) -> tuple[System, Options]:
+    with team.together(alarm=False):
+        settings = checked(options, list(described(SearchOptions)))
+        if options.get("tolerance") is None:
+            settings = replace(settings, tolerance=tolerance)
+        return as_model(model), settings
+
+
+def _deliver(found: Fit | Minimum, options: Options, team: Team) -> None:
+    with team.together(alarm=False):
+        if team.is_first and options.json:
+            print(json.dumps(found.to_dict()), flush=True)
+        if team.is_first and options.output:
+            found.save(options.output)
+        if team.is_first and options.plot:
+            found.plot(options.plot)
+    advise(*found.warnings, is_final=True)

@@ -1,0 +1,163 @@
+"""What `parlss.fit` and `parlss.minimize` return, and their file; see docs/formats.md."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from parlss import nesting
+from parlss.arrays import Array, Arrays
+from parlss.model.parameters import Layout
+from parlss.result import PathLike, jsonable
+from parlss.results.hdf5 import writing
+from parlss.results.optimum_plot import plot_optimum
+from parlss.results.table import norm_of, rows_of_array, shown
+from parlss.runtime.atomic import require_writable
+from parlss.text import html_page, measured, printable, table
+
+FORMAT, VERSION = "parlss-optimum", 1
+Self = TypeVar("Self", bound="_Optimum")
+_ENDINGS = {
+    "tolerance": "converged",
+    "budget": "stopped at the budget",
+    "stalled": "stalled",
+    "mismatch": "ended without matching the data",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _Optimum:
+    params: dict[str, Any]  # all of the model's, so that they serve as `set=`
+    mean: dict[str, Any]  # of each objective and derived value there, from fresh runs
+    mean_stderr: dict[str, Any]
+    converged: bool
+    stopped: str  # why
+    history: list[dict[str, Any]]  # the start, and each trial
+    warnings: list[str]
+    ranks: int
+    seconds: float
+    simulated: dict[str, float]  # the model's time, in "plain" runs and in "tangent" ones
+    options: dict[str, Any]
+    versions: dict[str, str]
+    _arrays: Arrays
+    _about: dict[str, Any]
+
+    @classmethod
+    def of(cls: type[Self], arrays: Arrays, about: dict[str, Any]) -> Self:
+        """From flat arrays and JSON values, as the file has them."""
+        parameters, outputs = _layouts(about)
+        named = {name: x for name, x in about.items() if name != "layouts"}
+        named["params"] = parameters.for_user(arrays["params"])
+        named |= {name: outputs.for_user(arrays[name]) for name in ("mean", "mean_stderr")}
+        if "stderr" in arrays:
+            varied = parameters.subset(about["options"]["wrt"])
+            named["stderr"] = varied.for_user(arrays["stderr"])
+            named["undetermined"] = [varied.for_user(row) for row in arrays["undetermined"]]
+            named["covariance"] = arrays.get("covariance")
+        return cls(**named, _arrays=arrays, _about=about)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints. A number that is not finite is None."""
+        names = [x.name for x in dataclasses.fields(self) if not x.name.startswith("_")]
+        return jsonable({name: getattr(self, name) for name in names})
+
+    def save(self, path: PathLike) -> None:
+        """Write an HDF5 file, atomically; one rank is enough. `parlss.load` reads it."""
+        require_writable(path)
+        with writing(path) as (file, _):
+            file.attrs.update({"format": FORMAT, "version": VERSION})
+            for name, value in self._about.items():
+                file[f"about/{name}"] = json.dumps(value)
+            for name, array in self._arrays.items():
+                file[name] = array
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Draw the search, the parameters and the means. With no path it returns the figure."""
+        parameters, outputs = _layouts(self._about)
+        title = self._summary().replace("\n", "; ")
+        return plot_optimum(path, title, self._arrays, self._about, parameters, outputs)
+
+    def _summary(self) -> str:
+        trials = len(self.history) - 1
+        return (
+            f"{printable(self.options['model'])}: {_ENDINGS[self.stopped]} after {trials} trials; "
+            f"ranks {self.ranks}, {self.seconds:.2f} s\n{self._outcome()}"
+        )
+
+    def _outcome(self) -> str:
+        raise NotImplementedError
+
+    def _rows(self) -> list[list[str]]:
+        parameters, outputs = _layouts(self._about)
+        varied = parameters.subset(self.options["wrt"])
+        arrays = self._arrays
+        rows = []
+        for name, at in varied.slices.items():
+            labels = nesting.labels(name, varied.plan(name))
+            values = arrays["params"][parameters.slices[name]]
+            if "stderr" in arrays:
+                rows += rows_of_array("{}", labels, values, arrays["stderr"][at])
+                continue
+            picked, is_summary = shown(values, 0 * values)
+            rows += [[norm_of(len(values)), f"{np.linalg.norm(values):.6g}"]] * bool(is_summary)
+            rows += [[labels[i], f"{values[i]:.6g}"] for i in picked]
+        rows = [[*row, ""] for row in rows]
+        for name, at in outputs.slices.items():
+            labels = nesting.labels(name, outputs.plan(name))
+            own = rows_of_array("<{}>", labels, arrays["mean"][at], arrays["mean_stderr"][at])
+            data = {f"<{x}>": self._datum(at.start + i) for i, x in enumerate(labels)}
+            rows += [[*row, data.get(row[0], "")] for row in own]
+        return rows
+
+    def _datum(self, index: int) -> str:
+        if "data" not in self._arrays or np.isnan(self._arrays["data"][index]):
+            return ""
+        return f"data {measured(self._arrays['data'][index], self._arrays['noise'][index])}"
+
+    def __str__(self) -> str:
+        return f"{self._summary()}\n\n{table(self._rows())}\n\n± is one standard error."
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return html_page(self._summary(), self._rows(), self.warnings)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(_Optimum):
+    """The parameters that match the data best, with their errors."""
+
+    stderr: dict[str, Any]  # of the varied ones; infinite where nothing determines one
+    covariance: Array | None  # over their entries, in order
+    misfit: float  # the root mean square residual, in units of its noise
+    undetermined: list[dict[str, Any]]  # moves of the parameters that the data hardly see
+
+    def _outcome(self) -> str:
+        return f"misfit {self.misfit:.3g}, from {self.history[0]['misfit']:.3g} at the start"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Minimum(_Optimum):
+    """The parameters at which a mean is least."""
+
+    objective: str
+    decrease: float  # from the start, as fresh runs confirm it; otherwise 0
+    decrease_stderr: float
+
+    def _outcome(self) -> str:
+        fall = measured(self.decrease, self.decrease_stderr)
+        return f"<{printable(self.objective)}> is lower by {fall} than at the start"
+
+
+def _layouts(about: dict[str, Any]) -> list[Layout]:
+    """Of the parameters, and of the means."""
+    stored = (about["layouts"][name] for name in ("params", "mean"))
+    return [Layout({n: tuple(x) for n, x in shapes.items()}, plans) for shapes, plans in stored]
+
+
+def read_optimum(file: Any) -> Fit | Minimum:
+    about = {name: json.loads(x[()]) for name, x in file["about"].items()}
+    arrays = {name: x[()] for name, x in file.items() if name != "about"}
+    return Fit.of(arrays, about) if "misfit" in about else Minimum.of(arrays, about)

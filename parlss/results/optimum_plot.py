@@ -1,0 +1,88 @@
+"""The picture of a fit or a minimum: the search, the parameters, and the means beside any data."""
+
+import itertools
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from parlss.arrays import Array, Arrays
+from parlss.model.parameters import Layout
+from parlss.results.array_plots import Panel, draw_array, draw_map
+from parlss.results.figure import FOOTNOTE, MOST_ESTIMATES, figure
+from parlss.runtime.atomic import PathLike
+from parlss.text import printable
+
+
+def plot_optimum(
+    path: PathLike | None,
+    title: str,
+    arrays: Arrays,
+    about: dict[str, Any],
+    parameters: Layout,
+    outputs: Layout,
+) -> Any:
+    varied = parameters.subset(about["options"]["wrt"])
+    entries = parameters.entries(varied.shapes)
+    first = parameters.flatten({n: np.array(x) for n, x in about["options"]["params"].items()})
+    errors = np.nan_to_num(arrays.get("stderr", 0.0 * entries), posinf=0.0)
+    panels: list[Panel] = [partial(_search, about=about)]
+    panels += _panels(
+        "{}", varied, [arrays["params"][entries], errors, first[entries], 0 * errors], "start"
+    )
+    nothing = np.nan * arrays["mean"]
+    means = [arrays.get(name, nothing) for name in ("mean", "mean_stderr", "data", "noise")]
+    panels += _panels("<{}>", outputs, means, "data")
+    covariance = arrays.get("covariance")
+    if covariance is not None and len(covariance) > 2 and np.isfinite(covariance).all():
+        correlation = covariance / np.outer(arrays["stderr"], arrays["stderr"])
+        labels = "entry", "entry"
+        panels.append(partial(draw_map, title="correlation", values=correlation, labels=labels))
+    notes = [FOOTNOTE, *(f"Warning: {warning}" for warning in about["warnings"])]
+    with figure(path, title, -(-len(panels) // 3), 3, notes) as grid:
+        for axes, panel in itertools.zip_longest(grid.ravel(), panels):
+            if panel is None:
+                axes.remove()
+            else:
+                panel(axes)
+    return grid[0, 0].figure if path is None else None
+
+
+def _panels(form: str, layout: Layout, columns: list[Array], label: str) -> list[Panel]:
+    """`columns` are values and errors, and then those that go beside them."""
+    panels: list[Panel] = []
+    for name in list(layout.shapes)[:MOST_ESTIMATES]:
+        values, errors, *beside = (layout.split(x)[name] for x in columns)
+        draw = draw_array if layout.shapes[name] else _number
+        title = form.replace("{}", name)
+        panels.append(
+            partial(draw, title=title, values=values, errors=errors, beside=beside, label=label)
+        )
+    return panels
+
+
+def _number(axes: Any, title: str, values: Any, errors: Any, beside: Any, label: str) -> None:
+    pairs = {label: beside, "result": (values, errors)}
+    for name, (value, error) in pairs.items():
+        if np.isfinite(value):
+            axes.errorbar(name, value, 2 * error, fmt="o", capsize=4)
+    axes.margins(x=0.5)
+    axes.set(title=printable(title))
+
+
+def _search(axes: Any, about: dict[str, Any]) -> None:
+    is_fit = "misfit" in about
+    rows = about["history"]
+    costs = np.array([row["misfit" if is_fit else "cost"] for row in rows])
+    errors = np.array([0.0 if is_fit else 2 * row["cost_stderr"] for row in rows])
+    is_kept = np.array([row["outcome"] != "rejected" for row in rows])
+    axes.errorbar(np.flatnonzero(is_kept), costs[is_kept], errors[is_kept], fmt="o-", ms=3)
+    axes.set_yscale("log" if is_fit and costs[is_kept].min() > 0 else "linear")
+    limits = axes.get_ylim()
+    rejected = np.fmin(costs[~is_kept], limits[1])
+    axes.plot(np.flatnonzero(~is_kept), rejected, "x", color="C3", label="rejected", clip_on=False)
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(ylim=limits, xlabel="trial")
+    axes.set_title("misfit" if is_fit else printable(f"<{about['objective']}>"))
+    if not is_kept.all():
+        axes.legend(fontsize=8)

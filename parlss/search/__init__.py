@@ -1,0 +1,1 @@
+"""Which parameters match the data, or make a mean least?"""

@@ -1,0 +1,194 @@
+"""What a search lowers: a misfit to data, or one mean."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from parlss.arrays import TINY, Array
+from parlss.model.derived import Derived
+from parlss.search.given import Gaussian
+from parlss.search.simulator import Point, Slopes
+from parlss.search.trust_region import Quadratic
+from parlss.search.unknowns import Unknowns
+
+MOST_LEADING = 20  # directions that an ensemble takes from an adjoint
+# A fit's slopes are measured as if the squares of its residual came to at least this, which leaves
+# about a tenth of error in the parameters' standard errors.
+LEAST_SQUARES = 8.0
+REMEMBERED = 24  # steps, from which the curvature of a mean is estimated
+CLEAR = 3.0  # standard errors of a curvature that counts
+
+
+class Goal(ABC):
+    clear_fall = 0.0  # of the cost, beyond its noise, that is reason to change the regime
+
+    def __init__(self, unknowns: Unknowns, derived: Derived, tolerance: float) -> None:
+        self.unknowns = unknowns
+        self.tolerance = tolerance
+        self._derived = derived
+        self._direct: tuple[Point, Array] | None = None
+
+    def jacobian(self, point: Point, slopes: Slopes) -> Array:
+        """(values, unknowns)"""
+        if self._direct is None or self._direct[0] is not point:
+            self._direct = point, self._derived.in_parameters(point.means, point.p)
+        jacobian = point.chain @ slopes.matrix
+        jacobian[len(point.means) :] += self._direct[1][:, self.unknowns.entries]
+        return jacobian
+
+    @abstractmethod
+    def cost(self, point: Point) -> tuple[float, float]:
+        """With its standard error."""
+
+    @abstractmethod
+    def gradient(self, point: Point, slopes: Slopes) -> Array: ...
+
+    @abstractmethod
+    def leading(self, point: Point, slopes: Slopes) -> Array:
+        """(unknowns, directions) in which a step is worth making."""
+
+    @abstractmethod
+    def quadratic(self, point: Point, slopes: Slopes, basis: Array) -> Quadratic:
+        """Over `reach`, the basis is orthonormal."""
+
+    @abstractmethod
+    def negligible(self, point: Point) -> float:
+        """A loss of cost that the tolerance allows; infinite while there is no telling."""
+
+    def learn_rise(self, change: Array, excess: float, error: float) -> None:
+        """After this change, the cost was higher by `excess` than its slope had said."""
+        return
+
+
+class Misfit(Goal):
+    """Half the squares of the whitened residuals, of the data and of the priors."""
+
+    clear_fall = 2.0  # a smaller one may be the data's own noise
+    data: Gaussian
+    priors: list[Gaussian]
+
+    def whitened(self, point: Point, noise: Array) -> Array:
+        """Rows of the means' noise, as rows of the residual's."""
+        return self.data.whitened(point.chain[self.data.entries] @ noise.T).T
+
+    def cost(self, point: Point) -> tuple[float, float]:
+        residual = self.data.residual(point.values)
+        noise = self.whitened(point, point.noise)
+        squares = residual @ residual - (noise**2).sum()
+        squares += sum((x.residual(point.p[self.unknowns.entries]) ** 2).sum() for x in self.priors)
+        return squares / 2, float(np.linalg.norm(noise @ residual))
+
+    def data_jacobian(self, point: Point, slopes: Slopes) -> Array:
+        return self.data.whitened(self.jacobian(point, slopes)[self.data.entries])
+
+    def gradient(self, point: Point, slopes: Slopes) -> Array:
+        gradient = self.data.residual(point.values) @ self.data_jacobian(point, slopes)
+        for prior in self.priors:
+            gradient[prior.entries] += prior.gradient(
+                prior.residual(point.p[self.unknowns.entries])
+            )
+        return gradient
+
+    def leading(self, point: Point, slopes: Slopes) -> Array:
+        reach = self.unknowns.reach
+        rows = np.linalg.svd(self.data_jacobian(point, slopes) * reach, full_matrices=False)[2]
+        rows = rows[:MOST_LEADING]
+        return (np.vstack([self.gradient(point, slopes) * reach, rows]) * reach).T
+
+    def roots(self, point: Point, basis: Array) -> tuple[Array, Array]:
+        """Of the priors' precision; and of a unit deviation, for the entries that have none."""
+        weights = 1 / self.unknowns.units(point.p)
+        for prior in self.priors:
+            weights[prior.entries] = 0.0
+        priors = [prior.whitened(basis[prior.entries]) for prior in self.priors]
+        return np.vstack([basis[:0], *priors]), weights[:, None] * basis
+
+    def quadratic(self, point: Point, slopes: Slopes, basis: Array) -> Quadratic:
+        jacobian = self.data_jacobian(point, slopes) @ basis
+        rows = np.vstack([jacobian, *self.roots(point, basis)])
+        residual = self.data.residual(point.values)
+        noise = self.whitened(point, slopes.noise)
+        least = (noise**2).sum() * LEAST_SQUARES / len(residual)
+        size = np.sqrt(max(((noise @ residual) ** 2).sum(), least))
+        noises = self.whitened(point, point.noise) @ jacobian, size * slopes.duals @ basis
+        return Quadratic(self.gradient(point, slopes) @ basis, rows.T @ rows, noises)
+
+    def negligible(self, point: Point) -> float:
+        """Data that cannot be matched are as good as noisier ones."""
+        count = len(self.data.entries)
+        excess = max(1.0, 2 * self.cost(point)[0] / count)
+        return self.tolerance**2 * min(count, len(self.unknowns.entries)) / 2 * excess
+
+
+class Least(Goal):
+    """One of the values. Its curvature comes from the steps so far, by the BFGS formula."""
+
+    def __init__(self, unknowns: Unknowns, derived: Derived, tolerance: float, index: int) -> None:
+        super().__init__(unknowns, derived, tolerance)
+        self.index = index
+        self._first = np.nan
+        self._pairs: list[tuple[Array, Array]] = []  # steps and the gradient's changes, over reach
+        self._here: tuple[Array, Array, Array] | None = None  # a place, its gradient and its noise
+
+    def cost(self, point: Point) -> tuple[float, float]:
+        return float(point.values[self.index]), float(point.errors[self.index])
+
+    def gradient(self, point: Point, slopes: Slopes) -> Array:
+        return self.jacobian(point, slopes)[self.index]
+
+    def leading(self, point: Point, slopes: Slopes) -> Array:
+        reach = self.unknowns.reach
+        own = (slopes.matrix * reach)[np.argsort(-abs(point.chain[self.index]))[:2]]
+        steps = [step for step, _ in self._pairs[-4:]]
+        return (np.vstack([self.gradient(point, slopes) * reach, own, *steps]) * reach).T
+
+    def quadratic(self, point: Point, slopes: Slopes, basis: Array) -> Quadratic:
+        gradient = self.gradient(point, slopes)
+        noise = np.linalg.norm(slopes.noise @ point.chain[self.index]) * slopes.duals
+        self._learn_turn(point.p[self.unknowns.entries], gradient, noise)
+        axes = basis / self.unknowns.reach[:, None]
+        hessian = self._curvature() * np.eye(basis.shape[1])
+        for step, turn in ((s @ axes, y @ axes) for s, y in self._pairs[-REMEMBERED:]):
+            if step @ turn > 0:
+                pushed = hessian @ step
+                hessian += np.outer(turn, turn) / (step @ turn)
+                hessian -= np.outer(pushed, pushed) / (step @ pushed + TINY)
+        from_means = self._chain_noise(point, slopes) @ basis
+        return Quadratic(gradient @ basis, hessian, (from_means, noise @ basis))
+
+    def _chain_noise(self, point: Point, slopes: Slopes) -> Array:
+        """The gradient of a derived value changes with the means."""
+        index = self.index - len(point.means)
+        if index < 0:
+            return slopes.matrix[:0]
+        spreads = 10 * np.linalg.norm(point.noise, axis=0)
+        rows = point.noise[-REMEMBERED:] * np.sqrt(max(1.0, len(point.noise) / REMEMBERED))
+        chains = [self._derived.in_means(point.means + x / 10, point.p, spreads) for x in rows]
+        return 10 * (np.array(chains)[:, index] - point.chain[self.index]) @ slopes.matrix
+
+    def _curvature(self) -> float:
+        """That which is assumed where no step has gone."""
+        return min((float(s @ y / (s @ s)) for s, y in self._pairs[-3:]), default=0.0)
+
+    def _learn_turn(self, x: Array, gradient: Array, noise: Array) -> None:
+        if self._here is not None and np.array_equal(self._here[0], x):
+            self._here = x, gradient, noise
+            return
+        before, self._here = self._here, (x, gradient, noise)
+        if before is not None:
+            step, turn = x - before[0], gradient - before[1]
+            if step @ turn > CLEAR * np.linalg.norm(np.vstack([noise, before[2]]) @ step):
+                self._pairs.append((step / self.unknowns.reach, turn * self.unknowns.reach))
+
+    def learn_rise(self, change: Array, excess: float, error: float) -> None:
+        step = change / self.unknowns.reach
+        if excess > CLEAR * error:
+            self._pairs.append((step, 2 * excess / (step @ step) * step))
+
+    def negligible(self, point: Point) -> float:
+        """Relative to the fall so far, or to the rise across a third of the first radius."""
+        cost = self.cost(point)[0]
+        self._first = cost if np.isnan(self._first) else self._first
+        if not self._pairs:
+            return np.inf
+        return self.tolerance**2 * max(self._first - cost, self._curvature() / 18)

@@ -1,0 +1,213 @@
+"""A trust-region search whose means and slopes are noisy.
+
+A step is judged with the noise of its cost allowed for (Sun and Nocedal, 2023). Means and slopes
+are measured only so well that their noise costs a share of the step's gain. The search ends when
+the gain is all noise, and that noise is within the tolerance.
+
+Its choices rest on the runs alone, and only its end on the clock. So a checkpoint's runs replay it,
+on any number of ranks.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parlss.arrays import Array
+from parlss.model.derived import Derived
+from parlss.runtime.budget import Budget
+from parlss.runtime.progress import Progress
+from parlss.search.goals import Goal
+from parlss.search.routes import Routes
+from parlss.search.simulator import OutOfTime, Point, Simulator, Slopes
+from parlss.search.trust_region import Step, best_step
+
+NOISE_SHARE = 0.25  # of a step's gain, that noise may cost
+SHARES = np.array([0.3, 0.7])  # of that, for the means and for the slopes, which cost more
+SHARPENING = 1.5, 4.0  # the least and the most by which one round cuts a noise's variance
+MEANS_WORK = 1 / 8  # of the slopes', at least
+ALL_NOISE = 2.5  # times the noise's loss: a gain up to this is no gain
+POLISHED = 1e-3  # of the negligible loss: where there is no noise, the gain at which to stop
+SPARE = 16.0  # times as sharp as it need be, from which an ensemble's spread is cut
+POOR, GOOD, SIGMAS = 0.1, 0.5, 2.0  # shares of the predicted gain
+SHRINKING, GROWTH, LARGEST_RADIUS = 3.0, 2.5, 1e6
+MOST_TRIALS = 500
+
+
+@dataclass(frozen=True)
+class Ending:
+    reason: str  # "tolerance", "budget", or "stalled"
+    p: Array
+    point: Point  # the last that was measured, and the last slopes
+    slopes: Slopes | None
+    obstacle: str = ""  # what the last rejected trial met, if not just a higher cost
+
+
+class Search:
+    """Collective."""
+
+    def __init__(
+        self,
+        goal: Goal,
+        simulator: Simulator,
+        routes: Routes,
+        derived: Derived,
+        watch: tuple[Budget, Progress],
+    ) -> None:
+        self._goal = goal
+        self._simulator = simulator
+        self._routes = routes
+        self._derived = derived
+        self._budget, self._progress = watch
+        self._radius = 1.0
+        self._was_rejected = False
+        self._obstacle = ""
+        self._beyond: Point | None = None  # the best trial in another regime
+        self._slopes: Slopes | None = None
+        self._is_fresh = False  # the slopes are
+        self.work = 0.0  # of a point's means
+        self.trials: list[tuple[Point | None, dict[str, Any]]] = []
+
+    def run(self, start: Point) -> Ending:
+        self._point = start
+        self.work = start.work
+        self._note(start, "start", "")
+        try:
+            while len(self.trials) < MOST_TRIALS:
+                if (ending := self._advance()) and not self._crosses():
+                    return ending
+        except OutOfTime:
+            return Ending("budget", self._point.p, self._point, self._slopes)
+        return Ending("stalled", self._point.p, self._point, self._slopes, self._obstacle)
+
+    def _advance(self) -> Ending | None:
+        point, goal = self._point, self._goal
+        if self._slopes is None or not self._is_fresh:
+            self._slopes = self._routes.slopes(point, goal.leading)
+            self._is_fresh = True
+        step = self._step(self._slopes)
+        negligible = goal.negligible(point)
+        allowed = max(NOISE_SHARE * step.gain, negligible)
+        if step.losses.sum() > allowed:
+            self._sharpen(step.losses / (SHARES * allowed))
+            return None
+        is_known = np.isfinite(negligible)
+        least = ALL_NOISE * step.losses.sum() + POLISHED * negligible if is_known else 0.0
+        if step.gain > least and step.length > 1e-12:
+            self._try(step)
+            return None
+        if (
+            step.is_limited
+            and not self._was_rejected
+            and self._radius < LARGEST_RADIUS
+            and is_known
+        ):
+            self._radius *= GROWTH
+            return None
+        is_sharp = is_known and SPARE * step.losses[1] < negligible
+        if self._routes.improve(point) or (is_sharp and self._routes.narrow(4.0)):
+            self._is_fresh = False
+            return None
+        if step.is_limited and (self._obstacle or self._step(self._slopes, 30).gain > 10 * allowed):
+            return Ending("stalled", point.p, point, self._slopes, self._obstacle)
+        return Ending("tolerance", goal.unknowns.moved(point.p, step.change), point, self._slopes)
+
+    def _step(self, slopes: Slopes, widening: float = 1.0) -> Step:
+        from scipy.linalg import orth
+
+        point, goal = self._point, self._goal
+        reach = goal.unknowns.reach
+        room = goal.unknowns.room(point.p)
+        gradient = goal.gradient(point, slopes)
+        is_free = np.where(gradient > 0, -room[0], room[1]) > 1e-9 * reach
+        if slopes.route == "brute force":
+            axes = np.eye(len(reach))[:, is_free]
+        else:
+            span = goal.leading(point, slopes) if slopes.span is None else slopes.span
+            span = span * (is_free / reach)[:, None]
+            axes = orth(span / (np.linalg.norm(span, axis=0) + 1e-300), 1e-6)
+        if not axes.size:
+            return Step(0 * reach, 0.0, False, 0.0, np.zeros(2))
+        basis = reach[:, None] * axes
+        return best_step(goal.quadratic(point, slopes, basis), basis, room, widening * self._radius)
+
+    def _sharpen(self, excess: Array) -> None:
+        """Each noise is this many times what it may be."""
+        factors = np.clip(1.2 * excess, *SHARPENING)
+        if excess[1] > 1:
+            most = self._simulator.affordable(0.5) / max(self._routes.work, 1.0)
+            self._routes.sharpen(min(factors[1], max(most ** (2 / 3), SHARPENING[0])))
+            self._is_fresh = False
+        if excess[0] > 1:
+            self.work = self._point.work * factors[0]
+            self._point = self._measured(self._point.p) or self._point
+
+    def _measured(self, p: Array) -> Point | None:
+        self.work = max(self.work, MEANS_WORK * self._routes.work)
+        return self._simulator.point(p, self.work, self._derived)
+
+    def _try(self, step: Step) -> None:
+        goal = self._goal
+        trial = self._measured(goal.unknowns.moved(self._point.p, step.change))
+        assert self._slopes
+        if trial is None:
+            self._reject(step, self._simulator.failure)
+            return
+        if self._point.is_moving and not trial.is_moving:
+            self._beyond = min(self._beyond or trial, trial, key=goal.cost)
+            self._reject(step, "the motion dies out", trial)
+            return
+        fall, error = self._fall(trial)
+        if fall + SIGMAS * error < POOR * step.gain:
+            slope = float(goal.gradient(self._point, self._slopes) @ step.change)
+            goal.learn_rise(step.change, -fall - slope, np.hypot(error, step.losses.sum()))
+            self._reject(step, "", trial)
+            return
+        if fall + error < GOOD * step.gain:
+            self._routes.distrust()
+        elif step.is_limited:
+            self._radius = min(GROWTH * self._radius, LARGEST_RADIUS)
+        self._move_to(trial)
+
+    def _fall(self, trial: Point) -> tuple[float, float]:
+        (before, one), (after, other) = map(self._goal.cost, (self._point, trial))
+        return before - after, float(np.hypot(one, other))
+
+    def _move_to(self, trial: Point) -> None:
+        self._note(trial, "accepted", "")
+        self._point = trial
+        self._is_fresh = self._was_rejected = False
+        self._obstacle = ""
+
+    def _reject(self, step: Step, obstacle: str, trial: Point | None = None) -> None:
+        """A second time running, the slopes are in doubt, and so is a cost that may be lucky."""
+        self._note(trial, "rejected", obstacle)
+        self._radius = step.length / SHRINKING
+        self._obstacle = obstacle
+        if self._was_rejected and not obstacle:
+            self._routes.distrust()
+            self._routes.narrow(2.0)
+            self._is_fresh = False
+            self._point = self._measured(self._point.p) or self._point
+        self._was_rejected = True
+
+    def _crosses(self) -> bool:
+        """Into another regime, once this one has nothing as good as a trial there."""
+        beyond, self._beyond = self._beyond, None
+        if beyond is None:
+            return False
+        fall, error = self._fall(beyond)
+        if fall <= 2 * SIGMAS * error + self._goal.clear_fall:
+            return False
+        self._move_to(beyond)
+        self._radius = 1.0
+        return True
+
+    def _note(self, point: Point | None, outcome: str, obstacle: str) -> None:
+        cost, error = self._goal.cost(point) if point else (np.nan, np.nan)
+        row = {"outcome": outcome, "cost": cost, "cost_stderr": error, "obstacle": obstacle}
+        row["route"] = self._slopes.route if self._slopes else ""
+        row["steps"] = self._simulator.steps + self._routes.tangent_steps
+        row["seconds"] = self._budget.spent()
+        self.trials.append((point, row))
+        self._progress.label = f"trial {len(self.trials)}, cost {cost:.4g}, "

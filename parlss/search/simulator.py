@@ -1,0 +1,202 @@
+"""The means at some parameters, and their slopes there, by plain simulation of an ensemble.
+
+Each comes with rows of noise, whose products eᵀe are its covariance. No two runs share a start, so
+every measurement is fresh.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from parlss.arrays import Array, all_finite
+from parlss.brute_force.moves import Moves
+from parlss.brute_force.replicas import BINS, Means, Runs
+from parlss.brute_force.sample import ROUNDING, SHARED, variance_in_time
+from parlss.brute_force.sampler import SPINUP_SHARE
+from parlss.model.derived import Derived
+from parlss.pilot.survey import PilotResult
+from parlss.pipeline.check import sampler_of
+from parlss.pipeline.problem import Problem
+from parlss.runtime.budget import Budget
+from parlss.runtime.loop import ChunkedLoop
+from parlss.search.unknowns import Unknowns
+
+# In correlation times: a spin-up that parlss chose, and the shortest run in chaos and without it.
+SPINUP, SHORTEST = 16, {True: 8, False: 256}
+FEWEST_RUNS = {True: 16, False: 4}  # for a mean, by whether the model is compiled
+MOST_IDLE = 64  # columns of a design that move nothing, and so show its noise
+AT_REST = 1e-5  # of an objective's size, for its spread in time
+RESERVE = 0.15  # of the budget, for the runs that confirm the answer
+
+
+class OutOfTime(Exception):
+    """The next runs would not end within the budget."""
+
+
+@dataclass(frozen=True)
+class Point:
+    p: Array  # all the parameters
+    means: Array
+    noise: Array  # (rows, means)
+    values: Array  # the means, then the derived values
+    chain: Array  # (values, means): the Jacobian between those
+    work: float  # in steps
+    is_moving: bool
+
+    @property
+    def errors(self) -> Array:
+        return np.linalg.norm(self.noise @ self.chain.T, axis=0)
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """The matrix errs by Σ_k e_k ⊗ duals_k, for independent e_k with the noise's covariance."""
+
+    route: str
+    matrix: Array  # (means, unknowns)
+    noise: Array  # (rows, means)
+    duals: Array  # (directions, unknowns)
+    span: Array | None = None  # (unknowns, directions), if steps should stay in that
+
+
+class Simulator:
+    """Collective. A run that fails gives None, and `failure` says why."""
+
+    def __init__(
+        self, problem: Problem, pilot: PilotResult, loop: ChunkedLoop, budget: Budget
+    ) -> None:
+        timing = problem.timing
+        sampler = sampler_of(problem, pilot.is_chaotic, BINS, loop)
+        self._replicas = sampler.replicas
+        self._last = sampler.last
+        self._budget = budget
+        self._spinup = timing.spinup
+        if "spinup" in timing.chosen and pilot.is_chaotic:
+            self._spinup = min(timing.spinup, int(SPINUP * pilot.correlation_steps))
+        shortest = max(SHORTEST[pilot.is_chaotic] * pilot.correlation_steps, 2 * self._spinup)
+        self._shortest = max(int(min(shortest, timing.steps)), 4 * BINS)
+        self._fewest = FEWEST_RUNS[problem.dynamics.exact]
+        self._count = 0  # of the ensembles so far
+        self.reserve = RESERVE * budget.seconds
+        self.steps = 0  # in all
+        self.failure = ""
+
+    def means(self, p: Array, work: float) -> tuple[Array, Array, float, bool] | None:
+        """With their noise, the work that it took, and whether the model keeps moving."""
+        runs = self._runs(self._fewest, work, lambda i: np.tile(p, (len(i), 1)), is_paired=False)
+        if (found := self._run(runs)) is None:
+            return None
+        each = found.bins.sum(axis=1)
+        means = each.mean(axis=0)
+        noise = (each - means) / math.sqrt(len(each) * (len(each) - 1))
+        # Replicas share a transient, a phase and any forcing, which only their course shows.
+        in_time = variance_in_time(found.bins.mean(axis=0), found.weights) * np.isinf(self._last)
+        shared = np.maximum(in_time - SHARED * (noise**2).sum(axis=0), 0.0)
+        shared = np.sqrt(shared) + ROUNDING * found.largest
+        drift = found.bins[:, : BINS // 2].sum(axis=(0, 1)) / len(each) - means / 2
+        noise = np.vstack([noise, np.copysign(shared, drift)])
+        return means, noise, runs.count * runs.steps, _is_moving(found)
+
+    def point(self, p: Array, work: float, derived: Derived) -> Point | None:
+        found = self.means(p, work)
+        return found and self.point_of(p, found, derived)
+
+    def point_of(
+        self, p: Array, found: tuple[Array, Array, float, bool], derived: Derived
+    ) -> Point | None:
+        means, noise, work, is_moving = found
+        values = np.append(means, derived.values(means, p))
+        if not all_finite(values):
+            self.failure = "a derived value is not finite"
+            return None
+        slopes = derived.in_means(means, p, 10 * np.linalg.norm(noise, axis=0))
+        chain = np.vstack([np.eye(len(means)), slopes])
+        return Point(p, means, noise, values, chain, work, is_moving)
+
+    def least_work(self, directions: int) -> float:
+        return 2 * self._pairs(directions) * (self._spinup + self._shortest)
+
+    def rises(
+        self, point: Point, unknowns: Unknowns, moves: Array, work: float
+    ) -> tuple[Array, Array, float] | None:
+        """(means, directions) for these columns of moves, their noise, and the work that it took.
+
+        All are made at once, each with its own sign. They are shifted to stay within the bounds.
+        """
+        count = moves.shape[1]
+        extent = abs(moves).sum(axis=1)
+        down, up = unknowns.room(point.p)
+        centre = unknowns.moved(point.p, np.clip(0.0, down + extent, up - extent))
+        pairs = self._runs(2 * self._pairs(count), work, np.asarray, is_paired=True).count // 2
+        columns = np.ones(min(pairs, count + MOST_IDLE))
+        signs = Moves(f"search {self._count}", slice(0), columns, True).signs(np.arange(pairs))
+
+        def parameters(indices: Array) -> Array:
+            sides = signs[indices // 2, :count] * (1 - 2 * (indices[:, None] % 2))
+            return np.array([unknowns.moved(centre, change) for change in sides @ moves.T])
+
+        runs = self._runs(2 * self._pairs(count), work, parameters, is_paired=True)
+        if (found := self._run(runs)) is None:
+            return None
+        if point.is_moving and not _is_moving(found):
+            self.failure = "the motion dies out"
+            return None
+        each = found.bins.sum(axis=1)
+        rises = signs.T @ (each[::2] - each[1::2]) / (2 * pairs)
+        noise = np.vstack([rises[count:] / math.sqrt(len(rises) - count), ROUNDING * found.largest])
+        return rises[:count].T, noise, runs.count * runs.steps
+
+    def affordable(self, share: float) -> float:
+        """The steps that fit into this share of the time that is left."""
+        return share * (self._budget.left() - max(self.reserve, 0.0)) / self._step_seconds()
+
+    def require_seconds(self, seconds: float) -> None:
+        if seconds > self._budget.left() - self.reserve:
+            raise OutOfTime
+
+    def _step_seconds(self) -> float:
+        replicas = self._replicas
+        seconds = replicas.seconds_per_step() or replicas.dynamics.replica_seconds
+        return seconds / replicas.loop.team.size
+
+    def _pairs(self, directions: int) -> int:
+        return 1 << (directions + self._fewest // 2).bit_length()
+
+    def _runs(
+        self,
+        fewest: int,
+        work: float,
+        parameters: Callable[[Array], Array],
+        is_paired: bool,
+    ) -> Runs:
+        """In chaos, more work goes to longer and to more runs alike. Without it, to longer ones."""
+        is_chaotic = self._replicas.is_chaotic
+        lengths = max(work / (fewest * self._shortest), 1.0)
+        count = fewest * 2 ** int(math.log2(lengths) / 2 * is_chaotic)
+        steps = int(max(self._shortest, work / count))
+        spinup = max(self._spinup, steps // (SPINUP_SHARE if is_chaotic else 4))
+        if np.isfinite(self._last):  # the mean over a recorded forcing is over all of it
+            spinup = self._spinup
+            steps = int(self._last - spinup)
+        first = np.asarray(parameters(np.arange(2)), dtype=float).tobytes()
+        name = repr((self._count, count, spinup, steps, first))
+        return Runs(name, count, parameters, 2**24 * self._count, spinup, steps, is_paired)
+
+    def _run(self, runs: Runs) -> Means | None:
+        if self._count:
+            self.require_seconds(runs.work * self._step_seconds())
+        self._count += 1
+        self.steps += runs.work
+        (found,) = self._replicas.means([runs])
+        if all_finite(found.bins):
+            return found
+        failed = np.isfinite(found.bins).all(axis=(1, 2)).argmin()
+        self.failure = self._replicas.failure(runs, int(failed))
+        return None
+
+
+def _is_moving(found: Means) -> bool:
+    """In every run."""
+    return bool((found.least_spread > AT_REST * found.largest).any())
