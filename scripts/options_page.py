@@ -12,6 +12,7 @@ OTHERS = {
     "sweep": keywords.SweepOptions,
     "shadow": keywords.ShadowOptions,
     "lyapunov": keywords.LyapunovOptions,
+    "fit, minimize": keywords.SearchOptions,
 }
 
 

@@ -159,7 +159,7 @@ class SearchOptions(Simulation, Saving, Space, Outputs, Asking, total=False):
         About(
             "the error that simulation may leave in the parameters: in a fit, over their standard "
             "error; in a minimum, over the distance moved",
-            "0.3 and 0.02",
+            "0.5 and 0.02",
             "R",
         ),
     ]

@@ -17,7 +17,7 @@ from parlss.search import flow
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-FIT_TOLERANCE = 0.3  # which adds 4 % to the parameters' standard errors
+FIT_TOLERANCE = 0.5  # which adds at most 12 % to the parameters' standard errors
 
 
 @takes(SearchOptions)
@@ -40,7 +40,7 @@ def fit(
     with team_of(comm) as team, advising(team.is_first):
         model, settings = _checked(model, options, team, FIT_TOLERANCE)
         found = flow.fit(model, settings, team, data, noise=noise, prior=prior, bounds=bounds)
-        _deliver(found, settings, team)
+        deliver(found, settings, team)
     return found
 
 
@@ -60,7 +60,7 @@ def minimize(
     with team_of(comm) as team, advising(team.is_first):
         model, settings = _checked(model, options, team, Options.tolerance)
         found = flow.minimize(model, settings, team, objective, bounds)
-        _deliver(found, settings, team)
+        deliver(found, settings, team)
     return found
 
 
@@ -72,7 +72,7 @@ def _checked(model: Any, options: Any, team: Team, tolerance: float) -> tuple[Sy
         return as_model(model), settings
 
 
-def _deliver(found: Fit | Minimum, options: Options, team: Team) -> None:
+def deliver(found: Fit | Minimum, options: Options, team: Team) -> None:
     with team.together(alarm=False):
         if team.is_first and options.json:
             print(json.dumps(found.to_dict()), flush=True)

@@ -127,8 +127,17 @@ class BruteForce:
                 self._share_goals(name, wanted)
             for ladder in ladders:
                 ladder.wanted = wanted
+                if name not in self._gradients:
+                    self._share_within_arrays(ladder)
             found += ladders
         return found
+
+    def _share_within_arrays(self, ladder: Ladder) -> None:
+        """An entry of an array objective is judged against the whole array's size."""
+        for group in self._problem.arrays:
+            slopes = [slope for slope in map(ladder.slope, group) if slope]
+            squares = sum((x.value**2 - x.error**2).sum() for x in slopes)
+            ladder.least_sizes |= dict.fromkeys(group, float(np.sqrt(max(squares, 0.0))))
 
     def _share_goals(self, name: str, wanted: set[int]) -> None:
         """Each direction is judged against the whole gradient's size, and not its own."""

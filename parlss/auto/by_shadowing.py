@@ -178,7 +178,10 @@ class Shadowing:
     def _answer(self, result: Result, objective: str, name: str) -> Answer:
         tables = result.sensitivity, result.stderr, result.check, result.check_stderr
         value, error, check, check_error = (np.ravel(x[objective][name]) for x in tables)
-        size = np.linalg.norm(value)
+        labels = self._problem.objectives
+        index = labels.index(objective)
+        group = next((x for x in self._problem.arrays if index in x), [index])
+        size = np.linalg.norm([result.sensitivity[labels[j]][name] for j in group])
         span = result.check_span[objective][name]
         if size < 3 * np.linalg.norm(error):
             unit = abs(np.array(result.options["params"][name])).max() or span / 0.03

@@ -68,6 +68,7 @@ class Replicas:
         self.dynamics = dynamics.replace(start=0.0, lanes=lanes)
         self.is_chaotic = is_chaotic
         self.loop = loop
+        self.blocks_in_a_bin = 1 if dynamics.is_costly_to_start else BLOCKS_IN_A_BIN
         self._near_u0 = Starts(dynamics, u0, seed)
         self._timed = np.zeros(2)  # this rank's seconds and steps
 
@@ -116,8 +117,7 @@ class Replicas:
 
         Neighbouring bins overlap, as hard edges would turn a mere oscillation into noise.
         """
-        each = 1 if self.dynamics.is_costly_to_start else BLOCKS_IN_A_BIN
-        each *= 1 if self.is_chaotic else FINER_WITHOUT_CHAOS
+        each = self.blocks_in_a_bin * (1 if self.is_chaotic else FINER_WITHOUT_CHAOS)
         each = max(1, min(each, runs.steps // BINS))
         block = max(1, runs.steps // (BINS * each))
         grid = Grid(block * BINS * each, block)

@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 from typing import NoReturn
 
-from parlss.cli import doctor, lyapunov, models, plot, shadow, solve, sweep, verify
+from parlss.cli import doctor, fit, lyapunov, minimize, models, plot, shadow, solve, sweep, verify
 from parlss.cli.output import is_speaker, say
 from parlss.errors import InputError, Interrupted, ParlssError
 from parlss.runtime.advice import advising
@@ -15,7 +15,7 @@ from parlss.runtime.launch import launch, mpi
 from parlss.runtime.signals import hold_signals
 from parlss.version import __version__
 
-COMMANDS = (solve, verify, lyapunov, sweep, shadow, plot, models, doctor)
+COMMANDS = (solve, fit, minimize, verify, lyapunov, sweep, shadow, plot, models, doctor)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -24,7 +24,7 @@ def add_model(parser: argparse.ArgumentParser, options: type, *more: str) -> Non
     parser.add_argument("model", metavar="MODEL", help="a built-in name, or file.py[:name]")
     parser.add_argument("--size", type=int, metavar="N", help="variables of lorenz96 or ks")
     wanted = {*described(options), "json", *more}
-    for name, (kind, about) in described(SolveOptions).items():
+    for name, (kind, about) in (described(SolveOptions) | described(options)).items():
         if name in wanted and about.has_flag:
             _add(parser, name, kind, about)
     if "petsc_options" in wanted:

@@ -12,14 +12,9 @@ def assignments(flag: str, words: Iterable[str] | None) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for word in words or ():
         name, _, text = word.rpartition("=")
-        try:
-            numbers = [number(part) for part in text.strip("[] ").split(",")]
-            value: Any = numbers[0] if len(numbers) == 1 else numbers
-        except ValueError:
+        if (value := _numbers(text)) is None:
             name, _, text = word.partition("=")
-            path = text.removeprefix("@")
-            is_file = any(Path(x).is_file() for x in (path, path.rpartition(":")[0]))
-            value = read_array(path) if is_file else None
+            value = value_of(text)
         if not name or value is None:
             raise InputError(
                 f"{flag} takes NAME=NUMBER, or for an array NAME=1,2,3, NAME[3]=8 or NAME=FILE, "
@@ -28,6 +23,23 @@ def assignments(flag: str, words: Iterable[str] | None) -> dict[str, Any]:
         found.pop(name.strip(), None)  # so that the later of two settings comes later
         found[name.strip()] = value
     return found
+
+
+def value_of(text: str) -> Any:
+    """A number, a list of them, or a file's array; None for anything else."""
+    if (numbers := _numbers(text)) is not None:
+        return numbers
+    path = text.removeprefix("@")
+    is_file = any(Path(x).is_file() for x in (path, path.rpartition(":")[0]))
+    return read_array(path) if is_file else None
+
+
+def _numbers(text: str) -> float | list[float] | None:
+    try:
+        numbers = [number(part) for part in text.strip("[] ").split(",")]
+    except ValueError:
+        return None
+    return numbers[0] if len(numbers) == 1 else numbers
 
 
 def number(text: str) -> float:

@@ -1,5 +1,6 @@
 """Solves K x = r by either back end, and accepts x only on its true residual."""
 
+import copy
 from dataclasses import dataclass
 from types import TracebackType
 
@@ -46,6 +47,13 @@ class Solver:
     def is_default(self) -> bool:
         """Whether the user has left it alone. A solver of theirs gets no head start."""
         return self._krylov is None or self._krylov.is_default
+
+    def for_many(self) -> "Solver":
+        """For further right-hand sides. Unless the user has asked for a Krylov method, the factors
+        alone serve: they reach the same true residual in under half the time."""
+        other = copy.copy(self)
+        other._krylov = None if self.is_default else self._krylov
+        return other
 
     def __enter__(self) -> "Solver":
         return self

@@ -11,6 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from parlss.arrays import Array
+from parlss.model.derived import Derived
 from parlss.model.dynamics import Carried, Dynamics
 
 
@@ -23,6 +24,7 @@ class Linear:
     in_means: Array
     parameters: Array
     in_parameters: Array
+    derived: Derived  # that it stands for
 
 
 def combined(dynamics: Dynamics, linear: Linear) -> Dynamics:
@@ -55,6 +57,11 @@ class _Combined:
         linear = self._linear
         numbers = np.hstack([linear.in_means, linear.in_parameters]).astype(np.float32)
         return self._model.fingerprint() + hashlib.sha256(numbers.tobytes()).hexdigest()
+
+    def add_errors_of_means(self, bins: Array, entries: Array, means: Array, errors: Array) -> None:
+        own = self._model.objectives
+        given = self._model.parameters, bins[:, :own].sum(axis=0), entries, errors[:, :own]
+        bins[:, own:] += self._linear.derived.bends(means[:own], *given)
 
     def _with_values(self, found: tuple[Array, Array], p: Any = None) -> tuple[Array, Array]:
         linear = self._linear

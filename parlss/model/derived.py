@@ -5,14 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array, all_finite, rms
+from parlss.arrays import TINY, Array, all_finite, rms
 from parlss.errors import InputError, describe, unknown
 from parlss.model.behaviour import watching
 from parlss.model.parameters import Layout
 from parlss.values import real_array
 
-STEPS = 10.0 ** -np.arange(3, 10)  # of a number's size: those that a difference tries in turn
-SETTLED = 1e-7  # the relative change between two of them at which it stops
+# Of a number's size: the steps of a difference, which fall tenfold. One that is nearly zero has no
+# size to go by, so the first is never less than that of 1.
+FIRST_STEP, LAST_STEP = 1e-4, 1e-10
+SETTLED = 1e-7  # the relative error at which they stop
+ZERO = 1e-2  # a slope that is known less well than this gives way to differences of exactly zero
+MODES = 32  # of the means' errors in time, as many as an error bar uses
+PROBE = 0.1  # of such an error, so that a move by it stays in the functions' domain
+MOST_ENTRIES = 1000  # of the parameters, for the error of a derived value's own slope in them
 
 
 class _Means(dict[str, Any]):
@@ -65,12 +71,31 @@ class Derived:
             sizes[at] = rms(p[at])
         return self._jacobian(lambda x: self.values(means, x), p, sizes, self._entries)
 
+    def bends(self, means: Array, p: Array, slopes: Array, entries: Array, bins: Array) -> Array:
+        """How the chain rule's answer changes with each row of `bins`, which are errors of the means.
+
+        `slopes` are those of the means, in these entries. It gives (bins, values, entries).
+        """
+        scales = np.linalg.norm(bins, axis=0) + TINY
+        coarse = np.add.reduceat(bins, np.unique(np.arange(MODES) * len(bins) // MODES))
+        _, sizes, modes = np.linalg.svd(coarse / scales, full_matrices=False)
+        modes, sizes = (x[sizes > 1e-6 * sizes[0]] for x in (modes, PROBE * sizes))
+
+        def chained(moved: Array) -> Array:
+            found = self.in_means(moved, p, scales) @ slopes
+            is_affordable = len(self._entries) <= MOST_ENTRIES
+            return found + self.in_parameters(moved, p)[:, entries] if is_affordable else found
+
+        here = chained(means)
+        changes = [(chained(means + x * mode * scales) - here) / x for x, mode in zip(sizes, modes)]  # noqa: B905
+        return np.tensordot(bins / scales @ modes.T, np.reshape(changes, (-1, *here.shape)), 1)
+
     def _jacobian(
         self, function: Callable[[Array], Array], x: Array, floors: Array, entries: Array
     ) -> Array:
         jacobian = np.zeros((self.layout.size, len(x)))
         for i in entries if self._functions else ():
-            jacobian[:, i] = _slope(function, x, i, abs(x[i]) + floors[i] or 1.0)
+            jacobian[:, i] = _slope(function, x, i, max(abs(x[i]) + floors[i], 1e-30))
         if not all_finite(jacobian):
             name = self.layout.labels()[np.isfinite(jacobian).all(axis=1).argmin()]
             raise InputError(
@@ -96,19 +121,26 @@ class Derived:
         return found
 
 
+@np.errstate(all="ignore")
 def _slope(function: Callable[[Array], Array], x: Array, i: int, size: float) -> Array:
-    """By the central difference that agrees best with that of the step before it."""
+    """By the central difference that is best, as the step before it and rounding show."""
     best = last = np.array(np.nan)
     least = np.array(np.inf)
-    for step in STEPS * size:
+    step = FIRST_STEP * max(size, 1.0)
+    while step > LAST_STEP * size:
         above, below = x.copy(), x.copy()
         above[i] += step
         below[i] -= step
-        slope = (function(above) - function(below)) / (above[i] - below[i])
-        change = abs(slope - last)
-        best = np.where(change < least, slope + (slope - last) / 99, best)  # Richardson's
-        least = np.fmin(least, change)
-        last = slope
-        if (least <= SETTLED * abs(best)).all():
+        values = function(above)
+        slope = (values - function(below)) / (above[i] - below[i])
+        is_zero = (slope == 0) & (last == 0)
+        error = abs(slope - last) + np.spacing(abs(values)) / step
+        error = np.where(is_zero, ZERO, error / abs(slope))
+        error = np.where(np.isfinite(slope - last), np.fmin(error, 1 / ZERO), np.inf)
+        best = np.where(error < least, slope + (slope - last) / 99, best)  # Richardson's
+        least = np.fmin(least, error)
+        if step < FIRST_STEP * size and ((least <= SETTLED) | is_zero).all():
             break
+        last = slope
+        step /= 10
     return np.asarray(best)

@@ -247,6 +247,11 @@ class Dynamics(ABC):
         spacing = steps[1] - steps[0] if len(steps) > 1 else 1
         return self.replace(start=self.start + steps[0] * self.dt, dt=spacing * self.dt)
 
+    def add_errors_of_means(self, bins: Array, entries: Array, means: Array, errors: Array) -> None:
+        """To the bins (bins, objectives, entries) of the derivatives, where those of an objective
+        depend on the means. `errors` are bins of the means that sum to zero."""
+        return
+
     def calibrate(self, u: Array, scale: Array, steps: int) -> Array:
         """The `increments` that suit blocks of `steps` steps near u, if it needs any."""
         return np.zeros(0)

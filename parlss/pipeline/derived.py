@@ -9,6 +9,7 @@ from parlss.arrays import Array
 from parlss.model import behaviour
 from parlss.model.combined import Linear, combined
 from parlss.model.derived import Derived
+from parlss.model.parameters import Layout
 from parlss.pilot.survey import spin_up
 from parlss.pipeline.problem import Problem
 from parlss.pipeline.report import nested
@@ -21,8 +22,6 @@ from parlss.trajectory.integrate import orbit
 BATCHES, SHARE = 8, 1 / 8  # of the short run; and its share of a trajectory
 SAMPLES = 64  # of each batch, from the user's own states
 MOST_STEPS = 2**20
-PROBE = 0.1  # of an error of the means, so that the move stays in the functions' domain
-MOST_ENTRIES = 1000  # of the parameters, for the error of a derived value's own slope in them
 
 Finish = Callable[[Result], Result]
 
@@ -40,9 +39,8 @@ def derived_of(problem: Problem, means: Array) -> tuple[Derived, Problem]:
 
 def with_derived(problem: Problem, loop: ChunkedLoop) -> tuple[Problem, Finish]:
     """Collective. The problem with them as more objectives, and what finishes its result."""
-    shapes = problem.dynamics.statistics.shapes
     if not problem.derives:
-        return problem, lambda result: _for_user(result, problem, shapes)
+        return problem, lambda result: _for_user(result, problem)
     team = loop.team
     with team.together():
         record = {"batches": _batches(problem, loop)} if team.is_first else None
@@ -51,19 +49,22 @@ def with_derived(problem: Problem, loop: ChunkedLoop) -> tuple[Problem, Finish]:
     with team.together(alarm=False):
         derived, problem = derived_of(problem, means)
         slopes = derived.in_means(means, p, batches.std(axis=0))
-        linear = Linear(derived.values(means, p), means, slopes, p, derived.in_parameters(means, p))
-    labels = problem.objectives + derived.layout.labels()
-    problem = replace(problem, dynamics=combined(problem.dynamics, linear), objectives=labels)
+        linear = Linear(
+            derived.values(means, p), means, slopes, p, derived.in_parameters(means, p), derived
+        )
+    statistics = Layout(problem.statistics.shapes | derived.layout.shapes)
+    problem = replace(problem, dynamics=combined(problem.dynamics, linear), statistics=statistics)
 
     def finish(result: Result) -> Result:
         with team.together(alarm=False):
             result = _Correction(problem, derived, linear, batches).of(result)
-        return _for_user(result, problem, shapes | derived.layout.shapes)
+        return _for_user(result, problem)
 
     return problem, finish
 
 
-def _for_user(result: Result, problem: Problem, shapes: dict[str, tuple[int, ...]]) -> Result:
+def _for_user(result: Result, problem: Problem) -> Result:
+    shapes = problem.statistics.shapes
     options = result.options | {"objective": problem.shown}
     if arrays := {name: list(shapes[name]) for name in problem.shown if shapes[name]}:
         options["shapes"] = arrays
@@ -113,8 +114,6 @@ class _Correction:
             error = _widened(error, change)
             if pair is not names[2]:
                 value[count:] += direct - linear.in_parameters[:, self._entries]
-                noise = self._noise(means[:count], errors[:count], value[:count], slopes, direct)
-                error[count:] = np.hypot(error[count:], noise)
             tables |= {name: self._table(x) for name, x in zip(pair, (value, error), strict=True)}
         return replace(result, **tables)  # type: ignore[arg-type]
 
@@ -133,25 +132,11 @@ class _Correction:
     def _values(self, means: Array) -> Array:
         return self.derived.values(means, self.linear.parameters)
 
-    def _slopes(self, means: Array, direct: Array | None = None) -> tuple[Array, Array]:
-        """In the means, and unless they are given, in the varied parameters."""
+    def _slopes(self, means: Array) -> tuple[Array, Array]:
+        """In the means, and in the varied parameters."""
         p = self.linear.parameters
-        if direct is None:
-            direct = self.derived.in_parameters(means, p)[:, self._entries]
+        direct = self.derived.in_parameters(means, p)[:, self._entries]
         return self.derived.in_means(means, p, self.batches.std(axis=0)), direct
-
-    def _noise(self, means: Array, errors: Array, of_means: Array, *own: Array) -> Array:
-        """What the means' errors do to the chain rule. The batches show how they go together."""
-        spreads = self.batches.std(axis=0)
-        ratios = (errors / np.where(spreads > 0, spreads, np.nan))[np.isfinite(errors)]
-        if not np.isfinite(ratios).any():
-            return np.zeros_like(own[1])
-        changes = []
-        for batch in (self.batches - self.linear.means) * min(np.nanmedian(ratios), 1.0):
-            kept = own[1] if len(self._entries) > MOST_ENTRIES else None
-            slopes, direct = self._slopes(means + PROBE * batch, kept)
-            changes.append((_product(slopes - own[0], of_means) + direct - own[1]) / PROBE)
-        return np.sqrt(np.mean(np.square(changes), axis=0))
 
 
 def _product(weights: Array, rows: Array) -> Array:

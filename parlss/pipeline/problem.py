@@ -1,6 +1,7 @@
 """A model and options, resolved into what every command starts from."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -10,6 +11,7 @@ from parlss.errors import InputError
 from parlss.findings import Finding
 from parlss.model.dynamics import Dynamics
 from parlss.model.loader import load_model
+from parlss.model.parameters import Layout
 from parlss.model.system import System
 from parlss.pipeline.options import Options
 from parlss.runtime.advice import advise
@@ -36,12 +38,23 @@ class Problem:
     model: System
     options: Options
     varied: list[str]
-    objectives: list[str]  # a label for each of the dynamics' own
     dynamics: Dynamics
     timing: Timing
     source: Source | None  # the user's own states
     findings: list[Finding]
     shown: list[str]  # the objectives and derived values that were asked for
+    statistics: Layout  # of the dynamics' objectives
+
+    @cached_property
+    def objectives(self) -> list[str]:
+        """A label for each entry."""
+        return self.statistics.labels()
+
+    @property
+    def arrays(self) -> list[range]:
+        """The entries of each objective that has several."""
+        ranges = (range(at.start, at.stop) for at in self.statistics.slices.values())
+        return [entries for entries in ranges if len(entries) > 1]
 
     @property
     def derives(self) -> bool:
@@ -80,8 +93,9 @@ def pose(model: System, options: Options, team: Team) -> Problem:
     dynamics = dynamics.replace(dt=timing.dt, start=timing.start)
     with team.together(alarm=False):
         findings += source.require_model(model.layout, timing.steps) if source else []
-    labels = dynamics.statistics.labels()
-    return Problem(model, options, varied, labels, dynamics, timing, source, findings, shown)
+    return Problem(
+        model, options, varied, dynamics, timing, source, findings, shown, dynamics.statistics
+    )
 
 
 def _advise_of_python(

@@ -27,6 +27,7 @@ from parlss.timing.choice import MOST_STEPS
 # Up to this many entries for each variable, a column each costs less than the unstable part's many
 # adjoint passes.
 FEW = 4
+MANY = 8  # objectives, each of whose adjoint passes costs as much as so many columns
 
 
 @dataclass(frozen=True)
@@ -153,6 +154,7 @@ def _method(problem: Problem, backend: str) -> Method:
     adjoint = has_more_entries if options.mode == "auto" else options.mode == "adjoint"
     has_arrays = varied.size > len(varied.shapes)
     is_cheap = options.response != "shadowing" and varied.size <= FEW * problem.dynamics.size
+    is_cheap |= MANY <= len(problem.objectives) >= varied.size / MANY
     pulls_back = adjoint and problem.dynamics.pulls_back and has_arrays and not is_cheap
     columns = Columns(layout, varied, complete=not pulls_back)
     return Method(

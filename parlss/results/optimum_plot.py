@@ -53,6 +53,8 @@ def _panels(form: str, layout: Layout, columns: list[Array], label: str) -> list
     panels: list[Panel] = []
     for name in list(layout.shapes)[:MOST_ESTIMATES]:
         values, errors, *beside = (layout.split(x)[name] for x in columns)
+        if not layout.shapes[name] and np.isnan(beside[0]):  # a lone number, which the table has
+            continue
         draw = draw_array if layout.shapes[name] else _number
         title = form.replace("{}", name)
         panels.append(

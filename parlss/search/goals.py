@@ -15,12 +15,14 @@ MOST_LEADING = 20  # directions that an ensemble takes from an adjoint
 # A fit's slopes are measured as if the squares of its residual came to at least this, which leaves
 # about a tenth of error in the parameters' standard errors.
 LEAST_SQUARES = 8.0
+OUTSIDE = 0.2  # of the noise in directions that no step takes: they are still reported
 REMEMBERED = 24  # steps, from which the curvature of a mean is estimated
 CLEAR = 3.0  # standard errors of a curvature that counts
 
 
 class Goal(ABC):
     clear_fall = 0.0  # of the cost, beyond its noise, that is reason to change the regime
+    nearness = 0.0  # of an ensemble's spread: how far from its centre its slopes still serve
 
     def __init__(self, unknowns: Unknowns, derived: Derived, tolerance: float) -> None:
         self.unknowns = unknowns
@@ -52,8 +54,12 @@ class Goal(ABC):
         """Over `reach`, the basis is orthonormal."""
 
     @abstractmethod
-    def negligible(self, point: Point) -> float:
+    def negligible(self, point: Point, gain: float) -> float:
         """A loss of cost that the tolerance allows; infinite while there is no telling."""
+
+    def is_met(self, point: Point) -> bool:
+        """Whether no other point could be of more use."""
+        return False
 
     def learn_rise(self, change: Array, excess: float, error: float) -> None:
         """After this change, the cost was higher by `excess` than its slope had said."""
@@ -64,6 +70,7 @@ class Misfit(Goal):
     """Half the squares of the whitened residuals, of the data and of the priors."""
 
     clear_fall = 2.0  # a smaller one may be the data's own noise
+    nearness = 0.5
     data: Gaussian
     priors: list[Gaussian]
 
@@ -105,19 +112,30 @@ class Misfit(Goal):
 
     def quadratic(self, point: Point, slopes: Slopes, basis: Array) -> Quadratic:
         jacobian = self.data_jacobian(point, slopes) @ basis
-        rows = np.vstack([jacobian, *self.roots(point, basis)])
+        priors, own = self.roots(point, basis)
+        rows = np.vstack([jacobian, priors, own])
         residual = self.data.residual(point.values)
         noise = self.whitened(point, slopes.noise)
         least = (noise**2).sum() * LEAST_SQUARES / len(residual)
         size = np.sqrt(max(((noise @ residual) ** 2).sum(), least))
-        noises = self.whitened(point, point.noise) @ jacobian, size * slopes.duals @ basis
+        of_slopes = size * slopes.duals @ basis
+        if len(jacobian) + len(priors) < basis.shape[1]:  # no step leaves the span of those rows
+            span = np.linalg.qr(np.vstack([jacobian, priors]).T)[0]
+            of_slopes = OUTSIDE * of_slopes + (1 - OUTSIDE) * of_slopes @ span @ span.T
+        noises = self.whitened(point, point.noise) @ jacobian, of_slopes
         return Quadratic(self.gradient(point, slopes) @ basis, rows.T @ rows, noises)
 
-    def negligible(self, point: Point) -> float:
+    def negligible(self, point: Point, gain: float) -> float:
         """Data that cannot be matched are as good as noisier ones."""
         count = len(self.data.entries)
-        excess = max(1.0, 2 * self.cost(point)[0] / count)
+        excess = max(1.0, 2 * (self.cost(point)[0] - gain) / count)
         return self.tolerance**2 * min(count, len(self.unknowns.entries)) / 2 * excess
+
+    def is_met(self, point: Point) -> bool:
+        """With far more unknowns than data, any match is as good as another."""
+        rows = len(self.data.entries) + sum(len(prior.entries) for prior in self.priors)
+        is_open = len(self.unknowns.entries) > 4 * rows
+        return is_open and sum(self.cost(point)) < len(self.data.entries) / 2
 
 
 class Least(Goal):
@@ -127,7 +145,8 @@ class Least(Goal):
         super().__init__(unknowns, derived, tolerance)
         self.index = index
         self._first = np.nan
-        self._pairs: list[tuple[Array, Array]] = []  # steps and the gradient's changes, over reach
+        # Steps over `reach`, the gradient's changes, and whether only the cost showed those.
+        self._pairs: list[tuple[Array, Array, bool]] = []
         self._here: tuple[Array, Array, Array] | None = None  # a place, its gradient and its noise
 
     def cost(self, point: Point) -> tuple[float, float]:
@@ -139,7 +158,7 @@ class Least(Goal):
     def leading(self, point: Point, slopes: Slopes) -> Array:
         reach = self.unknowns.reach
         own = (slopes.matrix * reach)[np.argsort(-abs(point.chain[self.index]))[:2]]
-        steps = [step for step, _ in self._pairs[-4:]]
+        steps = [step for step, *_ in self._pairs[-4:]]
         return (np.vstack([self.gradient(point, slopes) * reach, own, *steps]) * reach).T
 
     def quadratic(self, point: Point, slopes: Slopes, basis: Array) -> Quadratic:
@@ -148,9 +167,12 @@ class Least(Goal):
         self._learn_turn(point.p[self.unknowns.entries], gradient, noise)
         axes = basis / self.unknowns.reach[:, None]
         hessian = self._curvature() * np.eye(basis.shape[1])
-        for step, turn in ((s @ axes, y @ axes) for s, y in self._pairs[-REMEMBERED:]):
+        for whole_step, whole_turn, is_rise in self._pairs[-REMEMBERED:]:
+            step, turn = whole_step @ axes, whole_turn @ axes
+            pushed = hessian @ step
+            if is_rise:  # which tells of the curvature along the step, and of nothing else
+                turn = turn + pushed - step * (step @ pushed) / (step @ step + TINY)
             if step @ turn > 0:
-                pushed = hessian @ step
                 hessian += np.outer(turn, turn) / (step @ turn)
                 hessian -= np.outer(pushed, pushed) / (step @ pushed + TINY)
         from_means = self._chain_noise(point, slopes) @ basis
@@ -168,7 +190,8 @@ class Least(Goal):
 
     def _curvature(self) -> float:
         """That which is assumed where no step has gone."""
-        return min((float(s @ y / (s @ s)) for s, y in self._pairs[-3:]), default=0.0)
+        recent = [np.linalg.norm(y) / np.linalg.norm(s) for s, y, _ in self._pairs[-4:]]
+        return float(np.exp(np.mean(np.log(recent)))) if recent else 0.0
 
     def _learn_turn(self, x: Array, gradient: Array, noise: Array) -> None:
         if self._here is not None and np.array_equal(self._here[0], x):
@@ -178,14 +201,14 @@ class Least(Goal):
         if before is not None:
             step, turn = x - before[0], gradient - before[1]
             if step @ turn > CLEAR * np.linalg.norm(np.vstack([noise, before[2]]) @ step):
-                self._pairs.append((step / self.unknowns.reach, turn * self.unknowns.reach))
+                self._pairs.append((step / self.unknowns.reach, turn * self.unknowns.reach, False))
 
     def learn_rise(self, change: Array, excess: float, error: float) -> None:
         step = change / self.unknowns.reach
         if excess > CLEAR * error:
-            self._pairs.append((step, 2 * excess / (step @ step) * step))
+            self._pairs.append((step, 2 * excess / (step @ step) * step, True))
 
-    def negligible(self, point: Point) -> float:
+    def negligible(self, point: Point, gain: float) -> float:
         """Relative to the fall so far, or to the rise across a third of the first radius."""
         cost = self.cost(point)[0]
         self._first = cost if np.isnan(self._first) else self._first

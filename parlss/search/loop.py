@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from parlss.arrays import Array
+from parlss.errors import ComputationError
 from parlss.model.derived import Derived
 from parlss.runtime.budget import Budget
 from parlss.runtime.progress import Progress
 from parlss.search.goals import Goal
 from parlss.search.routes import Routes
-from parlss.search.simulator import OutOfTime, Point, Simulator, Slopes
+from parlss.search.simulator import NoSlopes, OutOfTime, Point, Simulator, Slopes
 from parlss.search.trust_region import Step, best_step
 
 NOISE_SHARE = 0.25  # of a step's gain, that noise may cost
@@ -29,6 +30,8 @@ MEANS_WORK = 1 / 8  # of the slopes', at least
 ALL_NOISE = 2.5  # times the noise's loss: a gain up to this is no gain
 POLISHED = 1e-3  # of the negligible loss: where there is no noise, the gain at which to stop
 SPARE = 16.0  # times as sharp as it need be, from which an ensemble's spread is cut
+KEPT_GAIN = 0.7  # of a noisy step's, that a quieter one must offer
+CLEAR = 4.0  # times the cost's error: a gain that a trial can confirm
 POOR, GOOD, SIGMAS = 0.1, 0.5, 2.0  # shares of the predicted gain
 SHRINKING, GROWTH, LARGEST_RADIUS = 3.0, 2.5, 1e6
 MOST_TRIALS = 500
@@ -78,18 +81,30 @@ class Search:
                     return ending
         except OutOfTime:
             return Ending("budget", self._point.p, self._point, self._slopes)
+        except NoSlopes:
+            self._obstacle = self._simulator.failure
+            if self._slopes is None:
+                message = f"no move of the parameters gives a mean: {self._obstacle}"
+                raise ComputationError(message) from None
         return Ending("stalled", self._point.p, self._point, self._slopes, self._obstacle)
 
     def _advance(self) -> Ending | None:
         point, goal = self._point, self._goal
+        if self._slopes and goal.is_met(point):
+            return Ending("tolerance", point.p, point, self._slopes)
         if self._slopes is None or not self._is_fresh:
-            self._slopes = self._routes.slopes(point, goal.leading)
+            self._slopes = self._routes.slopes(point, goal.leading, goal.nearness)
             self._is_fresh = True
         step = self._step(self._slopes)
-        negligible = goal.negligible(point)
+        negligible = goal.negligible(point, step.gain)
+        step = self._quieter(step, self._slopes, negligible)
         allowed = max(NOISE_SHARE * step.gain, negligible)
-        if step.losses.sum() > allowed:
-            self._sharpen(step.losses / (SHARES * allowed))
+        is_last = self._simulator.affordable(0.5) < self._routes.work / 2  # of these slopes
+        if step.losses.sum() > allowed and not (is_last and step.gain > 2 * step.losses.sum()):
+            # A trial costs less than sharper slopes, and shows whether these will do for now.
+            is_clear = step.gain > max(2 * negligible, CLEAR * goal.cost(point)[1])
+            if not (is_clear and self._gains(step)):
+                self._sharpen(step.losses / (SHARES * allowed))
             return None
         is_known = np.isfinite(negligible)
         least = ALL_NOISE * step.losses.sum() + POLISHED * negligible if is_known else 0.0
@@ -108,11 +123,13 @@ class Search:
         if self._routes.improve(point) or (is_sharp and self._routes.narrow(4.0)):
             self._is_fresh = False
             return None
-        if step.is_limited and (self._obstacle or self._step(self._slopes, 30).gain > 10 * allowed):
+        if step.is_limited and (
+            self._obstacle or self._step(self._slopes, 30 * self._radius).gain > 10 * allowed
+        ):
             return Ending("stalled", point.p, point, self._slopes, self._obstacle)
         return Ending("tolerance", goal.unknowns.moved(point.p, step.change), point, self._slopes)
 
-    def _step(self, slopes: Slopes, widening: float = 1.0) -> Step:
+    def _step(self, slopes: Slopes, radius: float = 0.0) -> Step:
         from scipy.linalg import orth
 
         point, goal = self._point, self._goal
@@ -123,13 +140,22 @@ class Search:
         if slopes.route == "brute force":
             axes = np.eye(len(reach))[:, is_free]
         else:
-            span = goal.leading(point, slopes) if slopes.span is None else slopes.span
+            span = goal.leading(point, slopes) if slopes.route == "shadowing" else slopes.moves
             span = span * (is_free / reach)[:, None]
             axes = orth(span / (np.linalg.norm(span, axis=0) + 1e-300), 1e-6)
         if not axes.size:
             return Step(0 * reach, 0.0, False, 0.0, np.zeros(2))
         basis = reach[:, None] * axes
-        return best_step(goal.quadratic(point, slopes, basis), basis, room, widening * self._radius)
+        return best_step(goal.quadratic(point, slopes, basis), basis, room, radius or self._radius)
+
+    def _quieter(self, step: Step, slopes: Slopes, negligible: float) -> Step:
+        """A shorter step leaves out the weak directions, where the noise does most harm."""
+        best = step
+        while best.losses.sum() > NOISE_SHARE * best.gain:
+            best = self._step(slopes, best.length / 2)
+            if not best.gain > max(KEPT_GAIN * step.gain, 2 * negligible):
+                return step
+        return best
 
     def _sharpen(self, excess: Array) -> None:
         """Each noise is this many times what it may be."""
@@ -145,6 +171,20 @@ class Search:
     def _measured(self, p: Array) -> Point | None:
         self.work = max(self.work, MEANS_WORK * self._routes.work)
         return self._simulator.point(p, self.work, self._derived)
+
+    def _gains(self, step: Step) -> bool:
+        """Takes a noisy step if it turns out well. If not, the noise is to blame."""
+        trial = self._measured(self._goal.unknowns.moved(self._point.p, step.change))
+        if trial is None or self._point.is_moving > trial.is_moving:
+            return False
+        fall, error = self._fall(trial)
+        if fall - error < NOISE_SHARE * step.gain:
+            self._note(trial, "rejected", "")
+            return False
+        self._move_to(trial)
+        excess = min((step.gain / fall) ** 2, step.losses[1] / (NOISE_SHARE * step.gain))
+        self._routes.sharpen(float(np.clip(excess, *SHARPENING)))
+        return True
 
     def _try(self, step: Step) -> None:
         goal = self._goal
@@ -165,8 +205,11 @@ class Search:
             return
         if fall + error < GOOD * step.gain:
             self._routes.distrust()
+            self._radius = min(self._radius, step.length / 1.5)
         elif step.is_limited:
-            self._radius = min(GROWTH * self._radius, LARGEST_RADIUS)
+            self._radius = min(max(self._radius, GROWTH * step.length), LARGEST_RADIUS)
+        spare = NOISE_SHARE * step.gain / (SHARPENING[1] * step.losses[1] + 1e-300)
+        self._routes.work /= np.clip(spare, 1.0, SHARPENING[1])
         self._move_to(trial)
 
     def _fall(self, trial: Point) -> tuple[float, float]:
@@ -175,6 +218,7 @@ class Search:
 
     def _move_to(self, trial: Point) -> None:
         self._note(trial, "accepted", "")
+        self._routes.last_change = (trial.p - self._point.p)[self._goal.unknowns.entries]
         self._point = trial
         self._is_fresh = self._was_rejected = False
         self._obstacle = ""

@@ -10,7 +10,9 @@ from parlss.search.simulator import Point, Slopes
 
 MOST_UNKNOWNS = 2000  # for a covariance, which is dense
 UNKNOWN = 1e-4  # information: a deviation of a hundred times an entry's size is as good as none
-INVOLVED = 0.01  # an entry's share in the combinations that nothing determines
+# An entry has no error bar if such combinations, across their own size, move it by this many times
+# its variance, or by a tenth of its size. Noise alone gives about its variance.
+INVOLVED = 9.0
 IMPLAUSIBLE = 1e-3  # the chance of so large a misfit, if the model were right
 
 
@@ -44,10 +46,11 @@ def posterior_of(goal: Misfit, point: Point, slopes: Slopes) -> Posterior:
     residual = goal.data.residual(point.values)
     of_slopes = np.linalg.norm(goal.whitened(point, slopes.noise) @ residual) * slopes.duals @ basis
     moved = np.vstack([goal.whitened(point, point.noise) @ jacobian, of_slopes]) @ covariance
-    covariance = (covariance + moved.T @ moved) * np.outer(units, units)
-    shares = (vectors[:, is_unknown] ** 2).sum(axis=1) * own.diagonal()
-    involved = np.flatnonzero(shares > INVOLVED)
+    covariance += moved.T @ moved
+    shares = (vectors[:, is_unknown] ** 2).sum(axis=1)
+    involved = np.flatnonzero(shares > np.minimum(INVOLVED * covariance.diagonal(), 0.01))
     covariance[involved, involved] = np.inf
+    covariance *= np.outer(units, units)
     combinations /= np.linalg.norm(combinations, axis=1, keepdims=True)
     return Posterior(covariance, combinations, int((is_free & ~is_unknown).sum()))
 

@@ -137,7 +137,7 @@ def _undetermined(combinations: Array, varied: Layout, units: Array) -> list[Fin
     spelled = []
     for row in combinations[:NAMED]:
         shares = abs(row / units) / abs(row / units).max()
-        order = [i for i in np.argsort(-shares) if shares[i] > 0.1]
+        order = [i for i in np.argsort(-shares) if shares[i] > 0.03]
         terms = [f"{labels[i]} {row[i] / row[order[0]]:+.2g}" for i in order[:NAMED]]
         spelled.append(f"({', '.join(terms)}{', …' * (len(order) > NAMED)})")
     message = (

@@ -31,6 +31,10 @@ AT_REST = 1e-5  # of an objective's size, for its spread in time
 RESERVE = 0.15  # of the budget, for the runs that confirm the answer
 
 
+class NoSlopes(Exception):
+    """However little the parameters are moved, some run fails."""
+
+
 class OutOfTime(Exception):
     """The next runs would not end within the budget."""
 
@@ -58,7 +62,7 @@ class Slopes:
     matrix: Array  # (means, unknowns)
     noise: Array  # (rows, means)
     duals: Array  # (directions, unknowns)
-    span: Array | None = None  # (unknowns, directions), if steps should stay in that
+    moves: Array  # (unknowns, directions): those that were measured
 
 
 class Simulator:
@@ -70,13 +74,15 @@ class Simulator:
         timing = problem.timing
         sampler = sampler_of(problem, pilot.is_chaotic, BINS, loop)
         self._replicas = sampler.replicas
+        if pilot.is_chaotic:  # its runs are short, and a smooth window would outweigh them
+            self._replicas.blocks_in_a_bin = 1
         self._last = sampler.last
         self._budget = budget
-        self._spinup = timing.spinup
+        self.spinup = timing.spinup
         if "spinup" in timing.chosen and pilot.is_chaotic:
-            self._spinup = min(timing.spinup, int(SPINUP * pilot.correlation_steps))
-        shortest = max(SHORTEST[pilot.is_chaotic] * pilot.correlation_steps, 2 * self._spinup)
-        self._shortest = max(int(min(shortest, timing.steps)), 4 * BINS)
+            self.spinup = min(timing.spinup, int(SPINUP * pilot.correlation_steps))
+        shortest = max(SHORTEST[pilot.is_chaotic] * pilot.correlation_steps, 2 * self.spinup)
+        self.shortest = max(int(min(shortest, timing.steps)), 4 * BINS)
         self._fewest = FEWEST_RUNS[problem.dynamics.exact]
         self._count = 0  # of the ensembles so far
         self.reserve = RESERVE * budget.seconds
@@ -116,10 +122,10 @@ class Simulator:
         return Point(p, means, noise, values, chain, work, is_moving)
 
     def least_work(self, directions: int) -> float:
-        return 2 * self._pairs(directions) * (self._spinup + self._shortest)
+        return 2 * self._pairs(directions) * (self.spinup + self.shortest)
 
     def rises(
-        self, point: Point, unknowns: Unknowns, moves: Array, work: float
+        self, point: Point, unknowns: Unknowns, moves: Array, work: float, must_move: bool
     ) -> tuple[Array, Array, float] | None:
         """(means, directions) for these columns of moves, their noise, and the work that it took.
 
@@ -140,7 +146,7 @@ class Simulator:
         runs = self._runs(2 * self._pairs(count), work, parameters, is_paired=True)
         if (found := self._run(runs)) is None:
             return None
-        if point.is_moving and not _is_moving(found):
+        if must_move and not _is_moving(found):
             self.failure = "the motion dies out"
             return None
         each = found.bins.sum(axis=1)
@@ -173,12 +179,12 @@ class Simulator:
     ) -> Runs:
         """In chaos, more work goes to longer and to more runs alike. Without it, to longer ones."""
         is_chaotic = self._replicas.is_chaotic
-        lengths = max(work / (fewest * self._shortest), 1.0)
+        lengths = max(work / (fewest * self.shortest), 1.0)
         count = fewest * 2 ** int(math.log2(lengths) / 2 * is_chaotic)
-        steps = int(max(self._shortest, work / count))
-        spinup = max(self._spinup, steps // (SPINUP_SHARE if is_chaotic else 4))
+        steps = int(max(self.shortest, work / count))
+        spinup = max(self.spinup, steps // (SPINUP_SHARE if is_chaotic else 4))
         if np.isfinite(self._last):  # the mean over a recorded forcing is over all of it
-            spinup = self._spinup
+            spinup = self.spinup
             steps = int(self._last - spinup)
         first = np.asarray(parameters(np.arange(2)), dtype=float).tobytes()
         name = repr((self._count, count, spinup, steps, first))

@@ -14,7 +14,7 @@ from parlss.search.given import Gaussian
 REACH = 0.3  # of an entry's unit: the first trust region, where there is no prior
 # An ensemble spreads an array as far as this share of its prior's deviation, and of its unit. Its
 # entries' effects add up like noise, so they stay linear for longer than a single number's.
-OF_PRIOR, OF_UNIT = 0.5, 0.2
+OF_PRIOR, OF_UNIT = 0.7, 0.25
 SHRUNK = 0.25  # of its first size: the least unit of a number that has come near zero
 
 
@@ -33,7 +33,10 @@ class Unknowns:
 
     def moved(self, p: Array, change: Array) -> Array:
         p = p.copy()
-        p[self.entries] = np.clip(p[self.entries] + change, *self.bounds)
+        x = np.clip(p[self.entries] + change, *self.bounds)
+        for bound in self.bounds:  # which rounding may have just missed
+            x = np.where(abs(x - bound) < 1e-9 * abs(change), bound, x)
+        p[self.entries] = x
         return p
 
     def room(self, p: Array) -> Array:

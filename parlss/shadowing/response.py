@@ -10,7 +10,7 @@ from parlss.result import Fields
 from parlss.schemes.base import Scheme
 from parlss.shadowing import known_answers, regularization, slow_modes
 from parlss.shadowing.chaos import lyapunov_blocks
-from parlss.shadowing.solver import Shadow, ShadowSolver
+from parlss.shadowing.solver import BY_KRYLOV, Shadow, ShadowSolver
 from parlss.shadowing.workspace import Conclusion, Estimator, Method, TrajectoryEstimate, Workspace
 
 PLOTTED = 6  # the most parameters, and objectives, whose history is kept
@@ -61,6 +61,7 @@ class ShadowingPart(Estimator):
                 slopes[:, :, i] += shadows.uncancelled_error(work.probes[i].shadow) / 2
         if not all_finite(bins):
             raise ComputationError("a sensitivity is not finite; check the model's derivatives")
+        work.scheme.dynamics.add_errors_of_means(bins, method.columns.entries, *shadows.means)
         for name, series in (("sensitivity", bins), ("gamma_slope", slopes), ("shift", shifts)):
             work.estimate.measured[name] = average.with_error(series)
         work.estimate.worst["precision"] = _precision(work)
@@ -135,6 +136,7 @@ def _by_tangent(
         name = work.method.names[i]
         for entry in varied.entries([name]):
             mixture = np.eye(1, varied.size, entry)[0]
+            solver = solver.for_many() if entry >= BY_KRYLOV else solver
             if solver.is_default and not varied.shapes[name]:  # the probe has done the first round
                 shadow = shadows.refined(work.probes[i].shadow, mixture, solver)
             else:

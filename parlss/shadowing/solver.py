@@ -15,6 +15,7 @@ from parlss.kkt.solver import Solver, SolverReport
 from parlss.kkt.system import KKT
 from parlss.schemes.base import Scheme
 
+BY_KRYLOV = 4  # right-hand sides, after which `Solver.for_many` takes over
 LEAST_PACE = 0.5  # η takes up less of a speed-up only at rest, with a huge α, or if γ breaks it
 
 
@@ -41,7 +42,8 @@ class ShadowSolver:
         self._mean = mean_bins.sum(axis=0)
         # <J> is itself an estimate, and enters a sensitivity times the mean of η. These bins sum
         # to zero, and carry that part of the sampling error into the error bars.
-        self._wander = (mean_bins - average.spread(self._mean)) / self.root_alpha
+        self.means = self._mean, mean_bins - average.spread(self._mean)
+        self._wander = self.means[1] / self.root_alpha
 
     def factor(self, gamma: float) -> None:
         """Prepare the solves at this γ."""
@@ -122,6 +124,7 @@ class ShadowSolver:
         per_node = weights[:, None]
         gradients = []
         for j, selected in enumerate(np.eye(scheme.dynamics.objectives)):
+            solver = solver.for_many() if j >= BY_KRYLOV else solver
             form = np.zeros((kkt.count + 1, kkt.m))
             form[:-1] = per_node * self.rows.at_start[:, j]
             if self.rows.at_end is not None:
@@ -157,7 +160,8 @@ def forcing_gradient(
     """Bins (bins, entries) of z · b + weights · direct, where z is the w of an adjoint solution."""
     columns = scheme.given.columns
     if columns.complete:
-        direct = np.einsum("jo,joc->jc", weights, scheme.rows.direct)
+        used = weights.any(axis=0)
+        direct = np.einsum("jo,joc->jc", weights[:, used], scheme.rows.direct[:, used])
         return average.binned(np.einsum("ji,jic->jc", z, scheme.rows.forcing) + direct)
     with average.team.together():
         bins = np.zeros((average.bins, columns.varied.size))

@@ -25,14 +25,14 @@ def open_table(trajectory: Any, size: int, limit: float) -> StateTable:
     if not isinstance(trajectory, str | os.PathLike):
         return _table("the trajectory", _arrays_of(trajectory), None, size)
     name, wanted = _file_and_array(os.fspath(trajectory))
-    with _reading(f"the trajectory {name}"):
+    with reading(f"the trajectory {name}"):
         return _table(name, arrays_in(name, size, limit), wanted, size)
 
 
 def read_array(path: str) -> Array:
     """All of a file's one array, or of FILE:NAME."""
     name, wanted = _file_and_array(path)
-    with _reading(name):
+    with reading(name):
         arrays = arrays_in(name, 0, memory_per_rank(1) / 2)
         keys = [key for key in arrays if wanted in (None, key)]
         if len(keys) != 1:
@@ -47,7 +47,7 @@ def _file_and_array(name: str) -> tuple[str, str | None]:
 
 
 @contextlib.contextmanager
-def _reading(what: str) -> Iterator[None]:
+def reading(what: str) -> Iterator[None]:
     try:
         yield
     except InputError:

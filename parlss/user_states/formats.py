@@ -74,7 +74,7 @@ def _npy(path: str, file: Any, limit: float) -> Any:
 
 def _zipped(path: str, opened: Opener, size: int, limit: float, layers: int) -> Named:
     with opened() as file, zipfile.ZipFile(file) as archive:
-        members = [member for member in archive.infolist() if _is_content(member)]
+        members = [member for member in archive.infolist() if unpacking.is_content(member)]
         if any(member.flag_bits & 1 for member in members):
             raise InputError(f"{path} is encrypted; unpack it with its password first")
         unpacking.require_room(path, sum(member.file_size for member in members), limit)
@@ -89,13 +89,6 @@ def _zipped(path: str, opened: Opener, size: int, limit: float, layers: int) -> 
                 f"{path} is a zip that Python cannot read ({error}); unpack it"
             ) from None
     return _arrays(path, inner, size, limit - len(inner), layers + 1)
-
-
-def _is_content(member: zipfile.ZipInfo) -> bool:
-    """Not a folder, nor what the Finder and the Explorer add to one."""
-    name = member.filename.rpartition("/")[2]
-    is_added = member.filename.startswith("__MACOSX/") or name.startswith("._")
-    return not is_added and name not in ("", ".DS_Store", "Thumbs.db", "desktop.ini")
 
 
 def _is_matlab_4(head: bytes) -> bool:

@@ -30,7 +30,7 @@ _BAD_NUMBER = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|INF|IND|QNAN)\d*([,;\t]|\s*$)")
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dDqQ](?=[-+]?\d)|(?=[-+]\d{3}$))")
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I | re.A)
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19\x1c-\x1f]")
-_LOOKALIKES = str.maketrans(
+LOOKALIKES = str.maketrans(
     {"−": "-", "\xa0": " ", "\u202f": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
 )
 _MARKS = [
@@ -112,7 +112,7 @@ class TextTable:
         self._opened = opened
         self._longest = max(LONGEST_LINE, LONGEST_PER_VARIABLE * size)
         with opened() as file:
-            self._encoding = _encoding(file.read(4096))
+            self._encoding = encoding_of(file.read(4096))
         head = list(itertools.islice(self._lines(), 400))
         # The end of the head is most likely to be numbers, and a title's year is outvoted there.
         late = [line for _, line in head[-40:]]
@@ -203,14 +203,14 @@ class TextTable:
                         f"line {number} of {self._path} has over {self._longest:,} characters; "
                         "give each time a line of its own, or save the states as .npy"
                     )
-                line = line if line.isascii() else line.translate(_LOOKALIKES)
+                line = line if line.isascii() else line.translate(LOOKALIKES)
                 if (comment := _COMMENT.search(line)) and not _BAD_NUMBER.match(comment[0]):
                     line = line[: comment.start()]
                 if line.strip(" \t\n,;|\"'\x1a"):
                     yield number, line.strip(" \n\x1a")
 
 
-def _encoding(start: bytes) -> str:
+def encoding_of(start: bytes) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding

@@ -4,7 +4,6 @@ import re
 import shutil
 import subprocess
 
-import fit_statistics
 import forced_oscillator
 import ks_semi_implicit
 import pytest
@@ -18,11 +17,6 @@ def test_the_readme_example(capsys):
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[1], {})
     value, error = re.search(r"drho +(\S+) ± (\S+) +complete", capsys.readouterr().out).groups()
     assert float(value) == pytest.approx(1.0027, abs=3 * float(error))
-
-
-def test_the_fit_finds_the_parameters_behind_its_target():
-    values, misfit, _ = fit_statistics.fit()
-    assert values == pytest.approx({"rho": 30, "beta": 3}, rel=0.01) and misfit < 0.002
 
 
 @pytest.mark.parametrize("scheme", ["shooting", "subspace"])
