@@ -14,7 +14,7 @@ import warnings
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
-from benchmarks import processes, solves, true_slope
+from benchmarks import fields, fits, processes, solves, true_slope
 from benchmarks.timing import ENVIRONMENT, one
 
 import parlss
@@ -23,7 +23,8 @@ from parlss.text import table
 SECTIONS = (
     *(true_slope.check, true_slope.routes, true_slope.gradient, true_slope.auto_ranks),
     *(solves.speed, solves.response, solves.lanes, solves.kernels, solves.size, solves.accuracy),
-    *(solves.adjoint, solves.schemes, solves.large, solves.black_box),
+    *(solves.adjoint, solves.statistics, solves.schemes, solves.black_box),
+    *(fields.large, fields.jax, fits.calibration),
     *(processes.cold, processes.cold_ranks, processes.length, processes.startup),
 )
 

@@ -79,7 +79,7 @@ def measure(arguments: argparse.Namespace) -> None:
     for _ in range(1 + arguments.repeats):  # the first run compiles
         team.sum(0)
         tally.clear()
-        results.append(parlss.sensitivity(model, **options))
+        results.append(parlss.sensitivity(model, scheme=arguments.scheme, **options))
     best = min(results[1:], key=lambda result: result.seconds["total"])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     messages, volume, peak = team.max([tally["messages"], tally["bytes"], peak])
@@ -167,6 +167,7 @@ def local(arguments: argparse.Namespace) -> None:
     cores, python = psutil.cpu_count(logical=False) or 1, Path(sys.executable)
     counts = sorted({cores, *(2**i for i in range(cores.bit_length()))})
     shared = [f"--{name}={getattr(arguments, name)}" for name in ("model", "time", "repeats")]
+    shared += [f"--scheme={arguments.scheme}"] * bool(arguments.scheme)
     for kind, axis, ranks in itertools.product(KINDS, AXES, counts):
         launch = [python.with_name("mpiexec"), "-n", str(ranks), python, __file__]
         point = ["measure", arguments.csv, "--kind", kind, "--axis", axis]
@@ -184,6 +185,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--model", default="lorenz96", help="a built-in name or file.py[:name]")
     parser.add_argument("--time", type=float, default=2000, help="of one trajectory, on one rank")
+    parser.add_argument("--scheme", help="as for a solve; a field needs auto")
     parser.add_argument("--repeats", type=int, default=5, help="the fastest is kept")
     parser.add_argument("--kind", choices=KINDS, default="strong")
     parser.add_argument("--axis", choices=AXES, default="time")

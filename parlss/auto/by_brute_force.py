@@ -152,7 +152,7 @@ class BruteForce:
     def _steps_in(self, seconds: float) -> float:
         replicas = self._sampler.replicas
         per_step = replicas.seconds_per_step() or replicas.dynamics.replica_seconds
-        return seconds * replicas.loop.team.size / per_step
+        return max(seconds, 0.0) * replicas.loop.team.size / per_step
 
     def _total(self, orders: Sequence[Order]) -> float:
         return sum(self._sampler.runs(*order).work for order in orders)

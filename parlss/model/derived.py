@@ -72,7 +72,7 @@ class Derived:
         return self._jacobian(lambda x: self.values(means, x), p, sizes, self._entries)
 
     def bends(self, means: Array, p: Array, slopes: Array, entries: Array, bins: Array) -> Array:
-        """How the chain rule's answer changes with each row of `bins`, which are errors of the means.
+        """How the chain rule's answer changes with each row of `bins`, an error of the means.
 
         `slopes` are those of the means, in these entries. It gives (bins, values, entries).
         """

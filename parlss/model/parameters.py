@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ class Parameters:
 
 class Layout:
     """Where each name's entries sit in a flat vector. One with a plan is nested for users."""
+
+    plans: Mapping[str, nesting.Plan] = MappingProxyType({})  # as older pickles lack them
 
     def __init__(
         self, shapes: Mapping[str, tuple[int, ...]], plans: Mapping[str, nesting.Plan] | None = None

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 from parlss.arrays import Array
@@ -34,6 +35,7 @@ class Stepper(System):
     """
 
     space: Space = WHOLE
+    _given: Mapping[str, Any] = MappingProxyType({})  # any shapes of the objectives
 
     def __init__(
         self,
@@ -56,8 +58,7 @@ class Stepper(System):
         super().__init__(
             u0, params, names, positive("dt", dt), time, spinup, discrete, name, derived
         )
-        given = objectives if isinstance(objectives, Mapping) else {}
-        self._shapes = {name: _shape(given.get(name)) for name in names}
+        self._given = dict(objectives) if isinstance(objectives, Mapping) else {}
         self.step = step
         self._step = signed("the stepper", step, "u, p, n")
         self._tangent = tangent and signed("the tangent", tangent, "u, p, n, du, dp")
@@ -113,7 +114,7 @@ class Stepper(System):
 
         randomness = Randomness([step.function])
         try:
-            box = boxed(self._shapes)
+            box = boxed({name: _shape(self._given.get(name)) for name in self.objectives})
         except OtherShapes as error:
             box = boxed(error.shapes)
         if space.any(randomness.has_drawn()):  # perhaps only for a file's name

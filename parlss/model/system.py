@@ -4,6 +4,7 @@ import copy
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ class System(ABC):
     """A start, named parameters and objectives, and the defaults of its runs."""
 
     is_known_forced = False  # a run has seen it read the time
+    derived: Mapping[str, Callable[..., Any]] = MappingProxyType({})  # as older pickles lack it
 
     def __init__(
         self,

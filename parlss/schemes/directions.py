@@ -27,6 +27,29 @@ def more_directions(count: int, size: int) -> int:
     return min(size, columns - 1)
 
 
+class _Walk:
+    """A frame that is carried on, a stretch at a time."""
+
+    def __init__(self, dynamics: Dynamics, u: Array, block: int, count: int, team: Team) -> None:
+        self._dynamics = dynamics
+        self._u = u
+        self._block = block
+        self._team = team
+        self._done = 0
+        self.frame = random_frame(dynamics.size, count, space=dynamics.space)
+
+    def rates(self, blocks: int) -> Array:
+        """Per block over the next stretch, from the largest down."""
+        self._team.check()
+        edges = (self._done + np.arange(blocks + 1)) * self._block
+        ends, means = orbit(self._dynamics, self._u, edges)
+        states = np.vstack([self._u, ends])
+        logs, self.frame = growth(self._dynamics, states, edges, means, self.frame)
+        self._u = ends[-1]
+        self._done += blocks
+        return np.sort(logs.mean(axis=0))[::-1]
+
+
 def choose_directions(
     dynamics: Dynamics,
     u: Array,
@@ -45,27 +68,14 @@ def choose_directions(
     if count == m or (wanted and team.size == 1):
         return count, 0 if count == m else LONGEST_OVERLAP
     length = clamped(grid.blocks // 20, 6, 24)
-    frame = random_frame(dynamics.size, count, space=dynamics.space)
-    first = 0
+    walk = _Walk(dynamics, u, grid.block, count, team)
     leading = []
     enough = np.inf  # for the score, once a direction is clearly stable
     margin = 1.0 if length >= SETTLED else MARGIN
-
-    def measure(blocks: int) -> Array:
-        """The rates per block over the next stretch, from the largest down."""
-        nonlocal u, frame, first
-        team.check()
-        edges = (first + np.arange(blocks + 1)) * grid.block
-        ends, means = orbit(dynamics, u, edges)
-        logs, frame = growth(dynamics, np.vstack([u, ends]), edges, means, frame)
-        u = ends[-1]
-        first += blocks
-        return np.sort(logs.mean(axis=0))[::-1]
-
     while True:
         # While the frame settles it grows too slowly, so if all of it grows, it is too small.
-        if measure(length // 3)[-1] < 0 or wanted or count == m:
-            rates = measure(length - length // 3)
+        if walk.rates(length // 3)[-1] < 0 or wanted or count == m:
+            rates = walk.rates(length - length // 3)
             leading.append(rates[0])
             # So short a run scatters the rates, so neighbours in a dense spectrum are averaged.
             last = rates[-1 - count // 8 :].mean()
@@ -79,7 +89,7 @@ def choose_directions(
         count = more_directions(count, m)
         if count >= most:
             return count, 0
-        frame = random_frame(dynamics.size, count, frame, dynamics.space)
+        walk.frame = random_frame(dynamics.size, count, walk.frame, dynamics.space)
     if last < limit and not wanted and not dynamics.exact:  # a black box pays for each column
         count = min(count, int(np.argmax(rates < limit)) + 1 + count // 6)
     overlap = OVERLAP_DECAY / max(-rates[count - 1], 1e-9)

@@ -156,7 +156,7 @@ class Simulator:
 
     def affordable(self, share: float) -> float:
         """The steps that fit into this share of the time that is left."""
-        return share * (self._budget.left() - max(self.reserve, 0.0)) / self._step_seconds()
+        return share * max(self._budget.left() - max(self.reserve, 0.0), 0.0) / self._step_seconds()
 
     def require_seconds(self, seconds: float) -> None:
         if seconds > self._budget.left() - self.reserve:

@@ -299,8 +299,8 @@ class Score:
         in_v[1:] += weights * form.at_end
         z = self.kkt.unpack(solver.solve(self.kkt.pack(w=weights * form.at_w, v=in_v)))[0]
         z = z - self._n * _dots(self._n, z) + weights * form.at_b
-        return self._by_forcing(form, z, weights) + self._average.binned(weights * form.direct)
+        return self.by_forcing(form, z, weights) + self._average.binned(weights * form.direct)
 
-    def _by_forcing(self, form: ScoreForm, z: Array, weights: Array) -> Array:
+    def by_forcing(self, form: ScoreForm, z: Array, weights: Array) -> Array:
         unweighted = np.zeros_like(self._scheme.rows.means)
         return forcing_gradient(self._scheme, self._average, z, unweighted)

@@ -162,11 +162,11 @@ class SubspaceScore(Score):
         assert isinstance(form, SubspaceForm)
         return super().along(form, mixture, v, w) + form.outside @ mixture
 
-    def _by_forcing(self, form: ScoreForm, z: Array, weights: Array) -> Array:
+    def by_forcing(self, form: ScoreForm, z: Array, weights: Array) -> Array:
         assert isinstance(form, SubspaceForm)
         if self._scheme.given.columns.complete:
             outside = self._average.binned(weights * form.outside)
-            return super()._by_forcing(form, z, weights) + outside
+            return super().by_forcing(form, z, weights) + outside
         sources = weights * form.outside_start, weights * form.outside_end
         pull_back = partial(self._pull_back, sources=sources)
         unweighted = np.zeros_like(self._scheme.rows.means)

@@ -11,9 +11,7 @@ import parlss
 from benchmarks.timing import (
     PARAMETER,
     Table,
-    driven_chain,
     fastest,
-    in_new_process,
     solver,
 )
 
@@ -85,20 +83,6 @@ def size() -> Table:
     return rows
 
 
-def large() -> Table:
-    """Growth with the state, for subspace with 3 directions"""
-    rows: Table = [["variables", "µs per step", "MB"]]
-    sizes, options = (
-        (100, 1000, 10_000, 100_000),
-        {"time": 50, "scheme": "subspace", "directions": 3},
-    )
-    timed = fastest(*(solver(driven_chain(m), **options) for m in sizes), rounds=6)
-    for m, (seconds, result) in zip(sizes, timed, strict=True):
-        peak = in_new_process("chain", rounds=1, size=m, **options)["mb"]
-        rows.append([m, 1e6 * seconds / result.steps, peak])
-    return rows
-
-
 def accuracy() -> Table:
     """Time to a given error on the paper's case; the error is the median of 9 seeds"""
     rows: Table = [["method", "time", "error", "seconds"]]
@@ -132,6 +116,16 @@ def adjoint() -> Table:
         )
         rows.append([names, single, every, every / single])
     return rows
+
+
+def statistics() -> Table:
+    """80 objectives in 40 forcings of Lorenz 96"""
+    each = with_a_forcing_each()
+    objectives = {"x": lambda u, p: u, "x2": lambda u, p: u * u}
+    model = parlss.Model(each.f, each.u0, each.params, objectives, 0.01, time=500, spinup=30)
+    seconds = fastest(solver(model))[0][1].seconds
+    figures = seconds["linearise"], seconds["solve"], seconds["solve"] / seconds["linearise"]
+    return [["tangents s", "solve s", "ratio"], list(figures)]
 
 
 def schemes() -> Table:

@@ -57,7 +57,7 @@ def solve(f=lambda u, p: p.a - u, u0=(1, 2), params=None, J=lambda u, p: u[0], *
         ({"f": lambda u, p: p.b * u}, r"unknown parameter 'b'.*test_bad_input.py, line"),
         ({"f": lambda u, p: 1j * u}, "real numbers"),
         ({"f": lambda u, p: u + np.random.rand()}, "not deterministic"),
-        ({"J": lambda u, p: u}, "one number"),
+        ({"J": lambda u, p: u[:0]}, "empty array"),
         ({"J": 3}, "must be a function"),
         ({"u0": [1, np.inf]}, "u0 must be finite"),
         ({"params": {"a": "one"}}, "parameter 'a' must be real"),
@@ -89,7 +89,7 @@ def test_nothing_that_is_not_finite_is_masked(parts, message):
 
 def test_a_state_too_large_for_shooting_is_sent_to_subspace():
     with pytest.raises(parlss.InputError, match="--scheme subspace"):
-        solve(u0=np.zeros(10**6))
+        solve(u0=np.zeros(10**6), scheme="shooting")
 
 
 @pytest.mark.petsc

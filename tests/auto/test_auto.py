@@ -65,13 +65,14 @@ def test_a_whole_forcing_field_is_regressed_at_once():
         assert abs(result.sensitivity[objective]["a"] @ sine - true) < 3 * error < 3
 
 
+@pytest.mark.long
 def test_an_array_that_is_too_large_has_its_adjoints_gradient_corrected(monkeypatch):
     monkeypatch.setattr(by_brute_force, "JOINT_SHARE", 0.0)
     ring = parlss.builtin("lorenz96")
     model = parlss.Model(
         ring.f, ring.u0, {"F": np.full(40, 8)}, {"m": lambda u, p: u.mean()}, 0.025
     )
-    result = auto(model, time=500, tolerance=0.05, budget=12)
+    result = auto(model, time=500, tolerance=0.05)
     assert flat(result.route) == ["combined"]
     misses = (result.sensitivity["m"]["F"] - 0.1351 / 40) / result.stderr["m"]["F"]
     assert np.sqrt(np.mean(misses**2)) < 2

@@ -55,6 +55,7 @@ model = parlss.Model(lambda u, p: p.a**2 - u, [0, 0], {"a": [1, 1]}, {"J": lambd
 
 
 @pytest.mark.petsc
+@pytest.mark.long
 def test_thirty_two_ranks_give_the_one_rank_answer():
     words = ("solve", "lorenz63", "--wrt", "rho", "--time", 200, "--no-check")
     many, one = answer(*words, ranks=32), answer(*words)
@@ -154,6 +155,7 @@ def test_models_and_doctor():
     )
 
 
+@pytest.mark.long
 def test_results_can_be_plotted_alone_and_as_a_sweep(tmp_path):
     for rho in (28, 26):
         answer(

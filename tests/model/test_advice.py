@@ -170,7 +170,7 @@ def test_a_faster_scheme_is_named_before_the_trajectory(monkeypatch):
 def test_what_will_not_fit_is_refused_before_the_spin_up(monkeypatch):
     monkeypatch.setattr(pilot_run, "run_pilot", None)
     with pytest.raises(parlss.InputError, match="--scheme subspace"):
-        parlss.sensitivity(parlss.builtin("lorenz96", 8000))
+        parlss.sensitivity(parlss.builtin("lorenz96", 8000), scheme="shooting")
 
 
 def test_early_advice_is_given_once(tmp_path):

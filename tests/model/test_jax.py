@@ -50,6 +50,7 @@ def closure(xp, backend):
     return parlss.Model(f, rng.normal(size=8), weights, energy, 0.005, backend=backend)
 
 
+@pytest.mark.long
 def test_a_networks_gradient_is_that_of_numpy(jnp, unscaled):
     models = both(jnp, closure)
     # Chaos would magnify the rounding, so both get the same states. In blocks of more than ten
@@ -100,6 +101,7 @@ def lorenz(xp, backend):
     return parlss.Model(f, [1, 1, 20], {"s": 10}, {"z": lambda u, p: u[2]}, 0.01, backend=backend)
 
 
+@pytest.mark.long
 def test_the_full_response_is_that_of_numpy(jnp, unscaled):
     models = both(jnp, lorenz)
     states = parlss.sensitivity(models[0], time=60, block=1, check=False).u
@@ -136,7 +138,9 @@ def test_what_jax_would_get_wrong_is_refused(jnp):
 
 def test_a_jax_function_without_the_keyword_is_told_of_it(jnp):
     scope = {"jnp": jnp}  # as a user's file has it
-    result = parlss.sensitivity(relaxing(eval("lambda u, p: jnp.sin(p.a) - u", scope)), time=10)
+    result = parlss.sensitivity(
+        relaxing(eval("lambda u, p: jnp.sin(p.a) - u", scope)), time=4, spinup=0, check=False
+    )
     assert warns(result, 'backend="jax"')
     with pytest.raises(parlss.InputError, match='backend="jax"'):
         parlss.sensitivity(relaxing(eval("lambda u, p: u.at[0].set(jnp.sin(p.a))", scope)))

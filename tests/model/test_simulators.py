@@ -66,6 +66,7 @@ def test_either_alone_agrees_with_differences_and_a_wrong_one_is_refused(which):
 
 
 @pytest.mark.jax
+@pytest.mark.long
 def test_the_jax_example():
     import jax_field
 

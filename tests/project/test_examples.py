@@ -44,6 +44,7 @@ def test_every_command_takes_a_map_and_a_forced_system(file):
     assert answer("sweep", *model, "--vary", f"{name}=1.2,1.4")["values"] == [1.2, 1.4]
 
 
+@pytest.mark.long
 def test_kuramoto_sivashinsky_on_511_points():
     result = parlss.sensitivity(ks_semi_implicit.model, time=500)
     assert result.sensitivity["mean"]["c"] == pytest.approx(-1, abs=0.05)

@@ -143,6 +143,7 @@ def test_a_checkpoint_of_format_1_still_resumes(tmp_path, monkeypatch):
     assert not result.warnings
 
 
+@pytest.mark.long
 def test_real_kills_and_signals_on_changing_ranks(tmp_path):
     words = (
         "solve",

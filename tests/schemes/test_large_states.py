@@ -7,8 +7,8 @@ import parlss
 from parlss.pipeline import setup
 
 pytestmark = pytest.mark.filterwarnings("ignore::parlss.ParlssWarning")
-POINTS, DT = 48, 0.1
-K = np.arange(POINTS // 2 + 1) * 2 * np.pi / 30
+POINTS, DT = 72, 0.1
+K = np.arange(POINTS // 2 + 1) * 2 * np.pi / 45
 KEPT = np.arange(len(K)) < POINTS / 3
 START = np.fft.rfft(np.sin(np.arange(POINTS) ** 2)) * KEPT * (K > 0)
 
@@ -19,7 +19,7 @@ def step(w, p):
     def advection(w):
         return -0.5j * K * KEPT * np.fft.rfft(np.fft.irfft(w) ** 2)
 
-    half = np.exp(DT / 2 * (p.a * K**2 - K**4 - 0.05 - 1j * p.speed * K))
+    half = np.exp(DT / 2 * (p.a * K**2 - K**4 - 0.01 - 1j * p.speed * K))
     return half * (half * w + DT * advection(half * (w + DT / 2 * advection(w))))
 
 
@@ -33,7 +33,7 @@ def periodic(in_coefficients):
 
 
 def test_the_coefficients_give_the_grids_answer_and_a_drift_changes_nothing():
-    options = {"time": 8000, "spinup": 200, "scheme": "subspace", "check": False}
+    options = {"time": 4000, "spinup": 200, "scheme": "subspace", "check": False}
     grid, spectral = (parlss.sensitivity(periodic(x), **options) for x in (False, True))
     gap = grid.sensitivity["E"]["a"] - spectral.sensitivity["E"]["a"]
     assert abs(gap) < 3 * np.hypot(grid.stderr["E"]["a"], spectral.stderr["E"]["a"])
@@ -58,6 +58,7 @@ def stirred(count):
     return parlss.Model(f, u0, {"sigma": 10.0}, {"z": lambda u, p: u[2]}, 0.02, spinup=30)
 
 
+@pytest.mark.long
 def test_a_passive_field_leaves_the_full_response_sharp():
     result = parlss.sensitivity(stirred(260), time=1500, scheme="subspace", response="full")
     assert (

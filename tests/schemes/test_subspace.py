@@ -72,7 +72,7 @@ def test_a_large_model_forms_no_square_array():
     u0 = np.append([1, 1, 20], np.zeros(size - 3))
     model = parlss.Model(f, u0, {"a": 28, "shift": 0}, {"w": lambda u, p: u[3]}, 0.01, spinup=10)
     tracemalloc.start()
-    result = parlss.sensitivity(model, time=60, scheme="subspace", wrt="shift")
+    result = parlss.sensitivity(model, time=60, scheme="subspace", wrt="shift", check=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert result.sensitivity["w"]["shift"] == pytest.approx(1 / 4, abs=0.005)

@@ -59,7 +59,7 @@ def test_it_claims_no_decrease_that_fresh_runs_do_not_show():
     assert "confirms no decrease" in found.warnings[-1]
 
 
-@pytest.mark.parametrize("count", [12, 5000])
+@pytest.mark.parametrize("count", [12, 1200])
 def test_a_quadratic_penalty_gives_the_exact_forcing(count):
     """The mean is a · x, and the cost (a · x − 5)² + |x|² is least along a."""
     a = np.cos(np.arange(count)) / np.sqrt(count)

@@ -13,6 +13,7 @@ from parlss.text import measured
 
 
 @pytest.mark.parametrize("mode", ["tangent", "adjoint"])
+@pytest.mark.long
 def test_two_standard_errors_cover_the_long_run_value(mode):
     # For a true 95 %, 80 runs fall under 85 % about once in two thousand.
     for name, (covered, width) in error_coverage.measure(mode, seeds=80).items():

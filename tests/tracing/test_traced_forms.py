@@ -18,6 +18,7 @@ from numpy import zeros
 from scipy.fft import irfft, rfft
 
 import parlss
+from parlss.model import compiling
 
 M = 24
 RNG = np.random.default_rng(0)
@@ -195,7 +196,8 @@ def test_tracing_leaves_everything_as_it_was():
     assert solver.work.dtype == BUFFER.dtype == float
 
 
-def test_a_transform_and_a_large_matrix_are_one_node_each():
+def test_a_transform_and_a_large_matrix_are_one_node_each(monkeypatch):
+    monkeypatch.setattr(compiling, "LARGE_IF_SPECTRAL", 10**9)
     size = 2048
     matrix = sparse.random(size, size, 0.05, random_state=0).tocsr()
 

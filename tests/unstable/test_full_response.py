@@ -228,6 +228,7 @@ def test_a_mean_with_no_derivative_is_never_complete(name):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_a_long_run_of_a_rough_mean_is_not_complete_either(seed):
     # Brute force gives 0.15, −0.08 and 0.6 across steps of 0.4, 0.1 and 0.025.
     model = error_coverage.ROUGH["Lorenz 84"]
@@ -317,6 +318,7 @@ def heated_ring(feedback):
 
 
 @pytest.mark.parametrize("feedback", [0, 1])
+@pytest.mark.long
 def test_a_parameter_of_a_quiet_variable_gets_its_true_derivative(feedback):
     result = parlss.sensitivity(heated_ring(feedback), response="full")
     # Brute force on the ring alone: its mean gains 0.135 for a unit of forcing, its energy 1.71.
@@ -327,6 +329,7 @@ def test_a_parameter_of_a_quiet_variable_gets_its_true_derivative(feedback):
         assert result.sensitivity[name]["s"] == pytest.approx(truth, abs=3 * error)
 
 
+@pytest.mark.long
 def test_a_correction_that_only_undoes_what_gamma_did_is_not_complete(monkeypatch):
     monkeypatch.setattr("parlss.scales.driven.LARGEST_STATE", 0)
     result = parlss.sensitivity(heated_ring(0), response="full")
