@@ -1,7 +1,7 @@
 """Fourier transforms along one axis of a flat array, whose real parts precede its imaginary ones.
 
-Each line is copied to scratch that fits the first-level cache. An array with no lanes of its own
-has several of its lines transformed side by side.
+Each line passes through scratch that fits the first-level cache. An array with no lanes of its own
+has several of its lines copied there, and transformed side by side.
 """
 
 import math
@@ -16,6 +16,26 @@ from parlss.native.builder import Builder
 from parlss.native.compiler import vector_lanes
 from parlss.native.linear import Fourier, complex_product, real_halves
 from parlss.native.values import Buffer
+
+
+@dataclass(frozen=True)
+class _Line:
+    """Of an array, indexed by [point, 0 or 1] for the real or imaginary part."""
+
+    array: Buffer
+    first: Any
+    stride: int
+    apart: int  # of the two parts
+
+    @property
+    def lanes(self) -> int:
+        return self.array.lanes
+
+    def __getitem__(self, at: tuple[Any, int]) -> Any:
+        return self.array[self.first + at[0] * self.stride + at[1] * self.apart]
+
+    def __setitem__(self, at: tuple[Any, int], value: Any) -> None:
+        self.array[self.first + at[0] * self.stride + at[1] * self.apart] = value
 
 
 @dataclass(frozen=True)
@@ -50,40 +70,57 @@ class Transform:
 
     def write(self, k: Builder, x: Buffer, y: Buffer, transpose: bool = False) -> None:
         lines = self.outer * self.inner
-        together = min(vector_lanes(), 1 << lines.bit_length() - 1) if x.lanes == 1 else 1
-        lanes = x.lanes * together
-        count = self.length // 2 if self.is_real else self.length
-        points, sums, spectrum = (k.scratch(count + 1, 2, lanes=lanes) for _ in range(3))
-        spectrum = spectrum if self.is_real else sums
-        sides = [(points, not self.is_real), (spectrum, True)][:: -1 if transpose else 1]
-        source, target = (sums, points) if transpose else (points, sums)
+        if x.lanes > 1:
+            for line in k.range(lines):
+                sides = self._line(x, line, transpose), self._line(y, line, not transpose)
+                self._write_line(k, *sides, transpose)
+            return
+        together = min(vector_lanes(), 1 << lines.bit_length() - 1)
+        source, result = (k.scratch(self._count + 1, 2, lanes=together) for _ in range(2))
         for group in k.range(-(-lines // together)):
-            for at, place, scratch in self._entries(k, group, together, *sides[0]):
-                scratch[place] = x[at]
-            if self.is_real and transpose:
-                _merge(k, spectrum, sums, count)
-            Fourier(count, -1).write(k, source, target, transpose)
-            if self.is_real and not transpose:
-                _part(k, sums, spectrum, count)
-            for at, place, scratch in self._entries(k, group, together, *sides[1]):
-                y[at] = scratch[place]
+            for line, at, place in self._entries(k, x, group, together, transpose):
+                source.viewed()[place] = line[at]
+            self._write_line(k, source, result, transpose)
+            for line, at, place in self._entries(k, y, group, together, not transpose):
+                line[at] = result.viewed()[place]
+
+    @property
+    def _count(self) -> int:
+        """Of complex points. Real ones are taken in pairs."""
+        return self.length // 2 if self.is_real else self.length
+
+    def _write_line(self, k: Builder, source: Any, result: Any, transpose: bool) -> None:
+        fourier = Fourier(self._count, -1)
+        if not self.is_real:
+            fourier.write_one(k, source, result, transpose)
+            return
+        sums = k.scratch(self._count + 1, 2, lanes=source.lanes)
+        if transpose:
+            _merge(k, source, sums, self._count)
+            fourier.write_one(k, sums, result, transpose)
+        else:
+            fourier.write_one(k, source, sums, transpose)
+            _part(k, sums, result, self._count)
+
+    def _line(self, x: Buffer, line: Any, is_spectrum: bool) -> _Line:
+        is_paired = self.is_real and not is_spectrum
+        length = self.length if is_paired else self._count + self.is_real
+        first = line + line // self.inner * ((length - 1) * self.inner)
+        if is_paired:
+            return _Line(x, first, 2 * self.inner, self.inner)
+        return _Line(x, first, self.inner, self.outer * self.inner * length)
 
     def _entries(
-        self, k: Builder, group: Any, together: int, scratch: Buffer, is_complex: bool
-    ) -> Iterator[tuple[Any, Any, Buffer]]:
-        """Each one's index in the array, and in a view of the scratch. Idle lanes repeat a line."""
+        self, k: Builder, x: Buffer, group: Any, together: int, is_spectrum: bool
+    ) -> Iterator[tuple[_Line, Any, Any]]:
+        """Each one's line, its index there, and that in scratch. Idle lanes repeat a line."""
         lines = self.outer * self.inner
-        length = self.length // 2 + 1 if self.is_real and is_complex else self.length
-        planes = 2 if is_complex else 1
-        view = scratch.viewed(lanes=scratch.lanes // together)
         for lane in k.range(together):
-            line = k.value(group * together + lane)
-            line = k.select(line < lines, line, lines - 1)
-            first = line + line // self.inner * ((length - 1) * self.inner)
-            for j in k.range(length):
-                for plane in range(planes):
-                    at = first + j * self.inner + plane * lines * length
-                    yield at, (j * planes + plane) * together + lane, view
+            number = k.value(group * together + lane)
+            line = self._line(x, k.select(number < lines, number, lines - 1), is_spectrum)
+            for j in k.range(self._count + int(self.is_real and is_spectrum)):
+                for part in range(2):
+                    yield line, (j, part), (2 * j + part) * together + lane
 
 
 def _weights(k: Builder, count: int) -> Buffer:

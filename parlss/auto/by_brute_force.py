@@ -101,7 +101,7 @@ class BruteForce:
     def conclude(self) -> None:
         left = sum(ladder.work_left() for ladder in self._open_ladders())
         self._answers.seconds_more = left / self._steps_in(1.0)
-        if left and not self._work:  # not even a first round fitted
+        if not self._work:  # not even a first round fitted
             orders = [order for ladder in self._open_ladders() for order in ladder.orders()]
             self._answers.seconds_more = self._total(orders) / self._steps_in(ROUND_SHARE)
         self._measure_means(min(MEAN_SHARE * self._work, self._steps_in(self._budget.left() / 2)))

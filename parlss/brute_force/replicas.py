@@ -129,7 +129,8 @@ class Replicas:
 
     def _starts(self, runs: Runs, indices: Array) -> Array:
         numbers = FIRST_START + runs.first_start + indices // (1 + runs.is_paired)
-        return np.array([self._near_u0[number] for number in numbers.tolist()])
+        starts = {number: self._near_u0[number] for number in set(numbers.tolist())}
+        return np.array([starts[number] for number in numbers.tolist()])
 
     def _batches(self, runs: Runs, part: range, carry: Array) -> tuple[Arrays, Array]:
         lanes = self.dynamics.lanes

@@ -115,22 +115,25 @@ class Fourier:
         return np.broadcast_to(x.any(axis=0), x.shape)
 
     def write(self, k: Builder, x: Buffer, y: Buffer, transpose: bool = False) -> None:
+        for b in k.range(self.batch):
+            offset = b * (2 * self.length * x.lanes)
+            source, result = (z.shifted(offset).viewed(2, lanes=x.lanes) for z in (x, y))
+            self.write_one(k, source, result, transpose)
+
+    def write_one(self, k: Builder, source: Any, result: Any, transpose: bool) -> None:
+        """Both have `lanes`, and are indexed by [point, 0 or 1] for the real or imaginary part."""
         factors = radices(self.length)
         assert factors
         sign = -self.sign if transpose else self.sign
         roots = np.exp(sign * 2j * np.pi * np.arange(self.length) / self.length)
         twiddles = k.table(roots.view(float).reshape(-1, 2))
-        spare = k.scratch(self.length, 2, lanes=x.lanes)
-        for b in k.range(self.batch):
-            offset = b * (2 * self.length * x.lanes)
-            source = x.shifted(offset).viewed(2, lanes=x.lanes)
-            result = y.shifted(offset).viewed(2, lanes=x.lanes)
-            stride = 1
-            for done, radix in enumerate(factors):
-                target = result if (len(factors) - done) % 2 else spare
-                _pass(k, source, target, twiddles, self.length, stride, radix, sign)
-                source = target
-                stride *= radix
+        spares = [k.scratch(self.length, 2, lanes=source.lanes) for _ in factors[1:3]]
+        stride = 1
+        for done, radix in enumerate(factors):
+            target = result if done + 1 == len(factors) else spares[done % 2]
+            _pass(k, source, target, twiddles, self.length, stride, radix, sign)
+            source = target
+            stride *= radix
 
 
 def _pass(

@@ -165,3 +165,9 @@ def test_it_serves_a_sweep(tmp_path):
 def test_it_agrees_with_differences_in_plain_c(name, tmp_path):
     (system,) = (x for x in zoo_reference.SYSTEMS if x.name == name)
     assert abs(zoo_reference.misses(system, 1, tmp_path)[0]) < 3
+
+
+def test_a_budget_that_the_set_up_uses_says_what_more_it_takes():
+    result = auto("lorenz96", budget=1e-3)
+    assert result.stopped["reason"] == "budget" and result.stopped["seconds_more"] > 0
+    assert flat(result.trust) == ["unreliable"] * 2

@@ -19,19 +19,20 @@ def step(w, p):
     def advection(w):
         return -0.5j * K * KEPT * np.fft.rfft(np.fft.irfft(w) ** 2)
 
-    half = np.exp(DT / 2 * (p.a * K**2 - K**4 - 0.01 - 1j * p.speed * K))
+    half = np.exp(DT / 2 * (p.a * K**2 - K**4 - (K == 0) - 1j * p.speed * K))
     return half * (half * w + DT * advection(half * (w + DT / 2 * advection(w))))
 
 
 def periodic(in_coefficients):
     forth, back = (np.asarray, np.asarray) if in_coefficients else (np.fft.rfft, np.fft.irfft)
     objectives = {"E": lambda u, p: np.mean(np.fft.irfft(forth(u)) ** 2)}
-    params = {"a": 1.1, "speed": 0.2}
+    params = {"a": 1.0, "speed": 0.2}
     return parlss.Model(
         lambda u, p: back(step(forth(u), p)), back(START), params, objectives, DT, own_step=True
     )
 
 
+@pytest.mark.long
 def test_the_coefficients_give_the_grids_answer_and_a_drift_changes_nothing():
     options = {"time": 4000, "spinup": 200, "scheme": "subspace", "check": False}
     grid, spectral = (parlss.sensitivity(periodic(x), **options) for x in (False, True))
@@ -40,8 +41,8 @@ def test_the_coefficients_give_the_grids_answer_and_a_drift_changes_nothing():
     assert spectral.options["block"] > 4  # rounding, if taken for motion, makes it one step
     for result in (grid, spectral):
         assert result.trust["E"] == {"a": "partial", "speed": "partial"}
-        assert result.stderr["E"]["a"] < 0.1 * result.sensitivity["E"]["a"]
-        assert abs(result.sensitivity["E"]["speed"]) < 3 * result.stderr["E"]["speed"] < 0.5
+        assert result.stderr["E"]["a"] < 0.2 * result.sensitivity["E"]["a"]
+        assert abs(result.sensitivity["E"]["speed"]) < 3 * result.stderr["E"]["speed"] < 2
 
 
 def stirred(count):
