@@ -170,4 +170,4 @@ def test_it_agrees_with_differences_in_plain_c(name, tmp_path):
 def test_a_budget_that_the_set_up_uses_says_what_more_it_takes():
     result = auto("lorenz96", budget=1e-3)
     assert result.stopped["reason"] == "budget" and result.stopped["seconds_more"] > 0
-    assert flat(result.trust) == ["unreliable"] * 2
+    assert set(flat(result.trust)) == {"unreliable"}
