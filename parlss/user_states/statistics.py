@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +16,7 @@ from parlss.errors import InputError, unknown
 from parlss.user_states import unpacking
 from parlss.user_states.arrays import reading
 from parlss.user_states.formats import arrays_in
-from parlss.user_states.text import LOOKALIKES, Dialect, encoding_of
+from parlss.user_states.text import BAD_NUMBER, LOOKALIKES, Dialect, encoding_of
 
 MOST_BYTES = 2**24  # of text
 NOISE_WORDS = ("noise", "std", "sd", "stderr", "err", "error", "sigma", "uncertainty")
@@ -85,15 +86,22 @@ class _Table:
     def __init__(self, path: str, text: str, names: Sequence[str]) -> None:
         self._path = path
         self._names = names
+        known = [*names, *(f"{name}_{word}" for name in names for word in NOISE_WORDS)]
+        counts = Counter(map(_plain, known))
+        self._spellings = {_plain(x): x for x in known if counts[_plain(x)] == 1}
         lines = [x for x in re.split(r"\r\n?|\n", text.translate(LOOKALIKES)) if x.strip()]
-        separator = _separator([x for x in lines if not x.lstrip().startswith("#")])
-        rows = [_cells(line, separator) for line in lines]
+        is_comment = [x.lstrip().startswith("#") and not BAD_NUMBER.match(x) for x in lines]
+        separator = _separator([x for x, y in zip(lines, is_comment, strict=True) if not y])
+        rows = [[*map(self._spelt, _cells(line, separator))] for line in lines]
         first = next((i for i, row in enumerate(rows) if any(map(self._is_name, row))), 0)
-        is_comment = [x.lstrip().startswith("#") for x in lines]
         kept = zip(rows[first + 1 :], is_comment[first + 1 :], strict=True)
         self._rows = rows[first : first + 1] + [row for row, x in kept if any(row) and not x]
         self._above = rows[first - 1] if first else []
         self._dialects = [Dialect(separator, False), Dialect(separator, separator != ",")]
+
+    def _spelt(self, cell: str) -> str:
+        """As the model has it, where only capitals and spaces differ."""
+        return self._spellings.get(_plain(cell), cell)
 
     def _is_name(self, cell: str) -> bool:
         match = _ENTRY.fullmatch(cell)
@@ -114,7 +122,7 @@ class _Table:
         place = next((i for i, cell in enumerate(head) if self._is_name(cell)), None)
         if place is None:
             return dict.fromkeys(head, np.zeros(0))
-        is_by_row = any(self._number(cell) is not None for cell in head[place:])
+        is_by_row = any(self._number(cell) is not None for cell in head)
         cells = self._by_row(place) if is_by_row else self._by_column()
         return _gathered(self._path, cells)
 
@@ -139,24 +147,33 @@ class _Table:
         return found
 
     def _by_row(self, place: int) -> dict[str, list[float]]:
-        titles = [x.lower() for x in self._above[place + 1 :]]
-        widths = {len([*filter(None, row[place + 1 :])]) for row in self._rows}
+        titles = [x.lower() for x in self._above]
         noise = next((i for i, x in enumerate(titles) if x in NOISE_WORDS), None)
         value = next((i for i, x in enumerate(titles) if x in ("value", "mean", "data")), None)
-        if max(widths) > 1 + (noise is not None) and value is None:
-            raise InputError(
-                f"{self._path} has several numbers in a row, and no header that tells them apart; "
-                "head its columns name,value,noise, or give each name a column"
-            )
-        value = int(noise == 0) if value is None else value
+        if value is None:
+            rest = {i for row in self._rows for i, x in enumerate(row) if x and place < i != noise}
+            if len(rest) != 1:
+                raise InputError(
+                    f"{self._path} has several numbers in a row, and no header that tells them "
+                    "apart; head its columns name,value,noise, or give each name a column"
+                )
+            (value,) = rest
         found: dict[str, list[float]] = {}
         for row in self._rows:
-            name, *cells = [*row[place:], *[""] * (len(titles) + 2)]
+            cells = [*row, *[""] * (place + value + len(titles))]
+            name = cells[place]
+            if not self._is_name(name):
+                found[name] = []
+                continue
             found.setdefault(name, []).append(self._value(cells[value], name))
             if noise is not None:
                 key = re.sub(r"(\[[\d, ]+\])?$", r"_noise\1", name, count=1)
                 found.setdefault(key, []).append(self._value(cells[noise], name))
         return found
+
+
+def _plain(name: str) -> str:
+    return name.casefold().replace(" ", "_")
 
 
 def _separator(lines: list[str]) -> str | None:
@@ -166,7 +183,8 @@ def _separator(lines: list[str]) -> str | None:
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
-    line = line.strip(" ").removeprefix("#").partition(" #")[0].lstrip(" ")
+    if not BAD_NUMBER.search(line):
+        line = line.strip(" ").removeprefix("#").partition(" #")[0].lstrip(" ")
     line = re.sub(r"\[[\d, ]{1,80}\]", lambda x: x[0].replace(" ", "").replace(",", ":"), line)
     try:
         cells = next(csv.reader(io.StringIO(line), delimiter=separator or " "), [])

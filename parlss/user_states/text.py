@@ -25,7 +25,7 @@ LONGEST_LINE, LONGEST_PER_VARIABLE = 2**24, 64  # characters; the larger limit h
 SAMPLED_CELLS = 256  # from each end of a line, which decide how it is read
 _COMMENT = re.compile(r"[#%!].*|//.*")
 # What spreadsheets and Microsoft's C write for a bad number. It is no comment.
-_BAD_NUMBER = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|INF|IND|QNAN)\d*([,;\t]|\s*$)")
+BAD_NUMBER = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|INF|IND|QNAN)\d*([,;\t]|\s*$)")
 # Fortran writes 1.0D+00, and drops the letter from an exponent of three digits.
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dDqQ](?=[-+]?\d)|(?=[-+]\d{3}$))")
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.I | re.A)
@@ -204,7 +204,7 @@ class TextTable:
                         "give each time a line of its own, or save the states as .npy"
                     )
                 line = line if line.isascii() else line.translate(LOOKALIKES)
-                if (comment := _COMMENT.search(line)) and not _BAD_NUMBER.match(comment[0]):
+                if (comment := _COMMENT.search(line)) and not BAD_NUMBER.match(comment[0]):
                     line = line[: comment.start()]
                 if line.strip(" \t\n,;|\"'\x1a"):
                     yield number, line.strip(" \n\x1a")

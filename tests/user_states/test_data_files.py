@@ -15,7 +15,8 @@ FORMS = {
     "excel": BY_ROW.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode("utf-16"),
     "packed": gzip.compress(b"\xef\xbb\xbf" + BY_ROW.encode()),
     "indexed": b'# run 7\n,name,sd,mean\n0,z,.1,1.5\n1,"x[1]",.3,3\n2,x[0],.2,2\n',
-    "columns": b"z,z_std,x,x_err\n1.5,0.1,2,0.2\n,,3,0.3\n\n",
+    "turned": b"SD,Value,Name\n.1,1.5,Z\n.2,2,x\n.3,3,x\n",
+    "columns": b"Z,Z Std,x,x_err\n1.5,0.1,2,0.2\n,,3,0.3\n\n",
     "savetxt": b"# z z_noise x[0] x[1] x_noise[0] x_noise[1]\n1.5e0  .1 2 3 .2 .3\n",
     "pandas": b"\tz\tz_sd\tx\tx_sd\n0\t1.5\t0.1\t2\t0.2\n1\t\t\t3\t0.3\n",
 }
@@ -50,6 +51,7 @@ def test_gaps_and_other_names_are_kept_apart(tmp_path):
         (b"", "names none of z, x"),
         (b"1,2\n3,4\n", "names none"),
         (b"z,x\n1,two\n", "'two' for x"),
+        (b"z,x\n#DIV/0!,1\n,2\n", "#DIV/0!"),
         (b"x,1,0.1\n", "several numbers in a row"),
         (b"z,x\n1,5,2,5\n", "longer than its header"),
         (b"z,z\n1,2\n", "two columns of one name"),
