@@ -21,7 +21,8 @@ import parlss
 from parlss.text import table
 
 SECTIONS = (
-    *(true_slope.check, true_slope.routes, true_slope.gradient, true_slope.auto_ranks),
+    *(true_slope.check, true_slope.responses, true_slope.routes, true_slope.gradient),
+    true_slope.auto_ranks,
     *(solves.speed, solves.response, solves.lanes, solves.kernels, solves.size, solves.accuracy),
     *(solves.adjoint, solves.statistics, solves.schemes, solves.black_box),
     *(fields.large, fields.jax, fits.calibration),

@@ -1,6 +1,5 @@
 """Arrays with their errors, as profiles with bands or as maps."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,10 +8,8 @@ import numpy as np
 from parlss import nesting
 from parlss.arrays import Array
 from parlss.result import Result
-from parlss.results.figure import MOST_ESTIMATES
+from parlss.results.figure import MOST_ESTIMATES, Panel
 from parlss.text import printable
-
-Panel = Callable[[Any], None]
 
 
 def panels_of(result: Result) -> list[Panel]:

@@ -2,8 +2,9 @@
 
 import functools
 import io
+import itertools
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from parlss.text import printable
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 FOOTNOTE = "Bands and bars are ±2 standard errors."
 MOST_ESTIMATES = 6
+Panel = Callable[[Any], None]  # draws on its axes
 
 
 def require_plot_format(path: PathLike) -> str:
@@ -66,3 +68,14 @@ def figure(
         if path is not None:
             with replacing(path) as file:
                 canvas.savefig(file, format=require_plot_format(path), dpi=120)
+
+
+def of_panels(path: PathLike | None, title: str, panels: Sequence[Panel], notes: list[str]) -> Any:
+    """Three in a row. It gives the figure if there is no path to save it to."""
+    with figure(path, title, -(-len(panels) // 3), 3, notes) as grid:
+        for axes, panel in itertools.zip_longest(grid.ravel(), panels):
+            if panel is None:
+                axes.remove()
+            else:
+                panel(axes)
+    return grid[0, 0].figure if path is None else None

@@ -1,6 +1,5 @@
 """The picture of a fit or a minimum: the search, the parameters, and the means beside any data."""
 
-import itertools
 from functools import partial
 from typing import Any
 
@@ -8,8 +7,8 @@ import numpy as np
 
 from parlss.arrays import Array, Arrays
 from parlss.model.parameters import Layout
-from parlss.results.array_plots import Panel, draw_array, draw_map
-from parlss.results.figure import FOOTNOTE, MOST_ESTIMATES, figure
+from parlss.results.array_plots import draw_array, draw_map
+from parlss.results.figure import FOOTNOTE, MOST_ESTIMATES, Panel, of_panels
 from parlss.runtime.atomic import PathLike
 from parlss.text import printable
 
@@ -39,13 +38,7 @@ def plot_optimum(
         labels = "entry", "entry"
         panels.append(partial(draw_map, title="correlation", values=correlation, labels=labels))
     notes = [FOOTNOTE, *(f"Warning: {warning}" for warning in about["warnings"])]
-    with figure(path, title, -(-len(panels) // 3), 3, notes) as grid:
-        for axes, panel in itertools.zip_longest(grid.ravel(), panels):
-            if panel is None:
-                axes.remove()
-            else:
-                panel(axes)
-    return grid[0, 0].figure if path is None else None
+    return of_panels(path, title, panels, notes)
 
 
 def _panels(form: str, layout: Layout, columns: list[Array], label: str) -> list[Panel]:

@@ -9,7 +9,7 @@ import numpy as np
 from parlss.arrays import Array
 from parlss.result import Result, across, shadowing_part, summary
 from parlss.results.array_plots import panels_of
-from parlss.results.figure import FOOTNOTE, MOST_ESTIMATES, figure
+from parlss.results.figure import FOOTNOTE, MOST_ESTIMATES, of_panels
 from parlss.results.grouping import by_entry
 from parlss.runtime.atomic import PathLike
 from parlss.text import heading, measured, printable
@@ -47,13 +47,7 @@ def plot_result(result: Result, path: PathLike | None) -> Any:
             for draw in drawn
         ]
     panels += arrays
-    with figure(path, title, -(-len(panels) // 3), 3, notes) as grid:
-        for axes, panel in itertools.zip_longest(grid.ravel(), panels):
-            if panel is None:
-                axes.remove()
-            else:
-                panel(axes)
-    return grid[0, 0].figure if path is None else None
+    return of_panels(path, title, panels, notes)
 
 
 def _sizes(axes: Any, result: Result) -> None:

@@ -22,6 +22,7 @@ from benchmarks.timing import (
     process,
     solver,
 )
+from parlss.text import measured
 
 sys.path.append(str(SCRIPTS.parent / "tests/support"))
 import true_slopes
@@ -40,6 +41,37 @@ def check() -> Table:
         without, whole = np.min(runs, axis=0)
         rows.append([name, result.steps, plain, checked / plain - 1, without, whole - without])
     return rows
+
+
+def responses() -> Table:
+    """What each response gives, with its seconds; an array's is along the first sine"""
+    rows: Table = [["case", "T", "shadowing", "full", "auto"]]
+    cases = {
+        "Lorenz 63, σ": ("lorenz63", 20_000, {"wrt": "sigma"}),
+        "Lorenz 96": ("lorenz96", 5000, {"objective": "mean"}),
+        "Kuramoto–Sivashinsky, 63 points": (
+            parlss.builtin("ks", 63),
+            50_000,
+            {"objective": "mean"},
+        ),
+        "one site of Lorenz 96": (true_slopes.one_site(), 3000, {}),
+        "a forcing field": (true_slopes.forcing_field(), 20_000, {"objective": "mean"}),
+        "forced Lorenz 63": (true_slopes.seasonal(3), 5000, {"wrt": "rho"}),
+    }
+    for label, (model, duration, options) in cases.items():
+        rows.append([label, duration])
+        for response, time in (("shadowing", duration), ("full", duration), ("auto", None)):
+            result = parlss.sensitivity(model, response=response, time=time, **options)
+            rows[-1].append(_first_slope(result))
+    return rows
+
+
+def _first_slope(result: parlss.Result) -> str:
+    tables = result.sensitivity, result.stderr, result.trust
+    value, error, verdict = (next(iter(next(iter(x.values())).values())) for x in tables)
+    along = true_slopes.SINES[:, 0] if np.ndim(value) else 1.0
+    slope = measured(np.dot(value, along), float(np.linalg.norm(error * along)))
+    return f"{slope} {verdict} {result.seconds['total'] - result.seconds['compile']:.1f} s"
 
 
 def routes() -> Table:
