@@ -52,7 +52,7 @@ def unpacked(name: str, file: BinaryIO, opener: Callable[[BinaryIO], Any], limit
     while piece := stream.read(PIECE):
         size += len(piece)
         projected = size * packed / max(file.tell(), 1)
-        require_room(name, projected if size > JUDGED and projected > 2 * limit else size, limit)
+        require_room(name, projected if size > JUDGED and projected > 1.5 * limit else size, limit)
     file.seek(0)
     return opener(file).read()
 
