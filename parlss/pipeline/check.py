@@ -22,7 +22,8 @@ from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.resources import one_thread
 from parlss.text import measured
 
-SHARE = 0.15  # of the solve's nominal time, for the first look
+SHARE = 0.075  # of the solve's nominal time, for the first look
+FOR_FULL = 8.0  # times that, as the full response costs four solves, and is vouched for
 LEAST_SECONDS = 0.02  # that a compiled model's check may take, however short the solve
 SHORTEST = 8  # a replica has at least the solve's steps over this
 VOUCHED = ("exact", "complete")
@@ -88,8 +89,9 @@ def _seconds(setup: RunSetup, result: Result) -> float:
     """Nominal. They follow from the run alone, so any ranks give the same check."""
     dynamics = setup.problem.dynamics
     tangents = (result.options["directions"] or dynamics.size) + setup.method.columns.count
-    steps = result.steps * result.options["trajectories"] * len(setup.parts) ** 2
-    seconds = SHARE * dynamics.nominal_seconds(steps, tangents)
+    steps = result.steps * result.options["trajectories"]
+    share = SHARE * FOR_FULL if len(setup.parts) > 1 else SHARE
+    seconds = share * dynamics.nominal_seconds(steps, tangents)
     return max(seconds, LEAST_SECONDS * dynamics.exact)
 
 
