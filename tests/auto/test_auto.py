@@ -102,6 +102,7 @@ def test_a_slow_filter_is_outlasted():
         assert_near(result, objective, "sigma", 0.148, 0.001)
 
 
+@pytest.mark.long
 def test_a_slope_of_zero_ends():
     model = parlss.Model(
         lambda u, p: true_slopes.lorenz(u, p.r), [1, 1, 20], {"r": 28}, true_slopes.X

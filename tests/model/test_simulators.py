@@ -95,6 +95,7 @@ def test_velocities_that_are_filled_in_keep_a_limit_cycles_answer():
 
 
 @pytest.mark.petsc
+@pytest.mark.long
 def test_the_dmda_example_does_not_depend_on_how_its_state_is_split():
     words = ("solve", ROOT / "examples/ks_dmda.py", "--time", 60, "--spinup", 40, "--wrt", "c")
     words += ("--scheme", "subspace", "--directions", 47, "--block", 30, "--regularization", 1e-3)
@@ -108,6 +109,7 @@ def test_space_ranks_need_a_distributed_simulator():
         parlss.sensitivity("lorenz63", space_ranks=2)
 
 
+@pytest.mark.long
 def test_a_black_box_may_have_a_population_that_nearly_dies_out():
     (system,) = (x for x in zoo.SYSTEMS if x.name == "rosenzweig_macarthur")
     model = zoo.model_of(system)

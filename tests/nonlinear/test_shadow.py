@@ -71,6 +71,7 @@ def test_what_it_cannot_take_is_refused():
         parlss.shadow(black_box(LORENZ), set={"rho": 29})
 
 
+@pytest.mark.long
 def test_the_command_prints_saves_and_draws_it(tmp_path):
     files = ("--output", "s.h5", "--plot", "s.png")
     found = answer(

@@ -36,6 +36,7 @@ def test_the_shift_test_holds_on_the_solenoid():
 
 
 @pytest.mark.parametrize("file", ["solenoid.py", "forced_oscillator.py"])
+@pytest.mark.long
 def test_every_command_takes_a_map_and_a_forced_system(file):
     model, name = (ROOT / "examples" / file, "--time", 2000), "s" if "sol" in file else "k"
     verified = answer("verify", *model, "--wrt", name, "--trajectories", 1, "--brute-time", 1e5)

@@ -198,6 +198,7 @@ for scheme in ("shooting", "trapezoid"):
     assert not printed(code, ranks=ranks)
 
 
+@pytest.mark.long
 def test_a_resumed_subspace_run_shares_what_is_left_among_its_new_ranks(tmp_path):
     code = HALVING.format("open(os.path.join(os.path.dirname(__file__), 'worked'), 'w')").replace(
         "    return u",

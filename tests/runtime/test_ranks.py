@@ -224,6 +224,7 @@ def test_ranks_do_not_change_the_full_response(comms, monkeypatch, mode, fan):
         assert result.trust == expected.trust
 
 
+@pytest.mark.long
 def test_ranks_hardly_change_the_full_response_in_a_subspace(comms):
     model = lorenz96_with_a_forcing_each()
     options = {"time": 200, "response": "full", "scheme": "subspace", "directions": 11}
@@ -248,6 +249,7 @@ def test_space_and_time_are_split_together(comms, six):
     assert len(set(six.allgather(result.sensitivity["w"]["rho"]))) == 1
 
 
+@pytest.mark.long
 def test_every_analysis_takes_a_split_state(comms, six):
     options = {"time": 60, "space_ranks": min(six.size, 3), "comm": six}
     model = split_model.model(20)
@@ -279,6 +281,7 @@ def test_a_split_state_resumes_and_fails_as_one(comms, six, folder, monkeypatch)
         solve(split_model.model(20, fails_after=200), **options | {"checkpoint": None})
 
 
+@pytest.mark.long
 def test_memory_falls_with_the_ranks_of_a_state(comms):
     peaks = []
     for comm in (comms[0], comms[1]):

@@ -63,6 +63,7 @@ def test_directions_are_added_if_the_pilot_chose_too_few(monkeypatch):
     )
 
 
+@pytest.mark.long
 def test_a_large_model_forms_no_square_array():
     size = 5000
 

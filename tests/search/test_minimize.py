@@ -77,6 +77,7 @@ def test_an_array_has_no_least_value():
         parlss.minimize(model, "u")
 
 
+@pytest.mark.long
 def test_the_command_lowers_the_energy_of_kuramoto_sivashinsky(tmp_path):
     words = "minimize", ROOT / "examples/ks_forcing.py", "cost", "--tolerance", 0.5
     found = answer(*words, "--plot", tmp_path / "a.svg", "--output", tmp_path / "a.h5")
