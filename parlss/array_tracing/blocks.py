@@ -42,7 +42,7 @@ def _once(make: Callable[..., Loop]) -> Callable[..., Loop]:
 def _in_panels(columns: Array, rows: int = 1) -> Array:
     """(rows, panels, length, lanes), whose first row holds these (length, columns)."""
     length, count = columns.shape
-    lanes = NARROWEST if count <= NARROWEST else vector_lanes()
+    lanes = 1 if count == 1 else NARROWEST if count <= NARROWEST else vector_lanes()
     panels = aligned_zeros((rows, -(-count // lanes), length, lanes))
     for panel, first in zip(panels[0], range(0, count, lanes), strict=True):
         panel[:, : count - first] = columns[:, first : first + lanes]
@@ -62,7 +62,6 @@ class ArrayBlocks:
         self._graph = g = trace.graph
         with _lock:
             self._u, self._p = g.node("input u"), g.node("input varied")
-            self._stretch = g.input("stretch", 1, Phase.ONCE)
             self._end, self._mean = self._step(discrete)
 
     def _step(self, discrete: bool) -> list[int]:
@@ -70,7 +69,6 @@ class ArrayBlocks:
         u = self._u
         dt = g.input("dt", 1, Phase.ONCE)
         number = g.input("step", 1, Phase.EACH_STEP)
-        h = g.multiply(dt, g.add(g.one, self._stretch))
 
         def at(x: int, offset: float) -> list[int]:
             t = g.multiply(g.add(number, g.constant(offset)), dt)
@@ -85,13 +83,13 @@ class ArrayBlocks:
             return [f, J]
         moves, objectives = [], [J]
         for advance in RK4_ADVANCE:
-            x = g.add(u, g.multiply(combined((advance, h)), f))
+            x = g.add(u, g.multiply(combined((advance, dt)), f))
             f, J = at(x, advance)
             moves.append(x)
             objectives.append(J)
         # RK4's sum is recovered from the stages, so that no slope needs an array of its own.
         rise = combined(*zip((1 / 3, 2 / 3, 1 / 3), (g.subtract(x, u) for x in moves), strict=True))
-        end = g.add(u, g.add(rise, g.multiply(combined((1 / 6, h)), f)))
+        end = g.add(u, g.add(rise, g.multiply(combined((1 / 6, dt)), f)))
         return [end, combined(*zip((1 / 6, 1 / 3, 1 / 3, 1 / 6), objectives, strict=True))]
 
     def _input(self, name: str, like: int, phase: Phase) -> int:
@@ -126,34 +124,25 @@ class ArrayBlocks:
         return Loop(g, {"costate": costate} | sums, taped={"u"})
 
     @_once
-    def _bending(self, lanes: int) -> Loop:
-        seeds = {self._u: "v", self._stretch: "stretches"}
-        columns = {x: self._input(name, x, Phase.EACH_COLUMN) for x, name in seeds.items()}
-        tangents = Tangents(self._graph, columns)
-        (h,) = tangents.bends([self._end], {self._u: self._input("h", self._u, Phase.EACH_STEP)})
-        return Loop(self._graph, {"u": self._end, "v": tangents.of([self._end])[0], "h": h}, lanes)
-
-    def _unforced(self) -> tuple[int, int]:
-        """Tangents, and where a step takes them."""
+    def _taping(self, lanes: int, bends: bool) -> Loop:
         v = self._input("v", self._u, Phase.EACH_COLUMN)
-        return v, Tangents(self._graph, {self._u: v}).of([self._end])[0]
-
-    @_once
-    def _taping(self, lanes: int) -> Loop:
-        return Loop(
-            self._graph, {"u": self._end, "v": self._unforced()[1]}, lanes, taped={"u", "v"}
-        )
+        tangents = Tangents(self._graph, {self._u: v})
+        updates = {"u": self._end, "v": tangents.of([self._end])[0]}
+        if bends:
+            h = self._input("h", self._u, Phase.EACH_STEP)
+            updates["h"] = tangents.bends([self._end], {self._u: h})[0]
+        return Loop(self._graph, updates, lanes, taped={"u", "v"})
 
     @_once
     def _pulling_back_tangents(self, lanes: int) -> Loop:
         g = self._graph
-        v, moved = self._unforced()
+        v = self._input("v", self._u, Phase.EACH_COLUMN)
+        (moved,) = Tangents(g, {self._u: v}).of([self._end])
         seeds = [(self._end, self._input("costate", self._u, Phase.EACH_STEP))]
         seeds += [(moved, self._input("costates", v, Phase.EACH_COLUMN))]
-        found = pulled_back(g, seeds, [self._u, v, self._p, self._stretch])
+        found = pulled_back(g, seeds, [self._u, v, self._p])
         updates = {"costate": found[0], "costates": found[1]}
         updates |= self._summed("gradient", self._trace.parameters, found[2], Phase.EACH_STEP)
-        updates |= self._summed("in_stretch", 1, found[3], Phase.EACH_STEP)
         return Loop(g, updates, lanes, taped={"u", "v"})
 
     def _run(self, loop: Loop, span: Span, p: Array, backwards: bool = False, **given: Any) -> None:
@@ -161,7 +150,7 @@ class ArrayBlocks:
         steps = range(span.steps)[:: -1 if backwards else 1]
         panels = given["v"].shape[-3] if "v" in given else 0
         p = np.ascontiguousarray(p)
-        loop(span.first, steps, panels, varied=p, fixed=p, stretch=np.zeros(1), **numbers, **given)
+        loop(span.first, steps, panels, varied=p, fixed=p, **numbers, **given)
 
     def advance(self, span: Span, u: Array, p: Array) -> tuple[Array, Array]:
         u, sums = np.array(u), np.zeros(self._trace.count)
@@ -191,21 +180,16 @@ class ArrayBlocks:
         self._run(self._pulling_back(), span, p, True, u=tape, weights=weights, **found)
         return list(found.values())
 
-    def bend(self, span: Span, u: Array, p: Array, columns: Array, stretches: Array) -> Array:
-        v, stretches = (_in_panels(x)[0] for x in (columns, stretches[None]))
-        h = np.zeros(len(u))
-        self._run(self._bending(v.shape[-1]), span, p, u=np.array(u), v=v, h=h, stretches=stretches)
-        return h
-
-    def pull_back_tangents(
-        self, span: Span, u: Array, p: Array, columns: Array, costates: Array
+    def curvature(
+        self, span: Span, u: Array, p: Array, columns: Array, costates: Array, bends: bool
     ) -> Any:
         tape = {"u": np.empty((span.steps + 1, len(u))), "v": _in_panels(columns, span.steps + 1)}
         tape["u"][0] = u
         lanes = tape["v"].shape[-1]
-        self._run(self._taping(lanes), span, p, False, **tape)
+        h = np.zeros(len(u))
+        self._run(self._taping(lanes, bends), span, p, False, h=h, **tape)
         found = {"costate": np.zeros(len(u)), "gradient": np.zeros(len(p))}
-        found |= {"in_stretch": np.zeros(1), "costates": _in_panels(costates)[0]}
+        found["costates"] = _in_panels(costates)[0]
         self._run(self._pulling_back_tangents(lanes), span, p, True, **tape, **found)
-        in_start, gradient, in_stretch, panels = found.values()
-        return in_start, gradient, in_stretch[0], _columns(panels, columns.shape[1])
+        in_start, gradient, panels = found.values()
+        return h, in_start, gradient, _columns(panels, columns.shape[1])

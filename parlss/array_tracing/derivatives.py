@@ -61,7 +61,8 @@ class Tangents:
             return g.zero
         operands = g.operands(y)
         slopes = self.of(PARTIALS[g.kind(y)](g, y, *operands))
-        return reduce(g.add, map(g.strong_product, slopes, (self._known[x] for x in operands)))
+        times = g.multiply if g.kind(y) in POLYNOMIAL else g.strong_product
+        return reduce(g.add, map(times, slopes, (self._known[x] for x in operands)))
 
 
 def pulled_back(

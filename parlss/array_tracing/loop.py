@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from parlss.array_tracing.graph import ArrayGraph, Phase
-from parlss.array_tracing.schedule import Pass, Schedule
+from parlss.array_tracing.passes import Pass
+from parlss.array_tracing.schedule import Schedule
+from parlss.array_tracing.storage import GIVEN
 from parlss.arrays import Array
 from parlss.native.builder import Builder, aligned_zeros
 from parlss.native.compiler import Kernel
@@ -36,7 +38,7 @@ class Loop:
         self._inputs = {graph.data_of(x): x for x in inputs if graph.data_of(x) != "step"}
         self._by_column = {graph.data_of(x) for x in inputs if graph.phases[x] == Phase.EACH_COLUMN}
         self._lanes = dict.fromkeys(self._inputs, 1) | dict.fromkeys(self._by_column | wide, lanes)
-        self._schedule = Schedule(graph, updates, self._by_column | wide, lanes)
+        self._schedule = Schedule(graph, updates, self._by_column | wide, lanes, taped)
         self._kernel = Kernel(self._write)
 
     def __call__(self, first: int, steps: range, panels: int, **arrays: Array) -> None:
@@ -65,7 +67,7 @@ class Loop:
             for one in self._schedule.passes[phase]:
                 kernel, *arguments = one.call
                 fixed = [k.pinned(x) if isinstance(x, np.ndarray) else x for x in arguments]
-                arrays = [locate(x, row, panel) for x in (one.target, *one.sources)]
+                arrays = [locate(x, row, panel) for x in one.arrays]
                 kernel.write_call(k, *fixed, *arrays)
 
         run(Phase.ONCE)
@@ -81,19 +83,22 @@ class Loop:
 def _allocated(graph: ArrayGraph, schedule: Schedule) -> dict[int, Array]:
     """An array for each node that has one. Those that end within a phase are used again."""
     passes: list[tuple[Phase, Pass]] = [(x, one) for x in Phase for one in schedule.passes[x]]
-    phases = defaultdict[int | str, set[Phase]](set)
+    phases = defaultdict[int, set[Phase]](set)
     last = {}
     for phase, one in passes:
-        for x in (one.target, *one.sources):
-            phases[x].add(phase)
-            last[x] = one
-    own = {x: graph.data_of(x) for x in last if isinstance(x, int) and graph.kind(x) == "table"}
+        for x in one.arrays:
+            if isinstance(x, int) and graph.kind(x) != "input":
+                phases[x].add(phase)
+                last[x] = one
+    own = {x: graph.data_of(x) for x in last if graph.kind(x) == "table"}
     free = defaultdict[int, list[Array]](list)
     for _, one in passes:
-        if isinstance(one.target, int) and one.target not in own:
-            size = graph.lengths[one.target] * schedule.lanes[one.target]
-            own[one.target] = free[size].pop() if free[size] else aligned_zeros((size,))
-        for x in one.sources:
-            if last[x] is one and len(phases[x]) == 1 and graph.kind(x) not in ("input", "table"):
+        computed = [x for x in one.arrays if isinstance(x, int) and graph.kind(x) not in GIVEN]
+        for x in computed:
+            if x not in own:
+                size = graph.lengths[x] * schedule.lanes[x]
+                own[x] = free[size].pop() if free[size] else aligned_zeros((size,))
+        for x in computed:
+            if last[x] is one and len(phases[x]) == 1:
                 free[own[x].size].append(own[x])
     return own

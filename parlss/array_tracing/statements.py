@@ -1,76 +1,112 @@
-"""One pass over arrays, as a small kernel. Passes of one form share their compiled code."""
+"""A node's entries, as an expression of the arrays that are stored.
 
-from collections.abc import Mapping, Sequence
+A gather only moves the places at which its operand is read. So does a scatter, but each of its
+parts reaches only some entries. Every large piece that the same parts reach gets an expression of
+its own. The rest, such as the edges of a field, share one that asks of each part.
+"""
+
+from collections.abc import Iterator, Set
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from parlss.array_tracing.graph import ArrayGraph
 from parlss.arrays import Array
-from parlss.native.builder import Builder
-from parlss.native.compiler import Kernel
-from parlss.native.values import Value
-from parlss.tracing.operations import write_operation
 
-# A float; a `Load`; (None, e), for the sum of e's lanes; or (operation, operands…).
+LARGE_PIECE, MOST_PIECES = 64, 32  # entries that are worth a kernel, and such pieces of a node
+
+# A float; a `Load`; or (operation, operands…), where "total" is the sum of the lanes.
 Expression = Any
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Load:
     source: int
-    column: int  # of the indices
+    places: Array
 
 
-@dataclass(frozen=True)
-class Form:
-    """target[column 0] = expression, or with `adds` +=."""
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """target[places] = expression, or with `adds` +=."""
 
+    target: int | str  # a node, or the name of a taped input, for its next row
+    places: Array
     expression: Expression
-    lanes: Sequence[int]  # of the target, then of each source
-    adds: bool
+    adds: bool = False
 
 
-def runs_of(columns: Sequence[Array]) -> tuple[Array, list[int]]:
-    """Rows (count, first indices…) in which the columns move by their usual steps, and those."""
-    indices = np.column_stack(columns)
-    steps = np.diff(indices, axis=0)
-    usual = np.sort(steps, axis=0)[len(steps) // 2] if len(steps) else 0 * indices[0]
-    firsts = np.append(0, 1 + np.flatnonzero((steps != usual).any(axis=1)))
-    return np.column_stack([np.diff(firsts, append=len(indices)), indices[firsts]]), usual.tolist()
+def loads(expression: Expression) -> Iterator[Load]:
+    if isinstance(expression, Load):
+        yield expression
+    elif isinstance(expression, tuple):
+        for operand in expression[1:]:
+            yield from loads(operand)
 
 
-def statement(form: Form, columns: Sequence[Array], tables: Mapping[str, Array]) -> list[Any]:
-    """The kernel, and its arguments before the target and the sources."""
-    runs, steps = runs_of(columns)
-    return [Kernel(_write, form, steps, tables), len(runs), runs.astype(np.int64)]
+class Expressions:
+    """`stored` are the nodes that can be read. It may grow."""
+
+    def __init__(self, graph: ArrayGraph, stored: Set[int]) -> None:
+        self._graph = graph
+        self._stored = stored
+        self._truths = graph.table(np.array([0.0, 1.0]))
+
+    def pieces(self, y: int, count: int) -> list[tuple[Array, Expression]]:
+        """The first `count` entries of a node, in groups, with the largest first."""
+        every = np.arange(count)
+        masks: list[Array] = []
+        whole = self._at(y, every, masks)
+        if not masks or count < LARGE_PIECE:
+            return [(every, whole)]
+        labels = np.zeros(count, dtype=int)
+        for mask in masks:
+            labels = 2 * labels + mask
+            labels = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+        sizes = np.bincount(labels)
+        is_large = sizes >= max(LARGE_PIECE, count // MOST_PIECES)
+        groups = [every[labels == i] for i in np.argsort(-sizes, kind="stable") if is_large[i]]
+        groups.append(every[~is_large[labels]])
+        return [(places, self._at(y, places, [])) for places in groups if len(places)]
+
+    def _at(self, y: int, places: Array, masks: list[Array]) -> Expression:
+        """It adds to `masks` where each part is that reaches only some of the places."""
+        g = self._graph
+        kind = g.kind(y)
+        if kind == "constant":
+            return g.number(y)
+        places = places if g.lengths[y] > 1 else np.zeros_like(places)
+        if y in self._stored:
+            return Load(y, places)
+        if kind == "gather":
+            return self._at(g.operands(y)[0], g.data_of(y)[places], masks)
+        if kind == "scatter":
+            parts = zip(g.operands(y), g.data_of(y), strict=True)
+            entries = ((x, _inverse(at, g.lengths[y])[places]) for x, at in parts)
+            return reduce(_sum, (self._part(x, at, masks) for x, at in entries))
+        operands = [self._at(x, places, masks) for x in g.operands(y)]
+        return _sum(*operands) if kind == "add" else (g.nodes[y][0], *operands)
+
+    def _part(self, x: int, entries: Array, masks: list[Array]) -> Expression:
+        """Zero where an entry is negative."""
+        reaches = entries >= 0
+        if not reaches.any():
+            return 0.0
+        if reaches.all():
+            return self._at(x, entries, masks)
+        masks.append(reaches)
+        value = self._at(x, np.where(reaches, entries, entries[reaches][0]), masks)
+        return "where", Load(self._truths, reaches.astype(int)), value, 0.0
 
 
-def _write(k: Builder, form: Form, steps: list[int], tables: Mapping[str, Array]) -> None:
-    count = k.integer()
-    runs = k.array(1 + len(steps), dtype=np.int64)
-    target, *sources = (k.array(lanes=lanes) for lanes in form.lanes)
-    total = k.scratch(1, lanes=target.lanes)
-    is_sum = form.adds and not steps[0]
+def _inverse(places: Array, length: int) -> Array:
+    entries = np.full(length, -1)
+    entries[places] = np.arange(len(places))
+    return entries
 
-    def evaluate(expression: Expression, at: list[Any]) -> Value:
-        if isinstance(expression, float):
-            return k.value(expression)
-        if isinstance(expression, Load):
-            return sources[expression.source][at[expression.column]]
-        operation, *operands = expression
-        values = [evaluate(x, at) for x in operands]
-        return write_operation(k, operation, values, tables) if operation else k.total(*values)
 
-    for run in k.range(count):
-        length, *firsts = (runs[run, c] for c in range(1 + len(steps)))
-        total[0] = 0.0
-        for i in k.range(length):
-            at = [first + i * step for first, step in zip(firsts, steps, strict=True)]
-            value = evaluate(form.expression, at)
-            if is_sum:  # in any order, so that it is vectorised
-                total[0] = k.arithmetic("fadd reassoc", *k.align(total[0], value))
-            else:
-                target[at[0]] = target[at[0]] + value if form.adds else value
-        if is_sum:
-            target[firsts[0]] += total[0]
+def _sum(a: Expression, b: Expression) -> Expression:
+    if a == 0.0 or b == 0.0:
+        return b if a == 0.0 else a
+    return "add", a, b

@@ -22,13 +22,10 @@ class Blocks(Protocol):
 
     def pull_back(self, span: Span, u: Array, p: Array, costate: Array, weights: Array) -> Any: ...
 
-    def bend(self, span: Span, u: Array, p: Array, columns: Array, stretches: Array) -> Any:
-        """`Curvature.h`."""
-
-    def pull_back_tangents(
-        self, span: Span, u: Array, p: Array, columns: Array, costates: Array
+    def curvature(
+        self, span: Span, u: Array, p: Array, columns: Array, costates: Array, bends: bool
     ) -> Any:
-        """The rest of `Curvature`, and the costates at the block's start."""
+        """h, which is zero unless it `bends`; in_start; in_parameters; the costates pulled back."""
 
 
 class Equations(Protocol):
@@ -118,13 +115,11 @@ class Blockwise(Dynamics):
         self, starts: Array, edges: Array, columns: Array, stretches: Array | None, costates: Array
     ) -> tuple[Curvature, Array]:
         p = self.parameters + self.nudge
-        rows = []
-        for j, span in enumerate(self._spans(edges)):
-            given = span, starts[j], p, columns[j]
-            h = 0 * starts[j] if stretches is None else self._blocks.bend(*given, stretches[j])
-            rows.append((h, *self._blocks.pull_back_tangents(*given, costates[j])))
-        *found, pulled_back = _stacked(rows)
-        return Curvature(*found), pulled_back
+        h, in_start, in_parameters, pulled_back = _stacked(
+            self._blocks.curvature(span, u, p, x, y, stretches is not None)
+            for span, u, x, y in zip(self._spans(edges), starts, columns, costates, strict=True)
+        )
+        return Curvature(h, in_start, in_parameters, np.zeros(len(starts))), pulled_back
 
     @property
     def cost(self) -> float:

@@ -23,7 +23,7 @@ class CompiledSteps(Dynamics):
         self.plain = plain
         self.parameters = plain.parameters
         self.discrete = plain.discrete
-        self.has_field = plain.has_field
+        self.has_field = self.stretches_steps = plain.has_field
         self.size = len(code.f)
         self.objectives = len(code.objectives)
         self.lanes = LANES if self.size <= SMALL_STATE else LANES // 2

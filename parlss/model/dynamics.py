@@ -68,6 +68,7 @@ class Dynamics(ABC):
     tangent_cost: float = 0.2  # of a step of one tangent among many, over one of the state
     may_have_kinks: bool = True
     has_field: bool = False  # f itself can be evaluated
+    stretches_steps: bool = False  # `curvature` takes the derivatives in their length too
     plain: Dynamics | None = None  # the Python functions that it was compiled from
     subject: Subject | None = None  # what was traced
     read_entries: set[int]  # of the parameters, that the trace reads
@@ -161,7 +162,8 @@ class Dynamics(ABC):
         """Of exact dynamics, with the costates pulled back. Those and `columns` are
         (blocks, state, count).
 
-        `stretches` is (blocks, count); with None there are none, and no h.
+        `stretches` is (blocks, count), and zero unless it `stretches_steps`. With None there are
+        none, and no h.
         """
         raise NotImplementedError
 
@@ -186,13 +188,18 @@ class Dynamics(ABC):
             in_parameters += gradients[1]
         return in_state / self.dt, in_parameters / self.dt
 
-    def stepped_jacobian(self, states: Array, v: Array) -> Array:
-        """The Jacobian of `velocity` times v, at each state, for a flow that has only its step."""
+    def velocity_tangents(self, states: Array, v: Array, steps: Array | None = None) -> Array:
+        """The Jacobian of f times v, at each state."""
+        if steps is not None and self.is_forced:
+            runs = self._runs(steps)
+            return np.vstack([self._at(steps[x]).velocity_tangents(states[x], v) for x in runs])
         unforced = np.zeros((len(self.parameters), 0))
         edges = np.arange(len(states) + 1)
+        if self.has_field:
+            return self.field.propagate(states, edges, v, unforced)[0]
         total = np.zeros((len(states), *v.shape))
-        for steps, weight in enumerate(STENCIL, start=1):
-            total += weight * (self.propagate(states, steps * edges, v, unforced)[0] - v)
+        for count, weight in enumerate(STENCIL, start=1):
+            total += weight * (self.propagate(states, count * edges, v, unforced)[0] - v)
         return total / self.dt
 
     def evaluate(self, states: Array, first: int = 0) -> tuple[Array, Array]:

@@ -176,7 +176,7 @@ class Score:
         stretches = None
         if gamma:
             stretches = np.einsum("ji,jik->jk", self._slaved[run], columns)
-            stretches *= self._dynamics.has_field
+            stretches *= self._dynamics.stretches_steps
         columns = columns if frames is None else frames @ columns
         found, pulled_back = self._dynamics.curvature(
             states[:-1], edges, columns * scales[:-1], stretches, costates / scales[1:]
@@ -201,8 +201,8 @@ class Score:
         at_end = np.zeros_like(at_start)
         direct = found.in_parameters
         in_stretch = found.in_stretch[:, None]
-        if dynamics.dilates and not dynamics.has_field:
-            in_stretch, more = self._stretch_of_steps(run, A, Q, frame)
+        if dynamics.dilates and not dynamics.stretches_steps:
+            in_stretch, more = self._flowing_on(run, A, Q, frame)
             at_w += more
         if dynamics.dilates:
             # δΠ = −(Π δf nᵀ + n δfᵀ Π) / |f|, against M = A Φᵀ − B, of which nᵀ M is zero.
@@ -225,17 +225,17 @@ class Score:
         by_eta = in_stretch * self._dual[run]
         return in_stretch * self._slaved[run], by_eta, -by_eta
 
-    def _stretch_of_steps(
+    def _flowing_on(
         self, run: slice, A: Array, Q: Array | None, frame: Array | None
     ) -> tuple[Array, Array]:
-        """The user's own step cannot be stretched, so the block's end flows on instead."""
+        """Where the steps are not stretched, the block's end flows on instead."""
         states, edges, _ = self._scheme.segment.at(self._scheme.segment.blocks[run])
         scales = self._dynamics.local_scales(states)[1:]
         if frame is None:
-            jacobians = self._dynamics.stepped_jacobian(states[1:], np.eye(self.kkt.m))
+            jacobians = self._dynamics.velocity_tangents(states[1:], np.eye(self.kkt.m), edges[1:])
             jacobians *= scales[:, None]
         else:
-            jacobians = self._dynamics.stepped_jacobian(states[1:], frame * scales.T)
+            jacobians = self._dynamics.velocity_tangents(states[1:], frame * scales.T, edges[1:])
         jacobians *= np.diff(edges)[:, None, None] * self._dynamics.dt / scales[..., None]
         moved = -jacobians @ self._scheme.rows.blocks.F[run]
         in_stretch = np.einsum("jab,jab->j", A, moved)[:, None]
