@@ -12,7 +12,7 @@ from parlss.arrays import Array
 from parlss.native.builder import Builder
 from parlss.native.compiler import Kernel
 from parlss.native.linear import LinearMap
-from parlss.native.values import Value
+from parlss.native.values import Buffer, Value
 from parlss.tracing.operations import write_operation
 
 
@@ -77,7 +77,7 @@ def _write(
     runs = k.array(1 + len(steps), dtype=np.int64)
     arrays = [k.array(lanes=x) for x in lanes]
     summed = [x.target for x in lines if x.adds and not steps[x.target.column]]
-    sums = {target: k.scratch(1, lanes=lanes[target.array]) for target in summed}
+    sums = {target: k.scratch(2, lanes=lanes[target.array]) for target in summed}
 
     def evaluate(expression: Expression, at: list[Any]) -> Value:
         if isinstance(expression, float):
@@ -93,19 +93,28 @@ def _write(
     for run in k.range(count):
         length, *firsts = (runs[run, c] for c in range(1 + len(steps)))
         for total in sums.values():
-            total[0] = 0.0
+            total[0] = total[1] = 0.0
         for i in k.range(length):
             at = [first + i * step for first, step in zip(firsts, steps, strict=True)]
             for target, expression, adds in lines:
                 value = evaluate(expression, at)
-                if target in sums:  # in any order, so that it is vectorised
-                    total = sums[target]
-                    total[0] = k.arithmetic("fadd reassoc", *k.align(total[0], value))
+                if target in sums:
+                    _accumulate(k, sums[target], value)
                 else:
                     value = evaluate(target, at) + value if adds else value
                     arrays[target.array][at[target.column]] = value
         for target, total in sums.items():
-            arrays[target.array][firsts[target.column]] += total[0]
+            arrays[target.array][firsts[target.column]] += total[0] + total[1]
+
+
+def _accumulate(k: Builder, halves: Buffer, value: Value) -> None:
+    """In any order, so that LLVM vectorises it. Vectors go to each half in turn, so that none
+    waits for the sum before."""
+    total = k.arithmetic("fadd reassoc", *k.align(halves[0], value))
+    if halves.lanes > 1:
+        halves[0], halves[1] = halves[1], total
+    else:
+        halves[0] = total
 
 
 def linear_pass(linear: LinearMap, transpose: bool, lanes: int, y: int, x: int) -> Pass:

@@ -21,9 +21,9 @@ from parlss.native.compiler import FORBIDDEN, can_compile
 from parlss.tracing.code import code_of
 from parlss.tracing.trace import Subject, trace
 
-# Traced number by number, a stencil's tangents are half as fast again, but it takes longer to get
-# ready: over a second from this many variables and parameters, or this many in a spectral step.
-LARGE, LARGE_IF_SPECTRAL = 4096, 200
+# Variables from which whole arrays are as fast as single numbers, and are ready much sooner; the
+# same with a spectral step; and entries of the parameters.
+LARGE, LARGE_IF_SPECTRAL, MANY_PARAMETERS = 512, 200, 4096
 
 
 def compile_faithfully(
@@ -54,8 +54,10 @@ def compile_faithfully(
 
 
 def _is_large(subject: Subject, size: int) -> bool:
-    if size + subject.parameters >= LARGE or size < LARGE_IF_SPECTRAL:
-        return size + subject.parameters >= LARGE
+    if size >= LARGE or subject.parameters >= MANY_PARAMETERS:
+        return True
+    if size < LARGE_IF_SPECTRAL:
+        return False
     for thorough in (False, True):
         with contextlib.suppress(Exception):  # the trace by numbers says why, if it fails too
             return trace_arrays(subject, np.arange(0), thorough).has_transforms()
@@ -64,7 +66,14 @@ def _is_large(subject: Subject, size: int) -> bool:
 
 def _by_arrays(subject: Subject, plain: Interpreted, varied: Array, thorough: bool) -> Dynamics:
     equations = equations_of(trace_arrays(subject, varied, thorough))
-    return Blockwise(equations, plain).replace(read_entries=equations.read_entries)
+    dynamics = Blockwise(equations, plain)
+
+    def pattern() -> Array:
+        with contextlib.suppress(Exception):  # then every entry is stored, which is as right
+            return _by_numbers(subject, plain, varied, thorough).pattern()
+        return dynamics.pattern()
+
+    return dynamics.replace(read_entries=equations.read_entries, pattern=pattern)
 
 
 def _by_numbers(subject: Subject, plain: Interpreted, varied: Array, thorough: bool) -> Dynamics:

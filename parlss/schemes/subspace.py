@@ -41,13 +41,14 @@ from parlss.trajectory.tangents import carry, orthonormal, random_frame
 MISMATCH = 0.2  # of the typical |v|
 SIGNIFICANT = 3.0  # the logarithm of a growth that a neutral direction does not show
 RUNAWAY = 1e100  # of |v*|², which an unstable direction outside the subspace soon passes
+MORE_VECTORS = 6  # for each block, beside its frame: v itself, or the terms of two scores
 
 
 @dataclass
 class _Subdomain:
     blocks: range
     overlap: range
-    frames: Array | None  # at the start of each block of both, if they are kept
+    frames: list[Array]  # at the start of each block of both, if they are kept
     first: Array  # the frame at the start of `blocks`
     last: Array  # and at their end
     following: Array  # the next subdomain's first frame; the same as `last` if there is none
@@ -66,7 +67,8 @@ class Subspace(Scheme):
 
     @classmethod
     def footprint(cls, sizes: Sizes) -> Footprint:
-        frames = 2 * sizes.state * (sizes.directions + sizes.columns) if sizes.keeps_v else 0
+        vectors = sizes.directions + sizes.columns + MORE_VECTORS
+        frames = sizes.state * vectors if sizes.keeps_v else 0
         return Footprint(unknowns=sizes.directions, matrices=7, entries=2, other_numbers=frames)
 
     @classmethod
@@ -123,9 +125,7 @@ class Subspace(Scheme):
             rows["d"] *= self.given.root_alpha
             velocities.fill_in(rows, blocks, durations, start)
             rows["d"] /= self.given.root_alpha
-        frames = rows.pop("frames", None)
-        if frames is not None and before:
-            frames = np.concatenate([before["frames"], frames])
+        frames = [*before.get("frames", ()), *rows.pop("frames", ())]
         self._subdomains.append(_Subdomain(blocks, overlap, frames, first, last, last))
         return rows
 
@@ -250,7 +250,7 @@ class Subspace(Scheme):
         frames = [
             frame
             for subdomain in self._subdomains
-            for frame in self._frames(subdomain)[len(subdomain.overlap) :]
+            for frame in subdomain.frames[len(subdomain.overlap) :]
         ]
         return [*frames, self._subdomains[-1].following]
 
@@ -262,7 +262,7 @@ class Subspace(Scheme):
         offset = self.segment.blocks.start
         for subdomain in self._subdomains:
             costate = np.zeros(self.dynamics.size)
-            ends = [*self._frames(subdomain)[1:], subdomain.following]
+            ends = [*subdomain.frames[1:], subdomain.following]
             for j in reversed(range(subdomain.overlap.start, subdomain.blocks.stop)):
                 own = j in subdomain.blocks
                 Q = ends[j - subdomain.overlap.start][:, :M]
@@ -280,8 +280,3 @@ class Subspace(Scheme):
                     costate += sources[0][row]
                 credited = max(j, subdomain.blocks.start)
                 yield range(credited, credited + 1), gradient
-
-    @staticmethod
-    def _frames(subdomain: _Subdomain) -> Array:
-        assert subdomain.frames is not None
-        return subdomain.frames

@@ -16,15 +16,16 @@ from functools import partial
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays, times, turned
+from parlss.arrays import TINY, Array, Arrays, clamped, turned
 from parlss.averages.window import Average
 from parlss.runtime.loop import ChunkedLoop
+from parlss.schemes.directions import OVERLAP_DECAY
 from parlss.schemes.subspace import Subspace
 from parlss.shadowing.solver import forcing_gradient
 from parlss.trajectory.tangents import scaled_tangents
 from parlss.unstable.score import Score, ScoreForm, factored
 
-LONGEST_LEAD = 16  # blocks, in which a pass forgets that it started from nothing
+SHORTEST_LEAD, LONGEST_LEAD = 4, 16  # blocks, in which a pass forgets that it started from nothing
 Pass = Callable[[range, Array], tuple[Arrays, Array]]
 
 
@@ -32,9 +33,9 @@ Pass = Callable[[range, Array], tuple[Arrays, Array]]
 class SubspaceForm(ScoreForm):
     """Z also has outside_start · v*_j + outside_end · v*_{j+1}, for the part v* of v outside."""
 
-    outside_start: Array  # (blocks, state), as is the next
-    outside_end: Array
     outside: Array  # (blocks, columns): that sum
+    outside_start: Array  # (blocks, state), as is the next; empty if every entry has a column
+    outside_end: Array
 
 
 class SubspaceScore(Score):
@@ -44,28 +45,39 @@ class SubspaceScore(Score):
         super().__init__(scheme, average, loop)
         self._pull_back = scheme.pull_back
         self._frames = scheme.node_frames()
-        self._lead = min(scheme.given.pilot.overlap, LONGEST_LEAD, self.kkt.count)
+        self._lead = min(scheme.given.pilot.overlap, self._forgetting(), self.kkt.count)
+        self._kept = slice(0 if scheme.given.columns.complete else None)  # of the outside's terms
+
+    def _forgetting(self) -> int:
+        """In how many blocks the weakest direction fades, and with it all that is outside."""
+        factors = abs(self._scheme.rows.blocks.F.diagonal(axis1=1, axis2=2))
+        logs = self._loop.team.sum(np.log(np.maximum(factors, TINY)).sum(axis=0))
+        rate = -logs.min() / self._scheme.segment.grid.blocks
+        return clamped(OVERLAP_DECAY / max(rate, 1e-9), SHORTEST_LEAD, LONGEST_LEAD)
 
     def form(self, gamma: float, wanted: Array | None = None) -> SubspaceForm:
+        M = self.kkt.m
         inverse = self._inverse(gamma)
         chosen = self._with_leads(wanted)
         pilot = self._scheme.given.pilot
         kind = f"score_{gamma:.6e}_{int(wanted is None)}_{pilot.directions}_{pilot.subdomains}"
-        nothing = np.zeros((self._dynamics.size, self.kkt.m))
+        kind += self._scheme.given.columns.suffix
+        nothing = np.zeros((self._dynamics.size, M))
         backwards = partial(self._backwards, gamma, inverse, chosen)
-        terms = self._run(f"{kind}_back", backwards, nothing, by=-1)
-        forwards = partial(self._forwards, terms, chosen)
-        rows = self._run(kind, forwards, nothing[:, 0], by=1)
+        terms = self._run(f"{kind}_backwards", backwards, nothing, by=-1)
+        forwards = partial(self._forwards, terms["at_w"], chosen)
+        rows = self._run(f"{kind}_forwards", forwards, nothing[:, 0], by=1)
         at_start, at_end, at_b = self._by_stretch(slice(None), terms["in_stretch"])
+        terms["outside_end"] -= rows["outside_end"]
         return SubspaceForm(
-            at_start=rows["at_start"] + at_start,
-            at_end=rows["at_end"] + at_end,
+            at_start=terms["at_start"][:, :M] + at_start,
+            at_end=terms["at_end"][:, :M] + at_end,
             at_w=rows["at_w"],
             at_b=at_b,
             direct=terms["direct"],
-            outside_start=terms["at_start"],
-            outside_end=rows["outside_end"],
-            outside=rows["outside"],
+            outside=terms["at_start"][:, M:] + terms["at_end"][:, M:] - rows["outside"],
+            outside_start=terms["outside_start"],
+            outside_end=terms["outside_end"],
         )
 
     def _with_leads(self, wanted: Array | None) -> Array:
@@ -98,7 +110,7 @@ class SubspaceScore(Score):
     def _backwards(
         self, gamma: float, inverse: tuple[Array, ...], chosen: Array, part: range, carried: Array
     ) -> tuple[Arrays, Array]:
-        """Z's coefficients in the whole state. `carried` is Φᵀ Y P⁻¹ of the block after."""
+        """Z's coefficients, with w's in the whole state. `carried` is the next block's Φᵀ Y P⁻¹."""
         on, above, leaks = inverse
         M = self.kkt.m
         run = slice(part[-1], part[0] + 1)
@@ -124,20 +136,28 @@ class SubspaceScore(Score):
             terms = self._terms(block, found, Y[None], P[i : i + 1], leaks[block], end)
             for name, array in terms.items():
                 rows[name][row] = array[0]
+        for name, shift in (("start", 0), ("end", 1)):
+            whole = rows[f"at_{name}"]
+            rows[f"outside_{name}"] = whole[:, self._kept]
+            rows[f"at_{name}"] = np.array(
+                [whole[i] @ self._frames[j + shift] for i, j in enumerate(part)]
+            )
         return rows, carried
 
     def _forwards(
-        self, terms: Arrays, chosen: Array, part: range, outside: Array
+        self, whole_at_w: Array, chosen: Array, part: range, outside: Array
     ) -> tuple[Arrays, Array]:
-        """The coefficients in the frames. `outside` is what the block before has of w's."""
+        """w's coefficients in the frames. `outside` is the rest of them, from the block before."""
         M = self.kkt.m
-        count = len(part)
         states, edges, _ = self._scheme.segment.at(
             self._scheme.segment.blocks[part.start : part.stop]
         )
         unforced = np.zeros((len(self._dynamics.parameters), 0))
-        at_w = np.zeros((count, M))
-        outside_end = terms["at_end"][part].copy()
+        rows = {
+            "at_w": np.zeros((len(part), M)),
+            "outside": np.zeros((len(part), self._scheme.given.columns.count)),
+            "outside_end": np.zeros((len(part), len(outside[self._kept]))),
+        }
         for i, j in enumerate(part):
             if not chosen[j]:
                 outside = np.zeros_like(outside)
@@ -146,16 +166,12 @@ class SubspaceScore(Score):
             moved, _ = scaled_tangents(
                 self._dynamics, states[ends], edges[ends], outside[:, None], unforced, None
             )
-            whole = terms["at_w"][j] + moved[0, :, 0]
-            frame = self._frames[j + 1][:, :M]
-            at_w[i] = whole @ frame
-            outside = whole - frame @ at_w[i]
-            outside_end[i] -= outside
-        frames = turned(np.array(self._frames[part.start : part.stop + 1]))
-        at_start = times(frames[:-1], terms["at_start"][part])
-        at_end = times(frames[1:], outside_end)
-        rows = {"at_start": at_start[:, :M], "at_end": at_end[:, :M], "at_w": at_w}
-        rows |= {"outside_end": outside_end, "outside": at_start[:, M:] + at_end[:, M:]}
+            whole = whole_at_w[j] + moved[0, :, 0]
+            frame = self._frames[j + 1]
+            rows["at_w"][i] = whole @ frame[:, :M]
+            outside = whole - frame[:, :M] @ rows["at_w"][i]
+            rows["outside"][i] = outside @ frame[:, M:]
+            rows["outside_end"][i] = outside[self._kept]
         return rows, outside
 
     def along(self, form: ScoreForm, mixture: Array, v: Array, w: Array) -> Array:

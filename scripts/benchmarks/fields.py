@@ -13,11 +13,13 @@ from benchmarks.timing import (
     ENVIRONMENT,
     SCRIPTS,
     Table,
-    driven_chain,
     fastest,
     in_new_process,
     solver,
+    stirred_field,
 )
+
+import parlss
 
 sys.path.append(str(SCRIPTS.parent / "examples"))
 COLUMNS, STEPS = 16, 100
@@ -69,20 +71,27 @@ def _beside_jax(n: int) -> list[float]:
 def large() -> Table:
     """Growth with the state, for subspace with 3 directions"""
     rows: Table = [["variables", "µs per step", "MB", "full over plain", "MB under full"]]
-    options = {"time": 50, "scheme": "subspace", "directions": 3}
-    for m in (100, 1000, 10_000, 100_000):
-        seconds, result = fastest(solver(driven_chain(m), **options), rounds=3)[0]
-        row = [
-            m,
-            1e6 * seconds / result.steps,
-            in_new_process("chain", 1, 1, size=m, **options)["mb"],
-        ]
-        if m < 100_000:
-            full = in_new_process("chain", 1, 1, size=m, response="full", **options)
-            rows.append([*row, full["seconds"] / seconds, full["mb"]])
-        else:
-            rows.append([*row, "", ""])
+    options = {"time": 400, "scheme": "subspace", "directions": 3}
+    responses = "shadowing", "full"
+    sizes = 1000, 10_000, 100_000
+    # These come first, as a child inherits its parent's peak of memory.
+    peaks = {
+        m: [in_new_process("field", 1, 1, size=m, response=x, **options)["mb"] for x in responses]
+        for m in sizes
+    }
+    for m in sizes:
+        jobs = [solver(stirred_field(m), response=x, **options) for x in responses]
+        (plain, result), (full, _) = fastest(*jobs, rounds=3 if m < 100_000 else 1)
+        rows.append([m, 1e6 * plain / result.steps, peaks[m][0], full / plain, peaks[m][1]])
     return rows
+
+
+def stirred() -> Table:
+    """The true derivative of Lorenz 63 in a field of 10,000 variables; it needs 14 GB"""
+    model = stirred_field(10_000)
+    result = parlss.sensitivity(model, time=20_000, scheme="subspace", response="full")
+    found = (x["z"]["sigma"] for x in (result.sensitivity, result.stderr, result.trust))
+    return [["d<z>/dsigma", "±", "trust", "seconds"], [*found, result.seconds["total"]]]
 
 
 if __name__ == "__main__":

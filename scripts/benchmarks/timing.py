@@ -57,7 +57,7 @@ def in_new_process(name: str, ranks: int = 1, rounds: int = 3, **options: Any) -
 
 
 def one(name: str, rounds: int, options: dict[str, Any]) -> None:
-    model = driven_chain(options.pop("size")) if name == "chain" else name
+    model = stirred_field(options.pop("size")) if name == "field" else name
     seconds, result = fastest(solver(model, **options), rounds=rounds)[0]
     found = {"seconds": seconds, "mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
     if os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", "0")) == "0":
@@ -78,13 +78,16 @@ def process(*words: Any) -> tuple[float, float]:
     return time.perf_counter() - start, 1024.0 * usage.ru_maxrss
 
 
-def driven_chain(size: int) -> parlss.Model:
+def stirred_field(size: int) -> parlss.Model:
     """Lorenz 63 stirs a diffusing field, so there is one unstable direction at any size."""
+    source = np.sin(2 * np.pi * np.arange(size) / 50)
 
     def f(u: Any, p: Any) -> Any:
-        (x, y, z), w = u[:3], u[3:]
-        field = np.roll(w, 1) + np.roll(w, -1) - 4 * w + z
-        return np.concatenate([[10 * (y - x), x * (p.rho - z) - y, x * y - 8 / 3 * z], field])
+        (x, y, z), dye = u[:3], u[3:]
+        left = np.roll(dye, 1)
+        right = np.roll(dye, -1)
+        field = 0.2 * x * (left - right) + left + right - 4 * dye + source * y
+        return np.concatenate([[p.sigma * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z], field])
 
-    u0 = np.append([1, 1, 20], np.sin(np.arange(size - 3)))
-    return parlss.Model(f, u0, {"rho": 28}, {"w": lambda u, p: u[3:].mean()}, 0.01, spinup=10)
+    u0 = np.append([1, 1, 20], np.zeros(size))
+    return parlss.Model(f, u0, {"sigma": 10}, {"z": lambda u, p: u[2]}, 0.02, spinup=30)

@@ -34,11 +34,17 @@ def interrupt_often(monkeypatch):
     monkeypatch.setattr("parlss.runtime.loop.CHUNK_BYTES", 2000)
 
 
-@pytest.mark.parametrize("scheme", ["trapezoid", "shooting", "subspace"])
-def test_a_run_that_is_stopped_again_and_again_gets_there(tmp_path, monkeypatch, scheme):
-    options = {"time": 20 if scheme == "trapezoid" else 200, "scheme": scheme, "trajectories": 2}
-    options["check"] = False
-    options |= {"directions": 2} if scheme == "subspace" else {}
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scheme": "trapezoid", "time": 20},
+        {"scheme": "shooting"},
+        {"scheme": "subspace", "directions": 2},
+        {"scheme": "subspace", "response": "full"},
+    ],
+)
+def test_a_run_that_is_stopped_again_and_again_gets_there(tmp_path, monkeypatch, options):
+    options = {"time": 200, "trajectories": 2, "check": False} | options
     expected, stops = parlss.sensitivity(MODEL, **options), 0
     interrupt_often(monkeypatch)
     while True:

@@ -197,7 +197,7 @@ def test_tracing_leaves_everything_as_it_was():
 
 
 def test_a_transform_and_a_large_matrix_are_one_node_each(monkeypatch):
-    monkeypatch.setattr(compiling, "LARGE_IF_SPECTRAL", 10**9)
+    monkeypatch.setattr(compiling, "_is_large", lambda *_: False)
     size = 2048
     matrix = sparse.random(size, size, 0.05, random_state=0).tocsr()
 

@@ -9,6 +9,7 @@ from differences import check_derivatives
 from systems import assert_same, states_of, warns
 
 import parlss
+from parlss.model import compiling
 from parlss.runtime.clock import tally
 
 M = 20
@@ -132,7 +133,8 @@ def test_a_state_of_two_dimensions_keeps_its_shape():
     )
 
 
-def test_a_mean_field_does_not_make_the_derivative_dense():
+def test_a_mean_field_does_not_make_the_derivative_dense(monkeypatch):
+    monkeypatch.setattr(compiling, "LARGE", 10**9)
     size = 2000
     model = parlss.Model(
         lambda u, p: p.a * u * np.mean(u**2), np.ones(size), {"a": 1}, {"J": lambda u, p: u[0]}

@@ -12,6 +12,7 @@ from unstable_by_hand import ByHand
 
 import parlss
 from parlss.kkt.solver import Solver
+from parlss.model import compiling
 from parlss.pipeline import pilot_run
 from parlss.runtime.team import Team
 from parlss.unstable.lags import lag_weights, nearby_sums
@@ -100,9 +101,12 @@ def test_the_users_own_step_has_the_score_of_the_same_flow(gamma, monkeypatch):
     np.testing.assert_allclose(*z, atol=1e-3 * z[0].std())
 
 
-@pytest.mark.parametrize("own_step", [False, True])
+@pytest.mark.parametrize("form", ["flow", "own step", "whole arrays"])
 @pytest.mark.petsc
-def test_the_score_in_a_subspace_is_that_of_its_definition(own_step, monkeypatch):
+def test_the_score_in_a_subspace_is_that_of_its_definition(form, monkeypatch):
+    own_step = form == "own step"
+    monkeypatch.setattr(compiling, "_is_large", lambda *_: form == "whole arrays")
+
     def f(u, s):  # Lorenz 63 drives two more variables, which act back on it
         return np.append(lorenz(u[:3], s) + u[3] * u[4] / 100, 20 * (u[:2] * s / 10 - u[3:]))
 
