@@ -1,6 +1,7 @@
 """Variables that the chaos stirs and that never act on it, such as a dye.
 
-A large field of them would swamp the norm, and its bursts would pass for those of the chaos.
+In the norm, their bursts would pass for those of the chaos, and the shadow would distort the chaos
+to keep them still.
 """
 
 import numpy as np
@@ -10,11 +11,13 @@ from parlss.model.dynamics import Dynamics
 from parlss.trajectory.tangents import scaled_tangents
 
 STRETCHES = 32  # of the sample
-SHARE = 0.01  # of a tangent's square, that is left to them
+# Of a tangent's square, that is left to them. The shadow distorts the chaos in proportion to it,
+# and the solve loses digits as its square root.
+SHARE = 1e-8
 
 
 def with_passive_variables(dynamics: Dynamics, states: Array, edges: Array) -> Array:
-    """The scales of a chaotic system, raised for such variables if they outweigh the rest."""
+    """The scales of a chaotic system, raised for such variables until they hardly count."""
     scale = dynamics.scale
     states, edges = states[: STRETCHES + 1], edges[: STRETCHES + 1]
     anywhere = np.cos(np.arange(dynamics.size) ** 2.0)
@@ -30,8 +33,8 @@ def with_passive_variables(dynamics: Dynamics, states: Array, edges: Array) -> A
         v = scaled_tangents(dynamics, states[j : j + 2], edges[j : j + 2], v, unforced, None)[0][0]
         v /= abs(v).max() + TINY
         ratios.append(np.sum(v[is_passive] ** 2) / (np.sum(v[~is_passive] ** 2) + TINY))
-    ratio = np.median(ratios)
-    return np.where(is_passive & (ratio > 1), np.sqrt(ratio / SHARE) * scale, scale)
+    factor = max(1.0, np.sqrt(np.median(ratios) / SHARE))
+    return np.where(is_passive, factor * scale, scale)
 
 
 def _pulled_back(dynamics: Dynamics, states: Array, edges: Array, costate: Array) -> Array:

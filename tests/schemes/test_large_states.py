@@ -68,6 +68,20 @@ def test_a_passive_field_leaves_the_full_response_sharp():
     assert result.sensitivity["z"]["sigma"] == pytest.approx(0.147, abs=0.01)
 
 
+def test_a_parameter_of_a_passive_field_leaves_the_chaos_alone():
+    def f(u, p):
+        (x, y, z), heat = u[:3], u[3:]
+        field = np.roll(heat, 1) + np.roll(heat, -1) - (2 + p.loss) * heat + z + 1000
+        return np.concatenate([[10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z], field])
+
+    objectives = {"heat": lambda u, p: u[3:].mean(), "z": lambda u, p: u[2]}
+    u0 = np.r_[1, 1, 20, np.sin(np.arange(520))]
+    model = parlss.Model(f, u0, {"loss": 2.0}, objectives, 0.02, spinup=30)
+    result = parlss.sensitivity(model, time=300, scheme="subspace", response="full", check=False)
+    assert result.sensitivity["heat"]["loss"] == pytest.approx(-result.mean["heat"] / 2, rel=1e-3)
+    assert abs(result.sensitivity["z"]["loss"]) < 1e-3
+
+
 def test_a_default_that_would_not_fit_gives_way_and_says_so(monkeypatch):
     monkeypatch.setattr(setup, "free_memory", lambda team: 1e8)
     result = parlss.sensitivity(stirred(260), time=100, check=False)
