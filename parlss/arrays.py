@@ -41,3 +41,8 @@ def times(matrices: Array, vectors: Array) -> Array:
 def turned(matrices: Array) -> Array:
     """Each matrix transposed."""
     return matrices.swapaxes(1, 2)
+
+
+def as_last_columns(matrix: Array, columns: int) -> Array:
+    """With zeros before it, to make so many."""
+    return np.hstack([np.zeros((len(matrix), columns - matrix.shape[1])), matrix])

@@ -11,7 +11,7 @@ from parlss.array_tracing.derivatives import Tangents, pulled_back
 from parlss.array_tracing.graph import Phase
 from parlss.array_tracing.loop import Loop
 from parlss.array_tracing.trace import ArrayTrace
-from parlss.arrays import Array
+from parlss.arrays import Array, as_last_columns
 from parlss.native.builder import aligned_zeros
 from parlss.native.compiler import vector_lanes
 from parlss.tracing.stepping import RK4_ADVANCE
@@ -164,7 +164,7 @@ class ArrayBlocks:
 
     def propagate(self, span: Span, u: Array, p: Array, v: Array, dp: Array) -> list[Array]:
         count = v.shape[1]
-        forcing = np.hstack([np.zeros((len(p), count - dp.shape[1])), dp])
+        forcing = as_last_columns(dp, count)
         v, dp, slopes = (
             _in_panels(x)[0] for x in (v, forcing, np.zeros((self._trace.count, count)))
         )

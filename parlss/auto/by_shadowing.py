@@ -8,6 +8,7 @@ import numpy as np
 
 from parlss.arrays import TINY, Array
 from parlss.auto.answers import Answer, Answers
+from parlss.brute_force.check import STEP
 from parlss.errors import ComputationError, TooLarge
 from parlss.findings import Finding
 from parlss.pilot.survey import FEWEST_BLOCKS, PilotResult
@@ -117,7 +118,7 @@ class Shadowing:
     def _nominal_seconds(self, steps: int) -> float:
         dynamics = self._problem.dynamics
         entries = len(self._problem.model.layout.entries(self._problem.varied))
-        tangents = min(dynamics.whole_size, 32) + (1 if dynamics.pulls_back else entries)
+        tangents = min(dynamics.whole_size, FEW_VARIABLES) + (1 if dynamics.pulls_back else entries)
         return dynamics.nominal_seconds(steps, tangents)
 
     def _guess_from_pilot(self, steps: int) -> float:
@@ -184,7 +185,7 @@ class Shadowing:
         size = np.linalg.norm([result.sensitivity[labels[j]][name] for j in group])
         span = result.check_span[objective][name]
         if size < 3 * np.linalg.norm(error):
-            unit = abs(np.array(result.options["params"][name])).max() or span / 0.03
+            unit = abs(np.array(result.options["params"][name])).max() or span / STEP
             level = max(abs(result.mean[objective]), self._pilot.magnitudes.max())
             size = max(size, NEAR_ZERO * level / unit)
         return Answer(

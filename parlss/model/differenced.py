@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import TINY, Array, all_finite
+from parlss.arrays import TINY, Array, all_finite, as_last_columns
 from parlss.errors import ComputationError
 from parlss.model.dynamics import Dynamics
 from parlss.model.parameters import Layout
@@ -60,7 +60,7 @@ class Differenced(Dynamics):
         dp: Array,
         known: tuple[Array, Array] | None = None,
     ) -> tuple[Array, Array]:
-        dp = np.hstack([np.zeros((len(dp), v.shape[1] - dp.shape[1])), dp])
+        dp = as_last_columns(dp, v.shape[1])
         # Each column's step moves neither the state nor a parameter by more than its increment.
         reach = np.vstack([self.space.rms(v / self.scale[:, None], axis=0), abs(dp)])
         epsilon = 1 / np.maximum((reach / self.increments[:, None]).max(axis=0), 1e-300)

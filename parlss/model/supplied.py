@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import TINY, Array
+from parlss.arrays import TINY, Array, as_last_columns
 from parlss.errors import InputError
 from parlss.model.black_box import BlackBox
 from parlss.model.signature import Signed
@@ -34,7 +34,7 @@ class Supplied(BlackBox):
     ) -> tuple[Array, Array]:
         if not self.tangent:
             return super().propagate(starts, edges, v, dp, known)
-        dp = np.hstack([np.zeros((len(dp), v.shape[1] - dp.shape[1])), dp])
+        dp = as_last_columns(dp, v.shape[1])
         ends = np.empty((len(starts), *v.shape))
         slopes = np.empty((len(starts), self.objectives, v.shape[1]))
         for j, (first, steps) in enumerate(zip(edges, np.diff(edges).tolist(), strict=False)):

@@ -18,6 +18,7 @@ from parlss.pilot.survey import FEWEST_BLOCKS, PilotResult
 from parlss.pipeline.flow import solve
 from parlss.pipeline.problem import Problem
 from parlss.pipeline.session import Session
+from parlss.schemes import FEW_VARIABLES
 from parlss.search.simulator import NoSlopes, Point, Simulator, Slopes
 from parlss.search.unknowns import Unknowns
 
@@ -74,7 +75,7 @@ class Routes:
         dynamics = problem.dynamics
         count = len(unknowns.entries)
         self._whole_seconds = simulator.least_work(count) * dynamics.replica_seconds
-        self._columns = min(dynamics.size, 32) + min(dynamics.objectives, count)
+        self._columns = min(dynamics.size, FEW_VARIABLES) + min(dynamics.objectives, count)
         passes = PULL_BACK_COST * dynamics.objectives / dynamics.tangent_cost
         self._adjoint_seconds = dynamics.nominal_seconds(self._steps, int(self._columns + passes))
         is_worth = self._whole_seconds > max(CHEAP_SECONDS, self._adjoint_seconds / 2)

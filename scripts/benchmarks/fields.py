@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+import parlss
 from benchmarks.timing import (
     ENVIRONMENT,
     SCRIPTS,
@@ -18,8 +19,6 @@ from benchmarks.timing import (
     solver,
     stirred_field,
 )
-
-import parlss
 
 sys.path.append(str(SCRIPTS.parent / "examples"))
 COLUMNS, STEPS = 16, 100
@@ -87,11 +86,14 @@ def large() -> Table:
 
 
 def stirred() -> Table:
-    """The true derivative of Lorenz 63 in a field of 10,000 variables; it needs 14 GB"""
+    """The true derivative of Lorenz 63 in a field of 10,000 variables; it needs 13 GB"""
     model = stirred_field(10_000)
     result = parlss.sensitivity(model, time=20_000, scheme="subspace", response="full")
-    found = (x["z"]["sigma"] for x in (result.sensitivity, result.stderr, result.trust))
-    return [["d<z>/dsigma", "±", "trust", "seconds"], [*found, result.seconds["total"]]]
+    value, error, trust = (
+        x["z"]["sigma"] for x in (result.sensitivity, result.stderr, result.trust)
+    )
+    row = [f"{value:.4f}", error, trust, round(result.seconds["total"])]
+    return [["d<z>/dsigma", "±", "trust", "seconds"], row]
 
 
 if __name__ == "__main__":
