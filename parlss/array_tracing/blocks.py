@@ -181,15 +181,15 @@ class ArrayBlocks:
         return list(found.values())
 
     def curvature(
-        self, span: Span, u: Array, p: Array, columns: Array, costates: Array, bends: bool
+        self, span: Span, u: Array, p: Array, columns: Array, stretches: Any, costates: Array
     ) -> Any:
         tape = {"u": np.empty((span.steps + 1, len(u))), "v": _in_panels(columns, span.steps + 1)}
         tape["u"][0] = u
         lanes = tape["v"].shape[-1]
         h = np.zeros(len(u))
-        self._run(self._taping(lanes, bends), span, p, False, h=h, **tape)
+        self._run(self._taping(lanes, stretches is not None), span, p, False, h=h, **tape)
         found = {"costate": np.zeros(len(u)), "gradient": np.zeros(len(p))}
         found["costates"] = _in_panels(costates)[0]
         self._run(self._pulling_back_tangents(lanes), span, p, True, **tape, **found)
         in_start, gradient, panels = found.values()
-        return h, in_start, gradient, _columns(panels, columns.shape[1])
+        return h, in_start, gradient, 0.0, _columns(panels, columns.shape[1])

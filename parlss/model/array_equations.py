@@ -26,6 +26,7 @@ def equations_of(trace: ArrayTrace) -> "ArrayEquations":
 
 class ArrayEquations:
     overhead = 100.0
+    stretches_steps = False  # so that one pass forwards gives both the tape and h
 
     def __init__(self, trace: ArrayTrace) -> None:
         g = trace.graph

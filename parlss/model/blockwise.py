@@ -23,9 +23,9 @@ class Blocks(Protocol):
     def pull_back(self, span: Span, u: Array, p: Array, costate: Array, weights: Array) -> Any: ...
 
     def curvature(
-        self, span: Span, u: Array, p: Array, columns: Array, costates: Array, bends: bool
+        self, span: Span, u: Array, p: Array, columns: Array, stretches: Any, costates: Array
     ) -> Any:
-        """h, which is zero unless it `bends`; in_start; in_parameters; the costates pulled back."""
+        """The fields of `Curvature`, and the costates at the block's start."""
 
 
 class Equations(Protocol):
@@ -33,6 +33,7 @@ class Equations(Protocol):
     reads_time: bool
     has_jumps: bool
     has_kinks: bool
+    stretches_steps: bool  # as in `Dynamics`
     cost: float  # roughly the nanoseconds of f
     overhead: float  # of a step, which its replicas share
 
@@ -59,6 +60,7 @@ class Blockwise(Dynamics):
         self.dilates = self.is_flow and not self.is_forced
         self.smooth = not equations.has_jumps
         self.may_have_kinks = equations.has_kinks
+        self.stretches_steps = equations.stretches_steps and self.has_field
 
     @property
     def _blocks(self) -> Blocks:
@@ -115,11 +117,12 @@ class Blockwise(Dynamics):
         self, starts: Array, edges: Array, columns: Array, stretches: Array | None, costates: Array
     ) -> tuple[Curvature, Array]:
         p = self.parameters + self.nudge
-        h, in_start, in_parameters, pulled_back = _stacked(
-            self._blocks.curvature(span, u, p, x, y, stretches is not None)
-            for span, u, x, y in zip(self._spans(edges), starts, columns, costates, strict=True)
+        each = [None] * len(starts) if stretches is None else stretches
+        blocks = zip(self._spans(edges), starts, columns, each, costates, strict=True)
+        *found, pulled_back = _stacked(
+            self._blocks.curvature(span, u, p, x, s, y) for span, u, x, s, y in blocks
         )
-        return Curvature(h, in_start, in_parameters, np.zeros(len(starts))), pulled_back
+        return Curvature(*found), pulled_back
 
     @property
     def cost(self) -> float:

@@ -50,30 +50,31 @@ class JaxBlocks:
         return self._pulled_back(_room(span), span, u, p, costate, weights)
 
     def curvature(
-        self, span: Span, u: Any, p: Any, columns: Any, costates: Any, bends: bool
+        self, span: Span, u: Any, p: Any, columns: Any, stretches: Any, costates: Any
     ) -> Any:
-        h = self._bent(span, u, p, columns.T) if bends else 0 * u
+        h = 0 * u if stretches is None else self._bent(span, u, p, columns.T, stretches)
         found = self._pulled_back_tangents(_room(span), span, u, p, columns.T, costates.T)
-        (in_start, pulled_back), in_parameters = found
-        return h, in_start, in_parameters, np.asarray(pulled_back).T
+        (in_start, pulled_back), in_given = found
+        return h, in_start, *in_given, np.asarray(pulled_back).T
 
-    def _step(self, span: Span, i: Any, u: Any, p: Any) -> tuple[Any, Any]:
+    def _step(self, span: Span, i: Any, u: Any, p: Any, stretch: Any = 0.0) -> tuple[Any, Any]:
         """The next state, and the step's mean objectives."""
         t = span.start + (span.first + i) * span.dt
         f, J = self._evaluate(u, p, t)
         if self._discrete:
             return f, J
+        h = span.dt * (1 + stretch)
         slope = RK4_WEIGHTS[0] * f
         mean = RK4_WEIGHTS[0] * J
         for advance, weight in zip(RK4_ADVANCE, RK4_WEIGHTS[1:], strict=True):
-            f, J = self._evaluate(u + span.dt * advance * f, p, t + span.dt * advance)
+            f, J = self._evaluate(u + h * advance * f, p, t + span.dt * advance)
             slope += weight * f
             mean += weight * J
-        return u + span.dt * slope, mean
+        return u + h * slope, mean
 
-    def _advance(self, span: Span, u: Any, p: Any) -> tuple[Any, Any]:
+    def _advance(self, span: Span, u: Any, p: Any, stretch: Any = 0.0) -> tuple[Any, Any]:
         def step(i: Any, so_far: Any) -> Any:
-            end, mean = self._step(span, i, so_far[0], p)
+            end, mean = self._step(span, i, so_far[0], p, stretch)
             return end, so_far[1] + mean
 
         end, total = jax.lax.fori_loop(0, span.steps, step, (u, jnp.zeros(self._objectives)))
@@ -98,28 +99,28 @@ class JaxBlocks:
         step = partial(self._step, span)
         return _reverse(step, u, p, costate, weights / span.steps, span.steps, room)
 
-    def _bend(self, span: Span, u: Any, p: Any, columns: Any) -> Any:
-        """The sum of the end's second derivatives along each column."""
+    def _bend(self, span: Span, u: Any, p: Any, columns: Any, stretches: Any) -> Any:
+        """The sum of the end's second derivatives along each column, with its stretch."""
 
-        def along(column: Any) -> Any:
+        def along(column: Any, stretch: Any) -> Any:
             def end(s: Any) -> Any:
-                return self._advance(span, u + s * column, p)[0]
+                return self._advance(span, u + s * column, p, s * stretch)[0]
 
             return jax.jvp(lambda s: jax.jvp(end, (s,), (1.0,))[1], (0.0,), (1.0,))[1]
 
-        return jax.vmap(along)(columns).sum(axis=0)
+        return jax.vmap(along)(columns, stretches).sum(axis=0)
 
     def _pull_back_tangents(
         self, room: int, span: Span, u: Any, p: Any, columns: Any, costates: Any
     ) -> Any:
-        """The gradients of Σ costates · tangents: in (u, columns), and in p."""
+        """The gradients of Σ costates · tangents: in (u, columns), and in (p, the stretch)."""
 
-        def step(i: Any, state: Any, p: Any) -> Any:
-            end, tangent = jax.linearize(lambda u: self._step(span, i, u, p)[0], state[0])
+        def step(i: Any, state: Any, given: Any) -> Any:
+            end, tangent = jax.linearize(lambda u: self._step(span, i, u, *given)[0], state[0])
             return (end, jax.vmap(tangent)(state[1])), ()
 
         last = jnp.zeros_like(u), costates
-        return _reverse(step, (u, columns), p, last, (), span.steps, room)
+        return _reverse(step, (u, columns), (p, 0.0), last, (), span.steps, room)
 
 
 def _room(span: Span) -> int:

@@ -53,6 +53,7 @@ class Equations:
     """f and the objectives as they are now. Equal ones share what JAX has compiled."""
 
     has_jumps = has_kinks = True  # for all that is known
+    stretches_steps = True
     overhead = 1000.0  # nanoseconds of a step in XLA
 
     def __init__(self, functions: Sequence[Signed], u0: Array, layout: Layout, p: Array) -> None:
