@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from parlss.array_tracing.graph import ArrayGraph, Phase
-from parlss.array_tracing.passes import Pass
 from parlss.array_tracing.schedule import Schedule
 from parlss.array_tracing.storage import GIVEN
 from parlss.arrays import Array
@@ -82,23 +81,25 @@ class Loop:
 
 def _allocated(graph: ArrayGraph, schedule: Schedule) -> dict[int, Array]:
     """An array for each node that has one. Those that end within a phase are used again."""
-    passes: list[tuple[Phase, Pass]] = [(x, one) for x in Phase for one in schedule.passes[x]]
+    own = {x: graph.data_of(x) for x in range(len(graph.nodes)) if graph.kind(x) == "table"}
+    passes = [
+        (phase, [x for x in one.arrays if isinstance(x, int) and graph.kind(x) not in GIVEN])
+        for phase in Phase
+        for one in schedule.passes[phase]
+    ]
     phases = defaultdict[int, set[Phase]](set)
     last = {}
-    for phase, one in passes:
-        for x in one.arrays:
-            if isinstance(x, int) and graph.kind(x) != "input":
-                phases[x].add(phase)
-                last[x] = one
-    own = {x: graph.data_of(x) for x in last if graph.kind(x) == "table"}
+    for i, (phase, computed) in enumerate(passes):
+        for x in computed:
+            phases[x].add(phase)
+            last[x] = i
     free = defaultdict[int, list[Array]](list)
-    for _, one in passes:
-        computed = [x for x in one.arrays if isinstance(x, int) and graph.kind(x) not in GIVEN]
+    for i, (_, computed) in enumerate(passes):
         for x in computed:
             if x not in own:
                 size = graph.lengths[x] * schedule.lanes[x]
                 own[x] = free[size].pop() if free[size] else aligned_zeros((size,))
         for x in computed:
-            if last[x] is one and len(phases[x]) == 1:
+            if last[x] == i and len(phases[x]) == 1:
                 free[own[x].size].append(own[x])
     return own

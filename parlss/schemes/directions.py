@@ -27,6 +27,11 @@ def more_directions(count: int, size: int) -> int:
     return min(size, columns - 1)
 
 
+def fading_blocks(rate: float) -> float:
+    """In which all that is outside fades, if the weakest direction grows at this rate per block."""
+    return OVERLAP_DECAY / max(-rate, 1e-9)
+
+
 class _Walk:
     """A frame that is carried on, a stretch at a time."""
 
@@ -92,5 +97,4 @@ def choose_directions(
         walk.frame = random_frame(dynamics.size, count, walk.frame, dynamics.space)
     if last < limit and not wanted and not dynamics.exact:  # a black box pays for each column
         count = min(count, int(np.argmax(rates < limit)) + 1 + count // 6)
-    overlap = OVERLAP_DECAY / max(-rates[count - 1], 1e-9)
-    return count, clamped(overlap, SHORTEST_OVERLAP, LONGEST_OVERLAP)
+    return count, clamped(fading_blocks(rates[count - 1]), SHORTEST_OVERLAP, LONGEST_OVERLAP)

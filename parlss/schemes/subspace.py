@@ -199,14 +199,18 @@ class Subspace(Scheme):
         gap = np.hstack([outside[:, :M], outside[:, M:] @ self.given.columns.probes])
         subdomain.gap = orthonormal(gap, self._space)[1] if self._space.size > 1 else gap
 
+    def weakest_growth(self, team: Team, skipped: int = 0) -> float:
+        """The logarithm of the least direction's growth, without this rank's first blocks."""
+        factors = abs(self.rows.blocks.F[skipped:].diagonal(axis1=1, axis2=2))
+        return float(team.sum(np.log(np.maximum(factors, TINY)).sum(axis=0)).min())
+
     def _check_directions(self, team: Team) -> list[Finding]:
         M = self._count
         size = self.dynamics.whole_size
         if size == M:
             return []
         unsettled = max(0, self.segment.grid.blocks // 8 - self.segment.blocks.start)
-        factors = -self.rows.blocks.F[unsettled:].diagonal(axis1=1, axis2=2)
-        weakest = team.sum(np.log(np.maximum(factors, TINY)).sum(axis=0)).min()
+        weakest = self.weakest_growth(team, unsettled)
         has_run_away = team.max(np.asarray(self.rows.remainder).max()) > RUNAWAY
         if weakest < -SIGNIFICANT and not has_run_away:
             return []

@@ -16,10 +16,10 @@ from functools import partial
 
 import numpy as np
 
-from parlss.arrays import TINY, Array, Arrays, clamped, turned
+from parlss.arrays import Array, Arrays, clamped, turned
 from parlss.averages.window import Average
 from parlss.runtime.loop import ChunkedLoop
-from parlss.schemes.directions import OVERLAP_DECAY
+from parlss.schemes.directions import fading_blocks
 from parlss.schemes.subspace import Subspace
 from parlss.shadowing.solver import forcing_gradient
 from parlss.trajectory.tangents import scaled_tangents
@@ -45,15 +45,10 @@ class SubspaceScore(Score):
         super().__init__(scheme, average, loop)
         self._pull_back = scheme.pull_back
         self._frames = scheme.node_frames()
-        self._lead = min(scheme.given.pilot.overlap, self._forgetting(), self.kkt.count)
+        rate = scheme.weakest_growth(loop.team) / scheme.segment.grid.blocks
+        lead = clamped(fading_blocks(rate), SHORTEST_LEAD, LONGEST_LEAD)
+        self._lead = min(scheme.given.pilot.overlap, lead, self.kkt.count)
         self._kept = slice(0 if scheme.given.columns.complete else None)  # of the outside's terms
-
-    def _forgetting(self) -> int:
-        """In how many blocks the weakest direction fades, and with it all that is outside."""
-        factors = abs(self._scheme.rows.blocks.F.diagonal(axis1=1, axis2=2))
-        logs = self._loop.team.sum(np.log(np.maximum(factors, TINY)).sum(axis=0))
-        rate = -logs.min() / self._scheme.segment.grid.blocks
-        return clamped(OVERLAP_DECAY / max(rate, 1e-9), SHORTEST_LEAD, LONGEST_LEAD)
 
     def form(self, gamma: float, wanted: Array | None = None) -> SubspaceForm:
         M = self.kkt.m

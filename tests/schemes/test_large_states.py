@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from benchmarks.timing import stirred_field
 
 import parlss
 from parlss.pipeline import setup
@@ -45,23 +46,9 @@ def test_the_coefficients_give_the_grids_answer_and_a_drift_changes_nothing():
         assert abs(result.sensitivity["E"]["speed"]) < 3 * result.stderr["E"]["speed"] < 2
 
 
-def stirred(count):
-    """Lorenz 63, and a field that it stirs."""
-    source = np.sin(2 * np.pi * np.arange(count) / 50)
-
-    def f(u, p):
-        x, y, z = u[:3]
-        left, dye, right = np.roll(u[3:], 1), u[3:], np.roll(u[3:], -1)
-        field = 0.2 * x * (left - right) + left + right - 4 * dye + source * y
-        return np.concatenate([[p.sigma * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z], field])
-
-    u0 = np.r_[1, 1, 20, np.zeros(count)]
-    return parlss.Model(f, u0, {"sigma": 10.0}, {"z": lambda u, p: u[2]}, 0.02, spinup=30)
-
-
 @pytest.mark.long
 def test_a_passive_field_leaves_the_full_response_sharp():
-    result = parlss.sensitivity(stirred(260), time=1500, scheme="subspace", response="full")
+    result = parlss.sensitivity(stirred_field(260), time=1500, scheme="subspace", response="full")
     assert (
         result.trust["z"]["sigma"] != "unreliable" and result.unstable_stderr["z"]["sigma"] < 0.01
     )
@@ -84,9 +71,9 @@ def test_a_parameter_of_a_passive_field_leaves_the_chaos_alone():
 
 def test_a_default_that_would_not_fit_gives_way_and_says_so(monkeypatch):
     monkeypatch.setattr(setup, "free_memory", lambda team: 1e8)
-    result = parlss.sensitivity(stirred(260), time=100, check=False)
+    result = parlss.sensitivity(stirred_field(260), time=100, check=False)
     assert (
         result.options["scheme"] == "subspace" and "--scheme auto took over" in result.warnings[0]
     )
     with pytest.raises(parlss.InputError, match="GB of memory"):
-        parlss.sensitivity(stirred(260), time=100, scheme="shooting")
+        parlss.sensitivity(stirred_field(260), time=100, scheme="shooting")
