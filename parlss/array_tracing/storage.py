@@ -1,7 +1,7 @@
 """Which nodes get an array of their own. The rest are computed where they are used.
 
-A pass over a large array waits for memory, not for arithmetic, so a node is stored only if it
-must be, or if computing it again would cost more than to read it.
+Each one costs a pass, so a node is stored only if it must be, or if computing it again would cost
+more than to read it.
 """
 
 from collections import Counter

@@ -21,8 +21,8 @@ from parlss.native.compiler import FORBIDDEN, can_compile
 from parlss.tracing.code import code_of
 from parlss.tracing.trace import Subject, trace
 
-# Variables from which whole arrays are as fast as single numbers, and are ready much sooner; the
-# same with a spectral step; and entries of the parameters.
+# Variables from which whole arrays are about as fast as single numbers, whose second derivatives
+# can take a minute to compile; the same with a spectral step; and entries of the parameters.
 LARGE, LARGE_IF_SPECTRAL, MANY_PARAMETERS = 512, 200, 4096
 
 

@@ -181,6 +181,11 @@ def response() -> Table:
         jobs = (solver(name, time=duration, response=x) for x in ("shadowing", "full"))
         (plain, _), (full, _) = fastest(*jobs)
         rows.append([name, plain, full, full / plain])
+    for name, duration, directions in (("lorenz96", 2000, 27), ("ks", 8000, 23)):
+        options = {"time": duration, "scheme": "subspace", "directions": directions}
+        jobs = (solver(name, response=x, **options) for x in ("shadowing", "full"))
+        (plain, _), (full, _) = fastest(*jobs, rounds=2)
+        rows.append([f"{name} in a subspace", plain, full, full / plain])
     jobs = (solver(x, response="full") for x in ("lorenz96", with_a_forcing_each()))
     (single, _), (every, _) = fastest(*jobs, rounds=3)
     return [*rows, ["all 40 forcings", single, every, every / single]]
