@@ -41,6 +41,11 @@ class ParlssWarning(UserWarning):
     """A reason to doubt a result."""
 
 
+# What a run raises if the model fails in it. At other parameters, a simulator may well return
+# nonsense, or refuse them with an InputError of its own.
+RUN_FAILURES = (ComputationError, InputError)
+
+
 def unknown(kind: str, name: object, valid: Iterable[str], more: str = "") -> InputError:
     """The error for a name that is not among the valid ones."""
     names = list(valid)

@@ -11,10 +11,24 @@ from parlss.arrays import Array, all_finite
 from parlss.errors import InputError, unknown
 
 
+def with_gaps(value: Any) -> Any:
+    """The user's numbers as an array, with NaN wherever their container marks one as missing."""
+    if type(value).__name__ == "NAType":  # of pandas
+        return np.array(np.nan)
+    if hasattr(value, "isna") and hasattr(value, "to_numpy") and np.asarray(value).dtype == object:
+        return value.to_numpy(dtype=float, na_value=np.nan)
+    if isinstance(value, list | tuple) and not all(isinstance(x, float | int) for x in value):
+        return np.array([with_gaps(x) for x in value])
+    array = np.asanyarray(value)
+    if np.ma.is_masked(array):
+        return np.ma.filled(array.astype(np.result_type(array, float)), np.nan)
+    return np.asarray(array)
+
+
 def real_array(what: str, value: Any, finite: bool = True) -> Array:
     """A private, read-only copy of the user's finite real numbers."""
     try:
-        array = np.array(value)
+        array = with_gaps(value)
         if array.dtype.kind not in "biufO":
             raise TypeError
         array = array.astype(float)

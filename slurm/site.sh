@@ -15,4 +15,4 @@ export PARLSS_ROOT=${PARLSS_ROOT:-$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pw
 export PARLSS_VENV=${PARLSS_VENV:-$PARLSS_ROOT/.venv}
 # How srun starts MPI: pmix for Open MPI, pmi2 for MPICH. `srun --mpi=list` shows what there is.
 export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
-export OMP_NUM_THREADS=1
+export OMP_NUM_THREADS=1 PJRT_NPROC=1

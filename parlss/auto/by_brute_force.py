@@ -182,9 +182,10 @@ class BruteForce:
         self._answers.means = mean, error
         findings = [x for x in self._answers.findings if x.kind != "attractors"]
         if split := [self._problem.objectives[j] for j in np.flatnonzero(apart > APART)]:
+            near = "your states" if self._problem.source else "u0"
             message = (
-                f"starts within 1 % of u0 end with different means of {split[0]}, so its slope is "
-                "that of a mixture of attractors; move u0 well inside one basin"
+                f"starts within 1 % of {near} end with different means of {split[0]}, so its slope "
+                "is that of a mixture of attractors; start well inside one basin"
             )
             findings.append(Finding("attractors", message))
         self._answers.findings = findings

@@ -70,6 +70,7 @@ class Shadowing:
         dynamics = problem.dynamics
         scheme = SCHEMES.get(problem.options.scheme or "")
         is_open = dynamics.exact and not dynamics.is_forced and problem.source is None
+        is_open &= not dynamics.lacks_curvature
         if not is_open or not self._pilot.is_chaotic or (scheme and not scheme.holds_flow_maps):
             return np.inf
         return COMPILING_SECONDS + FULL_COST * dynamics.nominal_seconds(
@@ -174,7 +175,7 @@ class Shadowing:
         repeats = ("response", "wrt", "time", "dt", "spinup", "scheme", "trajectories", "seed")
         route = result.options["response"]
         self._answers.routes[route] = {name: result.options[name] for name in repeats}
-        self._answers.findings += [x for x in findings if x.kind == "damaged"]
+        self._answers.findings += [x for x in findings if x.kind in ("damaged", "anew")]
 
     def _answer(self, result: Result, objective: str, name: str) -> Answer:
         tables = result.sensitivity, result.stderr, result.check, result.check_stderr

@@ -14,16 +14,15 @@ from parlss.auto.by_brute_force import BruteForce
 from parlss.auto.by_shadowing import Shadowing
 from parlss.findings import Finding
 from parlss.model.system import System
-from parlss.pipeline.checkpoints import claim_checkpoint, with_stored_timing
+from parlss.pipeline.checkpoints import open_store, with_stored_timing
 from parlss.pipeline.derived import with_derived
 from parlss.pipeline.options import Options
 from parlss.pipeline.pilot_run import shared_pilot
-from parlss.pipeline.problem import Problem, describe_problem, pose
+from parlss.pipeline.problem import Problem, pose
 from parlss.pipeline.session import Session
 from parlss.pipeline.setup import check_request
 from parlss.result import Result
 from parlss.runtime.budget import Budget
-from parlss.runtime.checkpoint import CheckpointStore
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.resources import one_thread
 
@@ -41,23 +40,19 @@ def compute_auto(model: System, options: Options, session: Session) -> Result:
             check_request(model, options, team.is_first)
         problem = with_stored_timing(pose(model, options, team), team)
         problem, finish = with_derived(problem, ChunkedLoop(team, session.progress))
-        store = None
-        if options.checkpoint:
-            identity = claim_checkpoint(
-                problem, describe_problem(problem) | {"response": "auto"}, team
-            )
-            store = CheckpointStore(options.checkpoint, identity, "differences", team.space)
+        problem, store = open_store(problem, "auto", "differences", team)
     loop = ChunkedLoop(team, session.progress, store)
     with session.clock.phase("pilot"), one_thread():
         pilot = shared_pilot(problem, loop)()
     answers = Answers(problem, pilot, session)
-    answers.findings += problem.findings + session.findings + _of_the_model(problem, pilot.findings)
+    answers.findings += problem.findings + _of_the_model(problem, pilot.findings)
     shadowing = Shadowing(problem, pilot, session, budget, answers)
     if not pilot.is_chaotic:
         shadowing.try_exact()
     if answers.open_names():
         with one_thread():
             _by_brute_force(BruteForce(problem, pilot, loop, budget, answers), shadowing, session)
+    answers.findings += session.all_findings()
     return finish(answers.result())
 
 

@@ -18,6 +18,7 @@ from parlss.brute_force.sampler import Sampler
 
 STEP = 0.03
 SHRINKING, MOST_SHRINKINGS = 3.0, 10
+MOST_TRIES = 4  # of a first look whose runs fail, each at a ninth of the step before
 # Standard errors. A gap must be suspect in the first look and clear in the second, independent one.
 SUSPECT, SUSPECT_IF_FAR, CLEAR = 2.5, 1.5, 3.0
 TELLING = 5.0  # of a narrower step, that the gap must be if that step is to say anything of it
@@ -62,7 +63,7 @@ def check(sampler: Sampler, claims: Sequence[Claim], work: float) -> list[Checke
     share = work / len(claims)
     looks = [_first_look(sampler, claim, share) for claim in claims]
     orders = [(sample, share / len(look)) for look in looks for sample in look]
-    for _ in range(MOST_SHRINKINGS):
+    for _ in range(MOST_TRIES):
         sampler.measure(orders)
         failed = {id(sample): work for sample, work in orders if sample.has_failed}
         orders = []

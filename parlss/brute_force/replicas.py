@@ -1,4 +1,4 @@
-"""Runs many copies of the model from near u0, each with its own parameters.
+"""Runs many copies of the model from near its start, each with its own parameters.
 
 The copies go side by side in vector lanes, and the batches of them are shared among the ranks. A
 batch depends on its own runs alone, so no mean depends on the number of ranks.
@@ -14,7 +14,7 @@ import numpy as np
 
 from parlss.arrays import Array, Arrays, all_finite
 from parlss.averages.window import RAMP, window
-from parlss.errors import ComputationError
+from parlss.errors import RUN_FAILURES
 from parlss.model.dynamics import Dynamics
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid, portion
@@ -25,6 +25,7 @@ LANES_WITHOUT_CHAOS = 4  # as more replicas would only repeat one another
 BINS = 32  # of each run's time, from which a few runs can tell their own error
 SPINUP_BLOCKS = 4
 BLOCKS_IN_A_BIN = 16  # where calls cost nothing, so that the window is smooth
+SERIES_NUMBERS = 2**24  # in the blocks' means of one batch, unless a bin has only one block
 FINER_WITHOUT_CHAOS = 4  # where no noise hides the steps of the window
 # In chaos the noise outweighs what a long ramp filters out, and the usual one adds 12 % to it.
 RAMP_IN_CHAOS = 1 / 64
@@ -62,14 +63,16 @@ class Means:
 
 class Replicas:
     def __init__(
-        self, dynamics: Dynamics, u0: Array, seed: int, is_chaotic: bool, loop: ChunkedLoop
+        self, dynamics: Dynamics, starts: Starts, is_chaotic: bool, loop: ChunkedLoop, origin: str
     ) -> None:
+        """`origin` tells the stored runs from those that started somewhere else."""
         lanes = dynamics.lanes if is_chaotic else min(dynamics.lanes, LANES_WITHOUT_CHAOS)
-        self.dynamics = dynamics.replace(start=0.0, lanes=lanes)
+        self.dynamics = dynamics.replace(lanes=lanes)
         self.is_chaotic = is_chaotic
         self.loop = loop
         self.blocks_in_a_bin = 1 if dynamics.is_costly_to_start else BLOCKS_IN_A_BIN
-        self._near_u0 = Starts(dynamics, u0, seed)
+        self._near_u0 = starts
+        self._origin = origin
         self._timed = np.zeros(2)  # this rank's seconds and steps
 
     def seconds_per_step(self) -> float:
@@ -88,12 +91,16 @@ class Replicas:
                 batches = -(-runs.count // lanes)
                 own = portion(batches, team.size, turn)
                 turn = (turn + batches) % team.size
-                table = np.zeros((batches, lanes, BINS + 2, self.dynamics.objectives))
-                kind = f"differences_{runs.key}"
+                kind = f"differences_{self._origin}{runs.key}"
                 found = self.loop.run(kind, own, partial(self._batches, runs), np.zeros(0))[0]
-                table[own.start : own.stop] = found.get("table", 0.0)
+                table = found.get("table")
+                if table is None or len(own) < batches:
+                    table = np.zeros((batches, lanes, BINS + 2, self.dynamics.objectives))
+                    table[own.start : own.stop] = found.get("table", 0.0)
                 tables.append(table.reshape(batches * lanes, BINS + 2, -1)[: runs.count])
-        return [self._means(runs, team.sum(x)) for runs, x in zip(wanted, tables, strict=True)]
+        if team.size > 1:
+            tables = [team.sum(table) for table in tables]
+        return [self._means(runs, table) for runs, table in zip(wanted, tables, strict=True)]
 
     def _means(self, runs: Runs, table: Array) -> Means:
         spread, largest = np.fmax.reduce(table[:, BINS:])
@@ -108,7 +115,7 @@ class Replicas:
             with np.errstate(all="ignore"):
                 start = self._starts(runs, np.array([index]))[0]
                 orbit(self.dynamics.replace(parameters=parameters), start, edges)
-        except ComputationError as error:
+        except RUN_FAILURES as error:
             return str(error)
         return "a trajectory left the finite range"
 
@@ -118,7 +125,8 @@ class Replicas:
         Neighbouring bins overlap, as hard edges would turn a mere oscillation into noise.
         """
         each = self.blocks_in_a_bin * (1 if self.is_chaotic else FINER_WITHOUT_CHAOS)
-        each = max(1, min(each, runs.steps // BINS))
+        room = SERIES_NUMBERS // (BINS * self.dynamics.lanes * self.dynamics.objectives)
+        each = max(1, min(each, runs.steps // BINS, room))
         block = max(1, runs.steps // (BINS * each))
         grid = Grid(block * BINS * each, block)
         ramp = RAMP_IN_CHAOS if self.is_chaotic else RAMP
@@ -141,7 +149,7 @@ class Replicas:
             try:
                 with np.errstate(all="ignore"):
                     rows[: len(indices)] = self._batch(runs, indices)
-            except ComputationError:  # it stays NaN, and `failure` can say why
+            except RUN_FAILURES:  # it stays NaN, and `failure` can say why
                 continue
             self._timed += perf_counter() - start, lanes * (runs.spinup + runs.steps)
             start = perf_counter()
@@ -165,7 +173,7 @@ class Replicas:
         starts = self._starts(runs, indices)
         seconds = self.dynamics.seconds(grid.block * len(starts))
         rows, states = self.loop.quietly().run(
-            f"replicas_{runs.key}_{indices[0]}",
+            f"replicas_{self._origin}{runs.key}_{indices[0]}",
             range(len(edges) - 1),
             advance,
             starts,
@@ -174,7 +182,7 @@ class Replicas:
         )
         series = rows["means"][-grid.blocks :]
         bins = np.tensordot(weights, series, 1).swapaxes(0, 1)
-        largest = abs(rows["means"]).max(axis=0)
+        largest = np.maximum(rows["means"].max(axis=0), -rows["means"].min(axis=0))
         table = np.concatenate([bins, series.std(axis=0)[:, None], largest[:, None]], axis=1)
         table[[not all_finite(u) for u in states]] = np.nan
         return table

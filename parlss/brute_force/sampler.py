@@ -9,7 +9,7 @@ import numpy as np
 from parlss.arrays import Array, all_finite
 from parlss.brute_force.replicas import BINS, Means, Replicas, Runs
 from parlss.brute_force.sample import Round, Sample, variance_in_time
-from parlss.errors import ComputationError
+from parlss.errors import RUN_FAILURES, ComputationError
 from parlss.model.dynamics import Dynamics
 
 SPINUP_SHARE = 16  # a run this many times longer than the spin-up gets a longer one
@@ -129,11 +129,10 @@ def last_step(dynamics: Dynamics, u: Array, known: int) -> float:
         try:
             with np.errstate(all="ignore"):
                 rows = [np.hstack(dynamics.advance(u[None], np.array([i, i + 1]))) for i in firsts]
-        except ComputationError:
+        except RUN_FAILURES:
             return False
         return all_finite(np.array(rows)) and dynamics.space.any(np.ptp(rows, axis=0))
 
-    dynamics = dynamics.replace(start=0.0)
     if not dynamics.is_forced or known < 2 * FORCING_PROBES**2 or not is_alive(known):
         return np.inf
     alive = known

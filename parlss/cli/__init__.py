@@ -1,6 +1,7 @@
 """The `parlss` command. Each subcommand has a module with `add_arguments` and `run`."""
 
 import argparse
+import os
 import sys
 import time
 from collections.abc import Sequence
@@ -49,6 +50,8 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
 
 def main(words: Sequence[str] | None = None) -> int:
     """The exit status: 0 done, 1 failed, 2 bad input, 75 stopped by a signal with work saved."""
+    # JAX would start a thread for each core, which the ranks already fill.
+    os.environ.setdefault("PJRT_NPROC", "1")
     try:
         arguments = _parse(sys.argv[1:] if words is None else list(words))
         if getattr(arguments, "checkpoint", None):

@@ -17,7 +17,7 @@ from parlss.user_states.statistics import Observed, read_statistics
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_search(parser)
-    parser.add_argument("data", metavar="DATA", help="a CSV or .npz file, by objective")
+    parser.add_argument("data", metavar="DATA", help="a table or a file of arrays, by objective")
     parser.add_argument(
         "--noise",
         action="append",
@@ -42,9 +42,8 @@ def run(arguments: argparse.Namespace) -> None:
         noise = _noise(arguments.noise or [], observed)
         prior = pairs("--prior", arguments.prior, "MEAN:SD")
         keywords = search_keywords(arguments)
-        if observed.unused and team.is_first:
-            unused = ", ".join(observed.unused)[:200]
-            advise(f"the model has no {unused}, so {arguments.data} is fitted without that")
+        if team.is_first:
+            advise(*observed.warnings(arguments.data))
     finish(fit(model, observed.data, noise=noise, prior=prior, **keywords), arguments, output)
 
 

@@ -5,7 +5,7 @@ import importlib.util
 import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ class _Ours:
     """If parlss started PETSc, no other program owns the options that it found at the start."""
 
     at_start: Given | None = None
+    inherited: Sequence[str] = ()  # those of them that are in force for the KKT solve
+    have_failed = False  # a solve has failed with them, and succeeded without
 
 
 def is_installed() -> bool:
@@ -90,16 +92,56 @@ def options(team: Team, arguments: Sequence[str]) -> Iterator[list[str]]:
         PETSc = start(on_all, [word for pair in general for word in pair if word is not None])
         database = PETSc.Options()
         inherited = {k: x for k, x in (_Ours.at_start or {}).items() if PREFIX + k not in database}
-        given = inherited | (_read(PETSc, file) if file else {}) | given
+        asked = (_read(PETSc, file) if file else {}) | given
+        given = inherited | asked
         # PETSc reads -log_view as it starts, and prints as it ends. Later, parlss must.
         logs = "log_view" in given and "log_view" not in database
         if logs:
             _begin_log(PETSc, given["log_view"])
     prefixed = {PREFIX * name.startswith(OF_OBJECTS) + name: x for name, x in given.items()}
-    with _in_force(database, prefixed):
+    with _in_force(database, prefixed), _inheriting(inherited.keys() - asked.keys()):
         yield [] if _Ours.at_start is not None else _of_the_host(given)
         if logs and team.space.is_first:
             _view_log(PETSc, given["log_view"], team)
+
+
+@contextlib.contextmanager
+def _inheriting(names: Collection[str]) -> Iterator[None]:
+    earlier = _Ours.inherited, _Ours.have_failed
+    _Ours.inherited = [*_Ours.inherited, *sorted(names)]
+    try:
+        yield
+    finally:
+        _Ours.inherited, _Ours.have_failed = earlier
+
+
+def inherited_options() -> Sequence[str]:
+    """The options in force that came from the environment, and so may be meant for a simulator."""
+    return _Ours.inherited
+
+
+def inherited_have_failed() -> bool:
+    return _Ours.have_failed
+
+
+def note_that_inherited_have_failed() -> None:
+    _Ours.have_failed = True
+
+
+@contextlib.contextmanager
+def without_inherited() -> Iterator[None]:
+    """In the body, only the options that were given to parlss itself are in force."""
+    from petsc4py import PETSc
+
+    database = PETSc.Options()
+    hidden = {PREFIX + name: database.getString(PREFIX + name) for name in _Ours.inherited}
+    for name in hidden:
+        del database[name]
+    try:
+        yield
+    finally:
+        for name, value in hidden.items():
+            database[name] = value or None
 
 
 def _parsed(words: Sequence[str]) -> Given:

@@ -7,7 +7,8 @@ from types import TracebackType
 import numpy as np
 
 from parlss.arrays import Array
-from parlss.errors import ComputationError
+from parlss.errors import ComputationError, InputError
+from parlss.kkt import petsc
 from parlss.kkt.petsc import Krylov
 from parlss.kkt.system import KKT
 
@@ -40,8 +41,34 @@ class Solver:
     def __init__(self, kkt: KKT, backend: str, report: SolverReport) -> None:
         self._kkt = kkt
         self._report = report
-        self._krylov = Krylov(kkt) if backend == "petsc" else None
-        report.method = self._krylov.method if self._krylov else "refinement"
+        self._krylov: Krylov | None = None
+        self._inherits = False  # options from the environment, which may be meant for a simulator
+        report.method = "refinement"
+        if backend == "petsc":
+            self._start_krylov()
+
+    def _start_krylov(self) -> None:
+        if petsc.inherited_options() and not self._kkt.team.max(petsc.inherited_have_failed()):
+            try:
+                self._use(Krylov(self._kkt))
+                self._inherits = True
+                return
+            except InputError:
+                self._use_own_options()
+                petsc.note_that_inherited_have_failed()
+        else:
+            self._use_own_options()
+
+    def _use_own_options(self) -> None:
+        self._inherits = False
+        with petsc.without_inherited():
+            self._use(Krylov(self._kkt))
+
+    def _use(self, krylov: Krylov) -> None:
+        if self._krylov:
+            self._krylov.close()
+        self._krylov = krylov
+        self._report.method = krylov.method
 
     @property
     def is_default(self) -> bool:
@@ -51,8 +78,10 @@ class Solver:
     def for_many(self) -> "Solver":
         """For further right-hand sides. Unless the user has asked for a Krylov method, the factors
         alone serve: they reach the same true residual in under half the time."""
+        if not self.is_default:
+            return self
         other = copy.copy(self)
-        other._krylov = None if self.is_default else self._krylov
+        other._krylov = None
         return other
 
     def __enter__(self) -> "Solver":
@@ -64,6 +93,17 @@ class Solver:
 
     def solve(self, right: Array, guess: Array | None = None, at_least_once: bool = False) -> Array:
         """`at_least_once` runs the back end even on a guess that needs no more."""
+        try:
+            return self._refine(right, guess, at_least_once)
+        except ComputationError:
+            if not self._inherits:
+                raise
+        self._use_own_options()
+        x = self._refine(right, guess, at_least_once)
+        petsc.note_that_inherited_have_failed()
+        return x
+
+    def _refine(self, right: Array, guess: Array | None, at_least_once: bool) -> Array:
         kkt = self._kkt
         iterations = 0
         reason = None

@@ -26,6 +26,9 @@ def equations_of(trace: ArrayTrace) -> "ArrayEquations":
 
 class ArrayEquations:
     overhead = 100.0
+    is_transparent = True
+    pulls_back = True
+    lacks_curvature = ""
     stretches_steps = False  # so that one pass forwards gives both the tape and h
 
     def __init__(self, trace: ArrayTrace) -> None:
@@ -44,6 +47,9 @@ class ArrayEquations:
             elif g.kind(y) not in _FREE:
                 self.cost += (CALL if is_call(g.kind(y)) else ARITHMETIC) * g.lengths[y]
         self._blocks = {discrete: ArrayBlocks(trace, discrete) for discrete in (False, True)}
+
+    def earlier_fingerprint(self) -> None:
+        return None
 
     def blocks(self, discrete: bool) -> ArrayBlocks:
         return self._blocks[discrete]

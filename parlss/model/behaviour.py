@@ -29,22 +29,24 @@ SPLIT_STEPS, SPLIT_ERROR = 3, 1e-6  # of their move, for calls of one step again
 _NO_NOISE = "parlss cannot differentiate a system with noise; remove it, or use a fixed signal of t"
 
 
-def watching(p: Parameters, read: set[str]) -> Parameters:
-    """The same parameters, which add to `read` each name that is used, or "*" for all at once."""
-    values = vars(p)
+class Watched(Parameters):
+    """Parameters that add to a set each name that is used, or "*" for all of them at once."""
 
-    class Watched(Parameters):
-        def __getattribute__(self, name: str) -> Any:
-            read.update({name} & values.keys(), {"*"} if name == "__dict__" else ())
-            return super().__getattribute__(name)
+    __slots__ = ("_note",)
 
-        def __getitem__(self, name: str) -> Any:
-            read.add(name)
-            return p[name]
+    def __init__(self, p: Parameters, read: set[str]) -> None:
+        names = frozenset(vars(p))
+        self._note = lambda name: None
+        super().__init__(vars(p))
+        self._note = lambda name: read.update({"*"} if name == "__dict__" else {name} & names)
 
-    watched = Watched(values)
-    read.clear()
-    return watched
+    def __getattribute__(self, name: str) -> Any:
+        object.__getattribute__(self, "_note")(name)
+        return super().__getattribute__(name)
+
+    def __getitem__(self, name: str) -> Any:
+        self._note(name)
+        return Parameters(object.__getattribute__(self, "__dict__"))[name]
 
 
 def unread(varied: Sequence[str], read: set[str]) -> list[Finding]:
@@ -93,12 +95,13 @@ def require_no_noise(randomness: Randomness) -> None:
 
 def require_determinism(dynamics: Dynamics, u0: Array, steps: int, tolerance: float) -> None:
     first, second = (np.hstack(dynamics.advance(u0[None], np.array([0, steps]))) for _ in range(2))
-    sizes = abs(first) + (abs(first).mean() if tolerance > ROUNDING else 0.0)
+    sizes = _sizes(first)
+    sizes += sizes.mean() if tolerance > ROUNDING else 0.0
     if dynamics.space.any(_differ(first, second, tolerance * sizes)):
         raise InputError(
             "the model is not deterministic: two runs from the same state differ by "
-            f"{abs(first - second).max():.1e}. It has noise, or a memory such as a delay; remove "
-            "its random numbers, and pass everything that it remembers in the state"
+            f"{_sizes(first - second).max():.1e}. It has noise, or a memory such as a delay; "
+            "remove its random numbers, and pass everything that it remembers in the state"
         )
 
 
@@ -137,7 +140,7 @@ def written_buffers(plain: Dynamics, copy: PrivateCopy, u0: Array, u1: Array) ->
     later = copy.contents()
     stores = buffers or len(later) != len(contents) or any(map(operator.is_not, later, contents))
     slack = FORGETTABLE * np.nan_to_num(abs(other - first))
-    slack += INNER_SOLVE * (abs(first) + abs(first).mean())
+    slack += INNER_SOLVE * (_sizes(first) + _sizes(first).mean())
     has_changed = _differ(first, np.hstack(plain.evaluate(u0[None])), slack)
     if stores and (has_changed or _remembers(plain, u0, slack)):
         raise InputError(
@@ -170,4 +173,10 @@ def _remembers(plain: Dynamics, u0: Array, slack: Array) -> bool:
 
 
 def _differ(first: Array, second: Array, slack: Array) -> bool:
-    return bool(all_finite(first) and not (abs(first - second) <= slack).all())
+    """Whether any entry that is finite in the first differs by more than the slack."""
+    with np.errstate(invalid="ignore"):
+        return not (abs(first - second) <= slack)[np.isfinite(first)].all()
+
+
+def _sizes(values: Array) -> Array:
+    return np.nan_to_num(abs(values), posinf=0.0)

@@ -1,5 +1,6 @@
 """The dynamics of a `Stepper`."""
 
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -8,11 +9,12 @@ import numpy as np
 
 from parlss.arrays import Array, all_finite
 from parlss.errors import ComputationError, InputError, ParlssError, describe
-from parlss.model.behaviour import watching
+from parlss.model.behaviour import Watched
 from parlss.model.differenced import Differenced
 from parlss.model.parameters import Layout
 from parlss.model.signature import Signed
 from parlss.runtime.failures import together_in
+from parlss.values import with_gaps
 
 
 class OtherShapes(InputError):
@@ -27,6 +29,7 @@ class BlackBox(Differenced):
     """A simulator that advances a state by n steps and returns its objectives' history."""
 
     is_costly_to_start = True
+    longest_call = sys.maxsize  # steps; a longer stretch is split among several calls
     read: set[str] | None = None  # where to note the parameters that it reads
 
     def __init__(
@@ -54,6 +57,18 @@ class BlackBox(Differenced):
         self.smooth = True
 
     def run(self, u: Array, p: Array, first: int, steps: int) -> tuple[Array, Array]:
+        if steps <= self.longest_call:
+            return self._call(u, p, first, steps)
+        means = np.zeros((len(u), self.objectives))
+        for done in range(0, steps, self.longest_call):
+            length = min(self.longest_call, steps - done)
+            u, more = self._call(u, p, first + done, length)
+            means += more * (length / steps)
+            if not all_finite(u):  # the caller reports it; the user's code need not see it
+                break
+        return u, means
+
+    def _call(self, u: Array, p: Array, first: int, steps: int) -> tuple[Array, Array]:
         ends = np.empty(u.shape)
         means = np.empty((len(u), self.objectives))
         for i in range(len(u)):
@@ -66,7 +81,7 @@ class BlackBox(Differenced):
     def arguments(self, u: Array, p: Array, steps: int, first: int, *more: Any) -> tuple[Any, ...]:
         parameters = self.layout.namespace(p.copy())
         if self.read is not None:
-            parameters = watching(parameters, self.read)
+            parameters = Watched(parameters, self.read)
         time = float(self.start + first * self.dt)
         return u.reshape(self.shape).copy(), parameters, int(steps), *more, time
 
@@ -98,11 +113,12 @@ class BlackBox(Differenced):
         try:
             state, history = answer
             if isinstance(history, Mapping):
-                arrays = {name: np.asarray(history[name]) for name in self.columns.shapes}
+                arrays = {name: with_gaps(history[name]) for name in self.columns.shapes}
                 shapes = {name: x.shape[1:] if x.size > steps else () for name, x in arrays.items()}
-                history = np.hstack([x.reshape(len(x), -1) for x in arrays.values()])
-            state = np.asarray(state, dtype=float)
-            history = np.asarray(history, dtype=float)
+                history = [x.reshape(len(x), -1) for x in arrays.values()]
+                history = np.hstack(history) if len(history) > 1 else history[0]
+            state = np.asarray(with_gaps(state), dtype=float)
+            history = np.asarray(with_gaps(history), dtype=float)
             got = f"shapes {state.shape} and {history.shape}"
             history = history[:, None] if history.ndim == 1 else history
             if state.size == self.size and (history.shape == wanted or not self.columns.size):

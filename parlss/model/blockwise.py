@@ -30,12 +30,18 @@ class Blocks(Protocol):
 
 class Equations(Protocol):
     fingerprint: str
+    is_transparent: bool  # as in `Dynamics`, as are the next two
+    pulls_back: bool
+    lacks_curvature: str
     reads_time: bool
     has_jumps: bool
     has_kinks: bool
     stretches_steps: bool  # as in `Dynamics`
     cost: float  # roughly the nanoseconds of f
     overhead: float  # of a step, which its replicas share
+
+    def earlier_fingerprint(self) -> str | None:
+        """As in `Dynamics`."""
 
     def blocks(self, discrete: bool) -> Blocks:
         """A step applies f itself if it is `discrete`, and RK4 otherwise."""
@@ -47,7 +53,6 @@ def _stacked(rows: Iterable[Sequence[Any]]) -> list[Array]:
 
 class Blockwise(Dynamics):
     exact = True
-    pulls_back = True
     lanes = 8
     tangent_cost = 1.0  # as the state's own step fills the vectors too
 
@@ -56,6 +61,9 @@ class Blockwise(Dynamics):
         self.plain = plain
         for name in ("size", "objectives", "parameters", "dt", "discrete", "has_field", "is_flow"):
             setattr(self, name, getattr(plain, name))
+        self.is_transparent = equations.is_transparent
+        self.pulls_back = equations.pulls_back
+        self.lacks_curvature = equations.lacks_curvature
         self.is_forced = equations.reads_time
         self.dilates = self.is_flow and not self.is_forced
         self.smooth = not equations.has_jumps
@@ -134,3 +142,6 @@ class Blockwise(Dynamics):
 
     def fingerprint(self) -> str:
         return self._equations.fingerprint
+
+    def earlier_fingerprint(self) -> str | None:
+        return self._equations.earlier_fingerprint()

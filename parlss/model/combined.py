@@ -54,9 +54,16 @@ class _Combined:
         return self._model.plain and combined(self._model.plain, self._linear)
 
     def fingerprint(self) -> str:
+        return self._model.fingerprint() + self._digest()
+
+    def earlier_fingerprint(self) -> str | None:
+        earlier = self._model.earlier_fingerprint()
+        return earlier and earlier + self._digest()
+
+    def _digest(self) -> str:
         linear = self._linear
         numbers = np.hstack([linear.in_means, linear.in_parameters]).astype(np.float32)
-        return self._model.fingerprint() + hashlib.sha256(numbers.tobytes()).hexdigest()
+        return hashlib.sha256(numbers.tobytes()).hexdigest()
 
     def add_errors_of_means(self, bins: Array, entries: Array, means: Array, errors: Array) -> None:
         own = self._model.objectives

@@ -17,6 +17,7 @@ LANES, SMALL_STATE = 16, 8
 
 class CompiledSteps(Dynamics):
     exact = True
+    is_transparent = True
 
     def __init__(self, code: Code, plain: Dynamics, is_flow: bool) -> None:
         self.code = code

@@ -40,7 +40,7 @@ def compile_faithfully(
     ]
     for attempt in attempts:
         try:
-            compiled = attempt().replace(dt=plain.dt, subject=subject)
+            compiled = attempt().replace(dt=plain.dt)
             reason = "its trace gives other values than it does, as a try/except can make it"
             if agrees_at_start(compiled, u0):
                 if checked := with_right_derivatives(compiled, plain, varied, u0):

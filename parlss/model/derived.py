@@ -7,7 +7,8 @@ import numpy as np
 
 from parlss.arrays import TINY, Array, all_finite, rms
 from parlss.errors import InputError, describe, unknown
-from parlss.model.behaviour import watching
+from parlss.model.behaviour import Watched
+from parlss.model.gaps import Gaps
 from parlss.model.parameters import Layout
 from parlss.values import real_array
 
@@ -44,21 +45,33 @@ class Derived:
         self._entries = np.arange(0)
         self.layout = Layout({})
 
-    def settle_on(self, means: Array, p: Array) -> None:
-        """Learns the shapes and the parameters that are read, at means that the model has."""
-        found = self._call(means, watching(self._parameters.namespace(p.copy()), self.read))
+    def settle_on(self, means: Array, p: Array, gaps: Gaps | None = None) -> None:
+        """Learns the shapes and the parameters that are read, at means that the model has.
+
+        If the means may have `gaps`, the derived values may too.
+        """
+        self._gaps_of_means = gaps
+        found = self._call(means, Watched(self._parameters.namespace(p.copy()), self.read))
         for name, value in found.items():
-            if not value.size or not all_finite(value):
+            if not value.size or not (all_finite(value) or gaps):
                 raise InputError(
                     f"the derived value {name!r} is not finite at the model's means; look for a "
                     "root, logarithm or division that leaves its domain"
                 )
         self.layout = Layout({name: x.shape if x.size > 1 else () for name, x in found.items()})
+        self.gaps = Gaps(self.layout.size)
+        self.gaps.is_needed[:] = gaps is None
         names = [name for name in self._varied if {name, "*"} & self.read]
         self._entries = self._parameters.entries(names)
 
     def values(self, means: Array, p: Array) -> Array:
-        return self.layout.flatten(self._call(means, self._parameters.namespace(p.copy())))
+        found = self._call(means, self._parameters.namespace(p.copy()))
+        return self.gaps.filled(self.layout.flatten(found))
+
+    def note_gaps(self, means: Array, p: Array) -> None:
+        if self.layout.size:
+            found = self._call(means, self._parameters.namespace(p.copy()))
+            self.gaps.noted(self.layout.flatten(found))
 
     def in_means(self, means: Array, p: Array, spreads: Array) -> Array:
         """The Jacobian (values, means). `spreads` give the sizes of means that are near zero."""
@@ -106,6 +119,7 @@ class Derived:
 
     @np.errstate(all="ignore")
     def _call(self, means: Array, p: Any) -> dict[str, Array]:
+        means = self._gaps_of_means.opened(means) if self._gaps_of_means else means
         given = _Means({n: np.array(x)[()] for n, x in self._objectives.split(means).items()})
         found = {}
         for name, function in self._functions.items():

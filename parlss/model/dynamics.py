@@ -7,14 +7,16 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from parlss.arrays import Array
 from parlss.model.parameters import Layout
 from parlss.runtime.space import WHOLE, Space
-from parlss.tracing.trace import Subject
+
+if TYPE_CHECKING:
+    from parlss.model.gaps import Gaps
 
 # The derivative at 0 from the values at 1 … 6 less the value at 0, to sixth order.
 STENCIL = np.array([6, -15 / 2, 20 / 3, -15 / 4, 6 / 5, -1 / 6])
@@ -61,7 +63,9 @@ class Dynamics(ABC):
     # Derivatives are taken this far above the parameters, where those sit on a branch of their own.
     nudge: Array | float = 0.0
     pulls_back: bool = False  # `pull_back` exists
+    lacks_curvature: str = ""  # why exact dynamics have no second derivatives, if they have none
     is_costly_to_start: bool = False  # each call may start a program
+    gaps: Gaps  # of the objectives, in a search
     space: Space = WHOLE  # the ranks that share the state; `size` is of this one's part
     smooth: bool = False  # known to have no jumps
     lanes: int = 1  # trajectories that `orbits` advances at once
@@ -70,7 +74,8 @@ class Dynamics(ABC):
     has_field: bool = False  # f itself can be evaluated
     stretches_steps: bool = False  # `curvature` takes the derivatives in their length too
     plain: Dynamics | None = None  # the Python functions that it was compiled from
-    subject: Subject | None = None  # what was traced
+    # Its fingerprint covers all that it computes: it reads no globals, files or callbacks unseen.
+    is_transparent: bool = False
     read_entries: set[int]  # of the parameters, that the trace reads
     # Finite differences need these two before `propagate`.
     scale: Array  # (state,) the typical variation of each variable
@@ -288,3 +293,7 @@ class Dynamics(ABC):
     @abstractmethod
     def fingerprint(self) -> str:
         """Changes when the equations do."""
+
+    def earlier_fingerprint(self) -> str | None:
+        """What the release before gave as its fingerprint, if that was another."""
+        return None

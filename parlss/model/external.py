@@ -92,6 +92,8 @@ def _call(
         try:
             _run(words, folder, limit)
             state = _read(folder / "new_state.txt")
+            if not all_finite(state):
+                raise ValueError("wrote NaN or infinity in new_state.txt")
             history = _read(folder / "history.txt")
             if state.size != u.size or history.size % n:
                 raise ValueError(
@@ -137,8 +139,6 @@ def _read(path: Path) -> Array:
         numbers = np.array(re.sub("#.*", "", text).split(), dtype=float)
     except ValueError as error:
         raise ValueError(f"wrote more than numbers and spaces in {path.name} ({error})") from None
-    if not all_finite(numbers):
-        raise ValueError(f"wrote NaN or infinity in {path.name}")
     return numbers
 
 

@@ -62,7 +62,8 @@ def agrees(compiled: Dynamics, states: Array) -> bool:
         sizes = np.where(np.isfinite(got), abs(got), 0.0)
         sizes = np.minimum(sizes.max(axis=0), sizes[:-1] + sizes[-1])
         slack = TOLERANCE * (abs(wanted) + sizes + 1e-3 * sizes.max(axis=1, keepdims=True))
-        is_outside = ~np.isfinite(wanted).all(axis=1, keepdims=True)  # the function's domain
+        is_outside = ~np.isfinite(wanted)  # of the function's domain
+        is_outside |= is_outside[:, : compiled.size].any(axis=1, keepdims=True)
         return bool(((abs(got[:-1] - wanted) <= slack) | is_outside).all())
 
 

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,12 +14,27 @@ import numpy as np
 from parlss import nesting
 from parlss.arrays import Array
 from parlss.errors import InputError, describe
+from parlss.model import jax_programs
+from parlss.model.behaviour import Watched
 from parlss.model.jax_blocks import JaxBlocks, compiled
 from parlss.model.parameters import Layout, Parameters
 from parlss.model.signature import Signed
 
 FLOPS_PER_NANOSECOND = 4.0
 _DOUBLE = 'call jax.config.update("jax_enable_x64", True) before making any array'
+
+
+def _flatten_parameters(p: Parameters) -> tuple[list[Any], tuple[str, ...]]:
+    return list(vars(p).values()), tuple(vars(p))
+
+
+def _rebuild_parameters(names: tuple[str, ...], values: Any) -> Parameters:
+    return Parameters(dict(zip(names, values, strict=True)))
+
+
+# So that p can be an argument of a function under `jax.jit`, `vmap` or `checkpoint`.
+for _kind in (Parameters, Watched):
+    jax.tree_util.register_pytree_node(_kind, _flatten_parameters, _rebuild_parameters)
 
 
 def in_jax(signed: Signed) -> Signed:
@@ -63,17 +77,52 @@ class Equations:
             return f.astype(float), jnp.concatenate([jnp.zeros(0), *objectives])
 
         example = u0.ravel(), p, np.float64(0.0)
-        traced = _traced(evaluate, example)
-        self._evaluate = jax.extend.core.jaxpr_as_fun(traced)
+        program = _traced(evaluate, example)
         self._layout = layout
-        time = traced.jaxpr.invars[-1]
-        self.reads_time = any(x is time for step in traced.eqns for x in step.invars)
+        time = program.jaxpr.invars[-1]
+        used = [x for operation in program.eqns for x in operation.invars]
+        self.reads_time = any(x is time for x in used)
+        self._evaluate = jax.extend.core.jaxpr_as_fun(program)
         self._values = compiled(self._evaluate)
-        lowered = self._values.lower(*example)
-        self.fingerprint = hashlib.sha256(lowered.as_text().encode()).hexdigest()
-        self.cost = float((lowered.cost_analysis() or {}).get("flops", 0.0)) / FLOPS_PER_NANOSECOND
+        self._lowered = self._values.lower(*example)
+        flops = (self._lowered.cost_analysis() or {}).get("flops", 0.0)
+        self.cost = float(flops) / FLOPS_PER_NANOSECOND
+        programs = [program, *self._differentiate(program, example)]
+        self.fingerprint = " ".join(map(jax_programs.digest, programs))
+        # What a callback calls is not in the program, so such a model shares nothing.
+        self.is_transparent = not any(jax_programs.uses(x, "callback", "ffi") for x in programs)
         self._objectives = sum(function.size for function in functions[1:])
-        self._blocks = _blocks_of(self)
+        self._blocks = _blocks_of(self) if self.is_transparent else self.both_kinds_of_blocks()
+
+    def _differentiate(self, program: Any, example: tuple[Any, ...]) -> list[Any]:
+        """Find out which derivatives JAX can take, and give the programs of those.
+
+        They hold the model's own derivative rules, which its values do not show.
+        """
+        self.pulls_back = True
+        self.lacks_curvature = ""
+        if not jax_programs.uses(program, "custom", "while", "callback", "ffi"):
+            return []
+        if jax_programs.uses(program, "custom_vjp"):
+            self._evaluate = jax_programs.with_tangents(self._evaluate)
+        tangent = jax_programs.forwards(self._evaluate)
+        derivatives = [
+            tangent,
+            jax_programs.backwards(self._evaluate),
+            jax_programs.forwards(tangent),
+            jax_programs.backwards(tangent),
+        ]
+        programs = [jax_programs.trace_or_error(x, example) for x in derivatives]
+        errors = [x if isinstance(x, Exception) else None for x in programs]
+        if errors[0]:
+            raise InputError(f"JAX cannot differentiate the model: {_with_remedy(errors[0])}")
+        self.pulls_back = not errors[1]
+        if error := next(filter(None, errors), None):
+            self.lacks_curvature = f"JAX cannot take them here: {_with_remedy(error)}"
+        return [x for x, error in zip(programs, errors, strict=True) if not error]
+
+    def earlier_fingerprint(self) -> str:
+        return hashlib.sha256(self._lowered.as_text().encode()).hexdigest()
 
     def blocks(self, discrete: bool) -> JaxBlocks:
         return self._blocks[discrete]
@@ -105,6 +154,15 @@ class Equations:
 _blocks_of = functools.lru_cache(maxsize=8)(Equations.both_kinds_of_blocks)
 
 
+def _with_remedy(error: Exception) -> str:
+    cause = describe(error).splitlines()[0].partition(". ")[0]
+    if "while_loop" in cause:
+        return f"{cause}; give the loop a fixed count with lax.scan, or use lax.custom_root"
+    if "callback" in cause.lower():
+        return f"{cause}; give the callback a custom_jvp, or call it with the time alone"
+    return f"{cause}; give a custom derivative as a custom_jvp, not as a custom_vjp"
+
+
 def _traced(evaluate: Callable[..., Any], example: tuple[Any, ...]) -> Any:
     try:
         traced = jax.make_jaxpr(evaluate)(*example)
@@ -113,7 +171,7 @@ def _traced(evaluate: Callable[..., Any], example: tuple[Any, ...]) -> Any:
             f"JAX cannot trace the model: {describe(error).splitlines()[0]}; use jax.numpy "
             'throughout, with jnp.where for each `if`, or drop backend="jax"'
         ) from error
-    if re.search(r"\b(b?f16|f32|c64)\[", str(traced)):
+    if jax_programs.loses_precision(traced):
         raise InputError(
             "part of the model is in single precision, which shadowing would lose; "
             f"{_DOUBLE}, and drop each dtype of float32"

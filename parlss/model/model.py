@@ -180,7 +180,14 @@ class Model(System):
                 "JAX's derivatives of the model are not those of its own differences; look for a "
                 "stop_gradient, a custom derivative, or a jnp.where that hides a NaN"
             )
-        return found[0], found[1] + behaviour.unread(varied, read)
+        findings = found[1] + behaviour.unread(varied, read)
+        if not equations.pulls_back and len(self.layout.entries(varied)) > len(varied):
+            message = (
+                "JAX cannot reverse a while_loop, so each entry of an array costs a tangent; for "
+                "an adjoint, give the loop a fixed count with lax.scan, or use lax.custom_root"
+            )
+            findings.append(Finding("no adjoint", message))
+        return found[0], findings
 
     def _on_trial(self, functions: list[Signed], copy: PrivateCopy, p: Array) -> list[Signed]:
         """The copy's functions, so that trying them out leaves no trace, if they can run."""
@@ -225,7 +232,7 @@ class Model(System):
         """
         label = function.label
         read: set[str] = set()
-        watched = behaviour.watching(p, read)
+        watched = behaviour.Watched(p, read)
         try:
             with np.errstate(all="ignore"):
                 value = (call or function)(self.u0.copy(), watched, 0.0)
@@ -237,7 +244,8 @@ class Model(System):
             if function is self._f:
                 behaviour.require_own_order(function, list(self.params), read)
         array = real_array(f"the value of {label}", value, finite=False)
-        if value is None or not all_finite(array):
+        may_be_nan = self.may_have_gaps and function is not self._f
+        if value is None or not (all_finite(array) or may_be_nan):
             raise UndefinedAtStart(
                 f"{label} returns {reprlib.repr(value)} at u0, not finite numbers; check it, "
                 "u0 and the parameters"
@@ -257,7 +265,10 @@ def _checked_backend(backend: str) -> str:
     if backend not in ("numpy", "jax"):
         raise InputError(f'backend must be "numpy" or "jax", not {backend!r}')
     if backend == "jax" and not importlib.util.find_spec("jax"):
-        raise InputError('backend="jax" needs JAX; install it with `pip install "parlss[jax]"`')
+        raise InputError(
+            'backend="jax" needs JAX, and so Python 3.11 or later; install parlss with its `jax` '
+            'extra, as in `pip install ".[jax]"`'
+        )
     return backend
 
 

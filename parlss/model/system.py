@@ -3,6 +3,7 @@
 import copy
 import re
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -27,6 +28,7 @@ class System(ABC):
     """A start, named parameters and objectives, and the defaults of its runs."""
 
     is_known_forced = False  # a run has seen it read the time
+    may_have_gaps = False  # its objectives may be NaN where a search does not need them
     derived: Mapping[str, Callable[..., Any]] = MappingProxyType({})  # as older pickles lack it
 
     def __init__(
@@ -47,6 +49,7 @@ class System(ABC):
         for label in (*(params or {}), *objectives, *self.derived):
             if not isinstance(label, str) or not label:
                 raise InputError(f"parameters and objectives are named by strings, not {label!r}")
+        require_distinct(objectives)
         self.name = str(name)
         self.discrete = bool(discrete)
         self.objectives = tuple(objectives)
@@ -64,6 +67,11 @@ class System(ABC):
         forced = copy.copy(self)
         forced.is_known_forced = True
         return forced
+
+    def allowing_gaps(self) -> "System":
+        allowing = copy.copy(self)
+        allowing.may_have_gaps = True
+        return allowing
 
     def parameter_values(self, changes: Mapping[str, Any]) -> Array:
         """The flat parameters, with these changed, in order.
@@ -144,6 +152,16 @@ class System(ABC):
         self, p: Array, varied: Sequence[str], objectives: Sequence[str], dt: float | None = None
     ) -> tuple[Dynamics, list[Finding]]:
         """The dynamics at parameters p, and any warnings. `dt` is the step, if it is known."""
+
+
+def require_distinct(names: Sequence[str]) -> None:
+    """Refuse two objectives of one name. An array's entries are named as x[0], x[1], …"""
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            raise InputError(
+                f"{name!r} is the name of two objectives, or of one and of an array's entry; "
+                "rename one"
+            )
 
 
 def _checked_derived(derived: Any, objectives: Sequence[str]) -> dict[str, Callable[..., Any]]:

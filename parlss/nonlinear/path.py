@@ -53,7 +53,7 @@ def compute_shadow(problem: Problem, parameters: Array, session: Session) -> Sha
             with active.guarded():
                 own = _own_part(problem, pilot, parameters, session.backend, loop.on(active))
     parts = [part for part in map(decode, team.collect(encode(own))) if part]
-    findings = problem.findings + session.findings + pilot.findings
+    findings = problem.findings + session.all_findings() + pilot.findings
     return _joined(problem, parameters, grid, parts, findings)
 
 

@@ -93,10 +93,15 @@ class PilotResult:
         )
 
 
+def spin_up_grid(steps: int) -> Grid:
+    """The blocks of a spin-up, between which it can be stopped."""
+    return Grid(steps, max(1, min(-(-steps // 16), 4096)))
+
+
 def spin_up(dynamics: Dynamics, u: Array, steps: int, loop: ChunkedLoop) -> list[Array]:
     """From the state at step −steps: the state at 0, and the largest size so far of each variable
     and of each objective."""
-    grid = Grid(steps, max(1, min(-(-steps // 16), 4096)))
+    grid = spin_up_grid(steps)
     m = len(u)
 
     def advance(part: range, carry: Array) -> tuple[Arrays, Array]:

@@ -10,17 +10,19 @@ from parlss.brute_force.check import Checked, Claim, Gap, check
 from parlss.brute_force.moves import moves_of
 from parlss.brute_force.replicas import Replicas
 from parlss.brute_force.sampler import Sampler, last_step
+from parlss.errors import RUN_FAILURES, TimeIsUsed
 from parlss.findings import Finding
-from parlss.pilot.survey import PilotResult
+from parlss.pilot.survey import PilotResult, spin_up_grid
+from parlss.pipeline.checkpoints import Checkpoint
 from parlss.pipeline.pilot_run import shared_pilot
 from parlss.pipeline.problem import Problem
 from parlss.pipeline.session import Session
 from parlss.pipeline.setup import RunSetup
 from parlss.result import Nested, Result
-from parlss.runtime.checkpoint import CheckpointStore
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.resources import one_thread
 from parlss.text import measured
+from parlss.trajectory.integrate import Starts
 
 SHARE = 0.075  # of the solve's nominal time, for the first look
 FOR_FULL = 8.0  # times that, as the full response costs four solves, and is vouched for
@@ -32,11 +34,13 @@ VOUCHED = ("exact", "complete")
 def sampler_of(problem: Problem, is_chaotic: bool, shortest: int, loop: ChunkedLoop) -> Sampler:
     """Collective."""
     timing = problem.timing
-    u0 = problem.model.u0.ravel()
+    dynamics = problem.dynamics.replace(start=problem.first_time)
     spinup = timing.spinup if problem.source is None else timing.steps // 10
     with loop.team.together():
-        last = last_step(problem.dynamics, u0, spinup + timing.steps)
-    replicas = Replicas(problem.dynamics, u0, problem.options.seed, is_chaotic, loop)
+        origins = problem.origins
+        last = last_step(dynamics, origins[0], timing.spinup + timing.steps)
+    starts = Starts(dynamics, origins, problem.options.seed, problem.first_time)
+    replicas = Replicas(dynamics, starts, is_chaotic, loop, "own" if problem.source else "")
     return Sampler(replicas, spinup, shortest, last)
 
 
@@ -50,21 +54,35 @@ def shaped(entries: Array, shape: tuple[int, ...]) -> Array | float:
 
 
 def with_check(
-    setup: RunSetup, result: Result, is_chaotic: bool, session: Session
+    setup: RunSetup,
+    result: Result,
+    is_chaotic: bool,
+    session: Session,
+    checkpoint: Checkpoint | None,
 ) -> tuple[Result, list[Finding]]:
-    """Collective. With what the check found."""
-    problem = setup.problem
-    team = session.team
-    store = setup.identity and CheckpointStore(
-        problem.options.checkpoint, setup.identity, "check", team.space
-    )
-    loop = ChunkedLoop(team, session.progress, store or None)
+    """Collective. The result with its check, and what that found. No failure of it loses either."""
+    store = checkpoint.store("check") if checkpoint else None
     session.progress.label = "check, "
-    with session.clock.phase("check"), one_thread():
-        sampler = sampler_of(problem, is_chaotic, problem.timing.steps // SHORTEST, loop)
-        claims = _claims(problem, result, shared_pilot(problem, loop))
-        step_seconds = sampler.replicas.dynamics.replica_seconds
-        found = check(sampler, claims, _seconds(setup, result) / step_seconds)
+    try:
+        with session.on_fresh_team() as fresh, session.clock.phase("check"), one_thread():
+            loop = ChunkedLoop(fresh.team, session.progress, store)
+            with np.errstate(all="ignore"):
+                return _checked(setup, result, is_chaotic, loop)
+    except (*RUN_FAILURES, TimeIsUsed) as error:
+        return result, [Finding("unchecked", f"the result could not be checked: {error}")]
+
+
+def _checked(
+    setup: RunSetup, result: Result, is_chaotic: bool, loop: ChunkedLoop
+) -> tuple[Result, list[Finding]]:
+    problem = setup.problem
+    # A simulator may have a buffer or a time limit that longer calls than the solve's would break.
+    longest_call = max(spin_up_grid(problem.timing.spinup).block, result.options["block"])
+    problem = replace(problem, dynamics=problem.dynamics.replace(longest_call=longest_call))
+    sampler = sampler_of(problem, is_chaotic, problem.timing.steps // SHORTEST, loop)
+    claims = _claims(problem, result, shared_pilot(problem, loop))
+    step_seconds = sampler.replicas.dynamics.replica_seconds
+    found = check(sampler, claims, _seconds(setup, result) / step_seconds)
     by_name = dict(zip(problem.varied, found, strict=True))
     findings = [
         _finding(gap, problem, name, result) for name, x in by_name.items() for gap in x.gaps

@@ -10,6 +10,7 @@ from parlss.model import behaviour
 from parlss.model.combined import Linear, combined
 from parlss.model.derived import Derived
 from parlss.model.parameters import Layout
+from parlss.model.system import require_distinct
 from parlss.pilot.survey import spin_up
 from parlss.pipeline.problem import Problem
 from parlss.pipeline.report import nested
@@ -31,7 +32,9 @@ def derived_of(problem: Problem, means: Array) -> tuple[Derived, Problem]:
     model = problem.model
     functions = model.derived if problem.derives else {}
     derived = Derived(functions, problem.dynamics.statistics, model.layout, problem.varied)
-    derived.settle_on(means, problem.dynamics.parameters)
+    gaps = problem.dynamics.gaps if model.may_have_gaps else None
+    derived.settle_on(means, problem.dynamics.parameters, gaps)
+    require_distinct([*problem.objectives, *derived.layout.labels()])
     findings = [x for x in problem.findings if x.kind != "unread"]
     unread = [name for x in problem.findings if x.kind == "unread" for name in x.parameters]
     return derived, replace(problem, findings=findings + behaviour.unread(unread, derived.read))

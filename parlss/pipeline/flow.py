@@ -4,11 +4,14 @@ Everything here is collective. `jobs` keeps the ranks and the checkpoints out of
 """
 
 from dataclasses import replace
+from functools import partial
 
 from parlss.findings import Finding
 from parlss.pilot.survey import PilotResult
+from parlss.pipeline.audit import audit
 from parlss.pipeline.blocks import joined, linearise, obtain_segment
 from parlss.pipeline.check import with_check
+from parlss.pipeline.checkpoints import open_checkpoint
 from parlss.pipeline.estimate import estimate_trajectory
 from parlss.pipeline.jobs import Finished, Job, Jobs
 from parlss.pipeline.pilot_run import plan_for_scheme
@@ -22,14 +25,18 @@ from parlss.result import Result
 def solve(problem: Problem, session: Session) -> tuple[Result, list[Finding]]:
     """The result, and the findings behind its warnings."""
     setup = prepare(problem, session)
-    jobs = Jobs(setup, session)
+    solve_again = partial(audit, setup, session, _trajectory)
+    checkpoint = open_checkpoint(problem, setup.settings, session.team, solve_again)
+    jobs = Jobs(setup, session, checkpoint)
     with jobs.running():
         for job in jobs:
             jobs.add(job, job.saved() or _trajectory(setup, job))
     estimate, fields = jobs.joined()
     result, findings = summarise(setup, estimate, fields, session)
+    findings += checkpoint.findings if checkpoint else []
     if problem.options.check:
-        result, gaps = with_check(setup, result, bool(estimate.worst["chaotic"]), session)
+        is_chaotic = bool(estimate.worst["chaotic"])
+        result, gaps = with_check(setup, result, is_chaotic, session, checkpoint)
         findings += gaps
     return replace(with_findings(result, findings), seconds=session.seconds()), findings
 

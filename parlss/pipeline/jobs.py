@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from parlss.findings import Finding
 from parlss.native.dense import INLINE
 from parlss.pilot.survey import PilotResult
-from parlss.pipeline.checkpoints import load_estimate, load_pilot, with_more_ranks
+from parlss.pipeline import witness
+from parlss.pipeline.checkpoints import Checkpoint
 from parlss.pipeline.ensemble import Ensemble
 from parlss.pipeline.session import Session
 from parlss.pipeline.setup import RunSetup
+from parlss.pipeline.stored_work import load_estimate, load_pilot, with_more_ranks
 from parlss.result import Fields
-from parlss.runtime.checkpoint import CheckpointStore
 from parlss.runtime.clock import Clock
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.partition import Grid, groups
@@ -89,6 +90,8 @@ class Job:
         is_damaged = self.team.max(bool(store and store.damaged))
         if store and self.team.is_first:
             store.save("outcome", vars(finished[0]))
+            if self.index == 0 and not self.setup.problem.dynamics.is_transparent:
+                witness.keep_of_trajectory(store, self.setup.problem)
             if not self._gives_fields:
                 store.clear_work()
         if is_damaged:
@@ -98,7 +101,8 @@ class Job:
 class Jobs:
     """Collective. Those of this rank's group."""
 
-    def __init__(self, setup: RunSetup, session: Session) -> None:
+    def __init__(self, setup: RunSetup, session: Session, checkpoint: Checkpoint | None) -> None:
+        self._checkpoint = checkpoint
         self._setup = setup
         self._session = session
         self._group, self._indices = groups(session.team, setup.problem.options.trajectories)
@@ -118,10 +122,8 @@ class Jobs:
         for index in self._indices:
             if options.trajectories > 1:
                 session.progress.label = f"trajectory {index + 1} of {options.trajectories}, "
-            store = setup.identity and CheckpointStore(
-                options.checkpoint, setup.identity, index, self._group.space
-            )
-            loop = ChunkedLoop(self._group, session.progress, store or None)
+            store = self._checkpoint.store(index) if self._checkpoint else None
+            loop = ChunkedLoop(self._group, session.progress, store)
             yield Job(setup, index, loop, session.clock)
 
     def add(self, job: Job, finished: Finished | None) -> None:

@@ -120,7 +120,7 @@ def _settle(
         return sample, np.zeros(dynamics.objectives), []
 
     def spin_up(index: int, loop: ChunkedLoop) -> tuple[PilotSample, Array, bool]:
-        u0 = Starts(dynamics, problem.model.u0.ravel(), problem.options.seed)[index]
+        u0 = Starts(dynamics, problem.origins, problem.options.seed)[index]
         start, reach, magnitudes = survey.spin_up(dynamics, u0, timing.spinup, loop)
         sample = survey.survey(dynamics, start, reach, timing, None)
         steps = TWIN_LENGTH * survey.surveyed_steps(dynamics, timing)
@@ -186,7 +186,8 @@ def _picture(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array
     m = dynamics.size
     shown = slice(0, 3) if m <= SMALL_STATE else slice(m // 2 - 1, m // 2 + 2)
     spacing = clamped(sample.motion_steps * PICTURE_SPACING, 1, 8)
-    edges = np.arange(min(PICTURE_POINTS, PICTURE_NUMBERS // m) + 1) * spacing
+    points = min(PICTURE_POINTS, PICTURE_NUMBERS // max(m, dynamics.objectives))
+    edges = np.arange(points + 1) * spacing
     is_wanted = problem.options.plot or problem.options.output or m <= SMALL_STATE
     if problem.source is not None:
         states = problem.source.read(edges[edges <= problem.timing.steps])

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from parlss.arrays import Array
 from parlss.errors import InputError
 from parlss.findings import Finding
 from parlss.model.dynamics import Dynamics
+from parlss.model.gaps import Gaps, with_gaps_filled
 from parlss.model.loader import load_model
 from parlss.model.parameters import Layout
-from parlss.model.system import System
+from parlss.model.system import System, require_distinct
 from parlss.pipeline.options import Options
 from parlss.runtime.advice import advise
 from parlss.runtime.record import broadcast_record
@@ -31,6 +33,7 @@ from parlss.user_states.source import Source
 from parlss.values import selection
 
 TIMED_CALLS = 8
+ORIGINS = 32  # of the user's states, near which plain runs start
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,22 @@ class Problem:
     def objectives(self) -> list[str]:
         """A label for each entry."""
         return self.statistics.labels()
+
+    @cached_property
+    def origins(self) -> Array:
+        """(count, state): the states near which runs start. They are u0, or the user's own.
+
+        A forced model's runs start at the first time, so only the first state serves.
+        """
+        if self.source is None:
+            return self.model.u0.reshape(1, -1)
+        count = 1 if self.dynamics.is_forced else ORIGINS
+        return self.source.read(np.unique(np.linspace(0, self.timing.steps, count).astype(int)))
+
+    @property
+    def first_time(self) -> float:
+        """The time at which runs start, before any spin-up."""
+        return self.source.start if self.source else 0.0
 
     @property
     def arrays(self) -> list[range]:
@@ -82,6 +101,9 @@ def pose(model: System, options: Options, team: Team) -> Problem:
             raise InputError(f"this model takes steps of its own, of {model.dt:g}; drop --dt")
         values = model.parameter_values(options.set)
         dynamics, findings = model.dynamics(values, varied, objectives, options.dt)
+        require_distinct([*dynamics.statistics.labels(), *model.derived])
+        if model.may_have_gaps:
+            dynamics = with_gaps_filled(dynamics, Gaps(dynamics.objectives))
         _advise_of_python(findings, dynamics, model, options, team)
         source = None
         if options.trajectory is not None:

@@ -40,7 +40,7 @@ def summarise(
     varied = setup.method.columns.varied
     nothing = np.zeros(0)
     conclusion = Conclusion(
-        nothing, nothing, nothing, setup.problem.findings + session.findings + found.findings
+        nothing, nothing, nothing, setup.problem.findings + session.all_findings() + found.findings
     )
     for part in setup.parts:
         conclusion = part.conclude(setup.method, found, conclusion)

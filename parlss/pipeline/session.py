@@ -23,6 +23,17 @@ class Session:
     backend: str
     findings: list[Finding]
 
+    def all_findings(self) -> list[Finding]:
+        """Collective. Those of the session itself, up to now."""
+        if self.backend != "petsc" or not self.team.max(petsc.inherited_have_failed()):
+            return self.findings
+        message = (
+            f"the KKT solve failed with -{', -'.join(petsc.inherited_options())} from "
+            "PETSC_OPTIONS, so it was done without them; if they are meant for your simulator, "
+            "nothing need change"
+        )
+        return [*self.findings, Finding("inherited options", message)]
+
     def seconds(self) -> dict[str, float]:
         """Collective. By phase, the most of any rank."""
         own = self.clock.seconds()

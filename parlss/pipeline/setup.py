@@ -8,7 +8,6 @@ from parlss.model.stepper import Stepper
 from parlss.model.system import System
 from parlss.pilot.survey import FEWEST_BLOCKS, PilotResult, block_length
 from parlss.pipeline.capacity import Demand, require_indices, require_memory
-from parlss.pipeline.checkpoints import claim_checkpoint
 from parlss.pipeline.estimate import RESPONSES
 from parlss.pipeline.options import Options
 from parlss.pipeline.problem import Problem, describe_problem
@@ -39,7 +38,6 @@ class RunSetup:
     parts: tuple[Estimator, ...]
     free_bytes: float  # that a rank may use
     settings: dict[str, Any]  # those that decide a trajectory's answer, as JSON values
-    identity: dict[str, Any] | None  # of the checkpoint
 
     @property
     def keeps_v(self) -> bool:
@@ -94,8 +92,7 @@ def prepare(problem: Problem, session: Session) -> RunSetup:
             part.check(scheme, problem.dynamics)
         method = _method(problem, session.backend)
         settings = _settings(problem, scheme, method)
-        identity = claim_checkpoint(problem, settings, team) if options.checkpoint else None
-    return RunSetup(problem, scheme, request, method, parts, free_bytes, settings, identity)
+    return RunSetup(problem, scheme, request, method, parts, free_bytes, settings)
 
 
 def _request(model: System, options: Options) -> SchemeRequest:

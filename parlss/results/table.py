@@ -18,6 +18,9 @@ def shown(values: Array, errors: Array) -> tuple[list[int], str]:
     """Which of these flat entries get a row, and a summary if that is not all of them."""
     if values.size <= MOST_ROWS:
         return list(range(values.size)), ""
+    is_known = np.isfinite(values)
+    if is_known.any():  # and the others are gaps
+        values, errors = (np.where(is_known, x, 0.0) for x in (values, errors))
     norm = float(np.linalg.norm(values))
     error = float(np.linalg.norm(values * errors) / norm if norm else np.linalg.norm(errors))
     return np.argsort(-abs(values), kind="stable")[:LARGEST].tolist(), measured(norm, error)

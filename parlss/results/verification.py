@@ -7,6 +7,7 @@ import numpy as np
 
 from parlss.arrays import TINY
 from parlss.result import Nested, Result, jsonable, summary
+from parlss.results.grouping import by_entry
 from parlss.text import entries, html_page, measured, table, wrapped
 
 SIGMAS, TOLERANCE = 3.0, 0.005  # within which two values agree
@@ -75,12 +76,13 @@ class Verification:
     def _rows(self) -> list[list[str]]:
         is_full = self.result.unstable is not None
         rows = [["", "full response" if is_full else "shadowing", "", "brute force", "step", ""]]
+        trust = by_entry(self.result).trust
         for x in self.checks:
             rows.append(
                 [
                     f"d<{x.objective}>/d{x.label}",
                     measured(x.sensitivity, x.stderr),
-                    self.result.trust[x.objective][x.parameter],
+                    trust[x.objective][x.parameter],
                     measured(x.brute_force, x.brute_force_stderr),
                     f"±{x.step:.3g}",
                     x.outcome,

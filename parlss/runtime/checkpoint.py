@@ -11,6 +11,7 @@ import os
 import re
 import shutil
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +21,25 @@ from parlss.runtime.atomic import replacing, require_writable
 from parlss.runtime.record import decode, encode
 from parlss.runtime.space import WHOLE, Space
 
-FORMAT, VERSION, MANIFEST = "parlss-checkpoint", 3, "checkpoint.json"
+FORMAT, VERSION, MANIFEST = "parlss-checkpoint", 4, "checkpoint.json"
 
 
 def _digest(run: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()
 
 
-def stored_run(directory: str) -> tuple[dict[str, Any], int] | None:
-    """The run whose checkpoint is in `directory`, and the format's version; None if none is."""
+@dataclass(frozen=True)
+class Manifest:
+    """What `checkpoint.json` says of the run whose work a directory holds."""
+
+    run: dict[str, Any]  # its settings and hashes, with which every file is sealed
+    hashed_by: str = ""  # the release that hashed its model; formats before 4 do not say
+    recognised: list[str] = field(default_factory=list)  # later releases' hashes of that model
+    version: int = VERSION
+
+
+def read_manifest(directory: str) -> Manifest | None:
+    """None if the directory holds no checkpoint yet."""
     folder = Path(directory)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -52,12 +63,19 @@ def stored_run(directory: str) -> tuple[dict[str, Any], int] | None:
         raise InputError(
             f"the checkpoint in {directory} is of a newer parlss; upgrade to resume it"
         )
-    return manifest["run"], manifest["version"]
+    hashed_by = manifest.get("hashed_by", "")
+    return Manifest(manifest["run"], hashed_by, manifest.get("recognised", []), manifest["version"])
 
 
-def claim(directory: str, run: Mapping[str, Any]) -> None:
-    """Start a checkpoint of this run, or make sure that the one in `directory` is of it."""
-    old, version = stored_run(directory) or (dict(run), 0)
+def write_manifest(directory: str, manifest: Manifest) -> None:
+    stored = {"format": FORMAT, **vars(manifest), "version": VERSION}
+    stored["sha256"] = _digest(manifest.run)
+    with replacing(Path(directory) / MANIFEST) as file:
+        file.write(json.dumps(stored, indent=1).encode())
+
+
+def require_same_run(directory: str, old: Mapping[str, Any], run: Mapping[str, Any]) -> None:
+    """Refuse a run that differs from the stored one, and say how it does."""
     changes = [
         f"{name} differs"
         if name.endswith("hash") or len(f"{old.get(name)}{run.get(name)}") > 80
@@ -70,10 +88,6 @@ def claim(directory: str, run: Mapping[str, Any]) -> None:
             f"the checkpoint in {directory} is of another run: {'; '.join(changes)}. "
             "Restore that, or choose another --checkpoint"
         )
-    if version < VERSION:
-        manifest = {"format": FORMAT, "version": VERSION, "run": run, "sha256": _digest(run)}
-        with replacing(Path(directory) / MANIFEST) as file:
-            file.write(json.dumps(manifest, indent=1).encode())
 
 
 def keep_only_states(directory: str) -> None:
@@ -82,6 +96,12 @@ def keep_only_states(directory: str) -> None:
     for path in [*folder.glob("trajectory-*/outcome"), *folder.glob("trajectory-*/work/*")]:
         if not path.name.startswith(("plan", "spin-up.", "trajectory.")):
             path.unlink()
+
+
+def trajectories_in(directory: str) -> list[int]:
+    """The numbers of the trajectories that have any work in a checkpoint."""
+    names = (re.fullmatch(r"trajectory-(\d+)", path.name) for path in Path(directory).iterdir())
+    return sorted(int(match[1]) for match in names if match)
 
 
 class CheckpointStore:
@@ -94,6 +114,7 @@ class CheckpointStore:
         self, directory: str, run: Mapping[str, Any], index: int | str, space: Space = WHOLE
     ) -> None:
         self._space = space
+        self.trajectory = index if isinstance(index, int) else 0  # whose start its work has
         self._folder = Path(directory) / (
             index if isinstance(index, str) else f"trajectory-{index}"
         )
@@ -107,7 +128,7 @@ class CheckpointStore:
         return digest.digest()
 
     def _path(self, name: str) -> Path:
-        return (self._folder if name == "outcome" else self._work) / name
+        return (self._folder if name in ("outcome", "witness") else self._work) / name
 
     def save(self, name: str, record: Mapping[str, Any]) -> None:
         data = encode(record)

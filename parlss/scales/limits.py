@@ -26,7 +26,8 @@ HEADROOM, HEADROOM_IN_CHAOS = 1e4, 30.0
 
 def walk(dynamics: Dynamics, u: Array, steps: int) -> tuple[Array, Array]:
     """States close enough together to show a limit, and their steps."""
-    affordable = SAMPLED_NUMBERS // dynamics.size if dynamics.exact else 0
+    width = max(dynamics.size, dynamics.objectives)
+    affordable = SAMPLED_NUMBERS // width if dynamics.exact else 0
     count = min(steps, clamped(affordable, SAMPLES // 8, SAMPLES))
     edges = np.arange(count + 1) * (steps // count)
     return np.vstack([u, dynamics.orbit(u, edges)[0]]), edges

@@ -19,6 +19,8 @@ SHARE = 1e-8
 def with_passive_variables(dynamics: Dynamics, states: Array, edges: Array) -> Array:
     """The scales of a chaotic system, raised for such variables until they hardly count."""
     scale = dynamics.scale
+    if not dynamics.pulls_back:
+        return scale
     states, edges = states[: STRETCHES + 1], edges[: STRETCHES + 1]
     anywhere = np.cos(np.arange(dynamics.size) ** 2.0)
     weightiest = int(abs(_pulled_back(dynamics, states, edges, anywhere)).argmax())

@@ -7,26 +7,27 @@ from typing import Any
 
 import numpy as np
 
+from parlss.arrays import Array
 from parlss.errors import ComputationError, InputError
 from parlss.findings import Finding
 from parlss.model.derived import Derived
 from parlss.model.parameters import Layout
 from parlss.model.system import System
-from parlss.pipeline.checkpoints import claim_checkpoint, with_stored_timing
+from parlss.pipeline.checkpoints import open_store, with_stored_timing
 from parlss.pipeline.derived import derived_of
 from parlss.pipeline.options import Options
 from parlss.pipeline.pilot_run import shared_pilot
-from parlss.pipeline.problem import Problem, describe_problem, pose
+from parlss.pipeline.problem import Problem, pose
 from parlss.pipeline.ranks import on_layers
 from parlss.pipeline.session import Session, open_session
 from parlss.pipeline.setup import check_request
 from parlss.results.optimum import Fit, Minimum
 from parlss.runtime.budget import Budget
-from parlss.runtime.checkpoint import CheckpointStore
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team
 from parlss.search import given, report
+from parlss.search.gaussian import Gaussian
 from parlss.search.goals import Goal, Least, Misfit
 from parlss.search.loop import Search
 from parlss.search.routes import Routes
@@ -49,7 +50,7 @@ class _Setting:
     simulator: Simulator
     routes: Routes
     unknowns: Unknowns
-    priors: list[given.Gaussian]
+    priors: list[Gaussian]
     derived: Derived
     start: Point
 
@@ -61,6 +62,22 @@ class _Setting:
         watch = self.budget, self.session.progress
         return Search(goal, self.simulator, self.routes, self.derived, watch)
 
+    def need(self, entries: Array) -> None:
+        """These outputs must be finite from now on, as must the means behind a derived one."""
+        of_means, of_derived = self.simulator.gaps, self.derived.gaps
+        is_blank = np.append(of_means.is_blank, of_derived.is_blank)
+        if is_blank[entries].any():
+            label = self.outputs.labels()[entries[is_blank[entries].argmax()]]
+            raise InputError(
+                f"{label} is not finite at the starting parameters, and the search needs it; mend "
+                "the model there, or mark that datum as missing with NaN"
+            )
+        is_needed = np.zeros(len(is_blank), dtype=bool)
+        is_needed[entries] = True
+        of_means.is_needed, of_derived.is_needed = np.split(is_needed, [len(of_means.is_blank)])
+        if of_derived.is_needed.any():
+            of_means.is_needed = ~of_means.is_blank
+
     def afresh(self, p: Any, work: float) -> Point | None:
         """As well as the time that is left allows, but in any case."""
         self.simulator.reserve = -np.inf
@@ -69,8 +86,9 @@ class _Setting:
     def summary(self, search: Search, point: Point, findings: list[Finding]) -> report.Summary:
         findings = self.problem.findings + self.routes.findings + findings
         steps = self.simulator.steps, self.routes.tangent_steps
+        is_blank = np.append(self.simulator.gaps.is_blank, self.derived.gaps.is_blank)
         return report.Summary(
-            self.problem, self.session, self.outputs, search, point, findings, steps
+            self.problem, self.session, self.outputs, search, point, findings, steps, is_blank
         )
 
 
@@ -86,13 +104,8 @@ def _setting(
             first = model.parameter_values(options.set)[model.layout.entries(varied.shapes)]
             priors = given.priors_of(prior, varied, first)
             limits = given.bounds_of(bounds, varied, first)
-        problem = with_stored_timing(pose(model, options, team), team)
-        store = None
-        if options.checkpoint:
-            identity = claim_checkpoint(
-                problem, describe_problem(problem) | {"response": kind}, team
-            )
-            store = CheckpointStore(options.checkpoint, identity, "search", team.space)
+        problem = with_stored_timing(pose(model.allowing_gaps(), options, team), team)
+        problem, store = open_store(problem, kind, "search", team)
         loop = ChunkedLoop(team, session.progress, store)
         with one_thread(blas=True):
             pilot = shared_pilot(problem, loop)()
@@ -117,20 +130,23 @@ def _setting(
 def fit(model: System, options: Options, team: Team, data: Any, **more: Any) -> Fit:
     """Collective. `more` are the noise, the prior and the bounds."""
     with team.together(alarm=False):
-        given.require_names("the data", "objective", data, [*model.objectives, *model.derived])
+        names = [*model.objectives, *model.derived]
+        data, noise, notes = given.observed_in(data, more["noise"], names)
+        given.require_names("the data", "objective", data, names)
         if not data:
             raise InputError("the data are empty; give at least one objective's")
     with _setting(model, options, team, "fit", more["prior"], more["bounds"]) as setting:
         goal = Misfit(setting.unknowns, setting.derived, options.tolerance)
         with team.together(alarm=False):
-            goal.data, findings = given.data_of(data, more["noise"], setting.outputs)
+            goal.data, findings = given.data_of(data, noise, setting.outputs)
+            setting.need(goal.data.entries)
         goal.priors = setting.priors
         search = setting.search(goal)
         ending = search.run(setting.start)
         point = setting.afresh(ending.p, search.work)
         if point is None or _fall(goal, ending.point, point) < -2 * CONFIRMED:
             point = setting.afresh(ending.point.p, search.work) or ending.point
-        return report.fit_of(setting.summary(search, point, findings), goal, ending)
+        return report.fit_of(setting.summary(search, point, notes + findings), goal, ending)
 
 
 @on_layers
@@ -146,6 +162,7 @@ def minimize(model: System, options: Options, team: Team, objective: Any, bounds
                 "it, such as its sum"
             )
         index = outputs.slices[objective].start
+        setting.need(np.array([index]))
         goal = Least(setting.unknowns, setting.derived, options.tolerance, index)
         search = setting.search(goal)
         ending = search.run(setting.start)

@@ -1,7 +1,7 @@
 """The data, noise, prior and bounds as the user gives them, checked and made flat."""
 
+import contextlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,30 +10,42 @@ from parlss.arrays import Array, rms
 from parlss.errors import InputError, unknown
 from parlss.findings import Finding
 from parlss.model.parameters import Layout
+from parlss.search.gaussian import Gaussian, gaussian_of
+from parlss.user_states.containers import arrays_by_name, numbers_of
+from parlss.user_states.statistics import sorted_out
 from parlss.values import real_array
 
 DEFAULT_NOISE = 0.01  # of each objective's data, by their root mean square
 
 
-@dataclass(frozen=True)
-class Gaussian:
-    """Over some entries of a vector."""
+def observed_in(data: Any, noise: Any, names: list[str]) -> tuple[Any, Any, list[Finding]]:
+    """The data and the noise as dictionaries, from data frames and datasets too.
 
-    entries: Array
-    mean: Array
-    deviations: Array
-    root: Array | None  # the inverse of the covariance's Cholesky factor, unless it is diagonal
+    Such a table may also hold the noise, and columns that the model lacks, as a file may.
+    """
+    findings = []
+    if _is_table(data):
+        observed = sorted_out("the table of data", arrays_by_name(data) or {}, names)
+        findings = [Finding("unused", x) for x in observed.warnings("the table")]
+        data = observed.data
+        if noise is None:
+            noise = observed.noise or observed.covariance
+    if _is_table(noise) and isinstance(data, Mapping):
+        noise = _noise_in_table(noise, list(data))
+    return data, noise, findings
 
-    def whitened(self, rows: Array) -> Array:
-        """Of a vector or a matrix, which has a row for each of the entries."""
-        return (rows.T / self.deviations).T if self.root is None else self.root @ rows
 
-    def residual(self, vector: Array) -> Array:
-        return self.whitened(vector[self.entries] - self.mean)
+def _noise_in_table(table: Any, names: list[str]) -> Any:
+    """Deviations by name, or a covariance in the order of the data, where the table names those."""
+    by_name = arrays_by_name(table) or {}
+    if not by_name.keys() >= set(names):
+        return table
+    is_covariance = hasattr(table, "columns") and set(table.index) == set(table.columns)
+    return table.loc[names, names] if is_covariance else by_name
 
-    def gradient(self, residual: Array) -> Array:
-        """Of half its square, in the entries."""
-        return residual / self.deviations if self.root is None else residual @ self.root
+
+def _is_table(value: Any) -> bool:
+    return any(hasattr(value, name) for name in ("isna", "data_vars", "variables"))
 
 
 def data_of(data: Any, noise: Any, outputs: Layout) -> tuple[Gaussian, list[Finding]]:
@@ -55,8 +67,16 @@ def data_of(data: Any, noise: Any, outputs: Layout) -> tuple[Gaussian, list[Find
             "the errors and the misfit rest on that guess, so give --noise"
         )
         findings.append(Finding("noise", message))
-    spreads = _noise(noise, outputs.subset(data))
-    return _gaussian("the noise", outputs.entries(data), mean, spreads, is_known), findings
+    spreads, doubts = _noise(noise, data, outputs.subset(data))
+    gaussian = gaussian_of("the noise", outputs.entries(data), mean, spreads, is_known)
+    if gaussian.rank < is_known.sum():
+        message = (
+            f"the covariance is singular, so the fit uses the {gaussian.rank} combinations of the "
+            f"{is_known.sum()} data that vary under it. That is right for bins that add up to one; "
+            "if it comes from too few samples, add something to its diagonal"
+        )
+        findings.append(Finding("singular", message))
+    return gaussian, findings + doubts
 
 
 def require_names(what: str, kind: str, given: Any, valid: list[str]) -> None:
@@ -66,12 +86,28 @@ def require_names(what: str, kind: str, given: Any, valid: list[str]) -> None:
         raise unknown(kind, name, valid, f", in {what}")
 
 
-def _noise(noise: Any, layout: Layout) -> list[Array]:
-    if not isinstance(noise, Mapping):
-        return [_spread("the noise", noise, Layout({"all": (layout.size,)}), "all")]
-    if missing := [name for name in layout.shapes if name not in noise]:
+def _noise(noise: Any, data: Any, layout: Layout) -> tuple[list[Array], list[Finding]]:
+    """The deviations or the covariance of each name, or of all the data together."""
+    is_named = isinstance(noise, Mapping)
+    if not is_named:
+        spreads = [_spread("the noise", noise, Layout({"all": (layout.size,)}), "all")]
+    elif missing := [name for name in layout.shapes if name not in noise]:
         raise InputError(f"the noise of {missing[0]!r} is missing; give one for each of the data")
-    return [_spread(f"the noise of {name!r}", noise[name], layout, name) for name in layout.shapes]
+    else:
+        spreads = [_spread(f"the noise of {x!r}", noise[x], layout, x) for x in layout.shapes]
+    if not any(x.shape == (1, 1) for x in spreads):
+        return spreads, []
+    # MATLAB's files give every number as a 1 × 1 matrix, and so does the covariance of one datum.
+    if all(np.ndim(x) == 2 for x in data.values()) and is_named:
+        return [x.ravel() if x.shape == (1, 1) else x for x in spreads], []
+    is_variance = not is_named or any(x.ndim == 2 and x.size > 1 for x in spreads)
+    message = (
+        f"a 1 × 1 matrix in the noise is taken as a {'variance' if is_variance else 'deviation'}; "
+        "to leave no doubt, give the standard deviation as a plain number"
+    )
+    if not is_variance:
+        spreads = [x.ravel() for x in spreads]
+    return spreads, [Finding("1 × 1", message)]
 
 
 def priors_of(prior: Any, varied: Layout, start: Array) -> list[Gaussian]:
@@ -81,7 +117,13 @@ def priors_of(prior: Any, varied: Layout, start: Array) -> list[Gaussian]:
         entries = varied.entries([name])
         mean = start[entries] if mean is None else _numbers(what, mean, varied, name)
         spreads = [_spread(what, spread, varied, name)]
-        found.append(_gaussian(what, entries, real_array(what, mean), spreads, entries >= 0))
+        gaussian = gaussian_of(what, entries, real_array(what, mean), spreads, entries >= 0)
+        if gaussian.rank < len(entries):
+            raise InputError(
+                f"the covariance in {what} must be positive definite; one from fewer samples than "
+                "entries is not, until something is added to its diagonal"
+            )
+        found.append(gaussian)
     return found
 
 
@@ -118,42 +160,24 @@ def _numbers(what: str, value: Any, layout: Layout, name: str, fills: bool = Tru
             value = layout.flat(name, value)
         except (LookupError, TypeError, ValueError):
             raise InputError(f"{what} must be one number, or be nested as {name} is") from None
-    array = real_array(what, value, finite=False).squeeze()
+    array = _array(what, value).squeeze()
+    if array.ndim == 1 and len(array) > size and np.isnan(array[size:]).all():
+        array = array[:size]  # a column that is shorter than the others of its table
     if array.shape not in ((size,), np.empty(shape).squeeze().shape, *[()] * fills):
         raise InputError(f"{what} must have the shape {shape}, not {np.shape(value)}")
     return np.resize(array, size)
+
+
+def _array(what: str, value: Any) -> Array:
+    with contextlib.suppress(TypeError, ValueError):  # `real_array` says what is wrong with it
+        value = numbers_of(value)
+    return real_array(what, value, finite=False)
 
 
 def _spread(what: str, value: Any, layout: Layout, name: str) -> Array:
     """Deviations, or a covariance."""
     size = layout.subset([name]).size
     is_nested = name in layout.plans and not isinstance(value, np.ndarray)
-    if not is_nested and (array := real_array(what, value, finite=False)).shape == (size, size):
+    if not is_nested and (array := _array(what, value)).shape == (size, size):
         return array
     return _numbers(what, value, layout, name)
-
-
-def _gaussian(
-    what: str, entries: Array, mean: Array, spreads: list[Array], kept: Array
-) -> Gaussian:
-    from scipy.linalg import block_diag, solve_triangular
-
-    with np.errstate(invalid="ignore"):
-        deviations = np.concatenate([np.sqrt(x.diagonal()) if x.ndim > 1 else x for x in spreads])
-    if not ((deviations > 0) & np.isfinite(deviations))[kept].all():
-        raise InputError(f"{what} must have deviations that are finite and above zero")
-    if all(x.ndim == 1 for x in spreads):
-        return Gaussian(entries[kept], mean[kept], deviations[kept], None)
-    covariance = block_diag(*(x if x.ndim > 1 else np.diag(x**2) for x in spreads))[kept][:, kept]
-    correlation = covariance / np.outer(deviations[kept], deviations[kept])
-    try:
-        if not np.allclose(correlation, correlation.T, atol=1e-4):
-            raise np.linalg.LinAlgError
-        factor = np.linalg.cholesky(correlation)
-    except np.linalg.LinAlgError:
-        raise InputError(
-            f"the covariance in {what} must be symmetric and positive definite; one from fewer "
-            "samples than entries is not, until something is added to its diagonal"
-        ) from None
-    root = solve_triangular(factor, np.diag(1 / deviations[kept]), lower=True)
-    return Gaussian(entries[kept], mean[kept], deviations[kept], root)

@@ -6,7 +6,7 @@ import numpy as np
 
 from parlss.arrays import TINY, Array
 from parlss.model.derived import Derived
-from parlss.search.given import Gaussian
+from parlss.search.gaussian import Gaussian
 from parlss.search.simulator import Point, Slopes
 from parlss.search.trust_region import Quadratic
 from parlss.search.unknowns import Unknowns
@@ -34,7 +34,7 @@ class Goal(ABC):
         """(values, unknowns)"""
         if self._direct is None or self._direct[0] is not point:
             self._direct = point, self._derived.in_parameters(point.means, point.p)
-        jacobian = point.chain @ slopes.matrix
+        jacobian = point.chained(slopes.matrix)
         jacobian[len(point.means) :] += self._direct[1][:, self.unknowns.entries]
         return jacobian
 
@@ -76,7 +76,7 @@ class Misfit(Goal):
 
     def whitened(self, point: Point, noise: Array) -> Array:
         """Rows of the means' noise, as rows of the residual's."""
-        return self.data.whitened(point.chain[self.data.entries] @ noise.T).T
+        return self.data.whitened(point.chained(noise.T)[self.data.entries]).T
 
     def cost(self, point: Point) -> tuple[float, float]:
         residual = self.data.residual(point.values)
@@ -127,15 +127,15 @@ class Misfit(Goal):
 
     def negligible(self, point: Point, gain: float) -> float:
         """Data that cannot be matched are as good as noisier ones."""
-        count = len(self.data.entries)
+        count = self.data.rank
         excess = max(1.0, 2 * (self.cost(point)[0] - gain) / count)
         return self.tolerance**2 * min(count, len(self.unknowns.entries)) / 2 * excess
 
     def is_met(self, point: Point) -> bool:
         """With far more unknowns than data, any match is as good as another."""
-        rows = len(self.data.entries) + sum(len(prior.entries) for prior in self.priors)
+        rows = self.data.rank + sum(len(prior.entries) for prior in self.priors)
         is_open = len(self.unknowns.entries) > 4 * rows
-        return is_open and sum(self.cost(point)) < len(self.data.entries) / 2
+        return is_open and sum(self.cost(point)) < self.data.rank / 2
 
 
 class Least(Goal):
@@ -157,13 +157,13 @@ class Least(Goal):
 
     def leading(self, point: Point, slopes: Slopes) -> Array:
         reach = self.unknowns.reach
-        own = (slopes.matrix * reach)[np.argsort(-abs(point.chain[self.index]))[:2]]
+        own = (slopes.matrix * reach)[np.argsort(-abs(point.slopes_of(self.index)))[:2]]
         steps = [step for step, *_ in self._pairs[-4:]]
         return (np.vstack([self.gradient(point, slopes) * reach, own, *steps]) * reach).T
 
     def quadratic(self, point: Point, slopes: Slopes, basis: Array) -> Quadratic:
         gradient = self.gradient(point, slopes)
-        noise = np.linalg.norm(slopes.noise @ point.chain[self.index]) * slopes.duals
+        noise = np.linalg.norm(slopes.noise @ point.slopes_of(self.index)) * slopes.duals
         self._learn_turn(point.p[self.unknowns.entries], gradient, noise)
         axes = basis / self.unknowns.reach[:, None]
         hessian = self._curvature() * np.eye(basis.shape[1])
@@ -186,7 +186,7 @@ class Least(Goal):
         spreads = 10 * np.linalg.norm(point.noise, axis=0)
         rows = point.noise[-REMEMBERED:] * np.sqrt(max(1.0, len(point.noise) / REMEMBERED))
         chains = [self._derived.in_means(point.means + x / 10, point.p, spreads) for x in rows]
-        return 10 * (np.array(chains)[:, index] - point.chain[self.index]) @ slopes.matrix
+        return 10 * (np.array(chains)[:, index] - point.slopes_of(self.index)) @ slopes.matrix
 
     def _curvature(self) -> float:
         """That which is assumed where no step has gone."""

@@ -60,5 +60,5 @@ def is_implausible(goal: Misfit, point: Point, determined: int) -> bool:
     from scipy.special import chdtrc
 
     cost, error = goal.cost(point)
-    freedom = max(len(goal.data.entries) - determined, 1)
+    freedom = max(goal.data.rank - determined, 1)
     return bool(chdtrc(freedom, max(2 * (cost - 2 * error), 0.0)) < IMPLAUSIBLE)

@@ -30,6 +30,7 @@ class Summary:
     point: Point  # the answer, measured afresh
     findings: list[Finding]
     steps: tuple[int, int]  # of plain simulation, and of tangents and adjoints
+    is_blank: Array  # for each output, whether it has been NaN
 
     def record(self, ending: Ending, findings: list[Finding]) -> tuple[Arrays, dict[str, Any]]:
         """Collective."""
@@ -52,8 +53,12 @@ class Summary:
             "versions": versions("none"),
             "layouts": {"params": [layout.shapes, layout.plans], "mean": [self.outputs.shapes, {}]},
         }
-        arrays = {"params": self.point.p, "mean": self.point.values}
-        return arrays | {"mean_stderr": self.point.errors}, about
+        arrays = {
+            "params": self.point.p,
+            "mean": np.where(self.is_blank, np.nan, self.point.values),
+            "mean_stderr": np.where(self.is_blank, np.nan, self.point.errors),
+        }
+        return arrays, about
 
 
 def _of_ending(summary: Summary, ending: Ending) -> list[Finding]:
@@ -70,6 +75,12 @@ def _of_ending(summary: Summary, ending: Ending) -> list[Finding]:
         )
         said.append(
             f"the search stalled, as just beyond these parameters {cause}; try another start"
+        )
+    if summary.is_blank.any():
+        first = summary.outputs.labels()[summary.is_blank.argmax()]
+        said.append(
+            f"{summary.is_blank.sum()} outputs that the search does not need are not finite, the "
+            f"first being {first}, so their means are given as NaN"
         )
     start = summary.search.trials[0][0]
     if start and start.is_moving and not summary.point.is_moving:

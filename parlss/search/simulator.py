@@ -45,13 +45,22 @@ class Point:
     means: Array
     noise: Array  # (rows, means)
     values: Array  # the means, then the derived values
-    chain: Array  # (values, means): the Jacobian between those
+    chain: Array  # (derived values, means): the Jacobian between those
     work: float  # in steps
     is_moving: bool
 
     @property
     def errors(self) -> Array:
-        return np.linalg.norm(self.noise @ self.chain.T, axis=0)
+        return np.linalg.norm(self.chained(self.noise.T), axis=1)
+
+    def chained(self, changes: Array) -> Array:
+        """The changes of all the values, for these changes (means, columns) of the means."""
+        return np.vstack([changes, self.chain @ changes])
+
+    def slopes_of(self, index: int) -> Array:
+        """The slopes of one of the values in the means."""
+        count = len(self.means)
+        return np.eye(1, count, index)[0] if index < count else self.chain[index - count]
 
 
 @dataclass(frozen=True)
@@ -78,6 +87,7 @@ class Simulator:
             self._replicas.blocks_in_a_bin = 1
         self._last = sampler.last
         self._budget = budget
+        self.gaps = problem.dynamics.gaps
         self.spinup = timing.spinup
         if "spinup" in timing.chosen and pilot.is_chaotic:
             self.spinup = min(timing.spinup, int(SPINUP * pilot.correlation_steps))
@@ -113,12 +123,12 @@ class Simulator:
         self, p: Array, found: tuple[Array, Array, float, bool], derived: Derived
     ) -> Point | None:
         means, noise, work, is_moving = found
+        derived.note_gaps(means, p)
         values = np.append(means, derived.values(means, p))
         if not all_finite(values):
             self.failure = "a derived value is not finite"
             return None
-        slopes = derived.in_means(means, p, 10 * np.linalg.norm(noise, axis=0))
-        chain = np.vstack([np.eye(len(means)), slopes])
+        chain = derived.in_means(means, p, 10 * np.linalg.norm(noise, axis=0))
         return Point(p, means, noise, values, chain, work, is_moving)
 
     def least_work(self, directions: int) -> float:
@@ -196,9 +206,14 @@ class Simulator:
         self._count += 1
         self.steps += runs.work
         (found,) = self._replicas.means([runs])
-        if all_finite(found.bins):
+        # A run that has failed has no objective left at all.
+        is_finite = np.isfinite(found.bins.sum(axis=1))
+        has_failed = ~is_finite.any(axis=1) | ~is_finite[:, self.gaps.is_needed].all(axis=1)
+        if not has_failed.any():
+            for values in (found.bins, found.largest, found.least_spread):
+                self.gaps.noted(values)
             return found
-        failed = np.isfinite(found.bins).all(axis=(1, 2)).argmin()
+        failed = has_failed.argmax()
         self.failure = self._replicas.failure(runs, int(failed))
         return None
 

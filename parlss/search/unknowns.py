@@ -9,7 +9,7 @@ from parlss.brute_force.ladder import FIRST_STEP
 from parlss.brute_force.moves import moves_of
 from parlss.pilot.survey import PilotResult
 from parlss.pipeline.problem import Problem
-from parlss.search.given import Gaussian
+from parlss.search.gaussian import Gaussian
 
 REACH = 0.3  # of an entry's unit: the first trust region, where there is no prior
 # An ensemble spreads an array as far as this share of its prior's deviation, and of its unit. Its

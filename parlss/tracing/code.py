@@ -34,11 +34,6 @@ def code_of(trace: Trace, parameters: int, varied: Array) -> "Code":
     return code
 
 
-def fingerprint(trace: Trace, nodes: int | None = None) -> str:
-    """Of the first `nodes`, as differentiating adds more."""
-    return hashlib.sha256(repr((trace.graph.nodes[:nodes], trace.outputs)).encode()).hexdigest()
-
-
 def _part(make: Callable[["Code"], Part]) -> Part:
     """A property that is made once, whichever threads ask for it."""
 
@@ -93,7 +88,8 @@ class Code:
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        return fingerprint(self.trace, self._traced_nodes)
+        traced = self.trace.graph.nodes[: self._traced_nodes]  # differentiating has added more
+        return hashlib.sha256(repr((traced, self.trace.outputs)).encode()).hexdigest()
 
     def kernel(self, write: Callable[..., None], discrete: bool, *details: Any) -> Kernel:
         """The kernel of `write(builder, sizes, *details)`."""

@@ -24,18 +24,14 @@ STEPS = frozenset({"less", "less_equal", "equal", "floor", "search", "lookup"})
 _PYTHONS = {"add", "subtract", "multiply", "divide", "negate", "pow", "modulo", "fabs", "where"}
 # Long sums become trees of this width, so that they compile to a few loops.
 FAN = 8
-# A checkpoint names its model by a hash of the graph, so a graph can still be written with the
-# forms that each earlier checkpoint format gave to library functions.
-FORMS = 3
 
 
 class Graph:
     """Builds nodes, and drops the operations that change nothing."""
 
-    def __init__(self, scalars: Set[int] = frozenset(), forms: int = FORMS) -> None:
+    def __init__(self, scalars: Set[int] = frozenset()) -> None:
         """`scalars` are the parameter entries that the user's code sees as Python floats."""
         self._scalars = scalars
-        self.forms = forms
         self.maps: dict[str, LinearMap] = {}
         self.tables: dict[str, Array] = {}
         self.decide: Callable[[int], bool] | None = None  # which way a branch on a node goes

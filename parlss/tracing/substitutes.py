@@ -127,7 +127,7 @@ _CREATING = (
 )
 
 
-def substitution(thorough: bool, buffers: Sequence[Any], forms: int) -> Callable[[Any], Any]:
+def substitution(thorough: bool, buffers: Sequence[Any]) -> Callable[[Any], Any]:
     """What takes each object's place. `thorough` adds the substitutes that change what code does
     even before it meets a traced number, and copies of the arrays that it writes into."""
     modules = {"math": MATH, "cmath": _CMATH, "numpy": {"interp": arrays.interpolate}, **_SCIPY}
@@ -141,5 +141,4 @@ def substitution(thorough: bool, buffers: Sequence[Any], forms: int) -> Callable
     if thorough:
         by_id |= {id(original): _creating(original) for original in _CREATING}
         by_id |= {id(buffer): wrap(buffer.astype(object)) for buffer in buffers}
-    operator = operators.substitute if forms > 2 else lambda x: x
-    return lambda x: by_id[id(x)] if id(x) in by_id else sparse.substitute(operator(x))
+    return lambda x: by_id[id(x)] if id(x) in by_id else sparse.substitute(operators.substitute(x))

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from parlss.tracing.dispatch import FUNCTIONS, Traced, Untraceable, elementwise, is_truth, objects
-from parlss.tracing.graph import FORMS, Graph
+from parlss.tracing.dispatch import FUNCTIONS, Traced, Untraceable, elementwise, is_truth
+from parlss.tracing.graph import Graph
 
 _SEQUENCES = (np.ndarray, list, tuple)
 
@@ -204,12 +204,6 @@ def apply(name: str, *operands: Any) -> Symbol:
     if graph is None:
         raise Untraceable(f"it takes {name} of a complex number")
     return Symbol(graph, graph.node(name, *(node_of(graph, x) for x in operands)))
-
-
-def forms_of(*operands: Any) -> int:
-    """`Graph.forms` of the trace that these scalars or arrays belong to."""
-    items = (x for operand in operands for x in objects(operand).flat)
-    return next((x.graph.forms for x in items if type(x) is Symbol), FORMS)
 
 
 FUNCTIONS.update({"cast": cast, "as_number": as_number})

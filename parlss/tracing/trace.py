@@ -10,7 +10,7 @@ import numpy as np
 
 from parlss.tracing import branches
 from parlss.tracing.dispatch import Symbols, objects
-from parlss.tracing.graph import FORMS, Graph
+from parlss.tracing.graph import Graph
 from parlss.tracing.private_copy import PrivateCopy
 from parlss.tracing.rewriting import HELPERS, rewritten
 from parlss.tracing.substitutes import BUILTINS, substitution
@@ -42,18 +42,16 @@ class Subject:
     buffers: Sequence[Any]  # the arrays that the functions write into
 
 
-def trace(subject: Subject, thorough: bool, forms: int = FORMS) -> Trace:
+def trace(subject: Subject, thorough: bool) -> Trace:
     """A `thorough` trace also follows branches and arrays that are filled in, at some cost."""
-    graph = Graph(subject.scalars, forms)
+    graph = Graph(subject.scalars)
     size = math.prod(subject.shape)
     outputs: list[int] = []
     with np.errstate(all="ignore"):
         u = _leaves(graph, "state", size).reshape(subject.shape)
         p = _leaves(graph, "parameter", subject.parameters)
         t = _leaves(graph, "time", 1)[0]
-        for index, function in enumerate(
-            subject.functions(_private_copy(subject, thorough, forms))
-        ):
+        for index, function in enumerate(subject.functions(_private_copy(subject, thorough))):
 
             def run(function: Any = function) -> list[int]:
                 value = function(u.copy(), subject.namespace(p.copy()), t)
@@ -75,8 +73,8 @@ def _leaves(graph: Graph, kind: str, count: int) -> Any:
     return array.view(Symbols)
 
 
-def _private_copy(subject: Subject, thorough: bool, forms: int) -> PrivateCopy:
-    substitute = substitution(thorough, subject.buffers, forms)
+def _private_copy(subject: Subject, thorough: bool) -> PrivateCopy:
+    substitute = substitution(thorough, subject.buffers)
     if not thorough:
         return PrivateCopy(substitute)
     return PrivateCopy(substitute, rewritten, BUILTINS | {HELPERS: branches})

@@ -21,6 +21,7 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
     first = int(edges[j])
     last = int(edges[j + 1])
     end = ends[j]
+    objectives = means[j]
     while last - first > 1:
         middle = (first + last) // 2
         state, mean = dynamics.orbit(u, np.array([first, middle]))
@@ -30,11 +31,14 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
         else:
             last = middle
             end = state[0]
+            objectives = mean[0]
     when = f"at t = {dynamics.start + last * dynamics.dt:g}"
     if all_finite(end) and abs(u).max() < 1e30:
+        labels = dynamics.statistics.labels()
+        label = labels[min(np.isfinite(objectives).argmin(), len(labels) - 1)]
         raise ComputationError(
-            f"an objective is not finite {when}; look for a logarithm, root or division in it "
-            "that leaves its domain"
+            f"the objective {label} is not finite {when}; look for a logarithm, root or division "
+            "in it that leaves its domain"
         )
     remedy = f"try a smaller --dt than {dynamics.dt:g}, or " if dynamics.has_field else ""
     variable = np.argmax(np.nan_to_num(abs(end), nan=np.inf))
@@ -45,20 +49,27 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
 
 
 class Starts:
-    """Where trajectories start their spin-up: the first of seed 0 at u0, and the rest near it."""
+    """Where trajectories start their spin-up: the first of seed 0 at u0, and the rest near it.
 
-    def __init__(self, dynamics: Dynamics, u0: Array, seed: int) -> None:
-        self._dynamics = dynamics.replace(start=0.0)
-        self._u0 = u0
+    `origins` has u0 in its first row. If it has more, the starts take turns among them.
+    """
+
+    def __init__(self, dynamics: Dynamics, origins: Array, seed: int, time: float = 0.0) -> None:
+        self._dynamics = dynamics.replace(start=time)
+        self._origins = origins
+        self._u0 = origins[0]
         self._seed = seed
 
     def __getitem__(self, index: int) -> Array:
-        u0 = self._u0
+        origin = self._origins[index % len(self._origins)]
         if not self._seed and not index:
-            return u0.copy()
-        noise = self._dynamics.space.generator(self._seed, index).standard_normal(len(u0))
-        change = PERTURBATION * self._sizes * noise
-        return u0 + np.where(self._amounts, abs(change), change)
+            return origin.copy()
+        noise = self._dynamics.space.generator(self._seed, index).standard_normal(len(origin))
+        sizes = self._sizes
+        if len(self._origins) > 1:  # no variable changes sign at this origin either
+            sizes = np.minimum(sizes, abs(origin))
+        change = PERTURBATION * sizes * noise
+        return origin + np.where(self._amounts, abs(change), change)
 
     @cached_property
     def _path(self) -> Array:

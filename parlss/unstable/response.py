@@ -45,6 +45,11 @@ class UnstablePart(Estimator):
     slip_limit = 0.005  # the score takes the flow as carried exactly, and is all noise beyond this
 
     def check(self, scheme: type[Scheme], dynamics: Dynamics) -> None:
+        if dynamics.lacks_curvature:
+            raise InputError(
+                f"--response full needs second derivatives, and {dynamics.lacks_curvature}. "
+                "Or use --response auto"
+            )
         if not dynamics.exact:
             raise InputError(
                 "--response full needs exact second derivatives, which only a traced model has, "

@@ -1,11 +1,7 @@
 """Finds the table that holds the user's own states, in an array, a solver's result or a file."""
 
-import contextlib
 import math
 import os
-import zipfile
-from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,9 +9,10 @@ import numpy as np
 from parlss.arrays import Array
 from parlss.errors import InputError
 from parlss.runtime.resources import memory_per_rank
-from parlss.user_states import unpacking
-from parlss.user_states.formats import Named, arrays_in, datasets_in
+from parlss.user_states.containers import arrays_by_name, numbers_of
+from parlss.user_states.formats import File, Named, Text, datasets_in, reading, whole
 from parlss.user_states.table import Part, StateTable
+from parlss.user_states.text import TextTable
 
 TIME_NAMES = ("t", "time", "times", "ts", "tout", "t_eval")
 
@@ -24,39 +21,35 @@ def open_table(trajectory: Any, size: int, limit: float) -> StateTable:
     """`size` is the state's, and `limit` the bytes that may be unpacked."""
     if not isinstance(trajectory, str | os.PathLike):
         return _table("the trajectory", _arrays_of(trajectory), None, size)
-    name, wanted = _file_and_array(os.fspath(trajectory))
-    with reading(f"the trajectory {name}"):
-        return _table(name, arrays_in(name, size, limit), wanted, size)
+    file = File.named(os.fspath(trajectory))
+    with reading(f"the trajectory {file.path}"):
+        contents = file.contents(limit)
+        if isinstance(contents, Text):
+            return _table(file.path, {"": TextTable(file.path, contents.opened, size)}, None, size)
+        return _table(file.path, contents, file.part, size)
 
 
-def read_array(path: str) -> Array:
-    """All of a file's one array, or of FILE:NAME."""
-    name, wanted = _file_and_array(path)
-    with reading(name):
-        arrays = arrays_in(name, 0, memory_per_rank(1) / 2)
-        keys = [key for key in arrays if wanted in (None, key)]
-        if len(keys) != 1:
-            raise InputError(f"name an array as {name}:NAME; the file has {', '.join(arrays)}")
-        array = arrays[keys[0]]
-        return np.array(array[0 : array.shape[0]] if array.shape else array)
+def read_array(name: str) -> Array:
+    """All of a file's one array, or of FILE:NAME.
+
+    MATLAB and text hold one number as a 1 × 1 matrix, which must not pass for a covariance.
+    """
+    file = File.named(name)
+    with reading(file.path):
+        contents = file.contents(memory_per_rank(1) / 2)
+        if isinstance(contents, Text):
+            array = whole(TextTable(file.path, contents.opened, 0))
+        else:
+            array = whole(_only_array(file, contents))
+    return array.reshape(()) if array.size == 1 and file.part != "covariance" else array
 
 
-def _file_and_array(name: str) -> tuple[str, str | None]:
-    file, _, wanted = name.rpartition(":")
-    return (file, wanted) if not Path(name).exists() and Path(file).is_file() else (name, None)
-
-
-@contextlib.contextmanager
-def reading(what: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, *unpacking.DAMAGE) as error:
-        raise InputError(
-            f"cannot read {what}: {getattr(error, 'strerror', None) or error}; "
-            "give a .npy, .npz, .mat, HDF5, NetCDF or text file of numbers"
-        ) from None
+def _only_array(file: File, arrays: Named) -> Any:
+    keys = [key for key in arrays if file.part in (None, key)]
+    keys = [key for key in keys if arrays[key].shape] or keys
+    if len(keys) != 1:
+        raise InputError(f"name an array as {file.path}:NAME; the file has {', '.join(arrays)}")
+    return arrays[keys[0]]
 
 
 def _arrays_of(trajectory: Any) -> Named:
@@ -65,14 +58,17 @@ def _arrays_of(trajectory: Any) -> Named:
     try:
         if hasattr(trajectory, "columns") and hasattr(trajectory, "index"):  # of pandas
             numeric = trajectory.select_dtypes("number")
-            return {"": np.asarray(numeric), "time": np.asarray(trajectory.index)}
+            return {"": numbers_of(numeric), "time": np.asarray(trajectory.index)}
+        if not hasattr(trajectory, "isna") and (named := arrays_by_name(trajectory)) is not None:
+            return {name: numbers_of(x) for name, x in named.items()}
+        if hasattr(trajectory, "coords"):  # an array of xarray's
+            times = {x: numbers_of(trajectory[x]) for x in TIME_NAMES if x in trajectory.coords}
+            return {"": numbers_of(trajectory), **times}
         if hasattr(trajectory, "t") and hasattr(trajectory, "y"):  # of solve_ivp
             if not getattr(trajectory, "success", True):
                 raise InputError(f"the solver failed ({trajectory.message}); integrate again")
             return {"": np.asarray(trajectory.y).T, "time": np.asarray(trajectory.t)}
-        if isinstance(trajectory, Mapping):
-            return {str(name): np.asarray(x) for name, x in trajectory.items()}
-        return {"": np.asarray(trajectory)}
+        return {"": numbers_of(trajectory)}
     except InputError:
         raise
     except ValueError:

@@ -1,4 +1,4 @@
-"""The named arrays in a file, whose format is told from its contents. Nothing is unpickled."""
+"""Opens a user's file, whose format is told from its signature. Nothing is unpickled."""
 
 import contextlib
 import io
@@ -6,29 +6,79 @@ import math
 import os
 import struct
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from parlss.errors import InputError
-from parlss.user_states import unpacking
-from parlss.user_states.text import TextTable
+from parlss.user_states import netcdf, unpacking
+from parlss.user_states.spreadsheet import sheet_as_text
 
 Opener = Callable[[], BinaryIO]
 Named = dict[str, Any]  # each has a shape and a dtype, and can be sliced
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _HDF5_OFFSETS = (0, 512, 1024, 2048)  # MATLAB puts a header of its own first
-_FOREIGN = {b"\x80": "a pickle", b"PAR1": "a Parquet file", b"\xd0\xcf\x11": "a spreadsheet"}
+_NUMERIC = ("double", "single", "int", "uint")  # of MATLAB's classes
+_FOREIGN = {
+    b"\x80": "a pickle",
+    b"PAR1": "a Parquet file",
+    b"\xd0\xcf\x11": "a spreadsheet of the kind before .xlsx",
+}
 
 
-def arrays_in(path: str, size: int, limit: float) -> Named:
-    """`size` is the state's, and `limit` the bytes that may be unpacked."""
-    return _arrays(path, None, size, limit)
+@dataclass(frozen=True)
+class Text:
+    """A file with no signature, or a spreadsheet that has been turned into text."""
+
+    opened: Opener
 
 
-def _arrays(path: str, data: bytes | None, size: int, limit: float, layers: int = 0) -> Named:
-    """`data` are the file's contents, if they had to be unpacked from so many layers."""
+class Unordered(dict[str, Any]):
+    """The arrays of a file that lists them by name, and not in the order of their writing."""
+
+
+@dataclass(frozen=True)
+class File:
+    """A user's file, and the array or sheet of it that they have named as FILE:NAME."""
+
+    path: str
+    part: str | None = None
+
+    @classmethod
+    def named(cls, name: str) -> "File":
+        path, _, part = name.rpartition(":")
+        return cls(path, part) if not Path(name).exists() and Path(path).is_file() else cls(name)
+
+    def contents(self, limit: float) -> Named | Text:
+        """`limit` is the bytes that may be unpacked."""
+        return _contents(self, None, limit, layers=0)
+
+
+@contextlib.contextmanager
+def reading(what: str) -> Iterator[None]:
+    """In the body, a damaged or unknown file gives an InputError."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, *unpacking.DAMAGE) as error:
+        raise InputError(
+            f"cannot read {what}: {getattr(error, 'strerror', None) or error}; "
+            "give a .npy, .npz, .mat, .xlsx, HDF5, NetCDF or text file of numbers"
+        ) from None
+
+
+def whole(array: Any) -> Any:
+    """All of one of a file's arrays, in memory."""
+    return np.array(array[0 : array.shape[0]] if array.shape else array[()])
+
+
+def _contents(source: File, data: bytes | None, limit: float, layers: int) -> Named | Text:
+    """`data` are the file's bytes, if they had to be unpacked from so many layers."""
+    path = source.path
     if layers > unpacking.MOST_LAYERS:
         raise ValueError("it is an archive of archives")
 
@@ -42,23 +92,26 @@ def _arrays(path: str, data: bytes | None, size: int, limit: float, layers: int 
                 raise ValueError("it is compressed twice over")
             if head.startswith(magic):
                 inner = unpacking.unpacked(path, file, opener, limit)
-                return _arrays(path, inner, size, limit - len(inner), layers + 1)
+                return _contents(source, inner, limit - len(inner), layers + 1)
     if head.startswith(b"\x93NUMPY"):
         return {"": np.load(path, mmap_mode="r") if data is None else _npy(path, opened(), limit)}
     if any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS):
         return datasets_in(_hdf5(path, opened, is_plain=data is None))
     if head.startswith(b"PK\x03"):
-        return _zipped(path, opened, size, limit, layers)
+        return _zipped(source, opened, limit, layers)
     if head.startswith(b"MATLAB") or _is_matlab_4(head):
         return _matlab(path, opened, limit)
-    if head.startswith((b"CDF\x01", b"CDF\x02")):
-        return _netcdf(path, opened, limit)
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        with opened() as file:
+            unpacking.require_room(path, 4 * file.seek(0, os.SEEK_END), limit)
+            file.seek(0)
+            return netcdf.variables_in(file.read())
     for magic, kind in _FOREIGN.items():
         if head.startswith(magic):
             raise ValueError(f"it is {kind}")
     if data is not None:
         unpacking.require_ordinary_text(path, len(data))
-    return {"": TextTable(path, opened, size)}
+    return Text(opened)
 
 
 def _npy(path: str, file: Any, limit: float) -> Any:
@@ -72,7 +125,8 @@ def _npy(path: str, file: Any, limit: float) -> Any:
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _zipped(path: str, opened: Opener, size: int, limit: float, layers: int) -> Named:
+def _zipped(source: File, opened: Opener, limit: float, layers: int) -> Named | Text:
+    path = source.path
     with opened() as file, zipfile.ZipFile(file) as archive:
         members = [member for member in archive.infolist() if unpacking.is_content(member)]
         if any(member.flag_bits & 1 for member in members):
@@ -81,14 +135,17 @@ def _zipped(path: str, opened: Opener, size: int, limit: float, layers: int) -> 
         try:
             if members and all(member.filename.endswith(".npy") for member in members):
                 return {x.filename[:-4]: _npy(path, archive.open(x), limit) for x in members}
+            if "xl/workbook.xml" in archive.namelist():
+                text = sheet_as_text(path, opened, source.part)
+                return Text(lambda: io.BytesIO(text))
             if len(members) != 1:
-                raise ValueError("it is a spreadsheet, or an archive of several files or none")
+                raise ValueError("it is an archive of several files, or of none")
             inner = archive.read(members[0])
         except NotImplementedError as error:
             raise InputError(
                 f"{path} is a zip that Python cannot read ({error}); unpack it"
             ) from None
-    return _arrays(path, inner, size, limit - len(inner), layers + 1)
+    return _contents(source, inner, limit - len(inner), layers + 1)
 
 
 def _is_matlab_4(head: bytes) -> bool:
@@ -117,20 +174,29 @@ def _hdf5(path: str, opened: Opener, is_plain: bool) -> Any:
 
 
 def datasets_in(group: Any) -> Named:
-    """Of an HDF5 group."""
-    found = {}
+    """The datasets in an HDF5 group, at any depth."""
+    found = Unordered()
 
     def visit(name: str, x: Any) -> None:
         # NetCDF 4 stores a dimension that has no values as a dataset of zeros.
         is_dimension = str(x.attrs.get("NAME", "")).count("This is a netCDF dimension")
-        if getattr(x, "shape", None) and not is_dimension:
-            found[name] = _Reversed(x) if "MATLAB_class" in x.attrs else x
+        if getattr(x, "shape", None) is not None and not is_dimension:
+            found[name] = dataset_as_meant(x)
 
     group.visititems(visit)
     for name in group.keys() - found.keys():  # a link, which the visit passes over
         if hasattr(linked := group.get(name), "shape"):
             visit(name, linked)
     return found
+
+
+def dataset_as_meant(dataset: Any) -> Any:
+    """An HDF5 dataset, as the program that wrote it would read it."""
+    attributes = dataset.attrs
+    if "MATLAB_class" in attributes:
+        return _Reversed(dataset)
+    is_netcdf = "_NCProperties" in dataset.file.attrs or "_Netcdf4Coordinates" in attributes
+    return netcdf.decoded(dataset, attributes, is_netcdf)
 
 
 class _Reversed:
@@ -150,23 +216,9 @@ def _matlab(path: str, opened: Opener, limit: float) -> Named:
 
     with opened() as file:
         try:
-            listed = [x for x in whosmat(file) if x[2].startswith(("double", "single", "int"))]
+            listed = [x for x in whosmat(file) if x[2].startswith(_NUMERIC)]
             unpacking.require_room(path, sum(8 * math.prod(x[1]) for x in listed), limit)
             found = loadmat(file, variable_names=[x[0] for x in listed])
         except (matlab.MatReadError, TypeError, IndexError) as error:
             raise ValueError("it is a damaged MATLAB file") from error
     return {name: found[name] for name, *_ in listed}
-
-
-def _netcdf(path: str, opened: Opener, limit: float) -> Named:
-    from scipy.io import netcdf_file
-
-    with opened() as file:
-        unpacking.require_room(path, 2 * file.seek(0, os.SEEK_END), limit)
-        file.seek(0)
-        try:
-            variables = netcdf_file(file, mmap=False, maskandscale=True).variables
-        except (TypeError, IndexError, KeyError) as error:
-            raise ValueError("it is a damaged NetCDF file") from error
-        numeric = {name: x for name, x in variables.items() if x.shape and x.typecode() != "c"}
-        return {name: np.ma.filled(x[:].astype(float), np.nan) for name, x in numeric.items()}

@@ -59,7 +59,9 @@ class StateTable:
             first = int(near[0])
             try:
                 parts = [part.read(first, int(near[-1]) + 1) for part in self._parts]
-            except OSError as error:
+            except (OSError, ValueError) as error:
+                if isinstance(error, InputError):
+                    raise
                 raise InputError(f"cannot read {self.name}: {error}; save it again") from None
             pieces.append(
                 np.hstack(parts)[near - first][:, slice(None) if columns is None else columns]

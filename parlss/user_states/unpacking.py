@@ -1,14 +1,12 @@
 """Unpacks a compressed file into memory, unless that would take too much of it."""
 
 import bz2
-import contextlib
 import gzip
 import lzma
 import os
 import zipfile
 import zlib
 from collections.abc import Callable
-from io import BytesIO
 from typing import Any, BinaryIO
 
 from parlss.errors import InputError
@@ -62,16 +60,3 @@ def is_content(member: zipfile.ZipInfo) -> bool:
     name = member.filename.rpartition("/")[2]
     is_added = member.filename.startswith("__MACOSX/") or name.startswith("._")
     return not is_added and name not in ("", ".DS_Store", "Thumbs.db", "desktop.ini")
-
-
-def only_member(name: str, data: bytes, limit: float) -> bytes:
-    """Of a zip that holds one file, unless that is an array; otherwise the zip itself."""
-    with (
-        contextlib.suppress(zipfile.BadZipFile, RuntimeError),
-        zipfile.ZipFile(BytesIO(data)) as file,
-    ):
-        members = list(filter(is_content, file.infolist()))
-        if len(members) == 1 and not members[0].filename.endswith(".npy"):
-            require_room(name, members[0].file_size, limit)
-            return file.read(members[0])
-    return data

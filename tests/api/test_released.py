@@ -16,7 +16,18 @@ import numpy as np
 import pytest
 import scaling
 from commands import LORENZ, ROOT, answer, run
-from released_models import FINISHED, RUNS, SECOND_RUNS, halving, oscillator
+from released_models import (
+    FINISHED,
+    OBSERVED,
+    PROFILE,
+    RUNS,
+    SECOND_RUNS,
+    THIRD_RUNS,
+    THIRD_SEARCHES,
+    halving,
+    oscillator,
+)
+from systems import assert_same, warns
 
 import parlss
 from parlss.result import Fields
@@ -280,9 +291,10 @@ def test_a_file_of_the_second_release_opens_whole(name, tmp_path):
     assert_holds(parlss.load(tmp_path / "again.h5").to_dict(), stored)
 
 
-def test_a_sweep_table_keeps_the_columns_of_the_second_release(tmp_path):
-    pickle.loads((FIXTURES / "released-2/sweep.pickle").read_bytes()).save_csv(tmp_path / "s.csv")
-    with open(FIXTURES / "released-2/sweep.csv") as old, open(tmp_path / "s.csv") as new:
+@pytest.mark.parametrize("release", ["released-2", "released-3"])
+def test_a_sweep_table_keeps_the_columns_of_each_release(release, tmp_path):
+    pickle.loads((FIXTURES / release / "sweep.pickle").read_bytes()).save_csv(tmp_path / "s.csv")
+    with open(FIXTURES / release / "sweep.csv") as old, open(tmp_path / "s.csv") as new:
         for stored, written in zip(csv.DictReader(old), csv.DictReader(new), strict=True):
             assert list(written)[: len(stored)] == list(stored)
             assert_holds(written, stored | {"version": written["version"]})
@@ -308,3 +320,73 @@ def test_the_second_releases_additions_take_every_keyword(tmp_path):
     assert found.defect < 1e-9 and found.iterations and found.options and not found.warnings
     own = parlss.Model(lambda u, p: u / 2 + p.mu, [1], {"mu": 1}, squared, 0.1, own_step=True)
     assert parlss.sensitivity(own, time=50).sensitivity["x2"]["mu"] == pytest.approx(8)
+
+
+@pytest.mark.parametrize("name", THIRD_RUNS)
+def test_a_run_that_the_third_release_stopped_resumes(name, tmp_path):
+    model, options, _ = THIRD_RUNS[name]
+    folder = shutil.copytree(FIXTURES / "released-3" / name, tmp_path / "c")
+    result = parlss.sensitivity(model, checkpoint=folder, **options)
+    expected = json.loads((FIXTURES / "released-3/answers.json").read_text())[name]
+    assert_same(result.sensitivity, expected, 1e-6)
+    assert not warns(result, "damaged") and not warns(result, "done again")
+
+
+@pytest.mark.parametrize("name", THIRD_SEARCHES)
+def test_a_search_that_the_third_release_stopped_resumes(name, tmp_path):
+    folder = shutil.copytree(FIXTURES / "released-3" / name, tmp_path / "c")
+    found = THIRD_SEARCHES[name](checkpoint=folder)
+    stored = parlss.load(FIXTURES / f"released-3/{name}.h5")
+    assert_same({"": found.params}, {"": stored.params}, 1e-6)
+    assert found.converged and not found.warnings
+
+
+@pytest.mark.parametrize("name", ["result", "full", "auto", "fit", "minimize"])
+def test_a_file_of_the_third_release_opens_whole(name, tmp_path):
+    loaded = parlss.load(FIXTURES / f"released-3/{name}.h5")
+    stored = json.loads((FIXTURES / f"released-3/{name}.pickle.json").read_text())
+    assert_holds(loaded.to_dict(), stored)
+    loaded.plot(tmp_path / "p.svg")
+    loaded.save(tmp_path / "again.h5")
+    assert_holds(parlss.load(tmp_path / "again.h5").to_dict(), stored)
+
+
+def test_the_models_that_the_third_release_pickled_still_run():
+    model, stepper = (
+        pickle.loads((FIXTURES / f"released-3/{name}.pickled").read_bytes())
+        for name in ("model", "stepper")
+    )
+    assert parlss.sensitivity(model).sensitivity["ratio"]["k"] == pytest.approx(-2 / 0.7**2)
+    assert parlss.sensitivity(stepper).sensitivity["x2"]["mu"] == pytest.approx(4)
+
+
+SEARCH_KEYS = {
+    *("params", "mean", "mean_stderr", "converged", "stopped", "history", "warnings", "ranks"),
+    *("seconds", "simulated", "options", "versions"),
+}
+HISTORY_KEYS = {"outcome", "obstacle", "cost", "cost_stderr", "route", "seconds", "simulated"}
+
+
+def test_the_third_releases_additions_take_every_keyword(tmp_path):
+    result = parlss.sensitivity(PROFILE, response="auto", tolerance=0.01, budget=30, check=True)
+    assert result.stopped.keys() >= {"reason", "seconds_more"}
+    for name in ("check", "check_stderr", "check_span", "route", "span"):
+        assert getattr(result, name)["u"].keys() == result.to_dict()[name]["u"].keys() == {"a", "k"}
+    shared = {"set": {"k": 0.8}, "time": 100, "dt": 0.1, "spinup": 60, "seed": 1, "comm": None}
+    shared |= {"progress": False, "space_ranks": 1, "json": False, "tolerance": 0.1, "budget": 30}
+    files = {"output": tmp_path / "f.h5", "plot": tmp_path / "f.png", "checkpoint": tmp_path / "c"}
+    limits = {"prior": {"a": (1.0, 10.0)}, "bounds": {"a": (0, None)}}
+    fit = parlss.fit(
+        PROFILE, data=OBSERVED, noise={"u": 0.01}, wrt="a", **limits, **shared, **files
+    )
+    assert isinstance(fit, parlss.Fit) and fit.params["a"] == pytest.approx([1.2, 2], abs=1e-3)
+    assert fit.to_dict().keys() >= SEARCH_KEYS | {"stderr", "covariance", "misfit", "undetermined"}
+    assert fit.history[0].keys() >= HISTORY_KEYS | {"misfit"}
+    assert fit.simulated.keys() >= {"plain", "tangent"}
+    least = parlss.minimize(PROFILE, objective="cost", bounds={"k": (0.1, 5)}, wrt="k", **shared)
+    assert isinstance(least, parlss.Minimum) and least.history[0].keys() >= HISTORY_KEYS
+    assert least.to_dict().keys() >= SEARCH_KEYS | {"objective", "decrease", "decrease_stderr"}
+    shaped = parlss.Stepper(
+        halving, [0.5], {"mu": 1}, {"x": ()}, derived={"y": lambda m, p: m["x"]}
+    )
+    assert shaped.derived.keys() == {"y"}

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from commands import LORENZ, run
 from systems import assert_same, warns
 
 import parlss
@@ -144,3 +145,106 @@ def test_a_jax_function_without_the_keyword_is_told_of_it(jnp):
     assert warns(result, 'backend="jax"')
     with pytest.raises(parlss.InputError, match='backend="jax"'):
         parlss.sensitivity(relaxing(eval("lambda u, p: u.at[0].set(jnp.sin(p.a))", scope)))
+
+
+def mean_and_slope(f, **options):
+    timing = {"dt": 0.2, "time": 60, "spinup": 30}
+    model = parlss.Model(f, [0.5], {"a": 1.0}, {"x": lambda u, p: u[0]}, backend="jax", **timing)
+    result = parlss.sensitivity(model, check=False, **options)
+    return result.mean["x"], result.sensitivity["x"]["a"]
+
+
+def with_constant(jax, c):
+    table = jax.numpy.full(400, c / 400)
+    return lambda u, p: p.a + jax.jit(lambda x: (x * table).sum())(1.0) - u
+
+
+def with_callback(jax, c):
+    def table(t):
+        return np.asarray(c + 0 * np.asarray(t))
+
+    shape = jax.ShapeDtypeStruct((), float)
+    return lambda u, p, t: p.a - u + jax.pure_callback(table, shape, t, vmap_method="sequential")
+
+
+@pytest.mark.parametrize("make", [with_constant, with_callback])
+def test_no_cache_and_no_checkpoint_takes_one_model_for_another(jnp, make, tmp_path):
+    import jax
+
+    assert mean_and_slope(make(jax, 1.0), checkpoint=tmp_path)[0] == pytest.approx(2)
+    assert mean_and_slope(make(jax, 2.0))[0] == pytest.approx(3)
+    assert mean_and_slope(make(jax, 1.0), checkpoint=tmp_path)[0] == pytest.approx(2)
+    with pytest.raises(parlss.InputError, match="the model's hash differs"):
+        mean_and_slope(make(jax, 2.0), checkpoint=tmp_path)
+
+
+def test_a_mended_derivative_rule_is_taken_up(jnp):
+    import jax
+
+    def doubling(slope):
+        double = jax.custom_jvp(lambda x: 2 * x)
+        double.defjvp(lambda x, dx: (2 * x[0], slope * dx[0]))
+        return lambda u, p: double(p.a) - u
+
+    for wrong, right in [
+        (doubling(np.array(3.0)), doubling(np.array(2.0))),
+        (lambda u, p: 2 * jax.lax.stop_gradient(p.a) - u, lambda u, p: 2 * p.a - u),
+    ]:
+        with pytest.raises(parlss.InputError, match="not those of its own differences"):
+            mean_and_slope(wrong)
+        assert mean_and_slope(right)[1] == pytest.approx(2)
+
+
+def usual_forms(jax):
+    """Each gives x² for x > 0."""
+    square = jax.custom_vjp(lambda x: x * x)
+    square.defvjp(lambda x: (square(x), x), lambda x, costate: (2 * x * costate,))
+
+    def root(x):
+        def is_far(y):
+            return abs(y * y - x) > 1e-14 * x
+
+        return jax.lax.while_loop(is_far, lambda y: (y + x / y) / 2, x)
+
+    return {
+        "jit": lambda x: x * x,
+        "custom_vjp": square,
+        "while_loop": lambda x: root(x**4),
+        "mean of booleans": lambda x: x * x * jax.numpy.mean(jax.numpy.ones(4) * x > 0),
+    }
+
+
+@pytest.mark.parametrize("form", ["jit", "custom_vjp", "while_loop", "mean of booleans"])
+def test_jax_as_people_write_it_gives_its_adjoint(jnp, form):
+    import jax
+
+    square = usual_forms(jax)[form]
+    f = jax.jit(lambda u, p: p.a.sum() - square(u[0]) + 0 * u)
+    objectives = {"x": lambda u, p: u[0]}
+    model = parlss.Model(f, [1.5], {"a": np.full(40, 0.1)}, objectives, 0.1, backend="jax")
+    result = parlss.sensitivity(model, time=30, spinup=30, scheme="subspace", check=False)
+    assert result.sensitivity["x"]["a"] == pytest.approx(np.full(40, 0.25), abs=1e-6)
+    assert warns(result, "lax.scan") == (form == "while_loop")
+    if form == "while_loop":
+        with pytest.raises(parlss.InputError, match=r"second derivatives.*lax.scan"):
+            parlss.sensitivity(model, response="full")
+
+
+def test_a_custom_adjoint_has_the_second_derivatives_of_its_function(jnp):
+    import jax
+
+    def curvature(square):
+        model = relaxing(lambda u, p: p.a - square(u) * (1 + p.a), backend="jax")
+        dynamics = model.dynamics(np.array([0.5]), ["a"], ["u"])[0]
+        ones = np.ones((1, 1, 1))
+        found = dynamics.curvature(ones[0], np.array([0, 3]), ones, ones[0], ones)[0]
+        return np.hstack([np.ravel(x) for x in vars(found).values()])
+
+    forms = usual_forms(jax)
+    assert curvature(forms["custom_vjp"]) == pytest.approx(curvature(forms["jit"]), rel=1e-12)
+
+
+def test_the_command_holds_jax_to_one_thread(tmp_path):
+    model = "import os, parlss; assert os.environ['PJRT_NPROC'] == '1'\n" + LORENZ
+    (tmp_path / "m.py").write_text(model)
+    assert run("solve", "m.py", "--time", 20, "--no-check", cwd=tmp_path).returncode == 0

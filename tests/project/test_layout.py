@@ -133,13 +133,28 @@ def test_no_function_needs_scrolling():
     assert {where: n for where, n in lengths.items() if n > LONGEST_FUNCTION} == {}
 
 
+def undocumented(names, forms, manual):
+    """Those that no code span of the manual has whole, in any of these forms."""
+    spans = set(re.findall(r"`([^`\n]+)`", re.sub(r"```.*?```", "", manual, flags=re.S)))
+    words = {re.split(r"[ (=]", span)[0] for span in spans}
+    return [name for name in names if words.isdisjoint(form(name) for form in forms)]
+
+
+AS_NAME = [str, "parlss.{}".format]
+AS_OPTION = [str, lambda name: f"--{name}".replace("_", "-"), "--no-{}".format]
+
+
 def test_every_public_name_and_option_is_in_the_manual():
     manual = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
-    assert [
-        name
-        for name in [*parlss.__all__, *vars(Options())]
-        if not re.search(rf"`[^`]*{name}", manual)
-    ] == []
+    assert undocumented(parlss.__all__, AS_NAME, manual) == []
+    options = (ROOT / "docs/options.md").read_text()
+    assert undocumented(vars(Options()), AS_OPTION, options) == []
+
+
+def test_a_word_that_only_occurs_in_the_manual_is_not_taken_for_an_option():
+    manual = "`--time T` is the length of each trajectory, and `--blocks`"
+    names = ["time", "length", "trajectory", "block"]
+    assert undocumented(names, AS_OPTION, manual) == names[1:]
 
 
 def test_the_manuals_links_lead_somewhere():

@@ -14,7 +14,7 @@ RECORDS = Path(__file__).parents[1] / "fixtures/interfaces"
 # Members of the public classes that only parlss itself uses.
 INTERNAL = {
     *("as_forced", "dynamics", "has_field", "is_known_forced", "parameter_values"),
-    *("require_fields", "space", "takes_time"),
+    *("allowing_gaps", "may_have_gaps", "require_fields", "space", "takes_time"),
 }
 
 

@@ -130,10 +130,14 @@ def test_nearby_sums_are_a_convolution():
     np.testing.assert_allclose(nearby_sums(series, np.array([3.5]), Team())[:, 0, 0], expected)
 
 
-def assert_complete_near(result, j, p, truth, margin):
+def assert_complete_near(result, j, p, truth, margin, needs_unstable=True):
+    """Within three errors, each under the relative margin; and shadowing alone is not."""
+    error = result.stderr[j][p]
     assert result.trust[j][p] == "complete"
-    assert result.stderr[j][p] < margin * abs(truth)
-    assert abs(result.sensitivity[j][p] - truth) < margin * abs(truth) + 2 * result.stderr[j][p]
+    assert error < margin * abs(truth)
+    assert abs(result.sensitivity[j][p] - truth) < 3 * error
+    if needs_unstable:
+        assert abs(result.sensitivity[j][p] - result.unstable[j][p] - truth) > 3 * error
 
 
 def test_the_solenoid_gets_its_true_derivative():
@@ -152,7 +156,7 @@ def test_lorenz_63_gets_its_true_derivatives_and_shows_them(tmp_path):
     result = parlss.sensitivity("lorenz63", response="full", time=20_000, output=tmp_path / "r.h5")
     assert_complete_near(result, "z", "sigma", 0.1473, 0.02)
     assert_complete_near(result, "z", "rho", 1.0027, 0.003)
-    assert_complete_near(result, "z", "z0", 1.0, 0.0005)
+    assert_complete_near(result, "z", "z0", 1.0, 0.0005, needs_unstable=False)
     assert "unstable part" in str(result)
     loaded = parlss.load(tmp_path / "r.h5")
     assert loaded.to_dict() == result.to_dict()
@@ -160,11 +164,12 @@ def test_lorenz_63_gets_its_true_derivatives_and_shows_them(tmp_path):
 
 
 @pytest.mark.parametrize("scheme", ["shooting", "subspace"])
+@pytest.mark.long
 def test_lorenz_96_gets_its_true_derivatives(scheme):
     ring = parlss.builtin("lorenz96", 12)
-    result = parlss.sensitivity(ring, response="full", time=6000, dt=0.02, scheme=scheme)
-    assert_complete_near(result, "energy", "F", 1.740, 0.04)
-    assert_complete_near(result, "mean", "F", 0.1407, 0.15)
+    result = parlss.sensitivity(ring, response="full", time=24_000, dt=0.02, scheme=scheme)
+    assert_complete_near(result, "energy", "F", 1.740, 0.02)
+    assert_complete_near(result, "mean", "F", 0.1407, 0.06)
 
 
 def test_a_forced_system_keeps_the_exact_answer_of_a_shift():

@@ -24,7 +24,7 @@ from parlss.tracing.dispatch import (
 )
 from parlss.tracing.library.complexes import Complex, is_complex
 from parlss.tracing.library.elementary import where
-from parlss.tracing.symbols import Symbol, forms_of, node_of
+from parlss.tracing.symbols import Symbol, node_of
 
 # A product with more entries stays one operation. One with fewer is written out, so that its
 # rows merge with those around them.
@@ -127,8 +127,7 @@ def _is_fixed(matrix: Any, other: Any) -> bool:
     if np.ndim(matrix) != 2 or np.ndim(other) not in (1, 2) or is_traced(matrix):
         return False
     vectors = np.size(other) // max(np.shape(matrix))
-    is_large = np.size(matrix) * max(1, vectors) > LARGEST_WRITTEN_OUT
-    return is_large and forms_of(other) > 1
+    return np.size(matrix) * max(1, vectors) > LARGEST_WRITTEN_OUT
 
 
 def _product(usual: Callable[..., Any]) -> Callable[..., Any]:
@@ -198,7 +197,7 @@ def _expanded(a: Any) -> Any:
 
 
 def determinant(a: Any) -> Any:
-    if np.shape(a) == (len(a), len(a)) and len(a) <= LARGEST_EXPANDED and forms_of(a) > 2:
+    if np.shape(a) == (len(a), len(a)) and len(a) <= LARGEST_EXPANDED:
         return _expanded(objects(a))
     rows, product = _eliminate(a, np.zeros((len(a), 0)))
     for i, row in enumerate(rows):

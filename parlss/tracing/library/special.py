@@ -8,7 +8,7 @@ import numpy as np
 
 from parlss.tracing.dispatch import FUNCTIONS, Untraceable, is_traced
 from parlss.tracing.library.elementary import operation, where
-from parlss.tracing.symbols import apply, forms_of
+from parlss.tracing.symbols import apply
 
 SERIES_BELOW = 1e-3  # here the next term of exprel's series is under 2e-18
 DIGAMMA_SHIFT = 10  # from here, its asymptotic series is exact to rounding
@@ -41,31 +41,22 @@ def _bessel(name: str) -> Callable[[Any, Any], Any]:
 
 
 def _expit(x: Any) -> Any:
-    if forms_of(x) < 3:
-        return 0.5 + 0.5 * apply("tanh", 0.5 * x)
     small = np.exp(where(x < 0, x, -x))  # which keeps every digit of both tails' slopes
     return where(x < 0, small, 1.0) / (1 + small)
 
 
 def _times_logarithm(x: Any, logarithm: Callable[[Any], Any], y: Any) -> Any:
     """Zero at x = 0, even where the logarithm is not finite."""
-    if forms_of(x, y) < 3:
-        return where(x == 0, 0.0, x * logarithm(y))
     factor = logarithm(y)
     return where(np.isfinite(factor), x * factor, where(x == 0, 0.0, x * factor))
 
 
 def _beta(a: Any, b: Any) -> Any:
-    def by_gamma() -> Any:
-        return _gamma(a) * _gamma(b) / _gamma(a + b)
-
-    if forms_of(a, b) < 3:
-        return by_gamma()
     logs = [apply("lgamma", x) if is_traced(x) else math.lgamma(x) for x in (a, b, a + b)]
     by_logarithms = np.exp(logs[0] + logs[1] - logs[2])  # Γ itself overflows beyond 171
     if any(not is_traced(x) and x > 170 for x in (a, b)):
         return by_logarithms
-    return where((a > 0) & (b > 0), by_logarithms, by_gamma())
+    return where((a > 0) & (b > 0), by_logarithms, _gamma(a) * _gamma(b) / _gamma(a + b))
 
 
 def log_sum_exp(a: Any, axis: Any = None, keepdims: bool = False) -> Any:
