@@ -19,9 +19,8 @@ from parlss.runtime.progress import Progress
 from parlss.runtime.team import Team
 from parlss.trajectory.integrate import Starts
 
-STRETCHES = 8  # in a model's own witness, each of as many steps
+STEPS = 8  # of each stretch in a model's own witness
 MOVE = 1e-3  # of the varied parameters, as far as finite differences may move them
-COMPARED_BLOCKS = 16  # of a black box's trajectory; a compiled model's has 16 times as many
 # Relative. A black box may start an inner solve from its last answer.
 ROUNDING, INNER_SOLVE = 1e-9, 1e-6
 JITTER = 1e-13  # of a start, to see how far the stretch magnifies rounding
@@ -87,8 +86,13 @@ def _compare(stored: Array, again: Callable[[float], Array], dynamics: Dynamics)
     return Match.SAME if gap.max() < UNSEEN else Match.UNKNOWN
 
 
+def _most_stretches(dynamics: Dynamics) -> int:
+    """How many a witness may have, by what it costs to compute one again."""
+    return 4 if dynamics.is_costly_to_start else 256 if dynamics.exact else 16
+
+
 def keep_of_model(store: CheckpointStore, problem: Problem) -> None:
-    """Store short stretches from all through the run's time, with the parameters moved or not."""
+    """Store short stretches from all through the run's time, with the parameters moved a little."""
     if store.load("witness"):
         return
     dynamics = problem.dynamics
@@ -97,16 +101,19 @@ def keep_of_model(store: CheckpointStore, problem: Problem) -> None:
     entries = problem.model.layout.entries(problem.varied)
     shares = np.random.default_rng(0).uniform(0.5, 1.0, len(entries))
     moved[entries] += MOVE * shares * np.where(moved, abs(moved), 1.0)[entries]
-    length = min(STRETCHES, timing.steps)
+    length = min(STEPS, timing.steps)
     u = problem.origins[0]
     rows = []
-    for first in np.linspace(-timing.spinup, timing.steps - length, STRETCHES).astype(int):
+    count = min(_most_stretches(dynamics), 16)
+    for first in np.linspace(-timing.spinup, timing.steps - length, count).astype(int):
         edges = np.array([first, first + length])
         for parameters in (moved, dynamics.parameters):
             results = _stretch(dynamics, u, edges, parameters)
-            rows.append((u, edges, parameters, results))
-        end = results[: dynamics.size]
-        u = u if dynamics.space.any(~np.isfinite(end)) else end
+            has_failed = dynamics.space.any(~np.isfinite(results[: dynamics.size]))
+            if not has_failed:
+                break
+        rows.append((u, edges, parameters, results))
+        u = u if has_failed else results[: dynamics.size]
     store.save("witness", vars(Witness(*map(np.array, zip(*rows, strict=True)))))
 
 
@@ -145,12 +152,11 @@ def _stored_blocks(store: CheckpointStore, problem: Problem) -> Witness | None:
         return None
     dynamics = problem.dynamics
     grid = Grid(problem.timing.steps, plan.block_steps)
-    most = COMPARED_BLOCKS ** (2 if dynamics.exact else 1)
-    stride = -(-sum(map(len, pieces)) // most)
+    stride = max(1, sum(map(len, pieces)) // _most_stretches(dynamics))
     rows = []
     for piece in pieces:
         # A piece holds its blocks' ends, so its first block has no start.
-        picked = [j for j in piece[1:] if (j - 1) % stride == 0]
+        picked = [j for j in piece[1:] if (j + 1) % stride == 0]
         loaded = store.load_piece("trajectory", piece) if picked else None
         for j in picked if loaded else ():
             assert loaded
@@ -170,10 +176,10 @@ def _pictured_steps(store: CheckpointStore, problem: Problem) -> Witness | None:
     estimate = load_estimate(store)
     if not estimate or not dynamics.exact or dynamics.is_forced or problem.source:
         return None
-    states = estimate.history["attractor"][: COMPARED_BLOCKS**2 + 1]
+    states = estimate.history["attractor"][: _most_stretches(dynamics) + 1]
     if states.shape[1] != dynamics.whole_size:
         return None
-    path = dynamics.orbit(states[0], np.arange(STRETCHES + 1))[0]
+    path = dynamics.orbit(states[0], np.arange(STEPS + 1))[0]
     misses = np.nan_to_num(abs(path - states[1]).max(axis=1), nan=np.inf)
     count = len(states) - 1
     edges = np.tile([0, 1 + misses.argmin()], (count, 1))

@@ -30,7 +30,7 @@ class Line:
 
 
 def lines_of(text: str) -> list[Line]:
-    """The lines that hold anything but separators."""
+    """The lines that hold anything but separators, or Markdown's fences."""
     lines = []
     for number, line in enumerate(re.split(r"\r\n?|\n", text.translate(LOOKALIKES)), start=1):
         mark = None if BAD_NUMBER.match(line.lstrip()) else _COMMENT_MARK.match(line)
@@ -38,7 +38,7 @@ def lines_of(text: str) -> list[Line]:
             line = line[mark.end() :]
         elif not BAD_NUMBER.search(line):
             line = _TRAILING_COMMENT.sub("", line)
-        if line.strip(" \t,;|\"'"):
+        if line.strip(" \t,;|\"'") and not line.startswith("```"):
             lines.append(Line(number, line.strip(" "), bool(mark)))
     return lines
 

@@ -80,6 +80,11 @@ class _Table:
         for cell in header:
             title = self._names.spelt(cell)
             is_taken = title in exact and title not in (cell, name_and_unit(cell)[0])
+            if (name_and_unit(cell)[0], title, is_taken) == ("t", "T", False):
+                raise InputError(
+                    f"the column t of {self._path} may be the time, or the objective T; name it "
+                    "time or T"
+                )
             titles.append(f"column {cell}" if is_taken else title)
         for title in titles:
             if titles.count(title) > 1 and self._names.is_known(title):
@@ -152,6 +157,8 @@ class _Table:
 
     def _without_names(self, lines: list[Line], rows: list[Row]) -> Columns:
         """What the file has instead of the model's names, for the refusal."""
+        if not any(row.has_numbers for row in rows):
+            raise InputError(f"{self._path} has no numbers; give a value for each objective")
         for line in lines:
             words = re.findall(r"\w+", line.text)
             if mentioned := next(filter(self._names.is_objective, words), None):

@@ -123,8 +123,7 @@ def units_in(rows: list[Row]) -> list[str] | None:
     if len(rows) < 2 or not all(is_unit(cell) for cell in rows[0].cells if cell):
         return None
     pairs = zip(rows[0].cells, rows[1].cells, strict=False)
-    heads_a_number = any(
-        is_number(below) and not is_number(cell) and not is_missing(cell) and cell != "-"
-        for cell, below in pairs
-    )
-    return rows[0].cells if heads_a_number else None
+    words = {cell for cell, below in pairs if is_number(below) and not is_number(cell)}
+    if rows[0].has_numbers:  # then a dash may stand for a value that is missing
+        words.discard("-")
+    return rows[0].cells if not all(map(is_missing, words)) else None

@@ -29,7 +29,7 @@ class Names:
             name, index = (entry[1], f"[{entry[2]}]") if entry else (text, "")
             if name in self._known:
                 return name + index
-            if name != "t" and _plain(name) in self._spellings:  # t is the time, and not T
+            if _plain(name) in self._spellings:
                 return self._spellings[_plain(name)] + index
         return cell
 

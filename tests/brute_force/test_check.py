@@ -38,7 +38,7 @@ def test_a_black_box_is_checked_for_a_share_of_its_steps():
         model = black_box(parlss.builtin("lorenz63"), calls)
         result = parlss.sensitivity(model, wrt="rho", time=400, check=check)
         counts.append(sum(calls))
-    assert abs(result.check["z"]["rho"] - 1) < 4 * result.check_stderr["z"]["rho"]
+    assert abs(result.check["z"]["rho"] - 1) < 4 * result.check_stderr["z"]["rho"] < 0.9
     assert counts[1] < 1.25 * counts[0]
 
 

@@ -101,7 +101,7 @@ def test_slipping_phases_have_adlers_frequency_and_a_whirling_pendulum_no_attrac
 
     frequency = {"J": lambda u, p: pair(u, p)[0]}
     result = parlss.sensitivity(parlss.Model(pair, [0, 1], {"K": 0.15}, frequency))
-    assert result.sensitivity["J"]["K"] == pytest.approx(1.0504, abs=3 * result.stderr["J"]["K"])
+    assert abs(result.sensitivity["J"]["K"] - 1.0504) < 3 * result.stderr["J"]["K"] < 0.1
     assert result.trust["J"]["K"] == "exact"
     speed = {"J": lambda u, p: u[1]}
     pendulum = parlss.Model(lambda u, p: [u[1], -p.g * np.sin(u[0])], [0, 3], {"g": 1}, speed)

@@ -39,6 +39,7 @@ def test_the_coefficients_give_the_grids_answer_and_a_drift_changes_nothing():
     grid, spectral = (parlss.sensitivity(periodic(x), **options) for x in (False, True))
     gap = grid.sensitivity["E"]["a"] - spectral.sensitivity["E"]["a"]
     assert abs(gap) < 3 * np.hypot(grid.stderr["E"]["a"], spectral.stderr["E"]["a"])
+    assert abs(gap) < 0.25 * abs(grid.sensitivity["E"]["a"])
     assert spectral.options["block"] > 4  # rounding, if taken for motion, makes it one step
     for result in (grid, spectral):
         assert result.trust["E"] == {"a": "partial", "speed": "partial"}

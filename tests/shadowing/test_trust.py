@@ -182,7 +182,7 @@ def test_many_trajectories_shrink_the_error_as_the_root_of_their_number():
         parlss.sensitivity("lorenz63", time=200, wrt="beta", trajectories=n) for n in (10, 160)
     )
     assert 2.5 < few.stderr["z"]["beta"] / many.stderr["z"]["beta"] < 6
-    assert abs(many.sensitivity["z"]["beta"] + 1.6596) < 3 * many.stderr["z"]["beta"]
+    assert abs(many.sensitivity["z"]["beta"] + 1.6596) < 3 * many.stderr["z"]["beta"] < 0.05
     assert not many.warnings
 
 

@@ -57,7 +57,7 @@ def test_gaps_and_other_names_are_kept_apart(tmp_path):
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        (b"", "names none of z, x"),
+        (b"", "has no numbers"),
         (b"1,2\n3,4\n", "names none"),
         (b"z,x\n1,two\n", "'two' for x"),
         (b"z,x\n#DIV/0!,1\n,2\n", "#DIV/0!"),
@@ -103,6 +103,14 @@ HEADS = {
 def test_the_header_is_the_line_that_names_the_columns(head, tmp_path):
     found = read(tmp_path, f"{HEADS[head]}1 10 11 0\n2 20 22 0\n".encode())
     assert flat(found.data) == [("x", [10, 20])]
+
+
+def test_a_column_t_is_not_taken_for_the_objective_of_that_capital(tmp_path):
+    (tmp_path / "a.csv").write_text("t,T\n0,5\n")
+    assert read_statistics(str(tmp_path / "a.csv"), ["T"], 1e9).data["T"] == [5]
+    (tmp_path / "a.csv").write_text("t,temperature\n0,5\n")
+    with pytest.raises(parlss.InputError, match="may be the time"):
+        read_statistics(str(tmp_path / "a.csv"), ["T"], 1e9)
 
 
 def workbook(path, **sheets):
