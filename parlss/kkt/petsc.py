@@ -240,7 +240,7 @@ class Krylov:
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(_Preconditioner(kkt))
         try:
-            with kkt.team.together(), self._reported(InputError):
+            with kkt.team.together(alarm=False), self._reported(InputError):
                 ksp.setFromOptions()
                 ksp.setUp()
         except InputError:
