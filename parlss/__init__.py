@@ -6,15 +6,16 @@ from parlss.api.sensitivity import sensitivity
 from parlss.api.shadow import shadow
 from parlss.api.sweep import sweep
 from parlss.api.verify import verify
-from parlss.errors import ComputationError, InputError, Interrupted, ParlssError, ParlssWarning
+from parlss.core.errors import ComputationError, InputError, Interrupted, ParlssError, ParlssWarning
+from parlss.core.fields import Fields
 from parlss.model.builtin import builtin
 from parlss.model.external import external
 from parlss.model.model import Model
 from parlss.model.stepper import Stepper
-from parlss.released import keep_names
-from parlss.result import Fields, Result
 from parlss.results.files import load
 from parlss.results.optimum import Fit, Minimum
+from parlss.results.released import keep_names
+from parlss.results.result import Result
 from parlss.results.shadow import Shadow
 from parlss.results.spectrum import Spectrum
 from parlss.results.sweep import Point, Sweep

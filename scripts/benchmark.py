@@ -18,7 +18,7 @@ from benchmarks import fields, fits, processes, solves, true_slope
 from benchmarks.timing import ENVIRONMENT, one
 
 import parlss
-from parlss.text import table
+from parlss.core.text import table
 
 SECTIONS = (
     *(true_slope.check, true_slope.responses, true_slope.routes, true_slope.gradient),

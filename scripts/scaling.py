@@ -24,12 +24,12 @@ import numpy as np
 import psutil
 
 import parlss
-from parlss.kkt.schur import FAN
 from parlss.model.loader import load_model
 from parlss.results.figure import figure
 from parlss.runtime.launch import world
 from parlss.runtime.team import Team
 from parlss.runtime.transport import Transport
+from parlss.shadowing.kkt.schur import FAN
 
 KINDS, AXES = ("strong", "weak"), ("time", "trajectories")
 PHASES = ("setup", "pilot", "trajectory", "linearise", "solve")

@@ -16,7 +16,7 @@ import numpy as np
 from zoo_systems import SYSTEMS, System
 
 import parlss
-from parlss.text import measured
+from parlss.core.text import measured
 
 EXACT = {"shift": 1.0, "speed": 0.0}
 TOLERANCE, SIGMAS = 0.01, 4.0  # an answer is wrong if it misses by both

@@ -18,7 +18,7 @@ import numpy as np
 from zoo_systems import SYSTEMS, System
 
 import parlss
-from parlss.text import measured
+from parlss.core.text import measured
 
 POINT = 1e-4  # the relative step for a derivative at a point
 REPLICAS, FIRST_STEPS, MOST_STEPS = 32, 100_000, 12_800_000

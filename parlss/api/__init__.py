@@ -1,1 +1,1 @@
-"""What can a user call?"""
+"""The functions that users call, and the keywords that they take."""

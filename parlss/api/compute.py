@@ -3,23 +3,23 @@
 import os
 from dataclasses import replace
 
-from parlss.auto.routes import compute_auto
-from parlss.errors import TooLarge
+from parlss.core.errors import TooLarge
+from parlss.core.options import Options
 from parlss.model.stepper import Stepper
 from parlss.model.system import System
-from parlss.pipeline.checkpoints import with_stored_timing
-from parlss.pipeline.derived import with_derived
-from parlss.pipeline.flow import solve
-from parlss.pipeline.options import Options
-from parlss.pipeline.problem import pose
-from parlss.pipeline.ranks import on_layers
-from parlss.pipeline.session import open_session
-from parlss.pipeline.setup import refuse_early
-from parlss.result import Result
+from parlss.results.result import Result
 from parlss.runtime.advice import advise
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.team import Team, team_of
-from parlss.schemes import cheapest_scheme, default_scheme
+from parlss.shadowing.schemes import cheapest_scheme, default_scheme
+from parlss.shadowing.setup import refuse_early
+from parlss.studies.auto.routes import compute_auto
+from parlss.studies.checkpoints.opening import with_stored_timing
+from parlss.studies.derived import with_derived
+from parlss.studies.ranks import on_layers
+from parlss.studies.solve import solve
+from parlss.studies.study import open_session
+from parlss.survey.problem import pose
 
 
 @on_layers

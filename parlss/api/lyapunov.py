@@ -2,19 +2,21 @@
 
 from typing import TYPE_CHECKING, Any
 
+from parlss.api.checking import checked
 from parlss.api.keywords import LyapunovOptions, described, takes
-from parlss.exponents import compute_spectrum
+from parlss.core.options import Options
+from parlss.core.values import whole
+from parlss.model.loader import as_model
 from parlss.model.system import System
-from parlss.pipeline.options import Options, checked
-from parlss.pipeline.problem import as_model, pose
-from parlss.pipeline.ranks import on_layers
 from parlss.results.spectrum import Spectrum
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.progress import Progress
 from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team, team_of
-from parlss.values import whole
+from parlss.studies.lyapunov import compute_spectrum
+from parlss.studies.ranks import on_layers
+from parlss.survey.problem import pose
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

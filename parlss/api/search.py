@@ -5,14 +5,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from parlss.api.checking import checked
 from parlss.api.keywords import SearchOptions, described, takes
+from parlss.core.options import Options
+from parlss.model.loader import as_model
 from parlss.model.system import System
-from parlss.pipeline.options import Options, checked
-from parlss.pipeline.problem import as_model
 from parlss.results.optimum import Fit, Minimum
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.team import Team, team_of
-from parlss.search import flow
+from parlss.studies.search import flow
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
+from parlss.api.checking import checked
 from parlss.api.compute import compute
 from parlss.api.keywords import SolveOptions, takes
+from parlss.model.loader import as_model
 from parlss.model.system import System
-from parlss.pipeline.options import checked
-from parlss.pipeline.problem import as_model
-from parlss.pipeline.report import deliver
-from parlss.result import Result
+from parlss.results.result import Result
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.team import team_of
+from parlss.studies.report import deliver
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -4,20 +4,22 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from parlss.api.checking import checked
 from parlss.api.keywords import ShadowOptions, described, takes
-from parlss.arrays import Array
-from parlss.errors import InputError
+from parlss.core.arrays import Array
+from parlss.core.errors import InputError
+from parlss.core.options import Options
+from parlss.model.loader import as_model
 from parlss.model.system import System
-from parlss.nonlinear.path import compute_shadow
-from parlss.pipeline.options import Options, checked
-from parlss.pipeline.problem import as_model, pose
-from parlss.pipeline.ranks import on_layers
-from parlss.pipeline.session import open_session
-from parlss.pipeline.setup import require_destinations
 from parlss.results.shadow import Shadow
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team, team_of
+from parlss.shadowing.setup import require_destinations
+from parlss.studies.ranks import on_layers
+from parlss.studies.shadow import compute_shadow
+from parlss.studies.study import open_session
+from parlss.survey.problem import pose
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -6,19 +6,21 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from parlss.api.checking import checked
 from parlss.api.compute import compute
 from parlss.api.keywords import SweepOptions, described, takes
-from parlss.errors import ComputationError, unknown
+from parlss.core.errors import ComputationError, unknown
+from parlss.core.options import Options
+from parlss.core.values import real_array
+from parlss.model.loader import as_model
 from parlss.model.system import System, UndefinedAtStart
-from parlss.pipeline.options import Options, checked
-from parlss.pipeline.problem import as_model, pose
-from parlss.pipeline.ranks import on_layers
-from parlss.pipeline.session import open_session
 from parlss.results.sweep import Point, Sweep, point_of
 from parlss.runtime.advice import advise, advising
-from parlss.runtime.partition import groups
+from parlss.runtime.groups import groups
 from parlss.runtime.team import Team, team_of
-from parlss.values import real_array
+from parlss.studies.ranks import on_layers
+from parlss.studies.study import open_session
+from parlss.survey.problem import pose
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -5,15 +5,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from parlss.api.checking import checked
 from parlss.api.compute import compute
 from parlss.api.keywords import SolveOptions, takes
-from parlss.errors import InputError, unknown
+from parlss.core.errors import InputError, unknown
+from parlss.core.options import Options
+from parlss.core.values import positive
+from parlss.model.loader import as_model
 from parlss.model.system import System
-from parlss.pipeline.derived import with_derived
-from parlss.pipeline.options import Options, checked
-from parlss.pipeline.problem import as_model, pose
-from parlss.pipeline.ranks import on_layers
-from parlss.pipeline.report import deliver
 from parlss.results.grouping import by_entry, grouped_table
 from parlss.results.verification import Verification
 from parlss.runtime.advice import advise, advising
@@ -22,8 +21,11 @@ from parlss.runtime.progress import Progress
 from parlss.runtime.resources import one_thread
 from parlss.runtime.signals import stopping_on_signals
 from parlss.runtime.team import Team, team_of
-from parlss.values import positive
-from parlss.verification.comparison import compare
+from parlss.studies.derived import with_derived
+from parlss.studies.ranks import on_layers
+from parlss.studies.report import deliver
+from parlss.studies.verify import compare
+from parlss.survey.problem import pose
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -3,12 +3,13 @@
 import argparse
 from typing import Any, get_args
 
+from parlss.api.checking import CHOICES
 from parlss.api.keywords import About, SolveOptions, described, sentence
 from parlss.cli.settings import assignments
-from parlss.errors import InputError
+from parlss.core.errors import InputError
+from parlss.core.options import Options
 from parlss.model.loader import load_model
 from parlss.model.system import System
-from parlss.pipeline.options import CHOICES, Options
 from parlss.runtime.team import team_of
 
 

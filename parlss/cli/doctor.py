@@ -13,10 +13,10 @@ import psutil
 
 from parlss.api.sensitivity import sensitivity
 from parlss.cli.output import Output
-from parlss.errors import ComputationError, ParlssError
-from parlss.kkt import petsc
+from parlss.core.errors import ComputationError, ParlssError
+from parlss.core.text import table
 from parlss.runtime.launch import launch, mpi
-from parlss.text import table
+from parlss.shadowing.kkt import petsc
 from parlss.version import __version__
 
 # What `mpiexec --version` prints, for each family of MPI libraries.

@@ -8,11 +8,11 @@ from parlss.cli.arguments import model_of
 from parlss.cli.output import Output
 from parlss.cli.search import add_search, finish, pairs, search_keywords
 from parlss.cli.settings import assignments, value_of
-from parlss.errors import InputError
+from parlss.core.errors import InputError
+from parlss.inputs.data.statistics import Observed, read_statistics
 from parlss.runtime.advice import advise
 from parlss.runtime.resources import memory_per_rank
 from parlss.runtime.team import team_of
-from parlss.user_states.statistics import Observed, read_statistics
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

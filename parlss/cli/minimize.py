@@ -6,7 +6,7 @@ from parlss.api.search import minimize
 from parlss.cli.arguments import model_of
 from parlss.cli.output import Output
 from parlss.cli.search import add_search, finish, search_keywords
-from parlss.errors import InputError
+from parlss.core.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

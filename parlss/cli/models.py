@@ -4,8 +4,8 @@ import argparse
 from typing import Any
 
 from parlss.cli.output import Output
+from parlss.core.text import table
 from parlss.model.builtin import MODELS
-from parlss.text import table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 
 from parlss.cli.output import Output, is_speaker, say
-from parlss.errors import InputError
-from parlss.result import Result
+from parlss.core.errors import InputError
 from parlss.results.files import load
+from parlss.results.result import Result
 from parlss.results.sweep import Sweep, point_of
 
 

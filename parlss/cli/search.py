@@ -9,11 +9,11 @@ from parlss.api.search import deliver
 from parlss.cli.arguments import add_model, keywords
 from parlss.cli.output import Output
 from parlss.cli.settings import value_of
-from parlss.errors import InputError
-from parlss.pipeline.options import Options
-from parlss.pipeline.setup import require_destinations
+from parlss.core.errors import InputError
+from parlss.core.options import Options
 from parlss.results.optimum import Fit, Minimum
 from parlss.runtime.team import team_of
+from parlss.shadowing.setup import require_destinations
 
 
 def add_search(parser: argparse.ArgumentParser) -> None:

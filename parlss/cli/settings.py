@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from parlss.errors import InputError
-from parlss.user_states.arrays import read_array
+from parlss.core.errors import InputError
+from parlss.inputs.states.arrays import read_array
 
 
 def assignments(flag: str, words: Iterable[str] | None) -> dict[str, Any]:

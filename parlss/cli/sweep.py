@@ -9,7 +9,7 @@ from parlss.api.sweep import sweep
 from parlss.cli.arguments import add_model, keywords, model_of
 from parlss.cli.output import Output
 from parlss.cli.settings import number
-from parlss.errors import ComputationError, InputError
+from parlss.core.errors import ComputationError, InputError
 from parlss.results.figure import require_plot_format
 from parlss.runtime.atomic import require_writable
 from parlss.runtime.team import team_of

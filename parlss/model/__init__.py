@@ -1,1 +1,1 @@
-"""What has the user written, and how is it advanced and differentiated?"""
+"""`Model` and `Stepper` as users write them, with their dynamics and trajectories."""

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array, all_finite
-from parlss.errors import ComputationError, InputError
-from parlss.findings import Finding
-from parlss.model.dynamics import Dynamics
-from parlss.model.parameters import Parameters
+from parlss.compiler.front.private_copy import PrivateCopy
+from parlss.core.arrays import Array, all_finite
+from parlss.core.errors import ComputationError, InputError
+from parlss.core.findings import Finding
+from parlss.core.layout import Parameters
+from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.randomness import Randomness
 from parlss.model.signature import TIME_NAMES, Signed
-from parlss.tracing.private_copy import PrivateCopy
 
 # Of a value. A simulator that draws random numbers must repeat to rounding, as threaded libraries
 # may sum in another order each time. Any other may also start an inner solve from its last answer.

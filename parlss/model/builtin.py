@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.errors import InputError, unknown
+from parlss.core.errors import InputError, unknown
 from parlss.model.model import Model
 
 _FIELD_OBJECTIVES = {"mean": lambda u, p: np.mean(u), "energy": lambda u, p: np.mean(u**2) / 2}

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import TINY, Array, all_finite, rms
-from parlss.errors import InputError, describe, unknown
+from parlss.core.arrays import TINY, Array, all_finite, rms
+from parlss.core.errors import InputError, describe, unknown
+from parlss.core.layout import Layout
+from parlss.core.values import real_array
 from parlss.model.behaviour import Watched
-from parlss.model.gaps import Gaps
-from parlss.model.parameters import Layout
-from parlss.values import real_array
+from parlss.model.dynamics.gaps import Gaps
 
 # Of a number's size: the steps of a difference, which fall tenfold. One that is nearly zero has no
 # size to go by, so the first is never less than that of 1.

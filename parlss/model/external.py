@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import psutil
 
-from parlss.arrays import Array, all_finite
-from parlss.errors import ComputationError, InputError
-from parlss.model.parameters import Parameters
-from parlss.nesting import flattened, plan_of
+from parlss.core.arrays import Array, all_finite
+from parlss.core.errors import ComputationError, InputError
+from parlss.core.layout import Parameters
+from parlss.core.nesting import flattened, plan_of
+from parlss.core.values import positive
 from parlss.runtime.signals import require_no_signal
-from parlss.values import positive
 
 # Left in place, these would make a program that uses MPI try to join our job, and make its own
 # mpiexec or srun take itself for one of our tasks.

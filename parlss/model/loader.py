@@ -4,7 +4,7 @@ import sys
 import types
 from pathlib import Path
 
-from parlss.errors import InputError, describe
+from parlss.core.errors import InputError, describe
 from parlss.model.builtin import MODELS, builtin
 from parlss.model.system import System
 
@@ -38,3 +38,11 @@ def load_model(spec: str, size: int | None = None) -> System:
             + (remedy if found else "define `model = parlss.Model(…)` in it")
         )
     return found[name]
+
+
+def as_model(model: object) -> System:
+    if isinstance(model, str):
+        return load_model(model)
+    if not isinstance(model, System):
+        raise InputError(f"the model must be a parlss.Model or parlss.Stepper, not {model!r}")
+    return model

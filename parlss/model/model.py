@@ -11,23 +11,23 @@ from typing import Any, Literal
 
 import numpy as np
 
-from parlss.arrays import Array, all_finite
-from parlss.errors import InputError, describe
-from parlss.findings import Finding
+from parlss.compiler.front.private_copy import PrivateCopy
+from parlss.compiler.front.trace import Subject
+from parlss.core.arrays import Array, all_finite
+from parlss.core.errors import InputError, describe
+from parlss.core.findings import Finding
+from parlss.core.layout import Layout, Parameters
+from parlss.core.values import real_array
 from parlss.model import behaviour
-from parlss.model.blockwise import Blockwise
-from parlss.model.compiling import compile_faithfully
-from parlss.model.derivative_check import parameter_corners, with_right_derivatives
-from parlss.model.dynamics import Dynamics
-from parlss.model.fidelity import nearby
-from parlss.model.interpreted import Interpreted
-from parlss.model.parameters import Layout, Parameters
+from parlss.model.dynamics.blockwise import Blockwise
+from parlss.model.dynamics.compiling import compile_faithfully
+from parlss.model.dynamics.derivative_check import parameter_corners, with_right_derivatives
+from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.fidelity import nearby
+from parlss.model.dynamics.interpreted import Interpreted
 from parlss.model.randomness import Randomness
 from parlss.model.signature import Signed, signed, signed_as_in_scipy
 from parlss.model.system import System, UndefinedAtStart
-from parlss.tracing.private_copy import PrivateCopy
-from parlss.tracing.trace import Subject
-from parlss.values import real_array
 
 CAUTIOUS_STEP = 0.1  # over the fastest rate at u0, for the checks of a model that has no step yet
 
@@ -116,7 +116,7 @@ class Model(System):
         calls: list[Any] = [None] * len(functions)
         make = self._dynamics_in_numpy
         if self.backend == "jax":
-            from parlss.model import jax_equations
+            from parlss.model.dynamics import jax_equations
 
             jax_equations.require_double_precision()
             named = partial(jax_equations.namespace, self.layout)
@@ -164,7 +164,7 @@ class Model(System):
     def _dynamics_in_jax(
         self, functions: list[Signed], p: Array, varied: Sequence[str], dt: Any, read: set[str]
     ) -> tuple[Dynamics, list[Finding]]:
-        from parlss.model import jax_equations
+        from parlss.model.dynamics import jax_equations
 
         u0 = self.u0.ravel()
         randomness = Randomness(function.function for function in functions)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.tracing.private_copy import SCALARS, is_users
+from parlss.compiler.front.private_copy import SCALARS, is_users
 
 MOST_OBJECTS = 2000  # beyond which a model has led into a whole framework
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)

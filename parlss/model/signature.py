@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from parlss.errors import InputError, TimeIsUsed
-from parlss.tracing.dispatch import TracedWhole, wrap
+from parlss.compiler.front.dispatch import TracedWhole, wrap
+from parlss.core.errors import InputError, TimeIsUsed
 
 TIME_NAMES = ("t", "time", "_t", "t_")
 

@@ -5,19 +5,19 @@ from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
-from parlss.arrays import Array
-from parlss.errors import InputError, describe
-from parlss.findings import Finding
+from parlss.core.arrays import Array
+from parlss.core.errors import InputError, describe
+from parlss.core.findings import Finding
+from parlss.core.layout import Layout
+from parlss.core.values import positive
 from parlss.model import behaviour
-from parlss.model.black_box import OtherShapes
-from parlss.model.dynamics import Dynamics
-from parlss.model.parameters import Layout
+from parlss.model.dynamics.black_box import OtherShapes
+from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.supplied import Supplied
 from parlss.model.randomness import Randomness
 from parlss.model.signature import Signed, signed
-from parlss.model.supplied import Supplied
 from parlss.model.system import System
 from parlss.runtime.space import WHOLE, Space
-from parlss.values import positive
 
 REPEATED_STEPS, REPEATED_STEPS_IF_RANDOM = 8, 2048  # the second is for rare kicks
 

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from parlss import nesting
-from parlss.arrays import Array
-from parlss.errors import InputError, unknown
-from parlss.findings import Finding
-from parlss.model.dynamics import Dynamics
-from parlss.model.parameters import Layout
-from parlss.text import html_page, printable, table
-from parlss.values import positive, real_array
+from parlss.core import nesting
+from parlss.core.arrays import Array
+from parlss.core.errors import InputError, unknown
+from parlss.core.findings import Finding
+from parlss.core.layout import Layout
+from parlss.core.text import html_page, printable, table
+from parlss.core.values import positive, real_array
+from parlss.model.dynamics.dynamics import Dynamics
 
 
 class UndefinedAtStart(InputError):

@@ -1,1 +1,1 @@
-"""What do the functions return, and how is it printed, drawn and stored?"""
+"""The public classes that the functions return, with their text, plots and files."""

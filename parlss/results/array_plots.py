@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from parlss import nesting
-from parlss.arrays import Array
-from parlss.result import Result
+from parlss.core import nesting
+from parlss.core.arrays import Array
+from parlss.core.text import printable
 from parlss.results.figure import MOST_ESTIMATES, Panel
-from parlss.text import printable
+from parlss.results.result import Result
 
 
 def panels_of(result: Result) -> list[Panel]:

@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from parlss.errors import InputError
+from parlss.core.errors import InputError
+from parlss.core.text import printable
 from parlss.runtime.atomic import PathLike, replacing, require_writable
-from parlss.text import printable
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 FOOTNOTE = "Bands and bars are ±2 standard errors."

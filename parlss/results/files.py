@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays
-from parlss.errors import InputError
-from parlss.model.parameters import Layout
-from parlss.result import Fields, Result
+from parlss.core.arrays import Array, Arrays
+from parlss.core.errors import InputError
+from parlss.core.fields import Fields
+from parlss.core.layout import Layout
 from parlss.results import optimum, shadow
 from parlss.results.grouping import by_entry, grouped
 from parlss.results.hdf5 import writing
+from parlss.results.result import Result
 from parlss.runtime.atomic import PathLike, require_writable
 from parlss.runtime.team import Team, team_of
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from parlss import nesting
-from parlss.result import VERDICTS, Nested, Result
+from parlss.core import nesting
+from parlss.results.result import VERDICTS, Nested, Result
 
 _NUMBERS = ("sensitivity", "stderr", "unstable", "unstable_stderr", "check", "check_stderr")
 _SPANS, _WORDS, _MEANS = ("span", "check_span"), ("trust", "route"), ("mean", "mean_stderr")

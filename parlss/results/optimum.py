@@ -7,15 +7,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from parlss import nesting
-from parlss.arrays import Array, Arrays
-from parlss.model.parameters import Layout
-from parlss.result import PathLike, jsonable
+from parlss.core import nesting
+from parlss.core.arrays import Array, Arrays
+from parlss.core.layout import Layout
+from parlss.core.text import html_page, measured, printable, table
 from parlss.results.hdf5 import writing
 from parlss.results.optimum_plot import plot_optimum
-from parlss.results.table import norm_of, rows_of_array, shown
-from parlss.runtime.atomic import require_writable
-from parlss.text import html_page, measured, printable, table
+from parlss.results.result import jsonable
+from parlss.results.rows import norm_of, rows_of_array, shown
+from parlss.runtime.atomic import PathLike, require_writable
 
 FORMAT, VERSION = "parlss-optimum", 1
 Self = TypeVar("Self", bound="_Optimum")

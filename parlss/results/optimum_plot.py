@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays
-from parlss.model.parameters import Layout
+from parlss.core.arrays import Array, Arrays
+from parlss.core.layout import Layout
+from parlss.core.text import printable
 from parlss.results.array_plots import draw_array, draw_map
 from parlss.results.figure import FOOTNOTE, MOST_ESTIMATES, Panel, of_panels
 from parlss.runtime.atomic import PathLike
-from parlss.text import printable
 
 
 def plot_optimum(

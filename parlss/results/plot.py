@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
-from parlss.result import Result, across, shadowing_part, summary
+from parlss.core.arrays import Array
+from parlss.core.text import heading, measured, printable
 from parlss.results.array_plots import panels_of
 from parlss.results.figure import FOOTNOTE, MOST_ESTIMATES, of_panels
 from parlss.results.grouping import by_entry
+from parlss.results.result import Result, across, shadowing_part, summary
 from parlss.runtime.atomic import PathLike
-from parlss.text import heading, measured, printable
 
 AT_REST = 1e-9  # a spread below this share of the state is too small to draw
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
-from parlss.result import jsonable
+from parlss.core.arrays import Array
+from parlss.core.text import heading, html_page, table
 from parlss.results.figure import figure
 from parlss.results.hdf5 import writing
+from parlss.results.result import jsonable
 from parlss.runtime.atomic import PathLike, require_writable
-from parlss.text import heading, html_page, table
 
 FORMAT, VERSION = "parlss-shadow", 1
 _ARRAYS = ("t", "u", "reference_t", "reference", "picture")

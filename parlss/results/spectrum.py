@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
-from parlss.result import jsonable
-from parlss.text import heading, html_page, measured, table
+from parlss.core.arrays import Array
+from parlss.core.text import heading, html_page, measured, table
+from parlss.results.result import jsonable
 
 
 @dataclass(frozen=True, repr=False)

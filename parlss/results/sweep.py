@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from parlss.result import Result, is_voiding, jsonable, legend, verdict
+from parlss.core.findings import is_voiding
+from parlss.core.text import html_page, measured, table, wrapped
 from parlss.results.grouping import by_entry
+from parlss.results.result import Result, jsonable, legend, verdict
 from parlss.results.sweep_plot import plot_sweep
 from parlss.runtime.atomic import PathLike, replacing, require_writable
-from parlss.text import html_page, measured, table, wrapped
 
 ESTIMATES = ("mean", "mean_stderr", "sensitivity", "stderr")
 PARTS = ("unstable", "unstable_stderr")

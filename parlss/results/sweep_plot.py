@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from parlss.result import PathLike
+from parlss.core.text import printable
 from parlss.results.figure import FOOTNOTE, MOST_ESTIMATES, figure
-from parlss.text import printable
+from parlss.runtime.atomic import PathLike
 
 SLOPE_LENGTH = 0.35  # of the points' spacing, to each side
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import TINY
-from parlss.result import Nested, Result, jsonable, summary
+from parlss.core.arrays import TINY
+from parlss.core.text import entries, html_page, measured, table, wrapped
 from parlss.results.grouping import by_entry
-from parlss.text import entries, html_page, measured, table, wrapped
+from parlss.results.result import Nested, Result, jsonable, summary
 
 SIGMAS, TOLERANCE = 3.0, 0.005  # within which two values agree
 

@@ -1,1 +1,1 @@
-"""What does a run need of its machine? Ranks, signals, checkpoints and resources."""
+"""What a run needs of its machine: ranks, signals, memory, and files for its checkpoint."""

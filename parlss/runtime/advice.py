@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from parlss.errors import ParlssWarning
+from parlss.core.errors import ParlssWarning
 
 PACKAGE = str(Path(__file__).parents[1])
 

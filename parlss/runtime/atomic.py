@@ -13,9 +13,9 @@ from typing import BinaryIO
 
 import psutil
 
-from parlss.errors import ComputationError, InputError
-from parlss.result import PathLike
+from parlss.core.errors import ComputationError, InputError
 
+PathLike = str | os.PathLike[str]
 ABANDONED = 24 * 3600.0  # seconds, after which another host's part is stale
 
 

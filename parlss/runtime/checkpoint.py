@@ -15,8 +15,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from parlss.arrays import Array, Arrays
-from parlss.errors import ComputationError, InputError
+from parlss.core.arrays import Array, Arrays
+from parlss.core.errors import ComputationError, InputError
 from parlss.runtime.atomic import replacing, require_writable
 from parlss.runtime.record import decode, encode
 from parlss.runtime.space import WHOLE, Space

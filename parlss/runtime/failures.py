@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from parlss.errors import (
+from parlss.core.errors import (
     ComputationError,
     InputError,
     Interrupted,

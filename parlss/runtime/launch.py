@@ -5,7 +5,7 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
-from parlss.errors import InputError
+from parlss.core.errors import InputError
 
 # The step ids from here on are SLURM's own, such as that of the shell that salloc starts.
 SPECIAL_STEPS = 0xFFFFFFF0

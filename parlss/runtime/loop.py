@@ -5,8 +5,8 @@ from time import perf_counter
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays
-from parlss.errors import Interrupted
+from parlss.core.arrays import Array, Arrays
+from parlss.core.errors import Interrupted
 from parlss.runtime.checkpoint import CheckpointStore
 from parlss.runtime.progress import Progress
 from parlss.runtime.team import Team

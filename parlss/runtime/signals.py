@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from types import FrameType
 
-from parlss.errors import Interrupted
+from parlss.core.errors import Interrupted
 
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.core.arrays import Array
 from parlss.runtime.transport import Transport
 
 PATIENCE = 20.0  # seconds that a rank which has failed waits for the others

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from parlss.errors import InputError, ParlssError
+from parlss.core.errors import InputError, ParlssError
 from parlss.runtime.failures import (
     Alarmed,
     Cancelled,

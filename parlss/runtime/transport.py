@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array
+from parlss.core.arrays import Array
 from parlss.runtime.launch import mpi
 
 

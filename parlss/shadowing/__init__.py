@@ -1,1 +1,1 @@
-"""What is the shadowing part of the response, and can it be believed?"""
+"""Least squares shadowing. `trajectory.py` takes one trajectory through the whole method."""

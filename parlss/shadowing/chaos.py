@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from parlss.arrays import Array
-from parlss.averages.window import Average
-from parlss.errors import ComputationError
+from parlss.core.arrays import Array
+from parlss.core.errors import ComputationError
+from parlss.model.trajectory.leading_tangent import leading_growth
+from parlss.model.trajectory.tangents import growth, random_frame
 from parlss.runtime.team import Team
-from parlss.schemes.base import Scheme
-from parlss.trajectory.leading_tangent import leading_growth
-from parlss.trajectory.tangents import growth, random_frame
+from parlss.shadowing.average import Average
+from parlss.shadowing.schemes.base import Scheme
 
 PARTS = 8
 # In the logarithm of its peaks, from the first part to any later one. On a torus a tangent grows

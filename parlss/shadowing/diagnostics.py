@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from parlss.arrays import Array, leading
-from parlss.averages.window import SHORTEST, Average
-from parlss.findings import Finding
-from parlss.model.derivative_check import wrong_derivatives
-from parlss.model.fidelity import agrees_along
+from parlss.core.arrays import Array, leading
+from parlss.core.findings import Finding
+from parlss.model.dynamics.derivative_check import wrong_derivatives
+from parlss.model.dynamics.fidelity import agrees_along
+from parlss.shadowing.average import SHORTEST, Average
 from parlss.shadowing.workspace import Workspace
 
 PARTS = 16

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from parlss.arrays import Array
-from parlss.findings import Finding
+from parlss.core.arrays import Array
+from parlss.core.findings import Finding
 from parlss.shadowing.solver import Shadow, ShadowSolver
 from parlss.shadowing.workspace import Workspace
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from parlss.arrays import TINY, Array, dots
-from parlss.kkt.schur import NotDefinite
+from parlss.core.arrays import TINY, Array, dots
+from parlss.shadowing.kkt.schur import NotDefinite
 from parlss.shadowing.solver import Shadow, ShadowSolver
 
 RUNGS = np.array([1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2])  # in the scheme's unit of γ

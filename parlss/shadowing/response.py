@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays, all_finite
-from parlss.errors import ComputationError
-from parlss.findings import Finding
-from parlss.kkt.solver import NotConverged, Solver
-from parlss.result import Fields
-from parlss.schemes.base import Scheme
+from parlss.core.arrays import Array, Arrays, all_finite
+from parlss.core.errors import ComputationError
+from parlss.core.fields import Fields
+from parlss.core.findings import Finding
 from parlss.shadowing import known_answers, regularization, slow_modes
 from parlss.shadowing.chaos import lyapunov_blocks
+from parlss.shadowing.kkt.solver import NotConverged, Solver
+from parlss.shadowing.schemes.base import Scheme
 from parlss.shadowing.solver import BY_KRYLOV, Shadow, ShadowSolver
 from parlss.shadowing.workspace import Conclusion, Estimator, Method, TrajectoryEstimate, Workspace
 

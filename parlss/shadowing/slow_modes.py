@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parlss.arrays import TINY, Array, dots
-from parlss.averages.window import SHORTEST, Average
-from parlss.findings import Finding
+from parlss.core.arrays import TINY, Array, dots
+from parlss.core.findings import Finding
+from parlss.shadowing.average import SHORTEST, Average
 from parlss.shadowing.regularization import Probe
 from parlss.shadowing.solver import ShadowSolver
 from parlss.shadowing.workspace import Workspace

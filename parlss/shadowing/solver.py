@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parlss.arrays import Array
-from parlss.averages.window import Average
-from parlss.kkt.solver import Solver, SolverReport
-from parlss.kkt.system import KKT
-from parlss.schemes.base import Scheme
+from parlss.core.arrays import Array
+from parlss.shadowing.average import Average
+from parlss.shadowing.kkt.solver import Solver, SolverReport
+from parlss.shadowing.kkt.system import KKT
+from parlss.shadowing.schemes.base import Scheme
 
 BY_KRYLOV = 4  # right-hand sides, after which `Solver.for_many` takes over
 LEAST_PACE = 0.5  # η takes up less of a speed-up only at rest, with a huge α, or if γ breaks it

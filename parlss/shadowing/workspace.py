@@ -6,17 +6,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from parlss.arrays import Array, Arrays
-from parlss.averages.window import Average
-from parlss.findings import Finding, findings_of
-from parlss.kkt.solver import SolverReport
-from parlss.model.dynamics import Dynamics
-from parlss.result import Fields
+from parlss.core.arrays import Array, Arrays
+from parlss.core.fields import Fields
+from parlss.core.findings import Finding, findings_of
+from parlss.model.dynamics.dynamics import Dynamics
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.record import Record
-from parlss.schemes.base import Scheme
-from parlss.schemes.columns import Columns
+from parlss.shadowing.average import Average
+from parlss.shadowing.kkt.solver import SolverReport
 from parlss.shadowing.regularization import Probe
+from parlss.shadowing.schemes.base import Scheme
+from parlss.shadowing.schemes.columns import Columns
 
 
 @dataclass(frozen=True)

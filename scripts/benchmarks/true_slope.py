@@ -22,7 +22,7 @@ from benchmarks.timing import (
     process,
     solver,
 )
-from parlss.text import measured
+from parlss.core.text import measured
 
 sys.path.append(str(SCRIPTS.parent / "tests/support"))
 import true_slopes

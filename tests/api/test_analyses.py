@@ -7,7 +7,7 @@ import pytest
 from systems import black_box, warns, with_exact_answers
 
 import parlss
-from parlss.exponents import kaplan_yorke
+from parlss.studies.lyapunov import kaplan_yorke
 
 
 def henon():

@@ -94,7 +94,7 @@ def test_a_state_too_large_for_shooting_is_sent_to_subspace():
 
 @pytest.mark.petsc
 def test_a_matrix_beyond_petscs_indices_is_refused(monkeypatch):
-    monkeypatch.setattr("parlss.kkt.petsc.largest_index", lambda: 1000)
+    monkeypatch.setattr("parlss.shadowing.kkt.petsc.largest_index", lambda: 1000)
     with pytest.raises(parlss.InputError, match="64-bit indices"):
         parlss.sensitivity("lorenz63")
 

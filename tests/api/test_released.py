@@ -30,7 +30,7 @@ from released_models import (
 from systems import assert_same, warns
 
 import parlss
-from parlss.result import Fields
+from parlss.core.fields import Fields
 
 pytestmark = pytest.mark.both
 

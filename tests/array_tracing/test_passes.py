@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import parlss
-from parlss.model.blockwise import Blockwise
+from parlss.model.dynamics.blockwise import Blockwise
 
 SHAPE = 22, 24
 SIZE = 22 * 24

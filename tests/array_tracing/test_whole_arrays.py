@@ -12,10 +12,10 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import parlss
-from parlss.array_tracing.trace import trace_arrays
-from parlss.model import compiling
-from parlss.model.blockwise import Blockwise
-from parlss.model.compiled import Compiled
+from parlss.compiler.arrays.trace import trace_arrays
+from parlss.model.dynamics import compiling
+from parlss.model.dynamics.blockwise import Blockwise
+from parlss.model.dynamics.compiled import Compiled
 
 SHAPE = 6, 8
 RNG = np.random.default_rng(0)

@@ -11,8 +11,8 @@ from commands import answer
 from systems import assert_same, black_box, flat, warns
 
 import parlss
-from parlss.auto import by_brute_force
-from parlss.brute_force.replicas import Replicas
+from parlss.runs.replicas import Replicas
+from parlss.studies.auto import by_brute_force
 
 
 def auto(model, **options):

@@ -5,11 +5,11 @@ import pytest
 from dense import check_against_dense
 
 import parlss
-from parlss.kkt import petsc
-from parlss.kkt.blocks import Blocks
-from parlss.kkt.schur import NotDefinite
-from parlss.kkt.system import KKT
 from parlss.runtime.team import team_of
+from parlss.shadowing.kkt import petsc
+from parlss.shadowing.kkt.blocks import Blocks
+from parlss.shadowing.kkt.schur import NotDefinite
+from parlss.shadowing.kkt.system import KKT
 
 # The sizes reach each way of factoring: part of a tile, whole and partial tiles, and LAPACK.
 SHAPES = [

@@ -11,7 +11,8 @@ from scipy.optimize import brentq, fsolve
 from systems import warns
 
 import parlss
-from parlss.pipeline import flow, pilot_run
+from parlss.studies import solve as flow
+from parlss.survey import survey as pilot_run
 
 pytestmark = pytest.mark.both
 

@@ -6,8 +6,8 @@ import re
 from commands import ROOT
 
 import parlss
-from parlss.pipeline.options import Options
-from parlss.schemes import SCHEMES
+from parlss.core.options import Options
+from parlss.shadowing.schemes import SCHEMES
 
 # From the bottom up. Each imports only from itself and from those before it.
 FOLDERS = [

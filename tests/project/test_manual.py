@@ -11,7 +11,8 @@ from commands import ROOT, run
 
 import parlss
 from parlss.api import keywords
-from parlss.pipeline.options import CHOICES, Options
+from parlss.api.checking import CHOICES
+from parlss.core.options import Options
 
 # The tutorial has a test of its own, and these open with the scripts that run the tests.
 ELSEWHERE = ("tutorial.md", "install.md")

@@ -142,7 +142,7 @@ def test_one_trajectorys_file_does_not_pass_for_anothers(tmp_path):
 def test_a_checkpoint_of_format_1_still_resumes(tmp_path, monkeypatch):
     # The sample holds one finished trajectory, and all the pieces of another.
     folder = shutil.copytree(ROOT / "tests/fixtures/checkpoint-1", tmp_path / "c")
-    monkeypatch.setattr("parlss.trajectory.segment.orbit", None)
+    monkeypatch.setattr("parlss.model.trajectory.segment.orbit", None)
     result = parlss.sensitivity(MODEL, time=40, wrt="rho", trajectories=2, checkpoint=folder)
     stored = json.loads((ROOT / "tests/fixtures/checkpoint-1.json").read_text())
     assert_same(result.sensitivity, stored["sensitivity"], 1e-9)

@@ -16,9 +16,10 @@ import pytest
 from commands import MPIEXEC, ROOT, answer, finish, refusal, run, start
 
 import parlss
-from parlss.pipeline import estimate, flow
 from parlss.runtime import atomic, resources
-from parlss.verification import comparison
+from parlss.shadowing import estimate
+from parlss.studies import solve as flow
+from parlss.studies import verify as comparison
 
 QUICK = 'parlss.sensitivity("lorenz63", time=50, wrt="rho"'
 HALVING = """

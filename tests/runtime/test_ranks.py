@@ -13,11 +13,12 @@ from dense import check_against_dense
 from systems import assert_same, black_box, flat, lorenz96_with_a_forcing_each, warns
 
 import parlss
-from parlss.kkt import petsc, schur, system
-from parlss.pipeline import flow, report
+from parlss.model.trajectory import segment
 from parlss.runtime.launch import mpi
 from parlss.runtime.team import team_of
-from parlss.trajectory import segment
+from parlss.shadowing.kkt import petsc, schur, system
+from parlss.studies import report
+from parlss.studies import solve as flow
 
 pytestmark = pytest.mark.mpi
 builtin = functools.cache(parlss.builtin)
@@ -152,7 +153,9 @@ def test_a_black_box_is_split_in_time(comms):
 
 
 def test_a_mismatch_between_subspaces_is_reported(comms, monkeypatch):
-    monkeypatch.setattr("parlss.schemes.subspace.choose_directions", lambda *arguments: (8, 0))
+    monkeypatch.setattr(
+        "parlss.shadowing.schemes.subspace.choose_directions", lambda *arguments: (8, 0)
+    )
     result = solve(lorenz96_with_a_forcing_each(), time=100, scheme="subspace", wrt="damping")
     assert warns(result, "subspaces meet")
 
@@ -313,7 +316,7 @@ def test_auto_gives_each_rank_a_trajectory_unless_memory_forbids(comms, monkeypa
         alone(builtin("lorenz63"), **options | {"trajectories": 7}).sensitivity,
         1e-9,
     )
-    monkeypatch.setattr("parlss.pipeline.setup.free_memory", lambda team: 3e6)  # of 4.3e6 needed
+    monkeypatch.setattr("parlss.shadowing.setup.free_memory", lambda team: 3e6)  # of 4.3e6 needed
     assert solve(builtin("lorenz63"), **options).options["trajectories"] == 3
 
 

@@ -22,7 +22,7 @@ from scipy.special import expit
 from systems import assert_same, warns
 
 import parlss
-from parlss.schemes import shooting
+from parlss.shadowing.schemes import shooting
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -149,7 +149,7 @@ def test_a_later_release_knows_a_model_by_its_witness(tmp_path, monkeypatch):
     rounded_otherwise = model(lambda u, p: np.array(gated_lorenz(u, p)) * 3 / 3)
     with pytest.raises(parlss.InputError, match="the model's hash differs"):
         parlss.sensitivity(rounded_otherwise, **options)
-    monkeypatch.setattr("parlss.pipeline.checkpoints.__version__", "99")
+    monkeypatch.setattr("parlss.studies.checkpoints.opening.__version__", "99")
     with pytest.raises(parlss.InputError, match="the model's hash differs"):
         parlss.sensitivity(model(lambda u, p: np.add(gated_lorenz(u, p), p.rho - 28)), **options)
     assert parlss.sensitivity(rounded_otherwise, **options).sensitivity == first.sensitivity

@@ -5,7 +5,7 @@ from commands import ROOT, answer, refusal, run
 from systems import assert_same, warns
 
 import parlss
-from parlss.findings import Finding
+from parlss.core.findings import Finding
 from parlss.shadowing import diagnostics
 
 OWN = {"program": (ROOT / "tests/support/own_scheme.py",)}

@@ -5,7 +5,7 @@ import pytest
 from benchmarks.timing import stirred_field
 
 import parlss
-from parlss.pipeline import setup
+from parlss.shadowing import setup
 
 pytestmark = pytest.mark.filterwarnings("ignore::parlss.ParlssWarning")
 POINTS, DT = 72, 0.1

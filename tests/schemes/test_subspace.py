@@ -17,8 +17,8 @@ from systems import (
 )
 
 import parlss
-from parlss.scales.limits import local_scales
-from parlss.trajectory.tangents import carry
+from parlss.model.trajectory.tangents import carry
+from parlss.survey.scales.limits import local_scales
 
 
 def assert_within_errors(a, b):
@@ -55,7 +55,9 @@ def test_too_few_directions_are_an_error(name, directions):
 
 
 def test_directions_are_added_if_the_pilot_chose_too_few(monkeypatch):
-    monkeypatch.setattr("parlss.schemes.subspace.choose_directions", lambda *arguments: (7, 8))
+    monkeypatch.setattr(
+        "parlss.shadowing.schemes.subspace.choose_directions", lambda *arguments: (7, 8)
+    )
     result = parlss.sensitivity("lorenz96", time=200, scheme="subspace")
     assert result.options["directions"] > 14 and result.stderr["mean"]["F"] < 0.02
     assert result.sensitivity["mean"]["F"] == pytest.approx(
@@ -172,7 +174,7 @@ def test_a_programs_arguments_meet_no_shell(tmp_path):
 
 
 def test_a_default_that_is_much_slower_than_another_scheme_says_so(monkeypatch):
-    monkeypatch.setattr("parlss.schemes.shooting.NOTABLE_SECONDS", 0.0)
+    monkeypatch.setattr("parlss.shadowing.schemes.shooting.NOTABLE_SECONDS", 0.0)
 
     def f(u, p):
         return np.concatenate([lorenz(u[:3], p), u[2] - 4 * u[3:]])

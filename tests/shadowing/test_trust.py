@@ -6,10 +6,10 @@ import pytest
 from systems import assert_same, flat, lorenz, warns
 
 import parlss
-from parlss.averages.window import Average
-from parlss.runtime.partition import Grid
+from parlss.core.grid import Grid
+from parlss.core.text import measured
 from parlss.runtime.team import Team
-from parlss.text import measured
+from parlss.shadowing.average import Average
 
 
 @pytest.mark.parametrize("mode", ["tangent", "adjoint"])

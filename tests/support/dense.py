@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from parlss.kkt.blocks import Blocks
-from parlss.kkt.solver import Solver, SolverReport
-from parlss.kkt.system import KKT
-from parlss.runtime.partition import portion
+from parlss.core.grid import portion
+from parlss.shadowing.kkt.blocks import Blocks
+from parlss.shadowing.kkt.solver import Solver, SolverReport
+from parlss.shadowing.kkt.system import KKT
 
 
 def random_blocks(n, m, kind):

@@ -10,9 +10,9 @@ import numpy as np
 
 from parlss import InputError
 from parlss.cli import main
-from parlss.kkt.blocks import Blocks
-from parlss.schemes import register
-from parlss.schemes.base import Footprint, Linearisation, Scheme
+from parlss.shadowing.kkt.blocks import Blocks
+from parlss.shadowing.schemes import register
+from parlss.shadowing.schemes.base import Footprint, Linearisation, Scheme
 
 
 @register

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from systems import warns
 
 import parlss
-from parlss.tracing import rules
+from parlss.compiler.front import rules
 
 pytestmark = pytest.mark.both
 

@@ -18,7 +18,7 @@ from numpy import zeros
 from scipy.fft import irfft, rfft
 
 import parlss
-from parlss.model import compiling
+from parlss.model.dynamics import compiling
 
 M = 24
 RNG = np.random.default_rng(0)

@@ -9,7 +9,7 @@ from differences import check_derivatives
 from systems import assert_same, states_of, warns
 
 import parlss
-from parlss.model import compiling
+from parlss.model.dynamics import compiling
 from parlss.runtime.clock import tally
 
 M = 20

@@ -11,12 +11,12 @@ from systems import assert_same, black_box, flat, lorenz96_with_a_forcing_each, 
 from unstable_by_hand import ByHand
 
 import parlss
-from parlss.kkt.solver import Solver
-from parlss.model import compiling
-from parlss.pipeline import pilot_run
+from parlss.model.dynamics import compiling
 from parlss.runtime.team import Team
-from parlss.unstable.lags import lag_weights, nearby_sums
-from parlss.unstable.response import score_of
+from parlss.shadowing.kkt.solver import Solver
+from parlss.shadowing.unstable.lags import lag_weights, nearby_sums
+from parlss.shadowing.unstable.response import score_of
+from parlss.survey import survey as pilot_run
 
 SHIFTED = scipy.sparse.csr_matrix(np.roll(np.eye(20), 1, axis=1))
 
@@ -62,7 +62,7 @@ def scores(model, gamma, monkeypatch, **options):
 
     with monkeypatch.context() as patch:
         patch.setattr(pilot_run, "run_pilot", unscaled)
-        patch.setattr("parlss.pipeline.estimate.DIAGNOSTICS", [grab])
+        patch.setattr("parlss.shadowing.estimate.DIAGNOSTICS", [grab])
         result = parlss.sensitivity(model, **options)
     return found[0], result, found[1]
 
@@ -340,7 +340,7 @@ def test_a_parameter_of_a_quiet_variable_gets_its_true_derivative(feedback):
 
 @pytest.mark.long
 def test_a_correction_that_only_undoes_what_gamma_did_is_not_complete(monkeypatch):
-    monkeypatch.setattr("parlss.scales.driven.LARGEST_STATE", 0)
+    monkeypatch.setattr("parlss.survey.scales.driven.LARGEST_STATE", 0)
     result = parlss.sensitivity(heated_ring(0), response="full")
     assert result.trust["ring"]["s"] == "unreliable"  # the truth is 0
     assert warns(result, "γ has moved")

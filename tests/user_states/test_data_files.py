@@ -10,8 +10,8 @@ import pytest
 import scipy.io
 
 import parlss
-from parlss.user_states.arrays import open_table, read_array
-from parlss.user_states.statistics import read_statistics
+from parlss.inputs.data.statistics import read_statistics
+from parlss.inputs.states.arrays import open_table, read_array
 
 NAMES = ["z", "x"]
 BY_ROW = "name,value,noise\nz,1.5,0.1\nx,2,0.2\nx,3,0.3\n"

@@ -281,7 +281,7 @@ def test_three_ranks_fill_in_the_same_states(tmp_path):
 @pytest.mark.both
 def test_a_file_that_unpacks_past_the_memory_is_refused(tmp_path, monkeypatch, name):
     FILES[name](tmp_path / name)
-    monkeypatch.setattr("parlss.pipeline.problem.free_memory", lambda team: 2e4)
+    monkeypatch.setattr("parlss.survey.problem.free_memory", lambda team: 2e4)
     with pytest.raises(parlss.InputError, match="unpacks to about"):
         solve(tmp_path / name)
 

@@ -1,0 +1,64 @@
+"""Checks the options that a user gives, once, so that all inner code can trust them."""
+
+import os
+import shlex
+from collections import ChainMap
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+from parlss.core.errors import InputError, unknown
+from parlss.core.options import Options
+from parlss.core.values import positive, whole
+from parlss.shadowing.estimate import RESPONSES
+from parlss.shadowing.schemes import SCHEMES
+
+CHOICES: dict[str, Collection[str]] = {
+    "scheme": ChainMap[str, Any]({"auto": None}, SCHEMES),  # to which schemes may be added later
+    "response": (*RESPONSES, "auto"),
+    "mode": ("tangent", "adjoint", "auto"),
+    "window": ("none", "hann", "taper"),
+    "solver": ("petsc", "direct", "auto"),
+}
+
+
+def checked(given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> Options:
+    """Options from keywords. None stands for the default."""
+    allowed = allowed or [option.name for option in fields(Options)]
+    for name in given.keys() - allowed:
+        raise unknown("option", name, allowed)
+    for name in ("tolerance", "budget"):
+        if (
+            given.get(name) is not None
+            and "response" in allowed
+            and given.get("response") != "auto"
+        ):
+            raise InputError(
+                f"--{name} says when --response auto stops; add that, or drop --{name}"
+            )
+    return Options(**{name: _check(name, x) for name, x in given.items() if x is not None})
+
+
+def _check(name: str, value: Any) -> Any:
+    flag = f"--{name.replace('_', '-')}"
+    if name in CHOICES and not (isinstance(value, str) and value in CHOICES[name]):
+        raise unknown(name, value, CHOICES[name])
+    if name in ("time", "dt", "alpha", "spinup", "tolerance", "budget"):
+        return positive(flag, value, zero=name == "spinup")
+    if name == "regularization" and not (isinstance(value, str) and value == "auto"):
+        return positive(f"{flag}, unless 'auto',", value, zero=True)
+    if name == "trajectories" and isinstance(value, str):
+        if value == "auto":
+            return value
+        return whole(f"{flag}, unless 'auto',", int(value) if value.isdecimal() else value)
+    if name in ("block", "directions", "trajectories", "seed", "space_ranks"):
+        return whole(flag, value, least=0 if name == "seed" else 1)
+    if name == "set" and not isinstance(value, Mapping):
+        raise InputError(f"set must map parameter names to values, not {value!r}")
+    if name in ("output", "plot", "checkpoint"):
+        if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+            raise InputError(f"{flag} must be a path, not {value!r}")
+        return os.fspath(value)
+    if name == "petsc_options":
+        return tuple(shlex.split(value) if isinstance(value, str) else map(str, value))
+    return value

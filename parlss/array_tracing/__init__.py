@@ -1,1 +1,0 @@
-"""What does a large model compute, taken an array at a time?"""

@@ -1,1 +1,0 @@
-"""Which route gives the true slope soonest?"""

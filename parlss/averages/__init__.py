@@ -1,1 +1,0 @@
-"""What is the mean of a series in time, and its error?"""

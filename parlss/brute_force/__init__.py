@@ -1,1 +1,0 @@
-"""What is the slope by plain differences of long means?"""

@@ -1,0 +1,128 @@
+"""Orders a graph's nodes into passes over arrays."""
+
+from collections.abc import Mapping, Set
+
+import numpy as np
+
+from parlss.compiler.arrays.fusion import Fusion
+from parlss.compiler.arrays.graph import ArrayGraph, Phase
+from parlss.compiler.arrays.passes import linear_pass
+from parlss.compiler.arrays.statements import Expressions, Statement, loads
+from parlss.compiler.arrays.storage import GIVEN, stored_nodes
+from parlss.core.arrays import Array
+
+
+class Schedule:
+    """`updates` gives some inputs, by name, their next values. The `wide` ones have `lanes`."""
+
+    def __init__(
+        self,
+        graph: ArrayGraph,
+        updates: Mapping[str, int],
+        wide: Set[str],
+        lanes: int,
+        taped: Set[str],
+    ) -> None:
+        self._graph = g = graph
+        self._done = {y for y in range(len(g.nodes)) if g.kind(y) in GIVEN}
+        self._expressions = Expressions(g, self._done)
+        self._phases = {phase: Fusion(g.lengths) for phase in Phase}
+        self.lanes: dict[int | str, int] = {name: lanes if name in wide else 1 for name in updates}
+        widths = _lanes_of(g, wide, lanes)
+        self.lanes.update(widths.items())
+        roots = list(updates.values())
+        stored = stored_nodes(g, roots, widths)
+        for y in _depth_first(g, roots):
+            if y in stored:
+                self._store(y)
+        self._write_back(updates, taped)
+        self.passes = {x: fusion.passes(self.lanes, g.tables) for x, fusion in self._phases.items()}
+
+    def _store(self, y: int) -> None:
+        if y in self._done:
+            return
+        g = self._graph
+        kind = g.kind(y)
+        phase = g.phases[y]
+        every = np.arange(g.lengths[y])
+        if kind == "linear":
+            linear, transpose = g.data_of(y)
+            whole = linear_pass(linear, transpose, self.lanes[y], y, g.operands(y)[0])
+            self._phases[phase].add_whole(whole)
+        elif kind == "total":
+            self._add(Phase.EACH_STEP, y, every, g.zero)
+            self._add(Phase.EACH_COLUMN, y, every, g.operands(y)[0], adds=True)
+        elif kind == "scatter":
+            counts = np.bincount(np.concatenate(g.data_of(y)), minlength=len(every))
+            adds = bool(counts.max() > 1)
+            if adds or not counts.all():
+                self._add(phase, y, every if adds else every[counts == 0], g.zero)
+            for part, places in zip(g.operands(y), g.data_of(y), strict=True):
+                self._add(phase, y, places, part, adds)
+        else:
+            self._add(phase, y, every, y)
+        self._done.add(y)
+
+    def _write_back(self, updates: Mapping[str, int], taped: Set[str]) -> None:
+        """A value is computed in its input's own array, unless that spoils what is still read."""
+        g = self._graph
+        olds = {name: g.node(f"input {name}") for name in updates}
+        overwritten = {old for name, old in olds.items() if name not in taped}
+        last = []
+        for name, y in updates.items():
+            target = name if name in taped else olds[name]
+            every = np.arange(g.lengths[olds[name]])
+            statements = self._statements(target, every, y) if y != target else []
+            if any(_reads_elsewhere(x, overwritten) for x in statements):
+                self._store(y)
+                statements = self._statements(target, every, y)
+            by_column = g.phases[olds[name]] == Phase.EACH_COLUMN
+            last += [(Phase.EACH_COLUMN if by_column else Phase.AFTER_COLUMNS, statements)]
+        for phase, statements in last:
+            for statement in statements:
+                self._phases[phase].add(statement)
+
+    def _add(self, phase: Phase, target: int, places: Array, y: int, adds: bool = False) -> None:
+        for statement in self._statements(target, places, y, adds):
+            self._phases[phase].add(statement)
+
+    def _statements(
+        self, target: int | str, places: Array, y: int, adds: bool = False
+    ) -> list[Statement]:
+        """They put node y's entries in these places of the target."""
+        is_total = self.lanes[y] > self.lanes[target]
+        return [
+            Statement(target, places[entries], ("total", value) if is_total else value, adds)
+            for entries, value in self._expressions.pieces(y, len(places))
+        ]
+
+
+def _lanes_of(g: ArrayGraph, wide: Set[str], lanes: int) -> dict[int, int]:
+    found: dict[int, int] = {}
+    for y in range(len(g.nodes)):
+        own = lanes if g.kind(y) == "input" and g.data_of(y) in wide else 1
+        inherited = [found[x] for x in g.operands(y) if g.kind(y) != "total"]
+        found[y] = max([own, *inherited])
+    return found
+
+
+def _reads_elsewhere(statement: Statement, arrays: Set[int]) -> bool:
+    """Whether it reads any entry of these but the one that it writes."""
+    return any(
+        load.source != statement.target or not np.array_equal(load.places, statement.places)
+        for load in loads(statement.expression)
+        if load.source in arrays
+    )
+
+
+def _depth_first(g: ArrayGraph, roots: list[int]) -> list[int]:
+    """Each node just before its first user, so that few arrays are alive at once."""
+    order: dict[int, None] = {}
+    pending = roots[::-1]
+    while pending:
+        missing = [x for x in g.operands(pending[-1]) if x not in order]
+        if missing:
+            pending += reversed(missing)
+        else:
+            order[pending.pop()] = None
+    return list(order)

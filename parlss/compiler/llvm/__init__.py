@@ -1,0 +1,1 @@
+"""Writes kernels for LLVM and compiles them, with the linear algebra that they use."""

@@ -1,0 +1,163 @@
+"""Writes a traced model's time step into a kernel.
+
+A step is an explicit Runge–Kutta method whose stages each use only the one before:
+
+    x_0 = u,   x_{s+1} = u + h a_s f(x_s),   u ← u + h Σ b_s f(x_s),   mean of J = Σ b_s J(x_s).
+
+A map is the one-stage case u ← f(u). Block j runs from step edges[j] to edges[j + 1].
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parlss.compiler.llvm.builder import Builder
+from parlss.compiler.llvm.values import Buffer
+from parlss.compiler.scalars.program import Program
+from parlss.compiler.scalars.rows import Rows, Stage
+
+RK4_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+RK4_ADVANCE = (0.5, 0.5, 1.0)
+# The first weights of the trapezoid rule with Gregory's end correction, of sixth order.
+GREGORY = (95 / 288, 317 / 240, 23 / 30, 793 / 720, 157 / 160)
+
+
+@dataclass(frozen=True)
+class Sizes:
+    state: int
+    parameters: int
+    objectives: int
+    discrete: bool
+
+    @property
+    def weights(self) -> tuple[float, ...]:
+        return (1.0,) if self.discrete else RK4_WEIGHTS
+
+
+class StepWriter:
+    """Declares the arguments that all the kernels start with, and writes a step of the state."""
+
+    def __init__(
+        self, k: Builder, sizes: Sizes, program: Program, small: bool, lanes: int = 1
+    ) -> None:
+        self.k = k
+        self.sizes = sizes
+        self.program = program
+        self.small = small
+        self.lanes = lanes
+        self.blocks = k.integer()
+        self.edges = k.array(dtype=np.int64)
+        self.start = k.real()
+        self._lengths = k.array()  # of the steps: one for all blocks, or one for each
+        self._stride = k.integer()
+        self.h: Any = None  # in the block that has begun
+        self.p = k.array(lanes=lanes)
+        self.starts = k.array(sizes.state, lanes=lanes, alias=True)
+        self.u, self.x, self.f, self.next = (k.scratch(sizes.state, lanes=lanes) for _ in range(4))
+        self.objective = k.scratch(sizes.objectives, lanes=lanes)
+        self.total = k.scratch(sizes.objectives, lanes=lanes)
+
+    def each(self, count: int | None = None) -> Iterator[Any]:
+        count = self.sizes.state if count is None else count
+        return self.k.range(count, unroll=self.small and count <= 32)
+
+    def copy(self, target: Buffer, source: Buffer | None, count: int | None = None) -> None:
+        for i in self.each(count):
+            target[i] = 0.0 if source is None else source[i]
+
+    def begin(self, block: Any) -> Any:
+        """Load a block's start, and give its number of steps."""
+        self.h = self._lengths[block * self._stride]
+        self.copy(self.u, self.starts[block])
+        self.copy(self.total, None, self.sizes.objectives)
+        return self.edges[block + 1] - self.edges[block]
+
+    def step(self, index: Any, coefficients: Buffer | None = None) -> None:
+        """Advance u, recording either the objectives or the derivative's coefficients."""
+        k = self.k
+        h = self.h
+        u = self.u
+        x = self.x
+        f = self.f
+        stages = len(self.sizes.weights)
+        columns = [self.sizes.weights, (*RK4_ADVANCE, 0.0), (0.0, *RK4_ADVANCE)]
+        tableau: Any = list(zip(*columns, strict=False))
+        if not self.small and stages > 1:  # a large model's code is written once, not per stage
+            tableau = k.table(np.array(tableau))
+        self.copy(x, u)
+        self.copy(self.next, u)
+        for s in k.range(stages, unroll=self.small):
+            weight, advance, offset = (tableau[s][c] for c in range(3))
+            time = self.start + (k.value(index) + offset) * h
+            if coefficients is None:
+                self.program.write(k, x, self.p, time, f=f, objective=self.objective)
+                for i in self.each(self.sizes.objectives):
+                    self.total[i] += weight * self.objective[i]
+            else:
+                self.program.write(k, x, self.p, time, f=f, coefficients=coefficients[s])
+            for i in self.each(0 if self.sizes.discrete else None):
+                self.next[i] += h * weight * f[i]
+                x[i] = u[i] + h * advance * f[i]
+        self.copy(u, f if self.sizes.discrete else self.next)
+
+    def quadrature(self, step: Any, steps: Any) -> Sequence[Any]:
+        """The weight of each stage of this step in a block's sum of the objectives' tangents.
+
+        An objective that sums a field costs half as much as the field's own tangent. So in long
+        blocks of large models, all steps but the last use only their start, by Gregory's rule.
+        """
+        k = self.k
+        stages = self.sizes.weights
+        if self.small or self.sizes.discrete:
+            return stages
+        ends = k.table(np.array([*GREGORY, 1.0]))
+        most = len(GREGORY)
+        from_ends = (k.value(step), steps - 1 - step)
+        gregory = sum(ends[k.select(i < most, i, most)] for i in from_ends) - 1.0
+        long = steps > 2 * most
+        staged = k.select(long, k.select(from_ends[1] > 0, 0.0, 1.0), 1.0)
+        return [
+            staged * stages[0] + k.select(long, gregory, 0.0),
+            *(staged * b for b in stages[1:]),
+        ]
+
+    def coefficients(self, rows: Rows) -> Buffer:
+        """Space for the derivative's coefficients at every stage of a step."""
+        space = self.k.scratch(len(self.sizes.weights), rows.coefficients.count, lanes=self.lanes)
+        for s in range(len(self.sizes.weights)):
+            rows.coefficients.fill_constants(self.k, space[s], rows.small)
+        return space
+
+
+class AdjointWriter:
+    """Writes the transpose of a step's tangent, whose coefficients the caller has recorded."""
+
+    def __init__(self, state: StepWriter, rows: Rows, coefficients: Buffer) -> None:
+        self._state = state
+        self._rows = rows
+        self._coefficients = coefficients
+        self._x = state.k.scratch(rows.slots)
+        self._behind = state.k.scratch(rows.size)
+        self.of_f = state.k.scratch(len(state.sizes.weights), rows.size)  # each stage's costate
+
+    def step(
+        self, costate: Buffer, gradient: Buffer, seeds: Buffer, weights: Sequence[Any]
+    ) -> None:
+        """`seeds` are each stage's costates of the objectives' rows, zero where its weight is."""
+        state = self._state
+        discrete = state.sizes.discrete
+        state.copy(self._behind, None if discrete else costate)
+        for s, b in reversed(list(enumerate(state.sizes.weights))):
+            df = self.of_f[s]
+            for i in state.each():
+                df[i] = costate[i] if discrete else state.h * b * costate[i]
+                if s + 1 < len(state.sizes.weights):
+                    df[i] += state.h * RK4_ADVANCE[s] * self._x[i]
+            state.copy(self._x, None, self._rows.slots)
+            stage = Stage(self._coefficients[s], self._x, gradient, weights[s])
+            self._rows.apply_transpose(state.k, stage, state=df, objective=seeds[s])
+            for i in state.each():
+                self._behind[i] += self._x[i]
+        state.copy(costate, self._behind)

@@ -1,0 +1,1 @@
+"""What everything else is made of: arrays, errors, findings, options and the table of estimates."""

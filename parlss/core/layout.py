@@ -1,0 +1,84 @@
+"""Named parameters, scalar or array, as one flat vector."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from parlss.core import nesting
+from parlss.core.arrays import Array
+from parlss.core.errors import unknown
+
+
+class Parameters:
+    """The `p` of a model's functions: `p.rho`, or `p["rho"]`."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        vars(self).update(values)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in vars(self):
+            raise KeyError(str(unknown("parameter", name, vars(self))))
+        return vars(self)[name]
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(str(unknown("parameter", name, vars(self))))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(vars(self).values())
+
+
+class Layout:
+    """Where each name's entries sit in a flat vector. One with a plan is nested for users."""
+
+    plans: Mapping[str, nesting.Plan] = MappingProxyType({})  # as older pickles lack them
+
+    def __init__(
+        self, shapes: Mapping[str, tuple[int, ...]], plans: Mapping[str, nesting.Plan] | None = None
+    ) -> None:
+        self.plans = {name: plan for name, plan in (plans or {}).items() if name in shapes}
+        self.shapes = dict(shapes)
+        self.slices = dict[str, slice]()
+        self.size = 0
+        for name, shape in shapes.items():
+            self.slices[name] = slice(self.size, self.size + math.prod(shape))
+            self.size += math.prod(shape)
+
+    def subset(self, names: Iterable[str]) -> "Layout":
+        return Layout({name: self.shapes[name] for name in names}, self.plans)
+
+    def entries(self, names: Iterable[str]) -> Array:
+        """The positions of these names' entries."""
+        every = np.arange(self.size)
+        return np.concatenate([every[:0], *(every[self.slices[name]] for name in names)])
+
+    def flatten(self, values: Mapping[str, Any]) -> Array:
+        return np.concatenate([[], *(self.flat(name, values[name]) for name in self.shapes)])
+
+    def flat(self, name: str, value: Any) -> Array:
+        is_nested = name in self.plans and not isinstance(value, np.ndarray)
+        return nesting.flattened(self.plans[name], value) if is_nested else np.ravel(value)
+
+    def plan(self, name: str) -> nesting.Plan:
+        return self.plans.get(name, ["array", list(self.shapes[name])])
+
+    def labels(self) -> list[str]:
+        """Of each entry."""
+        return [x for name in self.shapes for x in nesting.labels(name, self.plan(name))]
+
+    def split(self, flat: Array) -> dict[str, Any]:
+        """Python numbers for the scalars, views for the arrays."""
+        return {
+            name: flat[at].reshape(self.shapes[name]) if self.shapes[name] else flat.item(at.start)
+            for name, at in self.slices.items()
+        }
+
+    def for_user(self, flat: Array) -> dict[str, Any]:
+        """`split`, and nested where the user's are."""
+        nested = {x: nesting.nested(plan, flat[self.slices[x]]) for x, plan in self.plans.items()}
+        return self.split(flat) | nested
+
+    def namespace(self, flat: Array) -> Parameters:
+        return Parameters(self.for_user(flat))

@@ -1,0 +1,1 @@
+"""Gets named arrays or text out of a file or a container, with its gaps kept as NaN."""

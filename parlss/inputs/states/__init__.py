@@ -1,0 +1,1 @@
+"""Finds the user's own states in a table of numbers, and checks them against the model."""

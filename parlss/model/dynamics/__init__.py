@@ -1,0 +1,1 @@
+"""How each kind of model is advanced and differentiated. Start at `dynamics.py`."""

@@ -1,0 +1,173 @@
+"""Checks a trace's derivatives against differences of the user's own functions.
+
+Equal values are not enough. At eps = 0, `if p.eps != 0:` takes a branch in which eps does not
+occur. Such a parameter's derivatives are taken just above its value, in the other branch.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parlss.core.arrays import Array
+from parlss.core.errors import ComputationError
+from parlss.core.findings import Finding
+from parlss.model.dynamics.dynamics import Dynamics, Self
+from parlss.model.dynamics.fidelity import nearby
+from parlss.model.dynamics.interpreted import Interpreted
+
+# Relative. The first settles nearly every case; the others are for steep or cancelling terms.
+INCREMENTS = (1e-6, 1e-4, 1e-8, 1e-10, 1e-2)
+# The larger ones serve a general branch that cancels near the special value, as (eˣ − 1)/x does.
+NUDGES = (1e-15, 1e-8, 1e-5)
+TOLERANCE = 1e-4  # of a derivative
+ROUNDING = 1e-14  # of a value
+SPILL = 0.1  # of the largest variable's rounding, which a transform spreads over all
+RUNAWAY = 1e6  # times the start: no increment would then suit every term
+STEPS_APART = 100  # of the states at which the start of the run is checked
+
+
+@dataclass(frozen=True)
+class _Differences:
+    """Of one step's end and objectives, with the uncertainty of each."""
+
+    above: Array
+    below: Array
+    above_error: Array
+    below_error: Array
+    jumps: bool
+
+    @property
+    def is_corner(self) -> Array:
+        slack = 10 * (self.above_error + self.below_error) + TOLERANCE * abs(self.above)
+        return abs(self.above - self.below) > slack
+
+    def refutes(self, slope: Array) -> Array:
+        return ~(abs(slope - self.above) <= 10 * self.above_error + TOLERANCE * abs(self.above))
+
+
+class _Line:
+    """Through a state and the parameters, at one step. No name stands for a change of the state."""
+
+    def __init__(self, plain: Interpreted, u: Array, step: int, name: str | None) -> None:
+        self._plain = plain
+        self._u = u
+        self._edges = np.array([step, step + 1])
+        scale = getattr(plain, "scale", u)  # known once the pilot has run
+        self.du = 0 * u if name else 100 * (nearby(scale, step) - scale)
+        self.dp = 0 * plain.parameters
+        if name:
+            at = plain.layout.slices[name]
+            self.dp[at] = 100 * abs(nearby(plain.parameters[at]) - plain.parameters[at])
+
+    def slope(self, compiled: Dynamics) -> Array:
+        found = compiled.propagate(self._u[None], self._edges, self.du[:, None], self.dp[:, None])
+        return np.concatenate(found, axis=1)[0, :, 0]
+
+    def _at(self, distance: float) -> Array:
+        plain = self._plain.replace(parameters=self._plain.parameters + distance * self.dp)
+        try:
+            return np.hstack(plain.advance((self._u + distance * self.du)[None], self._edges))[0]
+        except ComputationError:  # outside its domain
+            return np.full(plain.size + plain.objectives, np.nan)
+
+    def differences(self, expected: Array | None = None) -> _Differences | None:
+        """None where the first ones show a smooth function, with any `expected` slope."""
+        here = self._at(0.0)
+        rises = {h: np.array([self._at(h) - here, here - self._at(-h)]) for h in INCREMENTS[:1]}
+        first = rises[INCREMENTS[0]]
+        wanted = first.mean(axis=0) if expected is None else expected * INCREMENTS[0]
+        sizes = abs(here) + SPILL * abs(here[: len(self._u)]).max()
+        if (abs(first - wanted) <= TOLERANCE * abs(wanted) + ROUNDING * sizes).all():
+            return None
+        rises |= {h: np.array([self._at(h) - here, here - self._at(-h)]) for h in INCREMENTS[1:]}
+        increments = np.array(sorted(rises))[:, None, None]
+        ladder = np.array([rises[h] for h in sorted(rises)])
+        slopes = ladder / increments
+        sizes += np.nan_to_num(abs(ladder[-1])).max(axis=0)
+        errors = abs(np.diff(slopes, axis=0)) + ROUNDING * sizes / increments[:-1]
+        errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+        best = errors.argmin(axis=0)[None]
+        sides = np.nan_to_num(np.take_along_axis(slopes, best, axis=0)[0])
+        # A rise that is the same over four decades of the increment is a jump.
+        is_level = abs(ladder[0] - ladder[2]) < abs(ladder[0]) / 100
+        jumps = is_level & (abs(ladder[0]) > 1e3 * ROUNDING * sizes)
+        least = errors.min(axis=0)
+        return _Differences(sides[0], sides[1], least[0], least[1], bool(jumps.any()))
+
+
+@np.errstate(all="ignore")
+def wrong_derivatives(
+    compiled: Dynamics, states: Array, steps: Sequence[int], varied: Sequence[str]
+) -> list[str | None]:
+    """The parameters in which they are wrong at these states, and None if in the state."""
+    assert isinstance(compiled.plain, Interpreted)
+    plain = compiled.plain.replace(dt=compiled.dt, start=compiled.start)
+    plain = plain.replace(scale=compiled.scale) if hasattr(compiled, "scale") else plain
+    wrong: list[str | None] = []
+    for name in (None, *varied):
+        for u, step in zip(states, steps, strict=True):
+            line = _Line(plain, u, step, name)
+            slope = line.slope(compiled)
+            found = line.differences(slope)
+            if found is None or found.jumps:
+                continue
+            # A slope that is not finite is reported by the run, and a kink by its own check.
+            counts = np.isfinite(found.above_error)
+            counts &= name is not None or (np.isfinite(slope) & ~found.is_corner)
+            if (found.refutes(slope) & counts).any():
+                wrong.append(name)
+                break
+    return wrong
+
+
+def with_right_derivatives(
+    compiled: Self, plain: Interpreted, varied: Sequence[str], u0: Array
+) -> tuple[Self, list[Finding]] | None:
+    """The dynamics, nudged where that mends them, and any warnings. None if nothing does."""
+    with np.errstate(all="ignore"):
+        later = compiled.orbit(nearby(u0), STEPS_APART * np.arange(3))[0]
+    states = np.array(
+        [u for u in (nearby(u0), *later) if abs(u).max() < RUNAWAY * abs(nearby(u0)).max()]
+    )
+    steps = range(1, len(states) * STEPS_APART, STEPS_APART)
+    nudge = np.zeros(len(plain.parameters))
+    for size in (*NUDGES, None):
+        nudged = compiled.replace(nudge=nudge.copy())
+        wrong = wrong_derivatives(nudged, states, steps, varied)
+        if not wrong:
+            may_branch = compiled.may_have_kinks
+            return nudged, _corners(plain, varied if may_branch else [], states, steps)
+        if size is None or not any(wrong):
+            break
+        at = plain.layout.entries(filter(None, wrong))
+        nudge[at] = size * np.where(plain.parameters, abs(plain.parameters), 1.0)[at]
+    return None
+
+
+def parameter_corners(plain: Interpreted, varied: Sequence[str], u0: Array) -> list[Finding]:
+    """Of a model that runs in Python, whose forward differences also give the slope from above."""
+    return _corners(plain, varied, nearby(u0)[None], [1])
+
+
+@np.errstate(all="ignore")
+def _corners(
+    plain: Interpreted, varied: Sequence[str], states: Array, steps: Sequence[int]
+) -> list[Finding]:
+    findings = {}
+    for name in varied:
+        lines = (_Line(plain, u, step, name) for u, step in zip(states, steps, strict=True))
+        found = [x for line in lines if (x := line.differences())]
+        if any(x.jumps for x in found):
+            message = (
+                f"the model jumps as {name} leaves its value, so it has no derivative there; "
+                f"move {name} off that value, or leave it out of --wrt"
+            )
+            findings[name] = Finding(f"corner {name}", message, voids=True, parameters=[name])
+        elif any(x.is_corner.any() for x in found):
+            message = (
+                f"the model has a corner at this value of {name}: the derivative is that for a "
+                f"rise of {name}, and a fall has another"
+            )
+            findings[name] = Finding(f"corner {name}", message, parameters=[name])
+    return list(findings.values())

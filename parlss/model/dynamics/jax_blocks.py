@@ -1,0 +1,150 @@
+"""One block of a JAX model's steps, and its derivatives, as functions that JAX compiles.
+
+The number of steps is an argument, so that each compiles once. JAX cannot reverse such a loop, so
+`_reverse` keeps a tape and reverses it step by step.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from parlss.compiler.arrays.blocks import Span
+from parlss.compiler.scalars.stepping import RK4_ADVANCE, RK4_WEIGHTS
+
+LEAST_ROOM = 16  # steps of a tape, which grows by doubling, as each size compiles again
+# The ranks already fill the cores.
+compiled = partial(jax.jit, compiler_options={"xla_cpu_multi_thread_eigen": False})
+
+
+class JaxBlocks:
+    """`evaluate(u, p, t)` gives f and the objectives, for a flat state and flat parameters.
+
+    Its private methods have the columns along the first axis.
+    """
+
+    def __init__(self, evaluate: Callable[..., Any], objectives: int, discrete: bool) -> None:
+        self._evaluate = evaluate
+        self._objectives = objectives
+        self._discrete = discrete
+        self._advance_one = compiled(self._advance)
+        self._advance_each = compiled(jax.vmap(self._advance, in_axes=(None, 0, 0)))
+        self._propagated = compiled(self._propagate)
+        self._pulled_back = compiled(self._pull_back, static_argnums=0)
+        self._bent = compiled(self._bend)
+        self._pulled_back_tangents = compiled(self._pull_back_tangents, static_argnums=0)
+
+    def advance(self, span: Span, u: Any, p: Any) -> Any:
+        return self._advance_one(span, u, p)
+
+    def advance_each(self, span: Span, u: Any, p: Any) -> Any:
+        return self._advance_each(span, u, p)
+
+    def propagate(self, span: Span, u: Any, p: Any, v: Any, dp: Any) -> Any:
+        return [np.asarray(x).T for x in self._propagated(span, u, p, v.T, dp.T)]
+
+    def pull_back(self, span: Span, u: Any, p: Any, costate: Any, weights: Any) -> Any:
+        return self._pulled_back(_room(span), span, u, p, costate, weights)
+
+    def curvature(
+        self, span: Span, u: Any, p: Any, columns: Any, stretches: Any, costates: Any
+    ) -> Any:
+        h = 0 * u if stretches is None else self._bent(span, u, p, columns.T, stretches)
+        found = self._pulled_back_tangents(_room(span), span, u, p, columns.T, costates.T)
+        (in_start, pulled_back), in_given = found
+        return h, in_start, *in_given, np.asarray(pulled_back).T
+
+    def _step(self, span: Span, i: Any, u: Any, p: Any, stretch: Any = 0.0) -> tuple[Any, Any]:
+        """The next state, and the step's mean objectives."""
+        t = span.start + (span.first + i) * span.dt
+        f, J = self._evaluate(u, p, t)
+        if self._discrete:
+            return f, J
+        h = span.dt * (1 + stretch)
+        slope = RK4_WEIGHTS[0] * f
+        mean = RK4_WEIGHTS[0] * J
+        for advance, weight in zip(RK4_ADVANCE, RK4_WEIGHTS[1:], strict=True):
+            f, J = self._evaluate(u + h * advance * f, p, t + span.dt * advance)
+            slope += weight * f
+            mean += weight * J
+        return u + h * slope, mean
+
+    def _advance(self, span: Span, u: Any, p: Any, stretch: Any = 0.0) -> tuple[Any, Any]:
+        def step(i: Any, so_far: Any) -> Any:
+            end, mean = self._step(span, i, so_far[0], p, stretch)
+            return end, so_far[1] + mean
+
+        end, total = jax.lax.fori_loop(0, span.steps, step, (u, jnp.zeros(self._objectives)))
+        return end, total / span.steps
+
+    def _propagate(self, span: Span, u: Any, p: Any, v: Any, dp: Any) -> tuple[Any, Any]:
+        """The last columns are forced by dp. The others spend nothing on the parameters."""
+        unforced = len(v) - len(dp)
+
+        def step(i: Any, so_far: Any) -> Any:
+            u, free, forced, total = so_far
+            moved = partial(self._step, span, i)
+            free, slopes = jax.vmap(lambda x: jax.jvp(lambda u: moved(u, p), (u,), (x,))[1])(free)
+            forced, more = jax.vmap(lambda x, y: jax.jvp(moved, (u, p), (x, y))[1])(forced, dp)
+            return moved(u, p)[0], free, forced, total + jnp.vstack([slopes, more])
+
+        start = u, v[:unforced], v[unforced:], jnp.zeros((len(v), self._objectives))
+        _, free, forced, total = jax.lax.fori_loop(0, span.steps, step, start)
+        return jnp.vstack([free, forced]), total / span.steps
+
+    def _pull_back(self, room: int, span: Span, u: Any, p: Any, costate: Any, weights: Any) -> Any:
+        step = partial(self._step, span)
+        return _reverse(step, u, p, costate, weights / span.steps, span.steps, room)
+
+    def _bend(self, span: Span, u: Any, p: Any, columns: Any, stretches: Any) -> Any:
+        """The sum of the end's second derivatives along each column, with its stretch."""
+
+        def along(column: Any, stretch: Any) -> Any:
+            def end(s: Any) -> Any:
+                return self._advance(span, u + s * column, p, s * stretch)[0]
+
+            return jax.jvp(lambda s: jax.jvp(end, (s,), (1.0,))[1], (0.0,), (1.0,))[1]
+
+        return jax.vmap(along)(columns, stretches).sum(axis=0)
+
+    def _pull_back_tangents(
+        self, room: int, span: Span, u: Any, p: Any, columns: Any, costates: Any
+    ) -> Any:
+        """The gradients of Σ costates · tangents: in (u, columns), and in (p, the stretch)."""
+
+        def step(i: Any, state: Any, given: Any) -> Any:
+            end, tangent = jax.linearize(lambda u: self._step(span, i, u, *given)[0], state[0])
+            return (end, jax.vmap(tangent)(state[1])), ()
+
+        last = jnp.zeros_like(u), costates
+        return _reverse(step, (u, columns), (p, 0.0), last, (), span.steps, room)
+
+
+def _room(span: Span) -> int:
+    return max(LEAST_ROOM, 1 << (span.steps - 1).bit_length())
+
+
+def _reverse(
+    step: Callable[..., Any], start: Any, given: Any, last: Any, weights: Any, steps: Any, room: int
+) -> Any:
+    """The gradients in the start and in what is given, of `last` · the final state plus
+    `weights` · each step's second value. The tape has `room` for the steps."""
+
+    def record(i: Any, so_far: Any) -> Any:
+        state, tape = so_far
+        tape = jax.tree.map(lambda rows, x: rows.at[i].set(x), tape, state)
+        return step(i, state, given)[0], tape
+
+    empty = jax.tree.map(lambda x: jnp.zeros((room, *x.shape)), start)
+    tape = jax.lax.fori_loop(0, steps, record, (start, empty))[1]
+
+    def undo(done: Any, so_far: Any) -> Any:
+        i = steps - 1 - done
+        state = jax.tree.map(lambda rows: rows[i], tape)
+        costate, gradient = jax.vjp(partial(step, i), state, given)[1]((so_far[0], weights))
+        return costate, jax.tree.map(jnp.add, so_far[1], gradient)
+
+    return jax.lax.fori_loop(0, steps, undo, (last, jax.tree.map(jnp.zeros_like, given)))

@@ -1,0 +1,1 @@
+"""Integrates a model's state and its tangents along a trajectory."""

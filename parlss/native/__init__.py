@@ -1,1 +1,0 @@
-"""How is a kernel written and compiled?"""

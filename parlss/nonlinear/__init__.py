@@ -1,1 +1,0 @@
-"""Which true trajectory at other parameters stays closest to a given one?"""

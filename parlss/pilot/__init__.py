@@ -1,1 +1,0 @@
-"""What does a short run show of the model, before the work starts?"""

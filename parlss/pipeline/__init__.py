@@ -1,1 +1,0 @@
-"""How does a problem become a checked result? `flow` has the whole path."""

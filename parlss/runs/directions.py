@@ -1,0 +1,57 @@
+"""Corrects a gradient that has too many entries to difference, along a few directions.
+
+Those are where it is most in doubt. Random ones then show how much error is left in each entry.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parlss.core.arrays import TINY, Array
+from parlss.runs.moves import Moves
+
+MOST_DOUBTED = 4
+RANDOM = 3
+INDEPENDENT = 1e-6  # of a direction's length, outside the earlier ones
+
+
+def rounded(directions: Array) -> Array:
+    """Each column, to two digits. Chaos would magnify the last ones, which vary with the ranks."""
+    return np.round(directions / (abs(directions).max(axis=0) + TINY), 2)
+
+
+def directions_of(moves: Moves, doubted: Array, random: int = RANDOM) -> list[Moves]:
+    """`doubted` has gradients in its columns. In the entries' units, the moves are orthogonal."""
+    scaled = np.nan_to_num(doubted[:, :MOST_DOUBTED]) * moves.units[:, None]
+    scaled = rounded(scaled)
+    size = len(moves.units)
+    signs = np.random.default_rng(moves.seed).choice([-1.0, 1.0], (random, size))
+    wanted = [(f"gradient {i}", x) for i, x in enumerate(scaled.T)]
+    wanted += [("uniform", np.ones(size)), *((f"random {i}", x) for i, x in enumerate(signs))]
+    basis = np.zeros((0, size))
+    found = []
+    for label, x in wanted:
+        new = x - basis.T @ (basis @ x)
+        if (length := np.linalg.norm(new)) > INDEPENDENT * np.linalg.norm(x):
+            basis = np.vstack([basis, new / length])
+            found.append(moves.along(new * moves.units, label))
+    return found
+
+
+def corrected(
+    moves: Moves, gradient: Array, found: Sequence[tuple[Moves, Array, Array]]
+) -> tuple[Array, Array]:
+    """The gradient (entries, objectives) and its error, from each direction's slopes and theirs."""
+    units = moves.units[:, None]
+    shares = np.array([direction.units / moves.units for direction, *_ in found])
+    lengths = np.linalg.norm(shares, axis=1, keepdims=True)
+    basis = shares / lengths
+    slopes, errors = (np.array([x[i] for x in found]) / lengths for i in (1, 2))
+    misses = slopes - basis @ (gradient * units)
+    is_random = [direction.name.rpartition(" ")[0].endswith("random") for direction, *_ in found]
+    count = sum(is_random)
+    # A random direction's miss is that of a typical entry; Student's t allows for so few.
+    left = (misses[is_random] ** 2).sum(axis=0) / max(count, 1) * (1 + 2.5 / max(count, 1))
+    unmeasured = np.maximum(1 - (basis**2).sum(axis=0), 0.0)
+    variance = basis.T**2 @ errors**2 + np.outer(unmeasured, left)
+    return gradient + basis.T @ misses / units, np.sqrt(variance) / units

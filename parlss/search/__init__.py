@@ -1,1 +1,0 @@
-"""Which parameters match the data, or make a mean least?"""

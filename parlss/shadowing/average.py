@@ -1,0 +1,110 @@
+"""Windowed averages over a trajectory that is split among ranks.
+
+A series is first summed into a few hundred bins of time, which every rank then holds.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from parlss.compiler.llvm.builder import Builder
+from parlss.compiler.llvm.compiler import kernel_or
+from parlss.core.arrays import Array, leading
+from parlss.core.error_bars import ErrorBars
+from parlss.core.grid import Grid
+from parlss.core.window import window
+from parlss.runtime.team import Team
+
+BINS = 512
+SHORTEST = 16  # correlation times, and blocks, that an error bar needs
+
+
+def _add_plainly(count: int, width: int, *arrays: Array) -> int:
+    index, weights, series, bins = arrays
+    np.add.at(bins, index, leading(weights, series) * series)
+    return 0
+
+
+@kernel_or(_add_plainly)
+def _add_to_bins(k: Builder) -> None:
+    count = k.integer()
+    width = k.integer()
+    index = k.array(dtype=np.int64)
+    weights = k.array()
+    series = k.array(width)
+    bins = k.array(width)
+    for j in k.range(count):
+        for i in k.range(width):
+            bins[index[j], i] += weights[j] * series[j, i]
+
+
+class Average:
+    """Collective, as are its methods but `add`, `spread` and `error`."""
+
+    def __init__(
+        self,
+        name: str,
+        grid: Grid,
+        blocks: range,
+        correlation_steps: float,
+        team: Team,
+        bins: int = BINS,
+        skip: float = 0.0,
+    ) -> None:
+        self.team = team
+        self.grid = grid
+        self.blocks = blocks
+        self.bins = min(bins, grid.blocks)
+        self.skip = skip
+        weights = window(name, grid, blocks, skip)
+        self.weights = weights / team.sum(weights.sum())  # (blocks,)
+        self._bin = np.arange(blocks.start, blocks.stop) * self.bins // grid.blocks
+        self._firsts = np.append(0, np.flatnonzero(self._bin[1:] != self._bin[:-1]) + 1)
+        self.bin_weights = self.binned(self.weights)
+        self.span = min(
+            grid.steps / correlation_steps if correlation_steps else np.inf, grid.blocks
+        )
+
+    def add(self, bins: Array, part: range, series: Array, weights: Array | None = None) -> None:
+        """Add some of this rank's blocks to its bins."""
+        index = self._bin[part.start - self.blocks.start : part.stop - self.blocks.start]
+        weights = np.ones(len(part)) if weights is None else weights
+        series = np.ascontiguousarray(series)
+        _add_to_bins()(len(part), bins[0].size, index, weights, series, bins)
+
+    def binned(self, series: Array, weights: Array | None = None) -> Array:
+        """The sum in each bin of a series that has a row per block."""
+        bins = np.zeros((self.bins, *series.shape[1:]))
+        self.add(bins, self.blocks, series, weights)
+        return self.team.sum(bins) if self.team.size > 1 else bins
+
+    def weighted(self, series: Array) -> Array:
+        """The bins whose sum is the series' average."""
+        return self.binned(series, self.weights)
+
+    def mean(self, series: Array) -> Array:
+        total = self.weights @ series.reshape(len(series), -1)
+        return self.team.sum(total).reshape(series.shape[1:])
+
+    def spread(self, values: Array) -> Array:
+        """The bins of a series that always has these values."""
+        return np.multiply.outer(self.bin_weights, values)
+
+    def largest(self, series: Array) -> Array:
+        bins = np.full((self.bins, *series.shape[1:]), -np.inf)
+        bins[self._bin[self._firsts]] = np.maximum.reduceat(series, self._firsts)
+        return self.team.max(bins)
+
+    def error(self, bins: Array) -> Array:
+        """The standard error of the bins' sum; NaN if the run is too short to tell."""
+        if self.span < SHORTEST:
+            return np.full(bins.shape[1:], np.nan)
+        return self._error_bars.of(bins)
+
+    def with_error(self, bins: Array) -> Array:
+        """Not collective. The bins' sum, stacked on its standard error."""
+        return np.array([bins.sum(axis=0), self.error(bins)])
+
+    @cached_property
+    def _error_bars(self) -> ErrorBars:
+        return ErrorBars(self.bin_weights, self.span)

@@ -1,0 +1,62 @@
+"""Refuses a run that memory or PETSc's indices cannot hold, before it allocates."""
+
+from dataclasses import dataclass
+
+from parlss.core.errors import InputError, TooLarge
+from parlss.core.grid import Grid
+from parlss.shadowing.kkt import petsc
+from parlss.shadowing.schemes import SCHEMES
+from parlss.shadowing.schemes.base import Scheme, Sizes
+
+VECTORS_PER_BLOCK = 30  # those of MINRES, the refinement and the probes, as measured
+WORKING_COPIES = 8  # of the tangents in the block under way
+
+
+@dataclass(frozen=True)
+class Demand:
+    """One trajectory's size."""
+
+    sizes: Sizes
+    grid: Grid
+    ranks: int = 1
+    objectives: int = 1
+    parameters: int = 0
+    copies: int = 1  # of the matrices
+
+    @property
+    def own_blocks(self) -> int:
+        return -(-self.grid.blocks // self.ranks)
+
+    def bytes_under(self, scheme: type[Scheme]) -> float:
+        footprint = scheme.footprint(self.sizes)
+        m = footprint.unknowns
+        vectors = 3 * self.sizes.columns + 2 * self.objectives + VECTORS_PER_BLOCK
+        per_block = self.copies * footprint.matrices * m**2 + vectors * m + footprint.other_numbers
+        per_block += 2 * self.sizes.state
+        once = WORKING_COPIES * (m + self.sizes.columns) * (self.sizes.state + self.parameters)
+        return 8.0 * (self.own_blocks * per_block + once)
+
+
+def require_memory(scheme: type[Scheme], demand: Demand, free_bytes: float) -> None:
+    need = demand.bytes_under(scheme)
+    if need <= free_bytes:
+        return
+    smaller = [name for name, other in SCHEMES.items() if demand.bytes_under(other) < need]
+    raise TooLarge(
+        f"the {scheme.name} scheme needs about {need / 1e9:.3g} GB of memory on each rank, and "
+        f"{free_bytes / 1e9:.3g} GB is free; use {''.join(f'--scheme {x}, ' for x in smaller)}"
+        "more nodes, or a shorter --time with more --trajectories"
+    )
+
+
+def require_indices(scheme: type[Scheme], demand: Demand) -> None:
+    footprint = scheme.footprint(demand.sizes)
+    m = footprint.unknowns
+    rows = demand.grid.blocks * (2 * m + 1)
+    largest = max(rows, demand.own_blocks * (m + 2) * m * footprint.entries * demand.copies)
+    if largest > petsc.largest_index():
+        raise InputError(
+            f"the KKT matrix needs indices up to {largest:.2g}, beyond this PETSc's "
+            f"{petsc.largest_index():.2g}; split --time among --trajectories, use --solver "
+            "direct, or build PETSc with 64-bit indices"
+        )

@@ -1,0 +1,1 @@
+"""Solves the KKT system of a trajectory's blocks. This is the only user of PETSc."""

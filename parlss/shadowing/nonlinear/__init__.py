@@ -1,0 +1,1 @@
+"""Finds the true trajectory at other parameters that stays closest to a given one."""

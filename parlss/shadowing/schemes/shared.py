@@ -1,0 +1,52 @@
+"""Pieces that several schemes are made of."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from parlss.core.arrays import Array, Arrays
+from parlss.core.errors import InputError
+from parlss.shadowing.kkt.blocks import Blocks
+from parlss.shadowing.schemes.base import Linearisation, SchemeInput, SchemeRequest
+
+CACHED_NUMBERS = 2**17  # about a second-level cache
+NOTABLE_SECONDS = 3.0  # of a trajectory, from which a faster scheme is worth a word
+
+
+def refuse_directions(name: str, request: SchemeRequest) -> None:
+    if request.directions:
+        raise InputError(f"the {name} scheme carries every direction; add --scheme subspace")
+
+
+def dilation_at_ends(given: SchemeInput, part: range) -> tuple[Array, Array]:
+    """d and `delayed`, for a dilation that acts at the end of each block."""
+    dynamics = given.dynamics
+    states, edges, means = given.segment.at(part)
+    if not dynamics.dilates:
+        return np.zeros(states[1:].shape), np.zeros(means.shape)
+    f, objectives = dynamics.velocity(states[1:], edges[1:])
+    durations = np.diff(edges)[:, None] * (dynamics.dt / given.root_alpha)
+    return f * (durations / dynamics.local_scales(states[1:])), objectives
+
+
+def shot_blocks(given: SchemeInput, rows: Arrays) -> Linearisation:
+    """The linearisation whose G is the identity, from arrays named as its fields are."""
+    segment = given.segment
+    return Linearisation(
+        blocks=Blocks(rows["F"], None, rows["d"]),
+        forcing=rows["forcing"],
+        at_start=rows["at_start"],
+        direct=rows["direct"],
+        delayed=rows["delayed"],
+        means=segment.at(segment.blocks)[2],
+        gamma_unit=(segment.grid.block / given.pilot.natural_steps) ** 2,
+        remainder=rows.get("remainder"),
+    )
+
+
+def cached_parts(given: SchemeInput) -> Iterator[tuple[range, slice]]:
+    """This rank's blocks in parts whose gradients fit in cache, and their local rows."""
+    blocks = given.segment.blocks
+    count = max(1, CACHED_NUMBERS // (given.dynamics.size + len(given.dynamics.parameters)))
+    for first in range(0, len(blocks), count):
+        yield blocks[first : first + count], slice(first, first + count)

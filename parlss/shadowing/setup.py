@@ -1,0 +1,175 @@
+"""The choices that hold for all the trajectories of a run: scheme, mode and columns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from parlss.core.errors import InputError
+from parlss.core.grid import Grid
+from parlss.core.options import Options
+from parlss.model.stepper import Stepper
+from parlss.model.system import System
+from parlss.results.figure import require_plot_format
+from parlss.runtime.atomic import require_writable
+from parlss.runtime.resources import free_memory
+from parlss.runtime.team import Team
+from parlss.shadowing.capacity import Demand, require_indices, require_memory
+from parlss.shadowing.estimate import RESPONSES
+from parlss.shadowing.schemes import SCHEMES, cheapest_scheme, default_scheme
+from parlss.shadowing.schemes.base import Scheme, SchemeRequest, Sizes
+from parlss.shadowing.schemes.columns import Columns
+from parlss.shadowing.workspace import Estimator, Method
+from parlss.studies.study import Session
+from parlss.survey.plan import PilotResult
+from parlss.survey.problem import Problem, describe_problem
+from parlss.survey.record import FEWEST_BLOCKS, block_length
+from parlss.survey.timing import MOST_STEPS
+
+# Up to this many entries for each variable, a column each costs less than the unstable part's many
+# adjoint passes.
+FEW = 4
+MANY = 8  # objectives, each of whose adjoint passes costs as much as so many columns
+
+
+@dataclass(frozen=True)
+class RunSetup:
+    problem: Problem
+    scheme: type[Scheme]
+    request: SchemeRequest
+    method: Method
+    parts: tuple[Estimator, ...]
+    free_bytes: float  # that a rank may use
+    settings: dict[str, Any]  # those that decide a trajectory's answer, as JSON values
+
+    @property
+    def keeps_v(self) -> bool:
+        is_read = self.problem.options.fields or self.request.is_scored
+        return is_read or not self.method.columns.complete
+
+    def demand(self, pilot: PilotResult, ranks: int) -> Demand:
+        dynamics = self.problem.dynamics
+        size = int(dynamics.space.max(dynamics.size))
+        return Demand(
+            Sizes(size, pilot.directions, self.method.columns.count, self.keeps_v),
+            Grid(self.problem.timing.steps, pilot.block_steps),
+            ranks,
+            dynamics.objectives,
+            len(dynamics.parameters),
+            max(part.copies for part in self.parts),
+        )
+
+    def require_room(self, pilot: PilotResult, ranks: int) -> None:
+        demand = self.demand(pilot, ranks)
+        require_memory(self.scheme, demand, self.free_bytes)
+        if self.method.backend == "petsc":
+            require_indices(self.scheme, demand)
+
+
+def refuse_early(model: System, options: Options, team: Team) -> None:
+    """Collective. All that can be refused before tracing, which takes a while on a large model."""
+    free_bytes = free_memory(team)
+    scheme = _scheme(model, options, has_every_step=False)
+    with team.together(alarm=False):
+        scheme.check(_request(model, options))
+        dt, time = options.dt or model.dt, options.time or model.time
+        steps = time / dt if dt and time else FEWEST_BLOCKS
+        is_own = options.trajectory is None
+        _require_least_room(scheme, model, options, steps if is_own else 1, team, free_bytes)
+        check_request(model, options, team.is_first)
+
+
+def prepare(problem: Problem, session: Session) -> RunSetup:
+    """Collective. Everything else that can be refused is refused here, or when the pilot ends."""
+    team = session.team
+    model = problem.model
+    options = problem.options
+    with session.clock.phase("setup"):
+        free_bytes = free_memory(team)
+        request = _request(model, options)
+        scheme = _scheme(model, options, bool(problem.source and not problem.source.is_filled_in))
+        scheme.check(request)
+        _require_least_room(scheme, model, options, problem.timing.steps, team, free_bytes)
+        parts = RESPONSES[options.response]
+        for part in parts:
+            part.check(scheme, problem.dynamics)
+        method = _method(problem, session.backend)
+        settings = _settings(problem, scheme, method)
+    return RunSetup(problem, scheme, request, method, parts, free_bytes, settings)
+
+
+def _request(model: System, options: Options) -> SchemeRequest:
+    is_scored = options.response == "full"
+    is_open = not options.scheme and not is_scored
+    return SchemeRequest(model.has_field, options.block, options.directions, is_open, is_scored)
+
+
+def _require_least_room(
+    scheme: type[Scheme], model: System, options: Options, steps: float, team: Team, free: float
+) -> None:
+    """For the longest blocks that a pilot could choose, so that a refusal need not wait for it."""
+    if steps >= MOST_STEPS:  # which is refused as a mistake
+        return
+    steps = max(1, round(steps))
+    block = scheme.block_steps or options.block or block_length(steps, steps)
+    size = int(team.space.max(model.u0.size))
+    require_memory(scheme, Demand(Sizes(size, 0, 0, False), Grid(steps, block), team.size), free)
+
+
+def _scheme(model: System, options: Options, has_every_step: bool) -> type[Scheme]:
+    if options.scheme == "auto":
+        return cheapest_scheme(model, options.response, bool(options.directions))
+    if options.space_ranks > 1 and options.scheme and not SCHEMES[options.scheme].splits_space:
+        raise InputError(
+            f"the {options.scheme} scheme needs the whole state on one rank; drop --scheme"
+        )
+    if options.scheme:
+        return SCHEMES[options.scheme]
+    has_every_step &= model.has_field and options.response == "shadowing"
+    return default_scheme(isinstance(model, Stepper), has_every_step)
+
+
+def check_request(model: System, options: Options, writes_files: bool) -> None:
+    if not model.objectives:
+        raise InputError("the model has no objective; name at least one in `objectives`")
+    if not model.params:
+        raise InputError("the model has no parameters; give it `params` to differentiate in")
+    require_destinations(options, writes_files)
+
+
+def require_destinations(options: Options, writes_files: bool) -> None:
+    """Refuse, before any work, a file that could not be written."""
+    if options.plot:
+        require_plot_format(options.plot)
+    for path in (options.output, options.plot):
+        if path and writes_files:
+            require_writable(path)
+
+
+def _method(problem: Problem, backend: str) -> Method:
+    options = problem.options
+    layout = problem.model.layout
+    varied = layout.subset(problem.varied)
+    has_more_entries = varied.size > len(problem.objectives)
+    adjoint = has_more_entries if options.mode == "auto" else options.mode == "adjoint"
+    has_arrays = varied.size > len(varied.shapes)
+    is_cheap = options.response != "shadowing" and varied.size <= FEW * problem.dynamics.size
+    is_cheap |= MANY <= len(problem.objectives) >= varied.size / MANY
+    pulls_back = adjoint and problem.dynamics.pulls_back and has_arrays and not is_cheap
+    columns = Columns(layout, varied, complete=not pulls_back)
+    return Method(
+        problem.objectives,
+        columns,
+        options.window,
+        options.regularization,
+        adjoint,
+        backend,
+        problem.dynamics.parameters[columns.entries],
+    )
+
+
+def _settings(problem: Problem, scheme: type[Scheme], method: Method) -> dict[str, Any]:
+    settings = describe_problem(problem)
+    settings["scheme"] = scheme.name
+    settings["mode"] = "adjoint" if method.adjoint else "tangent"
+    for name in ("alpha", "window", "regularization", "block", "directions", "response"):
+        settings[name] = getattr(problem.options, name)
+    return settings

@@ -1,0 +1,1 @@
+"""The unstable part of the response, which shadowing misses."""

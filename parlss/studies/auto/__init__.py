@@ -1,0 +1,1 @@
+"""`--response auto`, which finds each true slope by the route that gives it soonest."""

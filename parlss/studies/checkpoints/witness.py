@@ -1,0 +1,208 @@
+"""Recognises a model by what it does: short stretches of stored work are computed again."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from parlss.core.arrays import TINY, Array
+from parlss.core.errors import RUN_FAILURES
+from parlss.core.grid import Grid
+from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.trajectory.integrate import Starts
+from parlss.runtime.checkpoint import CheckpointStore
+from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.progress import Progress
+from parlss.runtime.team import Team
+from parlss.studies.checkpoints.stored_work import load_estimate, load_pilot
+from parlss.survey.problem import Problem
+from parlss.survey.record import spin_up, spin_up_grid
+
+STEPS = 8  # of each stretch in a model's own witness
+MOVE = 1e-3  # of the varied parameters, as far as finite differences may move them
+# Relative. A black box may start an inner solve from its last answer.
+ROUNDING, INNER_SOLVE = 1e-9, 1e-6
+JITTER = 1e-13  # of a start, to see how far the stretch magnifies rounding
+MARGIN = 100.0  # times the jitter's effect, beyond which a gap is not rounding
+UNSEEN = 1e-3  # a gap that rounding could explain, yet which is as large as this, proves nothing
+
+
+class Match(Enum):
+    """Whether stored work is of the model at hand."""
+
+    SAME = "same"
+    OTHER = "other"
+    UNKNOWN = "unknown"  # chaos has magnified the rounding, or there is nothing to compare
+
+
+@dataclass(frozen=True)
+class Witness:
+    """Stretches of a model's steps, with what they gave."""
+
+    starts: Array  # (stretches, state)
+    edges: Array  # (stretches, 2): the first and the last step
+    parameters: Array  # (stretches, parameters)
+    results: Array  # (stretches, columns): the end state, then any mean objectives
+
+    def match(self, dynamics: Dynamics) -> Match:
+        """Collective over the state's ranks, as is all in this module."""
+
+        def again(jitter: float) -> Array:
+            stretches = zip(self.starts * (1 + jitter), self.edges, self.parameters, strict=True)
+            rows = [_stretch(dynamics, *stretch) for stretch in stretches]
+            return np.array(rows)[:, : self.results.shape[1]]
+
+        return _compare(self.results, again, dynamics)
+
+
+def _stretch(dynamics: Dynamics, u: Array, edges: Array, parameters: Array) -> Array:
+    """The end state and the mean objectives; NaN where the model cannot be run."""
+    try:
+        with np.errstate(all="ignore"):
+            return np.hstack(dynamics.replace(parameters=parameters).advance(u[None], edges))[0]
+    except RUN_FAILURES:
+        return np.full(dynamics.size + dynamics.objectives, np.nan)
+
+
+def _compare(stored: Array, again: Callable[[float], Array], dynamics: Dynamics) -> Match:
+    """`again(jitter)` computes the stored rows anew, from starts that are off by that share."""
+    sizes = np.nan_to_num(abs(stored), posinf=0.0).max(axis=0)
+    sizes += 1e-3 * sizes[: dynamics.size].max() + TINY
+
+    def gaps(first: Array, second: Array) -> Array:
+        with np.errstate(all="ignore"):
+            relative = np.nan_to_num(abs(first - second) / sizes, nan=np.inf)
+        relative[~np.isfinite(first) & ~np.isfinite(second)] = 0.0
+        return dynamics.space.max(relative.max(axis=1))
+
+    tolerance = ROUNDING if dynamics.exact else INNER_SOLVE
+    own = again(0.0)
+    gap = gaps(stored, own)
+    if gap.max() <= tolerance:
+        return Match.SAME
+    if (gap > tolerance + MARGIN * gaps(own, again(JITTER))).any():
+        return Match.OTHER
+    return Match.SAME if gap.max() < UNSEEN else Match.UNKNOWN
+
+
+def _most_stretches(dynamics: Dynamics) -> int:
+    """How many a witness may have, by what it costs to compute one again."""
+    return 4 if dynamics.is_costly_to_start else 256 if dynamics.exact else 16
+
+
+def keep_of_model(store: CheckpointStore, problem: Problem) -> None:
+    """Store short stretches from all through the run's time, with the parameters moved a little."""
+    if store.load("witness"):
+        return
+    dynamics = problem.dynamics
+    timing = problem.timing
+    moved = dynamics.parameters.copy()
+    entries = problem.model.layout.entries(problem.varied)
+    shares = np.random.default_rng(0).uniform(0.5, 1.0, len(entries))
+    moved[entries] += MOVE * shares * np.where(moved, abs(moved), 1.0)[entries]
+    length = min(STEPS, timing.steps)
+    u = problem.origins[0]
+    rows = []
+    count = min(_most_stretches(dynamics), 16)
+    for first in np.linspace(-timing.spinup, timing.steps - length, count).astype(int):
+        edges = np.array([first, first + length])
+        for parameters in (moved, dynamics.parameters):
+            results = _stretch(dynamics, u, edges, parameters)
+            has_failed = dynamics.space.any(~np.isfinite(results[: dynamics.size]))
+            if not has_failed:
+                break
+        rows.append((u, edges, parameters, results))
+        u = u if has_failed else results[: dynamics.size]
+    store.save("witness", vars(Witness(*map(np.array, zip(*rows, strict=True)))))
+
+
+def keep_of_trajectory(store: CheckpointStore, problem: Problem) -> None:
+    """Store a few of a finished trajectory's blocks, before the rest of its work is removed."""
+    if blocks := _stored_blocks(store, problem):
+        store.save("witness", vars(blocks))
+
+
+def of_model(store: CheckpointStore, problem: Problem) -> Match | None:
+    """How the store's witness matches, if it has one."""
+    record = store.load("witness")
+    return Witness(**record).match(problem.dynamics) if record else None
+
+
+def of_stored_states(stores: Sequence[CheckpointStore], problem: Problem) -> Match | None:
+    """How the best evidence in these stores matches; None if they hold no states."""
+    for store in stores:
+        if match := of_model(store, problem):
+            return match
+    for find in (_stored_blocks, _pictured_steps):
+        for store in stores:
+            if found := find(store, problem):
+                return found.match(problem.dynamics)
+    for store in stores:
+        if match := _of_spin_up(store, problem):
+            return match
+    return None
+
+
+def _stored_blocks(store: CheckpointStore, problem: Problem) -> Witness | None:
+    """Blocks from all along the stored trajectory."""
+    plan = load_pilot(store)
+    pieces = store.pieces("trajectory")
+    if not plan or not pieces:
+        return None
+    dynamics = problem.dynamics
+    grid = Grid(problem.timing.steps, plan.block_steps)
+    stride = max(1, sum(map(len, pieces)) // _most_stretches(dynamics))
+    rows = []
+    for piece in pieces:
+        # A piece holds its blocks' ends, so its first block has no start.
+        picked = [j for j in piece[1:] if (j + 1) % stride == 0]
+        loaded = store.load_piece("trajectory", piece) if picked else None
+        for j in picked if loaded else ():
+            assert loaded
+            ends, means = loaded[0]["ends"], loaded[0]["means"]
+            i = j - piece.start
+            edges = grid.edges(range(j, j + 1))
+            rows.append((ends[i - 1], edges, dynamics.parameters, np.append(ends[i], means[i])))
+    return Witness(*map(np.array, zip(*rows, strict=True))) if rows else None
+
+
+def _pictured_steps(store: CheckpointStore, problem: Problem) -> Witness | None:
+    """The states that a finished trajectory of a small model keeps for its plot.
+
+    They are a few steps apart, and the file does not say how many.
+    """
+    dynamics = problem.dynamics
+    estimate = load_estimate(store)
+    if not estimate or not dynamics.exact or dynamics.is_forced or problem.source:
+        return None
+    states = estimate.history["attractor"][: _most_stretches(dynamics) + 1]
+    if states.shape[1] != dynamics.whole_size:
+        return None
+    path = dynamics.orbit(states[0], np.arange(STEPS + 1))[0]
+    misses = np.nan_to_num(abs(path - states[1]).max(axis=1), nan=np.inf)
+    count = len(states) - 1
+    edges = np.tile([0, 1 + misses.argmin()], (count, 1))
+    witness = Witness(states[:-1], edges, np.tile(dynamics.parameters, (count, 1)), states[1:])
+    # A model that ran in Python kept its states further apart, so a miss proves nothing.
+    return witness if witness.match(dynamics) is Match.SAME else None
+
+
+def _of_spin_up(store: CheckpointStore, problem: Problem) -> Match | None:
+    dynamics = problem.dynamics
+    steps = problem.timing.spinup
+    pieces = store.pieces("spin-up")
+    last = max(pieces, key=lambda piece: piece.stop, default=None)
+    loaded = last and store.load_piece("spin-up", last)
+    if not last or not loaded or last.stop != spin_up_grid(steps).blocks or store.trajectory:
+        return None
+    u0 = Starts(dynamics, problem.origins, problem.options.seed)[0]
+    loop = ChunkedLoop(Team(space=dynamics.space), Progress(False))
+
+    def again(jitter: float) -> Array:
+        try:
+            return np.concatenate(spin_up(dynamics, u0 * (1 + jitter), steps, loop))[None]
+        except RUN_FAILURES:
+            return np.nan * loaded[1][None]
+
+    return _compare(loaded[1][None], again, dynamics)

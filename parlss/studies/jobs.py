@@ -1,0 +1,140 @@
+"""Hands the trajectories to groups of ranks, and resumes and saves each one."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+from parlss.compiler.llvm.dense import INLINE
+from parlss.core.fields import Fields
+from parlss.core.findings import Finding
+from parlss.core.grid import Grid
+from parlss.runtime.clock import Clock
+from parlss.runtime.groups import groups
+from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.record import broadcast_record
+from parlss.runtime.resources import one_thread
+from parlss.runtime.team import Team
+from parlss.shadowing.ensemble import Ensemble
+from parlss.shadowing.setup import RunSetup
+from parlss.shadowing.workspace import TrajectoryEstimate
+from parlss.studies.checkpoints import witness
+from parlss.studies.checkpoints.opening import Checkpoint
+from parlss.studies.checkpoints.stored_work import load_estimate, load_pilot, with_more_ranks
+from parlss.studies.study import Session
+from parlss.survey.plan import PilotResult
+
+DAMAGED = Finding("damaged", "damaged files in the checkpoint were ignored, and their work redone")
+
+Finished = tuple[TrajectoryEstimate, Fields | None]
+
+
+@dataclass(frozen=True)
+class Job:
+    """One trajectory, and the ranks that work on it. Collective, unless a method says not."""
+
+    setup: RunSetup
+    index: int
+    loop: ChunkedLoop
+    clock: Clock
+
+    @property
+    def team(self) -> Team:
+        return self.loop.team
+
+    @property
+    def _gives_fields(self) -> bool:
+        """They are not in a saved estimate, so such a trajectory is solved again."""
+        return self.setup.problem.options.fields and self.index == 0
+
+    def saved(self) -> Finished | None:
+        store = self.loop.store
+        with self.team.together():
+            self.team.check()
+            may_load = self.team.is_first and not self._gives_fields
+            estimate = load_estimate(store) if store and may_load else None
+        if not self.team.max(estimate is not None):
+            return None
+        return estimate or TrajectoryEstimate(), None  # only the first rank's counts
+
+    def saved_pilot(self) -> PilotResult | None:
+        """Not collective."""
+        store = self.loop.store
+        if not store or not (pilot := load_pilot(store)):
+            return None
+        done = store.pieces(f"{self.setup.scheme.name}*")
+        return with_more_ranks(pilot, self.setup.problem.timing.steps, self.team.size, done)
+
+    def rehearse(self) -> None:
+        """Not collective. The other ranks compile while the first one pilots."""
+        if self.index < self.team.root.size:
+            problem = self.setup.problem
+            columns = self.setup.method.columns
+            self.setup.scheme.rehearse(problem.dynamics, problem.model.u0.ravel(), columns)
+
+    def share(self, pilot: PilotResult | None) -> PilotResult:
+        """The first rank's, which is also saved."""
+        with self.team.together():
+            if pilot and self.loop.store:
+                self.loop.store.save("plan", vars(pilot))
+        return PilotResult.from_record(broadcast_record(self.team, pilot))
+
+    @contextmanager
+    def on_ranks_with_blocks(self, pilot: PilotResult) -> Iterator["Job | None"]:
+        """The job of those ranks, and None on the others."""
+        blocks = Grid(self.setup.problem.timing.steps, pilot.block_steps).blocks
+        team = self.team.first(len(pilot.bounds(blocks)) - 1 if pilot.subdomains else blocks)
+        with self.team.together(), (team or Team()).guarded():
+            yield replace(self, loop=self.loop.on(team)) if team else None
+
+    def save(self, finished: Finished) -> None:
+        store = self.loop.store
+        is_damaged = self.team.max(bool(store and store.damaged))
+        if store and self.team.is_first:
+            store.save("outcome", vars(finished[0]))
+            if self.index == 0 and not self.setup.problem.dynamics.is_transparent:
+                witness.keep_of_trajectory(store, self.setup.problem)
+            if not self._gives_fields:
+                store.clear_work()
+        if is_damaged:
+            finished[0].findings.append(DAMAGED)
+
+
+class Jobs:
+    """Collective. Those of this rank's group."""
+
+    def __init__(self, setup: RunSetup, session: Session, checkpoint: Checkpoint | None) -> None:
+        self._checkpoint = checkpoint
+        self._setup = setup
+        self._session = session
+        self._group, self._indices = groups(session.team, setup.problem.options.trajectories)
+        self._ensemble = Ensemble()
+        self._fields: Fields | None = None
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """In the body, a failure of any group is raised on all."""
+        calls_blas = self._setup.problem.dynamics.size > INLINE or self._setup.scheme.calls_lapack
+        with one_thread(blas=calls_blas), self._session.team.together(), self._group.guarded():
+            yield
+
+    def __iter__(self) -> Iterator[Job]:
+        setup, session = self._setup, self._session
+        options = setup.problem.options
+        for index in self._indices:
+            if options.trajectories > 1:
+                session.progress.label = f"trajectory {index + 1} of {options.trajectories}, "
+            store = self._checkpoint.store(index) if self._checkpoint else None
+            loop = ChunkedLoop(self._group, session.progress, store)
+            yield Job(setup, index, loop, session.clock)
+
+    def add(self, job: Job, finished: Finished | None) -> None:
+        if finished and job.index == 0:
+            self._fields = finished[1]
+        if finished and self._group.is_first:
+            self._ensemble.add(job.index, finished[0])
+
+    def joined(self) -> Finished:
+        """The estimate of all the trajectories, and this rank's fields of the first."""
+        # Each part of a split state has watched its own variables; the first speaks for all.
+        record = broadcast_record(self._group.space, self._ensemble.join(self._session.team))
+        return TrajectoryEstimate.from_record(record), self._fields

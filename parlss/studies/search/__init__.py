@@ -1,0 +1,1 @@
+"""`fit` and `minimize`, which search for parameters."""

@@ -1,0 +1,132 @@
+"""From a model and new parameter values to the nonlinear shadow, with time split among ranks."""
+
+import numpy as np
+
+from parlss.core.arrays import Array
+from parlss.core.errors import InputError
+from parlss.core.findings import Finding, messages
+from parlss.core.grid import Grid, portion
+from parlss.inputs.states.segment import read_segment
+from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.trajectory.segment import integrate_segment
+from parlss.results.shadow import Shadow
+from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.record import Record, decode, encode
+from parlss.runtime.resources import free_memory
+from parlss.shadowing.capacity import Demand, require_memory
+from parlss.shadowing.nonlinear.continuation import Continuation
+from parlss.shadowing.nonlinear.newton import Newton
+from parlss.shadowing.schemes.base import Sizes
+from parlss.shadowing.schemes.shooting import Shooting
+from parlss.studies.study import Session
+from parlss.survey.plan import PilotResult
+from parlss.survey.problem import Problem, describe_problem
+from parlss.survey.survey import shared_pilot
+
+DRAWN_BLOCKS, DRAWN_POINTS = 30, 100  # at the start of the run, and in each of those blocks
+NOT_CLOSEST = Finding(
+    "not closest",
+    "the shadow is a true trajectory, but the search stopped short of the very closest one; try "
+    "a smaller change or a shorter --block",
+)
+
+
+def compute_shadow(problem: Problem, parameters: Array, session: Session) -> Shadow:
+    """Collective. Every rank gets all of it."""
+    team = session.team
+    dynamics = problem.dynamics
+    if dynamics.dilates and not dynamics.has_field:
+        raise InputError(
+            "a flow's shadow runs at another pace, and this model's step cannot be stretched; "
+            "write it as du/dt in a parlss.Model"
+        )
+    loop = ChunkedLoop(team, session.progress)
+    pilot = shared_pilot(problem, loop)()
+    grid = Grid(problem.timing.steps, pilot.block_steps)
+    require_memory(
+        Shooting, Demand(Sizes(dynamics.size, 0, 0, True), grid, team.size), free_memory(team)
+    )
+    active = team.first(grid.blocks)
+    own: Record = {}
+    with team.together():
+        if active is not None:
+            with active.guarded():
+                own = _own_part(problem, pilot, parameters, session.backend, loop.on(active))
+    parts = [part for part in map(decode, team.collect(encode(own))) if part]
+    findings = problem.findings + session.all_findings() + pilot.findings
+    return _joined(problem, parameters, grid, parts, findings)
+
+
+def _own_part(
+    problem: Problem, pilot: PilotResult, parameters: Array, backend: str, loop: ChunkedLoop
+) -> Record:
+    dynamics = pilot.apply(problem.dynamics)
+    grid = Grid(problem.timing.steps, pilot.block_steps)
+    blocks = portion(grid.blocks, loop.team.size, loop.team.rank)
+    with loop.team.together():
+        if problem.source is None:
+            segment = integrate_segment(dynamics, pilot.start, grid, blocks, 0, loop)
+        else:
+            segment = read_segment(dynamics, problem.source, grid, blocks, 0, loop)
+    newton = Newton(dynamics, segment, problem.options.alpha, backend, loop.team)
+    solver = Continuation(newton, dynamics, loop.progress)
+    changed = dynamics.replace(parameters=parameters)
+    u, stretches, defect = newton.blocks_of(changed, solver.to(parameters))
+    reference, edges, _ = segment.at(blocks)
+    drawn = max(0, min(DRAWN_BLOCKS * -(-DRAWN_POINTS // grid.block), blocks.stop) - blocks.start)
+    with loop.team.together():
+        picture = _picture(dynamics, changed, (reference, u), stretches, edges[: drawn + 1])
+    nodes = slice(None if loop.team.is_last else -1)
+    arrays = {"u": u[nodes], "reference": reference[nodes], "stretches": stretches}
+    figures = {
+        "iterations": newton.iterations,
+        "defect": defect,
+        "is_closest": bool(solver.is_closest),
+    }
+    return arrays | figures | {"picture": picture}
+
+
+def _picture(
+    dynamics: Dynamics,
+    changed: Dynamics,
+    states: tuple[Array, Array],
+    stretches: Array,
+    edges: Array,
+) -> Array:
+    rows = [np.zeros((0, 5))]
+    for j in range(len(edges) - 1):
+        points = DRAWN_POINTS if dynamics.exact else 1
+        steps = np.unique(np.linspace(edges[j], edges[j + 1], points + 1).round().astype(int))
+        paced = changed.replace(dt=dynamics.dt * (1 + stretches[j]))
+        both = dynamics.orbit(states[0][j], steps)[0], paced.orbit(states[1][j], steps)[0]
+        times = dynamics.start + steps[1:] * dynamics.dt
+        rows.append(np.column_stack([times, *(path[:, [0, -1]] for path in both)]))
+    return np.vstack(rows)
+
+
+def _joined(
+    problem: Problem, parameters: Array, grid: Grid, parts: list[Record], findings: list[Finding]
+) -> Shadow:
+    dynamics = problem.dynamics
+    layout = problem.model.layout
+    names = ("u", "reference", "picture", "stretches")
+    arrays = {name: np.concatenate([part[name] for part in parts]) for name in names}
+    times = dynamics.start + grid.edges(range(grid.blocks)) * dynamics.dt
+    delays = np.append(0.0, np.cumsum(np.diff(times) * arrays.pop("stretches")))
+    moved = parameters != dynamics.parameters
+    changed = [name for name, at in layout.slices.items() if moved[at].any()]
+    options = describe_problem(problem) | {
+        "changed": {name: np.asarray(layout.split(parameters)[name]).tolist() for name in changed},
+        "alpha": problem.options.alpha,
+        "block": grid.block,
+        "is_map": problem.model.discrete,
+    }
+    return Shadow(
+        t=times + delays,
+        reference_t=times,
+        iterations=parts[0]["iterations"],
+        defect=parts[0]["defect"],
+        warnings=messages(findings + [NOT_CLOSEST] * (not parts[0]["is_closest"])),
+        options=options,
+        **arrays,
+    )

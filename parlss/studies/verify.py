@@ -1,0 +1,159 @@
+"""Sets brute force beside a result, one parameter at a time."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from parlss.core.arrays import TINY, Array
+from parlss.results.result import Result
+from parlss.results.verification import SIGMAS, TOLERANCE, Check, Verification
+from parlss.runs.differences import Difference, Differences, default_step
+from parlss.runtime.loop import ChunkedLoop
+from parlss.studies.check import sampler_of
+from parlss.studies.report import nested
+from parlss.survey.problem import Problem
+from parlss.survey.survey import shared_pilot
+
+VAGUE = 0.1  # of the value: a margin this wide lets a typical shadowing bias through
+RESOLUTION = 1e-7  # a mean is only known to so many digits, which matters where slopes are zero
+MOST_GRADIENTS, OTHER_DIRECTIONS = 3, 2  # along which an array is checked
+
+
+@dataclass(frozen=True)
+class _Claim:
+    """What a result says of one parameter, and the directions in which to check it."""
+
+    value: Array  # (objectives, entries)
+    error: Array  # (objectives, entries)
+    directions: Array  # (directions, entries), orthonormal
+    gradients: int  # the first so many of them come from `value`
+
+    @classmethod
+    def of(cls, result: Result, name: str) -> "_Claim":
+        value, error = (
+            np.array([np.ravel(row[name]) for row in table.values()])
+            for table in (result.sensitivity, result.stderr)
+        )
+        size = value.shape[1]
+        gradients = value[:MOST_GRADIENTS]
+        if size <= len(gradients) + OTHER_DIRECTIONS:
+            return cls(value, error, np.eye(size), 0)
+        others = np.random.default_rng(1).choice([-1.0, 1.0], (OTHER_DIRECTIONS, size))
+        Q, R = np.linalg.qr(np.vstack([gradients, others]).T)
+        return cls(value, error, (Q * np.copysign(1.0, R.diagonal())).T, len(gradients))
+
+    def along(self) -> tuple[Array, Array]:
+        """The slopes (objectives, directions), and their errors."""
+        slopes = self.value @ self.directions.T
+        errors = np.sqrt(self.error**2 @ self.directions.T**2)
+        # A noisy gradient points along its own noise, which makes it seem steeper.
+        squares = (self.error**2).sum(axis=1, keepdims=True)
+        steeper = np.minimum(np.sqrt(squares), squares / np.maximum(abs(slopes), TINY))
+        return slopes, np.hypot(errors, steeper * (np.arange(len(errors.T)) < self.gradients))
+
+
+def compare(
+    problem: Problem, result: Result, given: dict[str, float], time: float | None, loop: ChunkedLoop
+) -> Verification:
+    """Collective. `given` are the user's steps."""
+    layout = problem.model.layout
+    claims = {name: _Claim.of(result, name) for name in problem.varied}
+    count = sum(len(claim.directions) for claim in claims.values())
+    pilot = shared_pilot(problem, loop)()
+    dynamics = pilot.apply(problem.dynamics)
+    with loop.team.together():
+        steps = {x: given.get(x) or default_step(dynamics, pilot, layout.slices[x]) for x in claims}
+    sampler = sampler_of(problem, pilot.is_chaotic, problem.timing.steps // 2, loop)
+    tables: dict[str, dict[str, Any]] = {}
+    checks: list[Check] = []
+    for name, claim in claims.items():
+        found = []
+        for direction in claim.directions:
+            everywhere = np.zeros(layout.size)
+            everywhere[layout.slices[name]] = direction
+            step = steps[name] / abs(direction).max()
+            differences = Differences(sampler, everywhere, step, name in given)
+            found.append(differences.measure(time, count))
+        own = _checks(result, name, claim, found)
+        checks += [check for row in own for check in row]
+        for key, flat in _by_entry(claim, own, found).items():
+            tables.setdefault(key, {})[name] = flat
+    if not all(x.all() for x in tables["conclusive"].values()):
+        vague = (
+            "some errors are too large beside their values for agreement to mean much; unless "
+            "those values are zero, use a longer --brute-time and --time, or a larger --step"
+        )
+        result = replace(result, warnings=[*result.warnings, vague])
+    return Verification(result, checks=checks, **_by_name(tables, problem))
+
+
+def _checks(result: Result, name: str, claim: _Claim, found: list[Difference]) -> list[list[Check]]:
+    """For each objective, one in each direction."""
+    slopes, errors = claim.along()
+    shape = np.shape(result.options["params"][name])
+    labels = [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
+    if claim.gradients:
+        labels = [f"{name} along the gradient of {j}" for j in list(result.mean)[: claim.gradients]]
+        labels += [f"{name} along another direction"] * OTHER_DIRECTIONS
+    rows: list[list[Check]] = []
+    for j, (objective, mean) in enumerate(result.mean.items()):
+        rows.append([])
+        for k, brute in enumerate(found):
+            size = max(abs(slopes[j, k]), abs(brute.value[j]))
+            resolution = RESOLUTION * abs(mean) / brute.step
+            noise = SIGMAS * np.hypot(np.nan_to_num(errors[j, k]), brute.error[j])
+            agrees = abs(slopes[j, k] - brute.value[j]) <= noise + TOLERANCE * size + resolution
+            check = Check(
+                objective=objective,
+                parameter=name,
+                label=labels[k],
+                sensitivity=float(slopes[j, k]),
+                stderr=float(errors[j, k]),
+                brute_force=float(brute.value[j]),
+                brute_force_stderr=float(brute.error[j]),
+                step=brute.step,
+                agrees=bool(agrees),
+                conclusive=bool(not agrees or noise <= VAGUE * size + resolution),
+                rough=bool(brute.rough[j]),
+            )
+            rows[j].append(check)
+    return rows
+
+
+def _by_entry(
+    claim: _Claim, checks: list[list[Check]], found: list[Difference]
+) -> dict[str, Array]:
+    """Arrays (objectives, entries), or (entries,) for the step and the time."""
+    names = ("brute_force", "brute_force_stderr", "agrees", "conclusive", "rough")
+    tables = {key: np.array([[getattr(x, key) for x in row] for row in checks]) for key in names}
+    tables["brute_force_step"] = np.array([x.step for x in found]) * abs(claim.directions).max(
+        axis=1
+    )
+    tables["brute_force_time"] = np.array([x.time for x in found])
+    if not claim.gradients:
+        return tables
+    # The gradient's part along the directions. The others' slopes show what is left of each entry.
+    slopes = tables["brute_force"]
+    left = np.mean(slopes[:, claim.gradients :] ** 2, axis=1, keepdims=True)
+    tables["brute_force"] = slopes @ claim.directions
+    tables["brute_force_stderr"] = np.sqrt(
+        tables["brute_force_stderr"] ** 2 @ claim.directions**2 + left
+    )
+    tables["agrees"] = tables["agrees"].all(axis=1, keepdims=True)
+    tables["conclusive"] = tables["conclusive"][:, : claim.gradients].any(axis=1, keepdims=True)
+    tables["rough"] = tables["rough"].any(axis=1, keepdims=True)
+    for key in ("brute_force_step", "brute_force_time"):
+        tables[key] = tables[key][:1]
+    size = claim.value.shape[1]
+    return {key: np.broadcast_to(x, (*x.shape[:-1], size)) for key, x in tables.items()}
+
+
+def _by_name(tables: dict[str, dict[str, Array]], problem: Problem) -> dict[str, Any]:
+    varied = problem.model.layout.subset(problem.varied)
+    named: dict[str, Any] = {}
+    for key, parts in tables.items():
+        flat = np.concatenate(list(parts.values()), axis=-1)
+        is_table = flat.ndim == 2
+        named[key] = nested(flat, problem.objectives, varied) if is_table else varied.split(flat)
+    return named

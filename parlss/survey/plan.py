@@ -1,0 +1,61 @@
+"""The plan that the survey makes for a trajectory, which all its ranks then follow."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from parlss.core.arrays import Array
+from parlss.core.findings import Finding, findings_of
+from parlss.core.grid import portion
+from parlss.model.dynamics.dynamics import Dynamics
+from parlss.runtime.record import Record
+from parlss.survey.scales.limits import local_scales
+
+
+@dataclass(frozen=True)
+class PilotResult:
+    """What the first rank learns of a trajectory, and tells the others."""
+
+    start: Array  # (state,) after the spin-up
+    scale: Array  # (state,)
+    increments: Array  # of finite differences
+    natural_steps: float  # of a block that would suit the dynamics
+    correlation_steps: float  # about how many the trajectory takes to forget itself
+    block_steps: int
+    attractor: Array  # (points, up to 3 variables), to draw
+    at_rest: bool  # it is settling on a fixed point
+    magnitudes: Array  # (objectives,) the largest during the spin-up
+    findings: list[Finding]
+    limits: Array = field(default_factory=lambda: np.zeros(0))  # see `limits.py`
+    headroom: float = 1.0
+    is_chaotic: bool = False  # as far as so short a run shows
+    slips: bool = False  # it is forced, and its shadow may slide along the flow all the same
+    conserves: bool = False  # a linear quantity
+    unbounded: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # angles and clocks
+    # For a scheme that carries only some directions:
+    directions: int = 0
+    overlap: int = 0  # blocks before a rank's own whose states it needs
+    subdomains: int = 0  # the parts that time is cut into, if that must outlast a change of ranks
+    cuts: Array = field(
+        default_factory=lambda: np.zeros(0, dtype=int)
+    )  # made for more ranks, later
+
+    @classmethod
+    def from_record(cls, record: Record) -> "PilotResult":
+        found = cls(**record)
+        return replace(found, findings=findings_of(found.findings))
+
+    def bounds(self, blocks: int) -> list[int]:
+        """The block at which each subdomain starts, and the last one ends."""
+        even = [portion(blocks, self.subdomains, i).start for i in range(self.subdomains)]
+        return sorted({*even, *self.cuts.tolist(), blocks})
+
+    def apply(self, dynamics: Dynamics) -> Dynamics:
+        scales = partial(local_scales, self.scale, self.limits, self.headroom)
+        return dynamics.replace(
+            scale=self.scale,
+            increments=self.increments,
+            local_scales=scales,
+            dilates=dynamics.dilates or self.slips,
+        )

@@ -1,0 +1,193 @@
+"""A short run at the start of a trajectory, which measures its scales and its growth rate."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parlss.core.arrays import Array, Arrays, clamped
+from parlss.core.grid import Grid
+from parlss.inputs.states.source import Source
+from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.trajectory.integrate import orbit
+from parlss.model.trajectory.tangents import growth, random_frame
+from parlss.runtime.loop import ChunkedLoop
+from parlss.survey.scales.angles import angle_scales
+from parlss.survey.scales.spreads import sizes, variable_scales
+from parlss.survey.timing import Timing
+
+SAMPLES = 128
+PER_PART = 4  # of them, over which a growth is measured
+LARGE_STATE = 10_000  # from here a quarter of the samples are kept, as each takes memory
+SURVEYED_PARTS = 12  # one of them is surveyed, which keeps the pilot under a tenth of the cost
+MOST_SURVEYED = 2**21  # steps, so that a run that is too long for memory is refused at once
+SPACING = 1.5  # between samples, in `motion_steps`: about the closest that are independent
+GROWTH_PER_BLOCK = 1.0  # in Lyapunov times; the Schur complement's condition grows as its exp(2·)
+LARGEST_GROWTH = 4.0  # in any one block of the pilot
+LONGEST_BLOCK = 8  # in `motion_steps`: weak chaos grows in bursts that so short a pilot misses
+RESTING_BLOCK = 32.0  # steps, where nothing moves and any length would do
+CARRIED_SAMPLES = 32
+FEWEST_BLOCKS = 128  # for a smooth window and an error bar
+
+
+@dataclass(frozen=True)
+class PilotSample:
+    states: Array  # (samples + 1, state)
+    edges: Array  # (samples + 1,)
+    means: Array  # (samples, objectives)
+    scale: Array  # (state,)
+    motion_steps: float  # in which the state moves by its scale; infinite at rest
+    unbounded: Array  # (state,) booleans: the angles and clocks
+    per_part: int = PER_PART
+    conserves: bool = False  # a linear quantity
+
+
+def spin_up_grid(steps: int) -> Grid:
+    """The blocks of a spin-up, between which it can be stopped."""
+    return Grid(steps, max(1, min(-(-steps // 16), 4096)))
+
+
+def spin_up(dynamics: Dynamics, u: Array, steps: int, loop: ChunkedLoop) -> list[Array]:
+    """From the state at step −steps: the state at 0, and the largest size so far of each variable
+    and of each objective."""
+    grid = spin_up_grid(steps)
+    m = len(u)
+
+    def advance(part: range, carry: Array) -> tuple[Arrays, Array]:
+        ends, means = orbit(dynamics, carry[:m], grid.edges(part) - steps)
+        sizes = np.maximum(carry[m:], abs(np.hstack([ends, means])).max(axis=0))
+        return {}, np.concatenate([ends[-1], sizes])
+
+    carry = np.concatenate([u, abs(u), np.zeros(dynamics.objectives)])
+    seconds = dynamics.seconds(grid.block)
+    _, carry = loop.run("spin-up", range(grid.blocks), advance, carry, block_seconds=seconds)
+    return [carry[:m], carry[m : 2 * m], carry[2 * m :]]
+
+
+def surveyed_steps(dynamics: Dynamics, timing: Timing) -> int:
+    # The fewest steps that show a few dozen turns of the motion, by what a step costs.
+    least = 512 if not dynamics.exact else 4096 if dynamics.size <= 16 else 2048
+    return clamped(timing.steps // SURVEYED_PARTS, least, MOST_SURVEYED)
+
+
+def survey(
+    dynamics: Dynamics, u: Array, reach: Array, timing: Timing, source: Source | None
+) -> PilotSample:
+    """States about one motion time apart, over a small part of the run."""
+    if dynamics.is_costly_to_start:
+        return _sparing_survey(dynamics, u, reach, timing)
+    budget = surveyed_steps(dynamics, timing)
+    count = SAMPLES if dynamics.size < LARGE_STATE else SAMPLES // 4
+    if source is not None:
+        budget = min(budget, timing.steps)
+        count = min(count, timing.steps)
+    longest = budget // count
+    spacing = min(longest, 32)
+    while True:
+        sample = _sample(dynamics, u, reach, np.arange(count + 1) * spacing, source)
+        moves = np.isfinite(sample.motion_steps)
+        wanted = clamped(SPACING * sample.motion_steps, 1, longest) if moves else spacing
+        if spacing / 4 < wanted < spacing * 2:
+            return sample
+        longest = longest if wanted > spacing else wanted
+        spacing = wanted
+
+
+def _sparing_survey(dynamics: Dynamics, u: Array, reach: Array, timing: Timing) -> PilotSample:
+    """As long a stretch as the growth needs to show, in a quarter of the starts."""
+    count = SAMPLES // PER_PART
+    longest = max(timing.steps // 4, 2 * surveyed_steps(dynamics, timing)) // count
+    motion = _sample(dynamics, u, reach, np.arange(9) * min(longest, 32), None).motion_steps
+    while True:
+        spacing = clamped(PER_PART * SPACING * motion, 1, longest if motion < np.inf else 16)
+        sample = _sample(dynamics, u, reach, np.arange(count + 1) * spacing, None)
+        if not 3 * motion < sample.motion_steps < np.inf or spacing == longest:
+            return replace(sample, per_part=1)
+        motion = sample.motion_steps
+
+
+def _sample(
+    dynamics: Dynamics, u: Array, reach: Array, edges: Array, source: Source | None
+) -> PilotSample:
+    if source is None:
+        ends, means = orbit(dynamics, u, edges)
+        states = np.vstack([u, ends])
+        before, after = _single_steps(dynamics, states, edges)
+        size = sizes(dynamics, states, edges)
+    else:
+        states = source.read(edges)
+        means = np.zeros((len(edges) - 1, 0))
+        before = states[:-1]
+        after = source.read(edges[:-1] + 1)
+        size = abs(states).max(axis=0)
+    scale, moving = variable_scales(states, reach, size)
+    angles = angle_scales(dynamics, states, size)
+    scale = np.where(angles > 0, np.minimum(scale, angles), scale)
+    moving &= angles > 0
+    spread = np.minimum(states.std(axis=0), angles)
+    speed = dynamics.space.rms((after - before)[:, moving] / spread[moving])
+    motion = 1 / speed if speed else np.inf
+    return PilotSample(states, edges, means, scale, motion, np.isfinite(angles))
+
+
+def _single_steps(dynamics: Dynamics, states: Array, edges: Array) -> tuple[Array, Array]:
+    """Some of the states, and where each is one step later."""
+    if dynamics.exact and dynamics.dilates:
+        return states, dynamics.advance(states, np.arange(len(states) + 1))[0]
+    stride = PER_PART if len(states) > SAMPLES else 1
+    pairs = zip(states[::stride, None], edges[::stride, None] + np.arange(2), strict=True)
+    return states[::stride], np.vstack([dynamics.advance(*pair)[0] for pair in pairs])
+
+
+def growth_rates(dynamics: Dynamics, sample: PilotSample) -> Array:
+    """How fast the leading tangent grows, per step, in successive parts of the sample."""
+    states = sample.states[:: sample.per_part]
+    edges = sample.edges[:: sample.per_part]
+    means = sample.means.reshape(len(edges) - 1, sample.per_part, dynamics.objectives).mean(axis=1)
+    logs = growth(
+        dynamics, states, edges, means, random_frame(dynamics.size, 1, space=dynamics.space)
+    )[0]
+    return logs[2:, 0] / edges[1]
+
+
+def grows(sample: PilotSample, rates: Array) -> bool:
+    """Whether the tangent ends clearly longer than it began. On a cycle it only breathes."""
+    logs = np.cumsum(rates) * sample.edges[sample.per_part]
+    quarter = 1 + len(rates) // 4
+    return bool(logs[-quarter:].min() > logs[:quarter].max() + 1)
+
+
+def velocity_miss(dynamics: Dynamics, sample: PilotSample) -> float:
+    """By what share a forced flow fails to carry its own velocity along, as it moves by its scale.
+
+    Where that is small the direction is nearly neutral, and v drifts along it.
+    """
+    nodes = slice(min(len(sample.edges), CARRIED_SAMPLES + 1))
+    states, edges = sample.states[nodes], sample.edges[nodes]
+    f = dynamics.velocity(states, edges)[0]
+    unforced = np.zeros((len(dynamics.parameters), 0))
+    carried = [
+        dynamics.propagate(u[None], edges[j : j + 2], f[j][:, None], unforced)[0][0, :, 0]
+        for j, u in enumerate(states[:-1])
+    ]
+    rms = dynamics.space.rms
+    miss = rms((carried - f[1:]) / sample.scale) / rms(f / sample.scale)
+    return float(miss / max(1.0, edges[1] / sample.motion_steps / SPACING))
+
+
+def time_scales(sample: PilotSample, rates: Array) -> tuple[float, float]:
+    """The steps of a natural block, and those in which the trajectory forgets itself."""
+    motion = sample.motion_steps
+    if not grows(sample, rates):
+        # Not chaos. Blocks must be short beside a period, or the window would alias it.
+        return (RESTING_BLOCK, 0.0) if np.isinf(motion) else (max(1.0, motion / 3), motion)
+    limits = GROWTH_PER_BLOCK / rates.mean(), LARGEST_GROWTH / rates.max(), LONGEST_BLOCK * motion
+    return max(1.0, min(limits)), 1 / rates.mean()
+
+
+def guessed_time_scale(sample: PilotSample) -> float:
+    """Both time scales, where no tangent can be integrated: those of Lorenz 63, by its motion."""
+    return 4 * sample.motion_steps if np.isfinite(sample.motion_steps) else RESTING_BLOCK
+
+
+def block_length(natural_steps: float, steps: int) -> int:
+    return max(1, min(round(natural_steps), steps // FEWEST_BLOCKS))

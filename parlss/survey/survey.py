@@ -1,0 +1,200 @@
+"""Spins a trajectory up and pilots it, on one rank, which gives the plan that all ranks follow."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from parlss.core.arrays import Array, clamped
+from parlss.core.errors import ComputationError
+from parlss.core.findings import Finding
+from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.trajectory.integrate import Starts, orbit
+from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.record import broadcast_record
+from parlss.shadowing.schemes.base import Planning
+from parlss.shadowing.setup import RunSetup
+from parlss.survey import checks
+from parlss.survey import record as survey
+from parlss.survey.invariant_sets import Fate, fate_of_a_twin
+from parlss.survey.plan import PilotResult
+from parlss.survey.problem import Problem
+from parlss.survey.record import PilotSample
+from parlss.survey.scales.driven import with_driven_variables
+from parlss.survey.scales.limits import HEADROOM, HEADROOM_IN_CHAOS, find_limits, local_scales, walk
+from parlss.survey.scales.spreads import balanced
+
+PICTURE_POINTS, PICTURE_NUMBERS = 4000, 2**17  # the most states, and numbers, behind the picture
+PICTURE_SPACING = 1 / 6  # in `motion_steps`, at which a line looks smooth
+TWIN_LENGTH = 4  # surveys: an instability that this misses would take much of the run to show
+SECOND_START = 2 * 10**9  # added to the index of a trajectory that must start again
+SMALL_STATE = 8  # up to here the picture costs nothing, and shows the first variables
+
+
+def plan_for_scheme(setup: RunSetup, index: int, loop: ChunkedLoop) -> PilotResult:
+    problem = setup.problem
+    integrates = problem.source is None or setup.scheme.takes_rk4_steps
+    result, sample = run_pilot(problem, index, loop, integrates)
+    if not setup.scheme.block_steps:  # before the scheme spends more time on a plan
+        setup.require_room(result, loop.team.size)
+    dynamics = result.apply(problem.dynamics)
+    if result.is_chaotic and dynamics.is_forced and dynamics.is_flow:
+        limit = min(part.slip_limit for part in setup.parts)
+        result = replace(result, slips=survey.velocity_miss(dynamics, sample) < limit)
+        dynamics = result.apply(problem.dynamics)
+    with np.errstate(over="ignore", invalid="ignore"):
+        planning = Planning(setup.request, dynamics, sample, problem.timing.steps, loop.team)
+        return setup.scheme.plan(result, planning)
+
+
+def shared_pilot(problem: Problem, loop: ChunkedLoop) -> Callable[[], PilotResult]:
+    """A collective function that gives every rank the first trajectory's pilot, run once."""
+
+    @cache
+    def pilot_of_all() -> PilotResult:
+        with loop.team.together():
+            found = run_pilot(problem, 0, loop)[0] if loop.team.is_first else None
+        return PilotResult.from_record(broadcast_record(loop.team, found))
+
+    return pilot_of_all
+
+
+@np.errstate(over="ignore", invalid="ignore")  # a blow-up is reported, once, in words
+def run_pilot(
+    problem: Problem, index: int, loop: ChunkedLoop, integrates: bool = True
+) -> tuple[PilotResult, PilotSample]:
+    """Unless it `integrates`, it only reads the user's states, which RK4 may not follow."""
+    steps = problem.timing.steps
+    sample, magnitudes, findings = _settle(problem, index, loop, integrates)
+    start = sample.states[0]
+    dynamics = _calibrated(problem.dynamics, start, sample, integrates)
+    limits = np.zeros(0)
+    scale = spreads = sample.scale
+    is_chaotic = False
+    if integrates:
+        limits = _limits(dynamics, sample, problem)
+        dynamics, sample = _balanced(problem, dynamics, sample, limits)
+        loop.team.check()
+        scales = partial(local_scales, sample.scale, limits, HEADROOM_IN_CHAOS)
+        locally_scaled = dynamics.replace(local_scales=scales)
+        rates = survey.growth_rates(locally_scaled, sample)
+        is_chaotic = survey.grows(sample, rates)
+        scale = sample.scale
+        if is_chaotic:
+            scale = with_driven_variables(locally_scaled, sample.states, sample.edges, spreads)
+        natural, correlation = survey.time_scales(sample, rates)
+        findings += checks.step_size(dynamics, sample, round(natural))
+        findings += checks.attractor(dynamics, sample, round(natural), steps)
+    else:
+        natural = correlation = survey.guessed_time_scale(sample)
+    findings += checks.continuity(dynamics, sample, problem.objectives)
+    result = PilotResult(
+        start=start,
+        scale=scale,
+        increments=dynamics.increments,
+        natural_steps=natural,
+        correlation_steps=correlation,
+        block_steps=min(problem.options.block or survey.block_length(natural, steps), steps),
+        attractor=_picture(dynamics, sample, problem),
+        at_rest=bool(np.isinf(sample.motion_steps)),
+        magnitudes=magnitudes,
+        findings=findings,
+        limits=limits,
+        conserves=sample.conserves,
+        headroom=HEADROOM_IN_CHAOS if is_chaotic else HEADROOM,
+        is_chaotic=is_chaotic,
+        unbounded=np.flatnonzero(sample.unbounded),
+    )
+    return result, sample
+
+
+def _settle(
+    problem: Problem, index: int, loop: ChunkedLoop, integrates: bool
+) -> tuple[PilotSample, Array, list[Finding]]:
+    """A sample from the start of the run, the largest objectives before that, and any warnings."""
+    dynamics = problem.dynamics
+    timing = problem.timing
+    if problem.source is not None:
+        start = problem.source.read(np.arange(1))[0]
+        source = None if integrates else problem.source
+        sample = survey.survey(dynamics, start, abs(start), timing, source)
+        return sample, np.zeros(dynamics.objectives), []
+
+    def spin_up(index: int, loop: ChunkedLoop) -> tuple[PilotSample, Array, bool]:
+        u0 = Starts(dynamics, problem.origins, problem.options.seed)[index]
+        start, reach, magnitudes = survey.spin_up(dynamics, u0, timing.spinup, loop)
+        sample = survey.survey(dynamics, start, reach, timing, None)
+        steps = TWIN_LENGTH * survey.surveyed_steps(dynamics, timing)
+        fate = fate_of_a_twin(dynamics, sample.states, sample.scale, steps)
+        return replace(sample, conserves=fate is Fate.STAYS), magnitudes, fate is Fate.LEAVES
+
+    sample, magnitudes, is_stuck = spin_up(index, loop)
+    if not is_stuck:
+        return sample, magnitudes, []
+    where = "an unstable fixed point" if np.isinf(sample.motion_steps) else "an unstable set"
+    sample, magnitudes, is_stuck = spin_up(SECOND_START + index, loop.unsaved())
+    if is_stuck:
+        message = (
+            f"the trajectory stays on {where}, not on an attractor, even from a perturbed start; "
+            "use a longer --spinup, or another u0"
+        )
+    else:
+        message = (
+            f"u0 leads to {where}, which any disturbance would leave, so parlss started 1 % away "
+            "from it; give a u0 with no symmetry and no zeros, or remove the variables that are "
+            "meant to stay as they are"
+        )
+    return sample, magnitudes, [Finding("unstable set", message, voids=is_stuck)]
+
+
+def _limits(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array:
+    if np.isinf(sample.motion_steps) or dynamics.space.size > 1:
+        return np.zeros(0)
+    if dynamics.is_costly_to_start:
+        return find_limits(dynamics, sample.states, sample.edges)
+    steps = survey.surveyed_steps(dynamics, problem.timing)
+    return find_limits(dynamics, *walk(dynamics, sample.states[0], steps))
+
+
+def _calibrated(dynamics: Dynamics, u: Array, sample: PilotSample, integrates: bool) -> Dynamics:
+    steps = -(-int(sample.edges[1]) * sample.per_part // survey.PER_PART) if integrates else 1
+    try:
+        increments = dynamics.calibrate(u, sample.scale, steps)
+    except ComputationError:  # u may be where a variable has nearly died out
+        distances = (sample.states - sample.states.mean(axis=0)) / sample.scale
+        central = sample.states[dynamics.space.rms(distances, axis=1).argmin()]
+        increments = dynamics.calibrate(central, sample.scale, steps)
+    return dynamics.replace(scale=sample.scale, increments=increments)
+
+
+def _balanced(
+    problem: Problem, dynamics: Dynamics, sample: PilotSample, limits: Array
+) -> tuple[Dynamics, PilotSample]:
+    clearance = (local_scales(sample.scale, limits, 1.0, sample.states) / sample.scale).min(axis=1)
+    first = int(clearance.argmax())  # the first state that is far from any limit
+    start = sample.states[first]
+    there = dynamics.replace(start=dynamics.start + sample.edges[first] * dynamics.dt)
+    steps = int(min(sample.edges[1], 1 + sample.motion_steps))
+    scale = balanced(there, start, steps, list(problem.model.layout.slices.values()))
+    if not dynamics.space.any(scale != sample.scale):
+        return dynamics, sample
+    sample = replace(sample, scale=scale)
+    return _calibrated(dynamics, sample.states[0], sample, integrates=True), sample
+
+
+def _picture(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array:
+    """Closely spaced states of up to three variables, where they come cheaply."""
+    m = dynamics.size
+    shown = slice(0, 3) if m <= SMALL_STATE else slice(m // 2 - 1, m // 2 + 2)
+    spacing = clamped(sample.motion_steps * PICTURE_SPACING, 1, 8)
+    points = min(PICTURE_POINTS, PICTURE_NUMBERS // max(m, dynamics.objectives))
+    edges = np.arange(points + 1) * spacing
+    is_wanted = problem.options.plot or problem.options.output or m <= SMALL_STATE
+    if problem.source is not None:
+        states = problem.source.read(edges[edges <= problem.timing.steps])
+    elif is_wanted and dynamics.exact and len(edges) > len(sample.states):
+        states = orbit(dynamics, sample.states[0], edges)[0]
+    else:
+        states = sample.states
+    return states[:, shown].copy()

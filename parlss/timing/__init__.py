@@ -1,1 +1,0 @@
-"""Which step, length and spin-up does a run get?"""

@@ -1,8 +1,0 @@
-"""What NumPy's, SciPy's and Python's functions mean for traced numbers.
-
-Importing it fills the tables that `dispatch` consults.
-"""
-
-from parlss.tracing.library import algebra, arrays, complexes, elementary, fourier, masks, special
-
-__all__ = ["algebra", "arrays", "complexes", "elementary", "fourier", "masks", "special"]

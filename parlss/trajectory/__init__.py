@@ -1,1 +1,0 @@
-"""Where does the model go, and its tangents?"""

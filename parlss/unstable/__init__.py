@@ -1,1 +1,0 @@
-"""What does shadowing miss?"""

@@ -1,1 +1,0 @@
-"""Which states has the user brought, and do they obey the model?"""

@@ -1,1 +1,0 @@
-"""Does a long brute force agree with a result?"""
