@@ -12,7 +12,7 @@ from parlss.model.builtin import builtin
 from parlss.model.external import external
 from parlss.model.model import Model
 from parlss.model.stepper import Stepper
-from parlss.results.files import load
+from parlss.results.load import load
 from parlss.results.optimum import Fit, Minimum
 from parlss.results.released import keep_names
 from parlss.results.result import Result

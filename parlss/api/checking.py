@@ -10,8 +10,8 @@ from typing import Any
 from parlss.core.errors import InputError, unknown
 from parlss.core.options import Options
 from parlss.core.values import positive, whole
-from parlss.shadowing.estimate import RESPONSES
 from parlss.shadowing.schemes import SCHEMES
+from parlss.shadowing.setup import RESPONSES
 
 CHOICES: dict[str, Collection[str]] = {
     "scheme": ChainMap[str, Any]({"auto": None}, SCHEMES),  # to which schemes may be added later

@@ -10,13 +10,11 @@ from parlss.model.loader import as_model
 from parlss.model.system import System
 from parlss.results.spectrum import Spectrum
 from parlss.runtime.advice import advise, advising
-from parlss.runtime.loop import ChunkedLoop
-from parlss.runtime.progress import Progress
 from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team, team_of
 from parlss.studies.lyapunov import compute_spectrum
 from parlss.studies.ranks import on_layers
-from parlss.survey.problem import pose
+from parlss.studies.study import open_study
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -45,8 +43,7 @@ def lyapunov(
 
 @on_layers
 def _spectrum(model: System, options: Options, team: Team, count: int | None) -> Spectrum:
-    problem = pose(model, options, team)
-    m = problem.dynamics.whole_size
-    count = min(m, count or (m if m <= EVERY_UP_TO else LEADING))
-    with Progress(options.progress and team.is_first) as progress:
-        return compute_spectrum(problem, count, ChunkedLoop(team, progress))
+    with open_study(model, options, team, uses_petsc=False) as study:
+        size = study.problem.dynamics.whole_size
+        usual = size if size <= EVERY_UP_TO else LEADING
+        return compute_spectrum(study, min(size, count or usual))

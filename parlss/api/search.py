@@ -1,6 +1,5 @@
 """`parlss.fit` and `parlss.minimize`."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -13,6 +12,7 @@ from parlss.model.system import System
 from parlss.results.optimum import Fit, Minimum
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.team import Team, team_of
+from parlss.studies.delivery import deliver
 from parlss.studies.search import flow
 
 if TYPE_CHECKING:
@@ -42,6 +42,7 @@ def fit(
         model, settings = _checked(model, options, team, FIT_TOLERANCE)
         found = flow.fit(model, settings, team, data, noise=noise, prior=prior, bounds=bounds)
         deliver(found, settings, team)
+        advise(*found.warnings, is_final=True)
     return found
 
 
@@ -62,6 +63,7 @@ def minimize(
         model, settings = _checked(model, options, team, Options.tolerance)
         found = flow.minimize(model, settings, team, objective, bounds)
         deliver(found, settings, team)
+        advise(*found.warnings, is_final=True)
     return found
 
 
@@ -71,14 +73,3 @@ def _checked(model: Any, options: Any, team: Team, tolerance: float) -> tuple[Sy
         if options.get("tolerance") is None:
             settings = replace(settings, tolerance=tolerance)
         return as_model(model), settings
-
-
-def deliver(found: Fit | Minimum, options: Options, team: Team) -> None:
-    with team.together(alarm=False):
-        if team.is_first and options.json:
-            print(json.dumps(found.to_dict()), flush=True)
-        if team.is_first and options.output:
-            found.save(options.output)
-        if team.is_first and options.plot:
-            found.plot(options.plot)
-    advise(*found.warnings, is_final=True)

@@ -15,11 +15,10 @@ from parlss.results.shadow import Shadow
 from parlss.runtime.advice import advise, advising
 from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team, team_of
-from parlss.shadowing.setup import require_destinations
+from parlss.studies.delivery import deliver, require_destinations
 from parlss.studies.ranks import on_layers
 from parlss.studies.shadow import compute_shadow
-from parlss.studies.study import open_session
-from parlss.survey.problem import pose
+from parlss.studies.study import open_study
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -48,18 +47,12 @@ def shadow(
             parameters = model.parameter_values(kept | dict(settings.set))
             require_destinations(settings, team.is_first)
         found = _shadow(model, replace(settings, set=first), team, parameters)
-        with team.together(alarm=False):
-            if team.is_first and settings.output:
-                found.save(settings.output)
-            if team.is_first and settings.plot:
-                found.plot(settings.plot)
+        deliver(found, settings, team)
         advise(*found.warnings, is_final=True)
     return found
 
 
 @on_layers
 def _shadow(model: System, options: Options, team: Team, parameters: Array) -> Shadow:
-    with open_session(options, team) as session:
-        problem = pose(model, options, team)
-        with one_thread(blas=True):
-            return compute_shadow(problem, parameters, session)
+    with open_study(model, options, team) as study, one_thread(blas=True):
+        return compute_shadow(study, parameters)

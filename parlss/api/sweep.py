@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from parlss.api.checking import checked
-from parlss.api.compute import compute
 from parlss.api.keywords import SweepOptions, described, takes
+from parlss.api.sensitivity import compute
 from parlss.core.errors import ComputationError, unknown
 from parlss.core.options import Options
 from parlss.core.values import real_array
@@ -19,8 +19,7 @@ from parlss.runtime.advice import advise, advising
 from parlss.runtime.groups import groups
 from parlss.runtime.team import Team, team_of
 from parlss.studies.ranks import on_layers
-from parlss.studies.study import open_session
-from parlss.survey.problem import pose
+from parlss.studies.study import open_study
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -60,10 +59,10 @@ def _points(
     model: System, options: Options, team: Team, parameter: str, values: list[float]
 ) -> list[Point]:
     """Collective. Every point, on every rank."""
-    pose(model, options, team)  # bad input is then refused once, not at every point
     options = replace(options, progress=options.progress and team.is_first)
     group, indices = groups(team, len(values))
-    with open_session(options, team), team.together(), group.guarded():
+    # Its own study refuses bad input once, not at every point, and starts PETSc on all ranks.
+    with open_study(model, options, team), team.together(), group.guarded():
         own = {i: _point(model, options, parameter, values[i], group) for i in indices}
     every: dict[str, Any] = {}
     for data in team.collect(json.dumps(own if group.is_first else {}, default=vars).encode()):

@@ -6,26 +6,22 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from parlss.api.checking import checked
-from parlss.api.compute import compute
 from parlss.api.keywords import SolveOptions, takes
+from parlss.api.sensitivity import compute
 from parlss.core.errors import InputError, unknown
 from parlss.core.options import Options
 from parlss.core.values import positive
 from parlss.model.loader import as_model
 from parlss.model.system import System
-from parlss.results.grouping import by_entry, grouped_table
 from parlss.results.verification import Verification
 from parlss.runtime.advice import advise, advising
-from parlss.runtime.loop import ChunkedLoop
-from parlss.runtime.progress import Progress
 from parlss.runtime.resources import one_thread
-from parlss.runtime.signals import stopping_on_signals
 from parlss.runtime.team import Team, team_of
+from parlss.studies.delivery import deliver
 from parlss.studies.derived import with_derived
 from parlss.studies.ranks import on_layers
-from parlss.studies.report import deliver
+from parlss.studies.study import open_study
 from parlss.studies.verify import compare
-from parlss.survey.problem import pose
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -57,8 +53,7 @@ def verify(
                 raise unknown("parameter", name, model.params)
             given = {name: positive(f"--step {name}", x) for name, x in (step or {}).items()}
         may_add = options.get("trajectories") is None
-        with stopping_on_signals(bool(settings.checkpoint)):
-            verification = _verify(model, settings, team, given, brute_time, may_add)
+        verification = _verify(model, settings, team, given, brute_time, may_add)
         if settings.json and team.is_first:
             print(json.dumps(verification.to_dict()), flush=True)
         advise(*verification.result.warnings, is_final=True)
@@ -74,20 +69,14 @@ def _verify(
     brute_time: float | None,
     may_add_trajectories: bool,
 ) -> Verification:
-    problem = pose(model, options, team)
-    if problem.derives:  # brute force has all that they come from, so it checks those too
-        options = replace(options, objective=None)
-        problem = replace(problem, shown=[*model.objectives, *model.derived])
-    if may_add_trajectories and problem.dynamics.exact and not problem.source:
-        options = replace(options, trajectories=TRAJECTORIES)
-    result = compute(model, options, team)
-    deliver(result, replace(options, json=False), team)
-    with one_thread(), Progress(options.progress and team.is_first) as progress:
-        loop = ChunkedLoop(team, progress)
-        problem = with_derived(problem, loop)[0]
-        verification = compare(problem, by_entry(result), steps, brute_time, loop)
-    team.pause()
-    names = ("brute_force", "brute_force_stderr", "agrees", "conclusive", "rough")
-    tables: Any = {x: grouped_table(getattr(verification, x), result.options) for x in names}
-    result = replace(result, warnings=verification.result.warnings)
-    return replace(verification, result=result, **tables)
+    with open_study(model, options, team, uses_petsc=False) as study:
+        problem = study.problem
+        if problem.derives:  # brute force has all that they come from, so it checks those too
+            options = replace(options, objective=None)
+            problem = replace(problem, shown=[*model.objectives, *model.derived])
+        if may_add_trajectories and problem.dynamics.traits.is_compiled and not problem.source:
+            options = replace(options, trajectories=TRAJECTORIES)
+        result = compute(model, options, team)
+        deliver(result, replace(options, json=False), team)
+        with one_thread():
+            return compare(with_derived(replace(study, problem=problem)), result, steps, brute_time)

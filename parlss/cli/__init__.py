@@ -7,10 +7,6 @@ import time
 from collections.abc import Sequence
 from typing import NoReturn
 
-from parlss.api.lyapunov import lyapunov
-from parlss.api.shadow import shadow
-from parlss.api.sweep import sweep
-from parlss.api.verify import verify
 from parlss.cli import doctor, fit, lyapunov, minimize, models, plot, shadow, solve, sweep, verify
 from parlss.cli.output import is_speaker, say
 from parlss.core.errors import InputError, Interrupted, ParlssError
@@ -18,7 +14,6 @@ from parlss.runtime.advice import advising
 from parlss.runtime.failures import Cancelled
 from parlss.runtime.launch import launch, mpi
 from parlss.runtime.signals import hold_signals
-from parlss.studies.solve import solve
 from parlss.version import __version__
 
 COMMANDS = (solve, fit, minimize, verify, lyapunov, sweep, shadow, plot, models, doctor)

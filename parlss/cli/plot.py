@@ -5,7 +5,7 @@ from pathlib import Path
 
 from parlss.cli.output import Output, is_speaker, say
 from parlss.core.errors import InputError
-from parlss.results.files import load
+from parlss.results.load import load
 from parlss.results.result import Result
 from parlss.results.sweep import Sweep, point_of
 

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any
 
 from parlss.api.keywords import SearchOptions
-from parlss.api.search import deliver
 from parlss.cli.arguments import add_model, keywords
 from parlss.cli.output import Output
 from parlss.cli.settings import value_of
@@ -13,7 +12,7 @@ from parlss.core.errors import InputError
 from parlss.core.options import Options
 from parlss.results.optimum import Fit, Minimum
 from parlss.runtime.team import team_of
-from parlss.shadowing.setup import require_destinations
+from parlss.studies.delivery import deliver, require_destinations
 
 
 def add_search(parser: argparse.ArgumentParser) -> None:

@@ -3,12 +3,12 @@
 import argparse
 
 from parlss.api.checking import checked
-from parlss.api.compute import compute
 from parlss.api.keywords import SolveOptions
+from parlss.api.sensitivity import compute
 from parlss.cli.arguments import add_model, keywords, model_of
 from parlss.cli.output import Output
 from parlss.runtime.team import team_of
-from parlss.studies.report import deliver
+from parlss.studies.delivery import deliver
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,38 +1,102 @@
-"""Reasons to doubt a result."""
+"""Reasons to doubt a result, which users see as warnings."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
+
+
+class Kind(str, Enum):
+    """What a finding is about. Checkpoints store the values, so those stay as they are."""
+
+    # The model, and the user's own states and data:
+    UNTRACED = "tracing"
+    NO_ADJOINT = "no adjoint"
+    UNREAD = "unread"
+    RESTARTS = "restarts"
+    CORNER = "corner"
+    CRUDE_STATES = "given"
+    READING = "note"
+    DATA = "data"
+    # The survey:
+    STEP = "step"
+    NO_ATTRACTOR = "attractor"
+    JUMP = "jump"
+    UNSTABLE_SET = "unstable set"
+    # Shadowing:
+    FASTER_SCHEME = "slow"
+    TRAPEZOID_STEP = "trapezoid"
+    FEW_DIRECTIONS = "directions"
+    MISMATCH = "mismatch"
+    SHORT = "short"
+    DRIFT = "drift"
+    RESIDUAL = "residual"
+    SPIKES = "spikes"
+    TRACE_DIFFERS = "trace differs"
+    DERIVATIVE_DIFFERS = "derivative differs"
+    PACE = "pace"
+    SHIFT = "shift"
+    SLOW_MODE = "slow mode"
+    SLIP = "slip"
+    UNSETTLED = "unstable"
+    MANY_ATTRACTORS = "attractors"
+    NOT_CLOSEST = "not closest"
+    FEW_EXPONENTS = "count"
+    # The check:
+    CONTRADICTED = "contradicted"
+    NARROW = "narrow"
+    FAR_OFF = "far off"
+    UNCHECKED = "unchecked"
+    # A whole study:
+    PETSC = "petsc"
+    SERIAL_WAIT = "sweep"
+    DAMAGED = "damaged"
+    UNRECOGNISED = "anew"
+    FAILED_ROUTE = "failed route"
+    STOPPED = "stopped"
+    SEARCH = "search"
+    EARLIER = ""  # one that only an earlier release gave
 
 
 @dataclass(frozen=True)
 class Finding:
-    """A warning. Many trajectories give each `kind` once."""
+    """One warning. Of those with the same kind and subject, the user sees only one."""
 
-    kind: str
+    kind: Kind
     message: str  # the cause and the remedy
     voids: bool = False  # the error bars of these derivatives cover nothing
     objectives: Sequence[str] = ()  # those that it concerns; none stands for all
     parameters: Sequence[str] = ()
+    subject: str = ""
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind.value} {self.subject}".strip()
+
+    @classmethod
+    def from_record(cls, record: "Finding | dict[str, Any]") -> "Finding":
+        """Rebuild one from its JSON. Before format 4, its kind and subject were one text."""
+        if isinstance(record, Finding):
+            return record
+        text = record["kind"]
+        starts = [x for x in Kind if f"{text} ".startswith(f"{x.value} ")]
+        kind = max(starts, key=lambda x: len(x.value), default=Kind.EARLIER)
+        subject = record.get("subject", text.removeprefix(kind.value).strip())
+        fields: dict[str, Any] = record | {"kind": kind, "subject": subject}
+        return cls(**fields)
 
 
 def messages(findings: Iterable[Finding]) -> list[str]:
-    """One message of each kind."""
-    return list({finding.kind: finding.message for finding in findings}.values())
+    """The warnings to show, with one for each kind and subject."""
+    return list({finding.key: finding.message for finding in findings}.values())
 
 
-def findings_of(stored: Iterable[Finding | dict[str, Any]]) -> list[Finding]:
-    """Findings, from the dictionaries that they become in JSON."""
-    return [x if isinstance(x, Finding) else Finding(**x) for x in stored]
+def findings_of(records: Iterable[Finding | dict[str, Any]]) -> list[Finding]:
+    return [Finding.from_record(record) for record in records]
 
 
-def is_voided(findings: Iterable[Finding], objective: str, parameter: str) -> bool:
-    return any(
-        finding.voids
-        and objective in (finding.objectives or [objective])
-        and parameter in (finding.parameters or [parameter])
-        for finding in findings
-    )
+def of_kinds(findings: Iterable[Finding], *kinds: Kind) -> list[Finding]:
+    return [finding for finding in findings if finding.kind in kinds]
 
 
 # Words of those warnings of format 1 that void a result.

@@ -3,10 +3,8 @@
 import html
 import math
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
-
-import numpy as np
 
 PRINTED_PRECISION = 1e-12  # of a value: beyond it, doubles hold only rounding
 
@@ -51,20 +49,8 @@ def html_page(title: str, rows: Sequence[Sequence[str]], notes: Sequence[str] = 
     cell = '<td style="text-align: left">{}</td>'.format
     body = "".join(f"<tr>{''.join(cell(text(printable(x))) for x in row)}</tr>" for row in rows)
     footer = "".join(f"<p><small>{text(note)}</small></p>" for note in notes)
-    return f"<p>{text(title)}</p><table>{body}</table>{footer}"
-
-
-def entries(*tables: Mapping[str, Mapping[str, Any]]) -> Iterator[tuple[str, str, list[Any]]]:
-    """The objective, the parameter's entry, and that entry of each table.
-
-    The first table sets the shapes; a later one may have a single value for a whole array.
-    """
-    for objective, row in tables[0].items():
-        for name, value in row.items():
-            columns = [np.broadcast_to(x[objective][name], np.shape(value)) for x in tables]
-            for index in np.ndindex(np.shape(value)):
-                label = f"{name}{list(index)}" if index else name
-                yield objective, label, [column[index] for column in columns]
+    caption = f"<p>{text(title)}</p>" if title else ""
+    return f"{caption}<table>{body}</table>{footer}"
 
 
 def heading(options: Mapping[str, Any]) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from parlss.compiler.front.private_copy import PrivateCopy
 from parlss.core.arrays import Array, all_finite
 from parlss.core.errors import ComputationError, InputError
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.core.layout import Parameters
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.randomness import Randomness
@@ -57,7 +57,7 @@ def unread(varied: Sequence[str], read: set[str]) -> list[Finding]:
         f"nothing reads the parameter {', '.join(names)}, so every derivative in it is zero; check "
         f"that the model takes it from p, as p.{names[0]}, and not from a global or a default"
     )
-    return [Finding("unread", message, parameters=names)]
+    return [Finding(Kind.UNREAD, message, parameters=names)]
 
 
 def require_own_order(f: Signed, names: Sequence[str], read: set[str]) -> None:
@@ -119,7 +119,7 @@ def restarts(dynamics: Dynamics, u0: Array) -> list[Finding]:
         "remembers, and the answer may be off. Keep a multistep method's earlier levels in u, fix "
         "an adaptive step, and give a forced simulator the time as a fourth argument"
     )
-    return [Finding("restarts", message)]
+    return [Finding(Kind.RESTARTS, message)]
 
 
 def written_buffers(plain: Dynamics, copy: PrivateCopy, u0: Array, u1: Array) -> list[Any]:

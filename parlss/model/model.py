@@ -15,16 +15,19 @@ from parlss.compiler.front.private_copy import PrivateCopy
 from parlss.compiler.front.trace import Subject
 from parlss.core.arrays import Array, all_finite
 from parlss.core.errors import InputError, describe
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.core.layout import Layout, Parameters
 from parlss.core.values import real_array
 from parlss.model import behaviour
-from parlss.model.dynamics.blockwise import Blockwise
+from parlss.model.dynamics.blockwise import blockwise_dynamics
 from parlss.model.dynamics.compiling import compile_faithfully
 from parlss.model.dynamics.derivative_check import parameter_corners, with_right_derivatives
+from parlss.model.dynamics.differenced import by_differences
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.dynamics.fidelity import nearby
 from parlss.model.dynamics.interpreted import Interpreted
+from parlss.model.dynamics.parts import Traits
+from parlss.model.dynamics.velocity import fastest_rate
 from parlss.model.randomness import Randomness
 from parlss.model.signature import Signed, signed, signed_as_in_scipy
 from parlss.model.system import System, UndefinedAtStart
@@ -127,29 +130,32 @@ class Model(System):
         ]
         shapes, reads = zip(*checked, strict=True)
         functions = [replace(x, size=math.prod(y)) for x, y in zip(functions, shapes, strict=True)]
-        dynamics, findings = make(functions, p, varied, dt, set().union(*reads))
         statistics = Layout(dict(zip(objectives, shapes[1:], strict=True)))
-        return dynamics.replace(statistics=statistics), findings
+        interpreted = partial(self._interpreted, p, varied, statistics, dt or self.dt)
+        return make(functions, interpreted, p, varied, set().union(*reads))
 
     def _dynamics_in_numpy(
-        self, functions: list[Signed], p: Array, varied: Sequence[str], dt: Any, read: set[str]
+        self,
+        functions: list[Signed],
+        interpreted: Callable[..., Dynamics],
+        p: Array,
+        varied: Sequence[str],
+        read: set[str],
     ) -> tuple[Dynamics, list[Finding]]:
         u0 = self.u0.ravel()
         randomness = Randomness(function.function for function in functions)
         copy = PrivateCopy()
-        trial = self._interpreted(self._on_trial(functions, copy, p), p, varied)
-        trial.dt = dt or self.dt or _cautious_step(trial, u0)
+        trial = interpreted(self._on_trial(functions, copy, p))
         behaviour.require_no_noise(randomness)
         buffers = behaviour.written_buffers(trial, copy, u0, nearby(u0))
-        plain = self._interpreted(functions, p, varied).replace(dt=trial.dt)
+        plain = interpreted(functions, trial.dt)
         subject = self._subject(functions, buffers)
         found = compile_faithfully(subject, plain, varied, u0)
         behaviour.require_no_noise(randomness)
         if not isinstance(found, str):
-            compiled, findings = found
-            entries = compiled.read_entries
+            entries = found.read_entries
             read = {n for n in varied if entries.intersection(self.layout.entries([n]).tolist())}
-            return compiled, findings + behaviour.unread(varied, read)
+            return found.dynamics, [*found.findings, *behaviour.unread(varied, read)]
         if not self.is_known_forced:
             functions = [behaviour.without_unused_time(f, self._caller(p)) for f in functions]
         remedy = _JAX_REMEDY if _uses_jax(functions[0]) else "write it with NumPy operations alone"
@@ -157,12 +163,17 @@ class Model(System):
             "the model cannot be traced, so it runs in Python with finite differences, hundreds "
             f"of times slower and less exact: {found}. To make it fast, {remedy}"
         )
-        findings = [Finding("tracing", message), *behaviour.unread(varied, read)]
+        findings = [Finding(Kind.UNTRACED, message), *behaviour.unread(varied, read)]
         findings += parameter_corners(plain, varied, u0)
-        return self._interpreted(functions, p, varied).replace(dt=plain.dt), findings
+        return interpreted(functions, trial.dt), findings
 
     def _dynamics_in_jax(
-        self, functions: list[Signed], p: Array, varied: Sequence[str], dt: Any, read: set[str]
+        self,
+        functions: list[Signed],
+        interpreted: Callable[..., Dynamics],
+        p: Array,
+        varied: Sequence[str],
+        read: set[str],
     ) -> tuple[Dynamics, list[Finding]]:
         from parlss.model.dynamics import jax_equations
 
@@ -171,22 +182,20 @@ class Model(System):
         wrapped = [jax_equations.in_jax(function) for function in functions]
         equations = jax_equations.Equations(wrapped, self.u0, self.layout, p)
         behaviour.require_no_noise(randomness)
-        plain = self._interpreted(equations.for_numpy(wrapped), p, varied)
-        plain.dt = dt or self.dt or _cautious_step(plain, u0)
-        dynamics = Blockwise(equations, plain)
-        found = with_right_derivatives(dynamics, plain, varied, u0)
+        dynamics = blockwise_dynamics(equations, interpreted(equations.for_numpy(wrapped)))
+        found = with_right_derivatives(dynamics, varied, u0)
         if found is None:
             raise InputError(
                 "JAX's derivatives of the model are not those of its own differences; look for a "
                 "stop_gradient, a custom derivative, or a jnp.where that hides a NaN"
             )
         findings = found[1] + behaviour.unread(varied, read)
-        if not equations.pulls_back and len(self.layout.entries(varied)) > len(varied):
+        if not equations.has_adjoint and len(self.layout.entries(varied)) > len(varied):
             message = (
                 "JAX cannot reverse a while_loop, so each entry of an array costs a tangent; for "
                 "an adjoint, give the loop a fixed count with lax.scan, or use lax.custom_root"
             )
-            findings.append(Finding("no adjoint", message))
+            findings.append(Finding(Kind.NO_ADJOINT, message))
         return found[0], findings
 
     def _on_trial(self, functions: list[Signed], copy: PrivateCopy, p: Array) -> list[Signed]:
@@ -208,17 +217,22 @@ class Model(System):
         copied = partial(_copied, functions)
         return Subject(copied, self.u0.shape, layout.size, layout.namespace, scalars, buffers)
 
-    def _interpreted(self, functions: list[Signed], p: Array, varied: Sequence[str]) -> Interpreted:
+    def _interpreted(
+        self,
+        p: Array,
+        varied: Sequence[str],
+        statistics: Layout,
+        given_dt: float | None,
+        functions: list[Signed],
+        dt: float | None = None,
+    ) -> Dynamics:
+        """The dynamics that call these functions in Python. With no step, it takes a short one."""
+        steps = Interpreted(functions, self.u0.shape, self.layout)
         is_forced = any(f.takes_time and not f.ignores_time for f in functions)
-        plain = Interpreted(functions, self.u0.shape, self.layout, discrete=not self.has_field)
-        dilates = not self.discrete and not is_forced
-        return plain.replace(
-            parameters=p,
-            varied=list(varied),
-            dilates=dilates,
-            is_forced=is_forced,
-            is_flow=not self.discrete,
-        )
+        traits = Traits(is_flow=not self.discrete, has_field=self.has_field, is_forced=is_forced)
+        derivatives = by_differences(steps, self.layout, varied)
+        plain = Dynamics(steps, derivatives, traits, self.layout, statistics, p)
+        return plain.replace(dt=dt or given_dt or _cautious_step(plain, self.u0.ravel()))
 
     def _caller(self, p: Array) -> Callable[[Signed], Any]:
         return lambda f: f(self.u0.copy(), self.layout.namespace(p.copy()), 0.0)
@@ -293,5 +307,5 @@ def _is_complex(u0: Any) -> bool:
 
 
 def _cautious_step(plain: Dynamics, u0: Array) -> float:
-    rate = plain.fastest_rate(u0, np.where(u0, abs(u0), abs(u0).max() or 1.0))
+    rate = fastest_rate(plain, u0, np.where(u0, abs(u0), abs(u0).max() or 1.0))
     return CAUTIOUS_STEP / rate if rate else CAUTIOUS_STEP

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -11,9 +12,10 @@ from parlss.core.findings import Finding
 from parlss.core.layout import Layout
 from parlss.core.values import positive
 from parlss.model import behaviour
-from parlss.model.dynamics.black_box import OtherShapes
+from parlss.model.dynamics.black_box import BlackBox, OtherShapes
 from parlss.model.dynamics.dynamics import Dynamics
-from parlss.model.dynamics.supplied import Supplied
+from parlss.model.dynamics.parts import Clock, Traits
+from parlss.model.dynamics.supplied import require_right_derivatives, supplied_derivatives
 from parlss.model.randomness import Randomness
 from parlss.model.signature import Signed, signed
 from parlss.model.system import System
@@ -101,29 +103,44 @@ class Stepper(System):
         may_try = space.size == 1 and not self.is_known_forced
         step = behaviour.without_unused_time(self._step, call) if may_try else self._step
 
-        def boxed(shapes: dict[str, tuple[int, ...]]) -> Supplied:
-            box = Supplied(
-                step, self.u0.shape, self.layout, Layout(shapes), objectives, self.discrete
+        traits = Traits(
+            is_flow=not self.discrete,
+            has_field=False,
+            is_forced=step.takes_time and not step.ignores_time,
+            is_costly_to_start=True,
+            may_jump=False,
+        )
+
+        def boxed(shapes: dict[str, tuple[int, ...]]) -> Dynamics:
+            columns = Layout(shapes)
+            chosen = columns.entries(objectives)
+            box = BlackBox(step, self.u0.shape, self.layout, columns, chosen, space)
+            dynamics = Dynamics(
+                steps=box,
+                derivatives=supplied_derivatives(box, varied, self._tangent, self._adjoint),
+                traits=traits,
+                layout=self.layout,
+                statistics=columns.subset(objectives),
+                parameters=p,
+                clock=Clock(self.dt or 1.0),
+                space=space,
             )
-            box = box.replace(parameters=p, varied=list(varied), dt=self.dt, space=space)
-            watched = box.replace(read=read)
+            watched = replace(dynamics, steps=replace(box, read=read))
             behaviour.require_determinism(watched, u0, REPEATED_STEPS, behaviour.INNER_SOLVE)
-            return box.replace(
-                tangent=self._tangent, adjoint=self._adjoint, pulls_back=bool(self._adjoint)
-            )
+            return dynamics
 
         randomness = Randomness([step.function])
         try:
-            box = boxed({name: _shape(self._given.get(name)) for name in self.objectives})
+            dynamics = boxed({name: _shape(self._given.get(name)) for name in self.objectives})
         except OtherShapes as error:
-            box = boxed(error.shapes)
+            dynamics = boxed(error.shapes)
         if space.any(randomness.has_drawn()):  # perhaps only for a file's name
             for steps in (REPEATED_STEPS, REPEATED_STEPS_IF_RANDOM):
-                behaviour.require_determinism(box, u0, steps, behaviour.ROUNDING)
+                behaviour.require_determinism(dynamics, u0, steps, behaviour.ROUNDING)
         if self._tangent or self._adjoint:
-            box.require_right_derivatives(u0)
+            require_right_derivatives(dynamics, varied, u0, has_tangent=bool(self._tangent))
         read = {name for name in (*varied, "*") if space.any(name in read)}
-        return box, behaviour.restarts(box, u0) + behaviour.unread(varied, read)
+        return dynamics, behaviour.restarts(dynamics, u0) + behaviour.unread(varied, read)
 
 
 def _shape(given: Any) -> tuple[int, ...]:

@@ -5,38 +5,41 @@ from typing import Any
 
 import numpy as np
 
-from parlss.core import nesting
 from parlss.core.arrays import Array
+from parlss.core.table import Table
 from parlss.core.text import printable
 from parlss.results.figure import MOST_ESTIMATES, Panel
-from parlss.results.result import Result
 
 
-def panels_of(result: Result) -> list[Panel]:
-    """One for each array among the means and the derivatives."""
+def panels_of_arrays(table: Table) -> list[Panel]:
+    """A panel for each array among the means and the derivatives."""
+    means = table.objectives.split(table.mean)
+    errors = table.objectives.split(table.mean_stderr)
     panels = [
-        partial(draw_array, title=f"<{j}>", values=x, errors=result.mean_stderr[j])
-        for j, x in result.mean.items()
-        if np.ndim(x)
-    ][:MOST_ESTIMATES]
-    slopes = []
-    for j, row in result.sensitivity.items():
-        shape = np.shape(result.mean[j])
-        for name, values in row.items():
-            errors = result.stderr[j][name]
-            if plan := result.options.get("nesting", {}).get(name):
-                values, errors = (nesting.flattened(plan, x, shape) for x in (values, errors))
-            title = f"d<{j}>/d{name}, {result.trust[j][name]}"
-            if shape and np.ndim(values) > len(shape):
-                matrix = values.reshape(np.prod(shape), -1)
-                labels = f"entry of {name}", f"entry of {j}"
-                slopes.append(partial(draw_map, title=title, values=matrix, labels=labels))
-            elif np.ndim(values):
-                check = None if plan else (result.check[j][name], result.check_stderr[j][name])
-                slopes.append(
-                    partial(draw_array, title=title, values=values, errors=errors, beside=check)
-                )
-    return [*panels, *slopes[:MOST_ESTIMATES]]
+        partial(draw_array, title=f"<{name}>", values=means[name], errors=errors[name])
+        for name, shape in table.objectives.shapes.items()
+        if shape
+    ]
+    slopes = [_of_slopes(table, j, name) for j in table.objectives.shapes for name in table.names]
+    return [*panels[:MOST_ESTIMATES], *list(filter(None, slopes))[:MOST_ESTIMATES]]
+
+
+def _of_slopes(table: Table, objective: str, name: str) -> Panel | None:
+    """A map if both the objective and the parameter are arrays, and a profile if one is."""
+    rows = table.objectives.slices[objective]
+    entries, column = table.columns(name)
+    title = f"d<{objective}>/d{name}, {table.trust[rows.start, column]}"
+    shapes = table.objectives.shapes[objective], table.parameters.shapes[name]
+    if all(shapes):
+        labels = f"entry of {name}", f"entry of {objective}"
+        return partial(
+            draw_map, title=title, values=table.sensitivity[rows, entries], labels=labels
+        )
+    if not any(shapes):
+        return None
+    arrays = table.sensitivity, table.stderr, table.check, table.check_stderr
+    values, errors, *check = (x[rows, entries].reshape(max(shapes)) for x in arrays)
+    return partial(draw_array, title=title, values=values, errors=errors, beside=check)
 
 
 def draw_array(

@@ -1,7 +1,5 @@
 """What `parlss.fit` and `parlss.minimize` return, and their file; see docs/formats.md."""
 
-import dataclasses
-import json
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -10,12 +8,12 @@ import numpy as np
 from parlss.core import nesting
 from parlss.core.arrays import Array, Arrays
 from parlss.core.layout import Layout
-from parlss.core.text import html_page, measured, printable, table
-from parlss.results.hdf5 import writing
+from parlss.core.text import measured, printable
+from parlss.results import hdf5
 from parlss.results.optimum_plot import plot_optimum
-from parlss.results.result import jsonable
+from parlss.results.report import Report
 from parlss.results.rows import norm_of, rows_of_array, shown
-from parlss.runtime.atomic import PathLike, require_writable
+from parlss.runtime.atomic import PathLike
 
 FORMAT, VERSION = "parlss-optimum", 1
 Self = TypeVar("Self", bound="_Optimum")
@@ -28,7 +26,7 @@ _ENDINGS = {
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _Optimum:
+class _Optimum(Report):
     params: dict[str, Any]  # all of the model's, so that they serve as `set=`
     mean: dict[str, Any]  # of each objective and derived value there, from fresh runs
     mean_stderr: dict[str, Any]
@@ -46,7 +44,7 @@ class _Optimum:
 
     @classmethod
     def of(cls: type[Self], arrays: Arrays, about: dict[str, Any]) -> Self:
-        """From flat arrays and JSON values, as the file has them."""
+        """Make one from flat arrays and JSON values, as the file has them."""
         parameters, outputs = _layouts(about)
         named = {name: x for name, x in about.items() if name != "layouts"}
         named["params"] = parameters.for_user(arrays["params"])
@@ -58,28 +56,17 @@ class _Optimum:
             named["covariance"] = arrays.get("covariance")
         return cls(**named, _arrays=arrays, _about=about)
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints. A number that is not finite is None."""
-        names = [x.name for x in dataclasses.fields(self) if not x.name.startswith("_")]
-        return jsonable({name: getattr(self, name) for name in names})
-
     def save(self, path: PathLike) -> None:
         """Write an HDF5 file, atomically; one rank is enough. `parlss.load` reads it."""
-        require_writable(path)
-        with writing(path) as (file, _):
-            file.attrs.update({"format": FORMAT, "version": VERSION})
-            for name, value in self._about.items():
-                file[f"about/{name}"] = json.dumps(value)
-            for name, array in self._arrays.items():
-                file[name] = array
+        hdf5.write(path, FORMAT, VERSION, self._arrays, self._about)
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Draw the search, the parameters and the means. With no path it returns the figure."""
         parameters, outputs = _layouts(self._about)
-        title = self._summary().replace("\n", "; ")
+        title = self._title().replace("\n", "; ")
         return plot_optimum(path, title, self._arrays, self._about, parameters, outputs)
 
-    def _summary(self) -> str:
+    def _title(self) -> str:
         trials = len(self.history) - 1
         return (
             f"{printable(self.options['model'])}: {_ENDINGS[self.stopped]} after {trials} trials; "
@@ -100,8 +87,9 @@ class _Optimum:
             if "stderr" in arrays:
                 rows += rows_of_array("{}", labels, values, arrays["stderr"][at])
                 continue
-            picked, is_summary = shown(values, 0 * values)
-            rows += [[norm_of(len(values)), f"{np.linalg.norm(values):.6g}"]] * bool(is_summary)
+            picked, is_summary = shown(values, np.zeros_like(values))
+            if is_summary:
+                rows.append([norm_of(len(values)), f"{np.linalg.norm(values):.6g}"])
             rows += [[labels[i], f"{values[i]:.6g}"] for i in picked]
         rows = [[*row, ""] for row in rows]
         for name, at in outputs.slices.items():
@@ -111,18 +99,13 @@ class _Optimum:
             rows += [[*row, data.get(row[0], "")] for row in own]
         return rows
 
+    def _note(self) -> str:
+        return "± is one standard error."
+
     def _datum(self, index: int) -> str:
         if "data" not in self._arrays or np.isnan(self._arrays["data"][index]):
             return ""
         return f"data {measured(self._arrays['data'][index], self._arrays['noise'][index])}"
-
-    def __str__(self) -> str:
-        return f"{self._summary()}\n\n{table(self._rows())}\n\n± is one standard error."
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return html_page(self._summary(), self._rows(), self.warnings)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -152,12 +135,6 @@ class Minimum(_Optimum):
 
 
 def _layouts(about: dict[str, Any]) -> list[Layout]:
-    """Of the parameters, and of the means."""
+    """The layouts of the parameters and of the means."""
     stored = (about["layouts"][name] for name in ("params", "mean"))
     return [Layout({n: tuple(x) for n, x in shapes.items()}, plans) for shapes, plans in stored]
-
-
-def read_optimum(file: Any) -> Fit | Minimum:
-    about = {name: json.loads(x[()]) for name, x in file["about"].items()}
-    arrays = {name: x[()] for name, x in file.items() if name != "about"}
-    return Fit.of(arrays, about) if "misfit" in about else Minimum.of(arrays, about)

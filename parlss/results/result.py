@@ -1,7 +1,7 @@
 """What `parlss.sensitivity` returns."""
 
-import dataclasses
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,24 +11,20 @@ from parlss.core.arrays import Array, Arrays
 from parlss.core.errors import InputError
 from parlss.core.fields import Fields
 from parlss.core.findings import is_voiding
-from parlss.core.text import heading, html_page, measured, printable, table, wrapped
+from parlss.core.table import BY_ENTRY, BY_NAME, MEANS, Table
+from parlss.core.text import heading, printable
+from parlss.results import result_file, result_plot
+from parlss.results.figure import FOOTNOTE, of_panels
+from parlss.results.nested import Nested, table_of
+from parlss.results.report import Report
+from parlss.results.rows import rows_of
+from parlss.results.verdicts import legend
 from parlss.runtime.atomic import PathLike
-
-Nested = dict[str, dict[str, Any]]  # by objective, then parameter: a float or an array
-# What one standard error, the ±, covers under each verdict.
-VERDICTS = {
-    "exact": "the ± covers the true derivative, as there is no chaos",
-    "complete": "the ± covers the true derivative: the unstable part is included and has settled, "
-    "or the slope does not depend on the step of brute force",
-    "coarse": "the mean is rough; the ± covers its slope across the span shown",
-    "partial": "the ± covers the shadowing part; the true derivative may lie far outside it",
-    "unreliable": "the ± covers nothing; a warning names the cause and the remedy",
-}
-_UNSETTLED = "the unstable part has not settled; the true derivative may lie far outside the ±"
+from parlss.runtime.team import Team, team_of
 
 
 @dataclass(frozen=True, repr=False)
-class Result:
+class Result(Report):
     """Means and their derivatives. A standard error is NaN if the run was too short for one."""
 
     mean: dict[str, Any]  # a float, or an array for an objective that is one
@@ -45,7 +41,7 @@ class Result:
     versions: dict[str, str]
     _history: Arrays = field(compare=False)
     _fields: Fields | None = field(default=None, compare=False)
-    trust: Nested = field(default_factory=dict)  # one of VERDICTS, also for an array parameter
+    trust: Nested = field(default_factory=dict)  # a verdict, one even for an array parameter
     # Under the full response, the part that was added to shadowing's, and its error:
     unstable: Nested | None = None
     unstable_stderr: Nested | None = None
@@ -59,21 +55,23 @@ class Result:
     stopped: dict[str, Any] | None = None  # under auto: the `reason`, and the `seconds_more`
 
     def __post_init__(self) -> None:
-        """Fills in what a route, or an earlier release, did not give."""
+        """Fill in the attributes that an earlier release did not have."""
 
-        def table(entry: Callable[[Any], Any]) -> Nested:
-            return {j: {n: entry(x) for n, x in row.items()} for j, row in self.sensitivity.items()}
+        def filled(value: Callable[[Any], Any]) -> Nested:
+            return {j: {n: value(x) for n, x in row.items()} for j, row in self.sensitivity.items()}
 
         is_doubted = any(map(is_voiding, self.warnings))
         defaults: dict[str, Callable[[Any], Any]] = {
-            "trust": lambda x: "unreliable" if is_doubted else "partial",
-            "check": lambda x: x * np.nan,
-            "check_stderr": lambda x: x * np.nan,
-            "check_span": lambda x: np.nan,
-            "route": lambda x: self.options.get("response", "shadowing"),
-            "span": lambda x: 0.0,
+            "trust": lambda slope: "unreliable" if is_doubted else "partial",
+            "check": lambda slope: slope * np.nan,
+            "check_stderr": lambda slope: slope * np.nan,
+            "check_span": lambda slope: np.nan,
+            "route": lambda slope: self.options.get("response", "shadowing"),
+            "span": lambda slope: 0.0,
         }
-        vars(self).update({k: table(x) for k, x in defaults.items() if not vars(self).get(k)})
+        for name, value in defaults.items():
+            if not vars(self).get(name):
+                vars(self)[name] = filled(value)
 
     def __getattr__(self, name: str) -> Any:
         if name not in self.__dataclass_fields__ or "sensitivity" not in vars(self):
@@ -126,67 +124,55 @@ class Result:
             )
         return self._fields
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints. A missing standard error is None."""
-        names = [x.name for x in dataclasses.fields(self) if not x.name.startswith("_")]
-        return jsonable({name: getattr(self, name) for name in [*names, "note"]})
-
     def save(self, path: PathLike, fields: bool = False, comm: Any = None) -> None:
         """Write an HDF5 file, atomically; one rank is enough.
 
         With `fields` it also holds u, v and η, and is collective on the run's communicator.
         """
-        from parlss.results.files import save_on
-
-        save_on(comm, self, path, fields)
+        with team_of(comm) if fields else contextlib.nullcontext(Team()) as team:
+            save(self, path, fields, team)
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Draw the attractor, |v| and η, and the running estimates; one rank is enough.
 
         With no path it returns the Matplotlib figure.
         """
-        from parlss.results.plot import plot_result
+        notes = [*self.note.split("\n")[1:], *(f"Warning: {x}" for x in self.warnings)]
+        table = flat(self)
+        if self.stopped:
+            title = summary(self).replace("\n", "; ")
+            panels = result_plot.panels_of_auto(table, self.history)
+        else:
+            title = heading(self.options)
+            panels = result_plot.panels_of_solve(table, self.history, self.options["trajectories"])
+        return of_panels(path, title, panels, [FOOTNOTE, *notes])
 
-        return plot_result(self, path)
+    def _title(self) -> str:
+        return summary(self)
 
     def _rows(self) -> list[list[str]]:
-        from parlss.results.rows import rows_of
+        return rows_of(flat(self), has_routes=bool(self.stopped))
 
-        return rows_of(self)
+    def _note(self) -> str:
+        return self.note
 
-    def __str__(self) -> str:
-        return f"{summary(self)}\n\n{table(self._rows())}\n\n{wrapped(self.note)}"
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return html_page(summary(self), self._rows(), [self.note, *self.warnings])
+    def _keys(self) -> list[str]:
+        return [*super()._keys(), "note"]
 
 
-def verdict(word: str, span: float) -> str:
-    return f"{word} across ±{span:.2g}" if span else str(word)
+def flat(result: Result) -> Table:
+    """The table that a result shows."""
+    attributes = {key: getattr(result, key) for key in (*MEANS, *BY_ENTRY, *BY_NAME)}
+    return table_of(attributes, result.options.get("nesting", {}))
 
 
-def across(slope: float, error: float, span: float) -> str:
-    return f"{measured(slope, error)} across ±{span:.2g}" if np.isfinite(slope) else ""
-
-
-def shadowing_part(
-    value: float, error: float, unstable: float, unstable_error: float
-) -> tuple[float, float]:
-    """Its value and error, from those of the sum and of the unstable part."""
-    return value - unstable, float(np.sqrt(max(error**2 - unstable_error**2, 0.0)))
-
-
-def legend(verdicts: Iterable[str], options: dict[str, Any]) -> str:
-    """A line for each verdict that is among these."""
-    present = set(verdicts)
-    is_full = options.get("response") == "full"
-    meanings = VERDICTS | ({"partial": _UNSETTLED} if is_full else {})
-    lines = [f"{word}: {meaning}." for word, meaning in meanings.items() if word in present]
-    if "partial" in present and not is_full:
-        lines.append("`--response auto` gives the true slope; `--response full` adds the rest.")
-    return "\n".join(["± is one standard error.", *lines])
+def save(result: Result, path: PathLike, fields: bool, team: Team) -> None:
+    """Collective. Write the result's file, with every rank's part of the `fields` if asked."""
+    with team.together(alarm=False):
+        own = result.require_fields() if fields and (team.is_first or result.fields) else None
+    about = {name: getattr(result, name) for name in result_file.ABOUT}
+    contents = result_file.Contents(flat(result), about, result.history, own)
+    result_file.write(contents, result.note, path, team)
 
 
 def summary(result: Result) -> str:
@@ -214,14 +200,3 @@ def summary(result: Result) -> str:
         f"{heading(options)}\n{', '.join(method)}\n{solver['backend']} {solver['ksp']}: "
         f"iterations {solver['iterations']}, residual {solver['residual']:.0e}; {took}"
     )
-
-
-def jsonable(x: Any) -> Any:
-    """Plain JSON values, with None for NaN."""
-    if isinstance(x, np.ndarray | np.generic):
-        return jsonable(x.tolist())
-    if isinstance(x, dict):
-        return {key: jsonable(value) for key, value in x.items()}
-    if isinstance(x, list | tuple):
-        return [jsonable(value) for value in x]
-    return None if isinstance(x, float) and not np.isfinite(x) else x

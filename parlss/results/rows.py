@@ -1,15 +1,14 @@
-"""A result's table. Of a large array it shows the norm and the largest entries."""
+"""The rows in which estimates are printed. A large array gets its norm and its largest entries."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from parlss.core import nesting
 from parlss.core.arrays import Array
+from parlss.core.table import Table
 from parlss.core.text import measured
-from parlss.results.grouping import by_entry
-from parlss.results.result import Result, across, shadowing_part, verdict
+from parlss.results.verdicts import across, shadowing_part, verdict
 
 MOST_ROWS, LARGEST = 64, 5  # of one array; and those that a larger one gets
 
@@ -27,7 +26,7 @@ def shown(values: Array, errors: Array) -> tuple[list[int], str]:
 
 
 def rows_of_array(name: str, labels: list[str], values: Array, errors: Array) -> list[list[str]]:
-    """`name` has {} where a label belongs."""
+    """A row for each entry that is shown. `name` has {} where its label belongs."""
     picked, summary = shown(values, errors)
     rows = [[name.replace("{}", labels[i]), measured(values[i], errors[i])] for i in picked]
     return [[norm_of(values.size), summary], *rows] if summary else rows
@@ -37,47 +36,48 @@ def norm_of(count: int) -> str:
     return f"norm of {count} entries, and the largest:"
 
 
-def rows_of(result: Result) -> list[list[str]]:
-    flat = by_entry(result)
-    shapes = result.options.get("shapes", {})
-    groups = {j: nesting.labels(j, ["array", shapes.get(j, [])]) for j in result.mean}
-    header = ["", "sum" if result.unstable else "", ""]
-    header += ["shadowing part", "unstable part"] * bool(result.unstable)
-    header += ["route"] * bool(result.stopped)
-    is_checked = any(np.isfinite(x).any() for row in flat.check.values() for x in row.values())
-    header += ["check by brute force"] * is_checked
-    rows = []
-    for objective, labels in groups.items():
-        values, errors = (np.ravel(x[objective]) for x in (result.mean, result.mean_stderr))
-        rows += rows_of_array("<{}>", labels, values, errors)
-    for objective, labels in groups.items():
-        for name in result.sensitivity[objective]:
-            plan = result.options.get("nesting", {}).get(name)
-            rows += _derivatives(flat, labels, name, plan, is_checked)
-    return [header] * (len(header) > 3) + [row + [""] * (len(header) - len(row)) for row in rows]
+def rows_of(table: Table, has_routes: bool) -> list[list[str]]:
+    """The cells of a result's table: its header if it needs one, the means, then the slopes."""
+    is_checked = bool(np.isfinite(table.check).any())
+    header = ["", "", ""]
+    if table.unstable is not None:
+        header = ["", "sum", "", "shadowing part", "unstable part"]
+    if has_routes:
+        header.append("route")
+    if is_checked:
+        header.append("check by brute force")
+    rows = [header] if len(header) > 3 else []
+    for at in table.objectives.slices.values():
+        rows += rows_of_array("<{}>", table.labels[at], table.mean[at], table.mean_stderr[at])
+    for at in table.objectives.slices.values():
+        for name in table.names:
+            rows += _derivatives(table, at, name, has_routes, is_checked)
+    return [row + [""] * (len(header) - len(row)) for row in rows]
 
 
 def _derivatives(
-    flat: Result, labels: list[str], name: str, plan: Any, is_checked: bool
+    table: Table, rows: slice, name: str, has_routes: bool, is_checked: bool
 ) -> Iterator[list[str]]:
-    values, errors = (
-        np.array([x[j][name] for j in labels]) for x in (flat.sensitivity, flat.stderr)
-    )
-    entries = nesting.labels(name, plan or ["array", values.shape[1:]])
-    picked, summary = shown(values.ravel(), errors.ravel())
+    """The slopes of one objective in one parameter."""
+    entries, column = table.columns(name)
+    labels = nesting.labels(name, table.parameters.plan(name))
+    values = table.sensitivity[rows, entries].ravel()
+    picked, summary = shown(values, table.stderr[rows, entries].ravel())
     if summary:
         yield [norm_of(values.size), summary]
     for index in picked:
-        row, entry = divmod(index, len(entries))
-        j = labels[row]
-
-        def at(*tables: Any, j: str = j, entry: int = entry) -> list[Any]:
-            return [np.ravel(x[j][name])[entry % np.size(x[j][name])] for x in tables]
-
-        own = at(flat.sensitivity, flat.stderr)
-        cells = [f"d<{j}>/d{entries[entry]}", measured(*own), verdict(*at(flat.trust, flat.span))]
-        if flat.unstable:
-            added = at(flat.unstable, flat.unstable_stderr)
-            cells += [measured(*shadowing_part(*own, *added)), measured(*added)]
-        cells += [flat.route[j][name]] * bool(flat.stopped)
-        yield cells + [across(*at(flat.check, flat.check_stderr, flat.check_span))] * is_checked
+        row, entry = divmod(index, len(labels))
+        row += rows.start
+        at = row, entries.start + entry
+        slope = table.sensitivity[at], table.stderr[at]
+        cells = [f"d<{table.labels[row]}>/d{labels[entry]}", measured(*slope)]
+        cells.append(verdict(table.trust[row, column], table.span[row, column]))
+        if table.unstable is not None and table.unstable_stderr is not None:
+            added = table.unstable[at], table.unstable_stderr[at]
+            cells += [measured(*shadowing_part(*slope, *added)), measured(*added)]
+        if has_routes:
+            cells.append(table.route[row, column])
+        if is_checked:
+            span = table.check_span[row, column]
+            cells.append(across(table.check[at], table.check_stderr[at], span))
+        yield cells

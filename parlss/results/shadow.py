@@ -1,17 +1,16 @@
 """What `parlss.shadow` returns, its picture and its file."""
 
-import json
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from parlss.core.arrays import Array
-from parlss.core.text import heading, html_page, table
+from parlss.core.text import heading
+from parlss.results import hdf5
 from parlss.results.figure import figure
-from parlss.results.hdf5 import writing
-from parlss.results.result import jsonable
-from parlss.runtime.atomic import PathLike, require_writable
+from parlss.results.report import Report
+from parlss.runtime.atomic import PathLike
 
 FORMAT, VERSION = "parlss-shadow", 1
 _ARRAYS = ("t", "u", "reference_t", "reference", "picture")
@@ -19,7 +18,7 @@ _PLAIN = ("iterations", "defect", "warnings", "options")
 
 
 @dataclass(frozen=True, repr=False)
-class Shadow:
+class Shadow(Report):
     """A true trajectory at the new parameter values, beside the one that it stays closest to."""
 
     t: Array  # (nodes,) its own times at the block ends
@@ -33,8 +32,11 @@ class Shadow:
     # (points, 5): the reference's time, two of its variables, and the shadow's two
     picture: Array = field(compare=False)
 
-    def to_dict(self) -> dict[str, Any]:
-        return jsonable({name: x for name, x in vars(self).items() if name != "picture"})
+    def _keys(self) -> list[str]:
+        return [key for key in super()._keys() if key != "picture"]
+
+    def _title(self) -> str:
+        return heading(self.options)
 
     def _rows(self) -> list[list[str]]:
         distances = np.linalg.norm(self.u - self.reference, axis=1)
@@ -47,14 +49,6 @@ class Shadow:
             ["distance", f"{np.sqrt(np.mean(distances**2)):.3g}, at most {distances.max():.3g}"],
             ["duration over the reference's", f"{pace:.6g}"],
         ]
-
-    def __str__(self) -> str:
-        return f"{heading(self.options)}\n\n{table(self._rows())}"
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return html_page(heading(self.options), self._rows(), self.warnings)
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Draw both trajectories and their distance. With no path it returns the figure."""
@@ -78,15 +72,5 @@ class Shadow:
 
     def save(self, path: PathLike) -> None:
         """Write an HDF5 file that `parlss.load` reads, atomically."""
-        require_writable(path)
-        with writing(path) as (file, _):
-            file.attrs.update({"format": FORMAT, "version": VERSION})
-            for name in _ARRAYS:
-                file[name] = getattr(self, name)
-            for name in _PLAIN:
-                file[f"about/{name}"] = json.dumps(getattr(self, name))
-
-
-def read_shadow(file: Any) -> Shadow:
-    about = {name: json.loads(file["about"][name][()]) for name in _PLAIN}
-    return Shadow(**about, **{name: file[name][()] for name in _ARRAYS})
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        hdf5.write(path, FORMAT, VERSION, arrays, {name: getattr(self, name) for name in _PLAIN})

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from parlss.core.arrays import Array
-from parlss.core.text import heading, html_page, measured, table
-from parlss.results.result import jsonable
+from parlss.core.text import heading, measured
+from parlss.results.report import Report
 
 
 @dataclass(frozen=True, repr=False)
-class Spectrum:
+class Spectrum(Report):
     """Exponents per unit of time, largest first, and what follows from them."""
 
     exponents: Array
@@ -21,8 +21,8 @@ class Spectrum:
     warnings: list[str]
     options: dict[str, Any]
 
-    def to_dict(self) -> dict[str, Any]:
-        return jsonable(vars(self))
+    def _title(self) -> str:
+        return heading(self.options)
 
     def _rows(self) -> list[list[str]]:
         pairs = zip(self.exponents, self.stderr, strict=True)
@@ -34,11 +34,3 @@ class Spectrum:
             f"unstable directions: {self.unstable}\nKaplan–Yorke dimension: {dimension}\n"
             "± is one standard error."
         )
-
-    def __str__(self) -> str:
-        return f"{heading(self.options)}\n\n{table(self._rows())}\n\n{self._note()}"
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return html_page(heading(self.options), self._rows(), [self._note(), *self.warnings])

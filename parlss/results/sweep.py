@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from parlss.core.findings import is_voiding
-from parlss.core.text import html_page, measured, table, wrapped
-from parlss.results.grouping import by_entry
-from parlss.results.result import Result, jsonable, legend, verdict
+from parlss.core.table import BY_NAME, MEANS
+from parlss.core.text import measured
+from parlss.results.report import Report, jsonable
+from parlss.results.result import Result, flat
 from parlss.results.sweep_plot import plot_sweep
+from parlss.results.verdicts import legend, verdict
 from parlss.runtime.atomic import PathLike, replacing, require_writable
 
 ESTIMATES = ("mean", "mean_stderr", "sensitivity", "stderr")
@@ -40,13 +42,14 @@ class Point:
 
 
 def point_of(result: Result, parameter: str) -> Point:
-    result = by_entry(result)
-    estimates = {
-        j: {"mean": x, "mean_stderr": result.mean_stderr[j]} for j, x in result.mean.items()
-    }
-    for name in ("sensitivity", "stderr", "trust", *PARTS, *CHECKS):
-        for objective, row in (getattr(result, name) or {}).items():
-            estimates[objective][name] = row[parameter]
+    """The point of a sweep that a result gives, if the parameter is one of its scalars."""
+    table = flat(result)
+    entries, column = table.columns(parameter)
+    estimates: dict[str, dict[str, Any]] = {label: {} for label in table.labels}
+    for key, array in table.arrays().items():
+        values = array if key in MEANS else array[:, column if key in BY_NAME else entries.start]
+        for label, value in zip(table.labels, values.tolist(), strict=True):
+            estimates[label][key] = value
     return Point(
         value=result.options["params"][parameter],
         estimates=estimates,
@@ -57,7 +60,7 @@ def point_of(result: Result, parameter: str) -> Point:
 
 
 @dataclass(frozen=True, repr=False)
-class Sweep:
+class Sweep(Report):
     """Each array has an entry for each of `values`; it is NaN where that point failed."""
 
     model: str
@@ -105,19 +108,12 @@ class Sweep:
             for j in objectives
         }
 
-    def to_dict(self) -> dict[str, Any]:
-        names = (
-            "model",
-            "parameter",
-            "values",
-            *ESTIMATES,
-            "trust",
-            *PARTS,
-            *CHECKS,
-            "warnings",
-            "note",
-        )
-        return jsonable({name: getattr(self, name) for name in names})
+    def _keys(self) -> list[str]:
+        columns = [*ESTIMATES, "trust", *PARTS, *CHECKS]
+        return ["model", "parameter", "values", *columns, "warnings", "note"]
+
+    def _note(self) -> str:
+        return self.note
 
     def _rows(self) -> list[list[str]]:
         headers = (x for j in self.mean for x in (f"<{j}>", f"d<{j}>/d{self.parameter}", ""))
@@ -133,14 +129,6 @@ class Sweep:
             flag = "failed" if point.error else "see warnings" if point.warnings else ""
             rows.append([f"{point.value:g}", *cells, flag])
         return rows
-
-    def __str__(self) -> str:
-        return f"{table(self._rows())}\n\n{wrapped(self.note)}"
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return html_page(self.model, self._rows(), [self.note, *self.warnings])
 
     def save_csv(self, path: PathLike) -> None:
         """A row for each point and objective; see docs/formats.md."""

@@ -1,14 +1,16 @@
 """What `parlss.verify` returns."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from parlss.core.arrays import TINY
-from parlss.core.text import entries, html_page, measured, table, wrapped
-from parlss.results.grouping import by_entry
-from parlss.results.result import Nested, Result, jsonable, summary
+from parlss.core.text import measured
+from parlss.results.nested import Nested
+from parlss.results.report import Report
+from parlss.results.result import Result, flat, summary
 
 SIGMAS, TOLERANCE = 3.0, 0.005  # within which two values agree
 
@@ -40,7 +42,7 @@ class Check:
 
 
 @dataclass(frozen=True, repr=False)
-class Verification:
+class Verification(Report):
     """The tables are shaped like `result.sensitivity`."""
 
     result: Result
@@ -64,25 +66,33 @@ class Verification:
         checks = [
             Check(j, name, label, *(x.item() for x in [*row, np.False_]))
             for name in self.brute_force_step
-            for j, label, row in entries(*({j: {name: x[j][name]} for j in x} for x in tables))
+            for j, label, row in _entries(*({j: {name: x[j][name]} for j in x} for x in tables))
         ]
         rough = {j: {n: x & False for n, x in row.items()} for j, row in self.agrees.items()}
         vars(self).update(checks=checks, rough=rough)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {name: x for name, x in vars(self).items() if name != "result"}
-        return self.result.to_dict() | jsonable(own | {"checks": [vars(x) for x in self.checks]})
+        return self.result.to_dict() | super().to_dict()
+
+    def _keys(self) -> list[str]:
+        return [key for key in super()._keys() if key != "result"]
+
+    def _title(self) -> str:
+        return summary(self.result)
+
+    def _warnings(self) -> list[str]:
+        return self.result.warnings
 
     def _rows(self) -> list[list[str]]:
         is_full = self.result.unstable is not None
         rows = [["", "full response" if is_full else "shadowing", "", "brute force", "step", ""]]
-        trust = by_entry(self.result).trust
+        table = flat(self.result)
         for x in self.checks:
             rows.append(
                 [
                     f"d<{x.objective}>/d{x.label}",
                     measured(x.sensitivity, x.stderr),
-                    trust[x.objective][x.parameter],
+                    table.trust[table.labels.index(x.objective), table.names.index(x.parameter)],
                     measured(x.brute_force, x.brute_force_stderr),
                     f"±{x.step:.3g}",
                     x.outcome,
@@ -105,10 +115,15 @@ class Verification:
             lines.append("Where shadowing differs, `--response full` adds what it misses.")
         return "\n".join(lines)
 
-    def __str__(self) -> str:
-        return f"{summary(self.result)}\n\n{table(self._rows())}\n\n{wrapped(self._note())}"
 
-    __repr__ = __str__
+def _entries(*tables: Mapping[str, Mapping[str, Any]]) -> Iterator[tuple[str, str, list[Any]]]:
+    """The objective, the parameter's entry, and that entry of each table.
 
-    def _repr_html_(self) -> str:
-        return html_page(summary(self.result), self._rows(), [self._note(), *self.result.warnings])
+    The first table sets the shapes; a later one may have a single value for a whole array.
+    """
+    for objective, row in tables[0].items():
+        for name, value in row.items():
+            columns = [np.broadcast_to(x[objective][name], np.shape(value)) for x in tables]
+            for index in np.ndindex(np.shape(value)):
+                label = f"{name}{list(index)}" if index else name
+                yield objective, label, [column[index] for column in columns]

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parlss.core.arrays import TINY, Array
+from parlss.core.findings import Kind
 from parlss.runs.directions import corrected, directions_of, rounded
 from parlss.runs.moves import Moves
 from parlss.runs.sample import Sample
@@ -41,7 +42,7 @@ class Claim:
 class Gap:
     """Between a claim and brute force, for one objective. The slopes are along one direction."""
 
-    kind: str  # "contradicted", "narrow" or "far off"
+    kind: Kind  # CONTRADICTED, NARROW or FAR_OFF
     objective: int
     claimed: float
     slope: float
@@ -108,7 +109,7 @@ def _judged(sampler: Sampler, claim: Claim, look: list[Sample], work: float) -> 
                 value[0, j], error[0, j] = line.slope / moves.units[0], line.error / moves.units[0]
                 span[j] = moves.span(line.step)
         elif not is_vouched and worst.sigmas > FAR_SIGMAS and worst.is_far:
-            checked.gaps.append(worst.gap("far off"))
+            checked.gaps.append(worst.gap(Kind.FAR_OFF))
     return checked
 
 
@@ -150,7 +151,7 @@ class _Line:
         slope, error = sample.value[0, self.objective], sample.error[self.objective]
         return replace(self, step=sample.step, slope=slope, error=error)
 
-    def gap(self, kind: str, holds_within: float = 0.0) -> Gap:
+    def gap(self, kind: Kind, holds_within: float = 0.0) -> Gap:
         length = np.linalg.norm(self.moves.units)
         slopes = (float(x / length) for x in (self.claimed, self.slope, self.error))
         span, within = self.moves.span(self.step), self.moves.span(holds_within)
@@ -217,7 +218,7 @@ def _second_look(sampler: Sampler, first: _Line, work: float) -> tuple[_Line, li
         worst = line if line.sigmas > CLEAR else worst
     # A slope that bends away from the claim does not excuse it.
     if not has_come_round and worst.excess - max(bend, 0.0) > CLEAR * worst.noise:
-        return worst, [worst.gap("contradicted")]
+        return worst, [worst.gap(Kind.CONTRADICTED)]
     if has_come_round and line is not wide and wide.is_far and wide.sigmas > CLEAR:
-        return line, [wide.gap("narrow", holds_within=line.step)]
+        return line, [wide.gap(Kind.NARROW, holds_within=line.step)]
     return line, []

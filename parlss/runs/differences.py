@@ -55,7 +55,7 @@ class Differences:
         self._direction = direction
         self._step = step
         self._is_given = is_given
-        widest, middle, narrowest = REPLICAS[self._dynamics.exact]
+        widest, middle, narrowest = REPLICAS[self._dynamics.traits.is_compiled]
         self._counts = (middle, widest, narrowest) if is_given else (widest, middle, narrowest)
         self._pairs = sum(self._counts)
 
@@ -67,7 +67,7 @@ class Differences:
         steps = max(2, round(time / dynamics.dt / self._pairs if time else self._sampler.shortest))
         slope = self._round(steps)
         noise = (slope.noise / np.maximum(abs(slope.value), TINY)).max()
-        affordable = BUDGET / dynamics.cost / (2 * self._pairs * directions)
+        affordable = BUDGET / dynamics.cost.nanoseconds / (2 * self._pairs * directions)
         wanted = int(min(steps * min(noise / TARGET, 100) ** 2, affordable))
         if noise < NOISELESS and not self._is_given:
             self._step /= 10

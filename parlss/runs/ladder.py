@@ -63,7 +63,7 @@ class Ladder:
         self.moves = moves
         self._sampler = sampler
         self._tolerance = tolerance
-        self._step_seconds = sampler.replicas.dynamics.replica_seconds
+        self._step_seconds = sampler.replicas.dynamics.cost.replica_seconds
         self._most_work = most_seconds / self._step_seconds
         self._samples: dict[int, Sample] = {}
         objectives = range(sampler.replicas.dynamics.objectives)

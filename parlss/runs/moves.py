@@ -88,7 +88,9 @@ def moves_of(name: str, at: slice, dynamics: Dynamics, pilot: Callable[[], Pilot
 
 def response(dynamics: Dynamics, plan: PilotResult, dp: Array) -> float:
     """How many scales this change of the parameters moves the state in a natural block."""
-    edges = np.arange(1 + JUDGED_BLOCKS[dynamics.exact]) * max(1, round(plan.natural_steps))
+    edges = np.arange(1 + JUDGED_BLOCKS[dynamics.traits.is_compiled]) * max(
+        1, round(plan.natural_steps)
+    )
     ends, means = orbit(dynamics, plan.start, edges)
     starts = np.vstack([plan.start, ends[:-1]])
     v = np.zeros((dynamics.size, 1))

@@ -6,7 +6,7 @@ batch depends on its own runs alone, so no mean depends on the number of ranks.
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
 
@@ -66,11 +66,11 @@ class Replicas:
         self, dynamics: Dynamics, starts: Starts, is_chaotic: bool, loop: ChunkedLoop, origin: str
     ) -> None:
         """`origin` tells the stored runs from those that started somewhere else."""
-        lanes = dynamics.lanes if is_chaotic else min(dynamics.lanes, LANES_WITHOUT_CHAOS)
-        self.dynamics = dynamics.replace(lanes=lanes)
+        lanes = dynamics.cost.lanes if is_chaotic else min(dynamics.cost.lanes, LANES_WITHOUT_CHAOS)
+        self.dynamics = replace(dynamics, cost=replace(dynamics.cost, lanes=lanes))
         self.is_chaotic = is_chaotic
         self.loop = loop
-        self.blocks_in_a_bin = 1 if dynamics.is_costly_to_start else BLOCKS_IN_A_BIN
+        self.blocks_in_a_bin = 1 if dynamics.traits.is_costly_to_start else BLOCKS_IN_A_BIN
         self._near_u0 = starts
         self._origin = origin
         self._timed = np.zeros(2)  # this rank's seconds and steps
@@ -83,7 +83,7 @@ class Replicas:
     def means(self, wanted: Sequence[Runs]) -> list[Means]:
         """Collective."""
         team = self.loop.team
-        lanes = self.dynamics.lanes
+        lanes = self.dynamics.cost.lanes
         tables = []
         turn = team.rank  # so that the ranks take turns at runs that fill few batches
         with team.together():
@@ -125,7 +125,7 @@ class Replicas:
         Neighbouring bins overlap, as hard edges would turn a mere oscillation into noise.
         """
         each = self.blocks_in_a_bin * (1 if self.is_chaotic else FINER_WITHOUT_CHAOS)
-        room = SERIES_NUMBERS // (BINS * self.dynamics.lanes * self.dynamics.objectives)
+        room = SERIES_NUMBERS // (BINS * self.dynamics.cost.lanes * self.dynamics.objectives)
         each = max(1, min(each, runs.steps // BINS, room))
         block = max(1, runs.steps // (BINS * each))
         grid = Grid(block * BINS * each, block)
@@ -141,7 +141,7 @@ class Replicas:
         return np.array([starts[number] for number in numbers.tolist()])
 
     def _batches(self, runs: Runs, part: range, carry: Array) -> tuple[Arrays, Array]:
-        lanes = self.dynamics.lanes
+        lanes = self.dynamics.cost.lanes
         table = np.full((len(part), lanes, BINS + 2, self.dynamics.objectives), np.nan)
         start = perf_counter()
         for rows, batch in zip(table, part, strict=True):
@@ -171,7 +171,7 @@ class Replicas:
             return {"means": means}, ends[-1]
 
         starts = self._starts(runs, indices)
-        seconds = self.dynamics.seconds(grid.block * len(starts))
+        seconds = self.dynamics.cost.seconds(grid.block * len(starts))
         rows, states = self.loop.quietly().run(
             f"replicas_{self._origin}{runs.key}_{indices[0]}",
             range(len(edges) - 1),

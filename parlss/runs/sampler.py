@@ -9,8 +9,11 @@ import numpy as np
 from parlss.core.arrays import Array, all_finite
 from parlss.core.errors import RUN_FAILURES, ComputationError
 from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.trajectory.integrate import Starts
 from parlss.runs.replicas import BINS, Means, Replicas, Runs
 from parlss.runs.sample import Round, Sample, variance_in_time
+from parlss.runtime.loop import ChunkedLoop
+from parlss.survey.problem import Problem
 
 SPINUP_SHARE = 16  # a run this many times longer than the spin-up gets a longer one
 FORCING_PROBES = 8
@@ -28,7 +31,7 @@ class Sampler:
         self.shortest = max(shortest, BINS)
         self.last = last
         dynamics = replicas.dynamics
-        self.is_forced = dynamics.is_forced
+        self.is_forced = dynamics.traits.is_forced
         self.spread = np.zeros(dynamics.objectives)  # of each objective in time
         self.largest = np.zeros(dynamics.objectives)
         self.failure = ""  # why the last sample failed that did
@@ -37,7 +40,7 @@ class Sampler:
         """In chaos, more work goes to longer and to more runs alike. Without it, to longer ones."""
         moves = sample.moves
         design = 2 * moves.pairs
-        designs = -(-self.replicas.dynamics.lanes // design)
+        designs = -(-self.replicas.dynamics.cost.lanes // design)
         shortest = self.shortest * sample.lengthening
         if self.replicas.is_chaotic:
             designs *= max(1, round(math.sqrt(work / (design * designs * shortest))))
@@ -82,7 +85,7 @@ class Sampler:
         """At the parameters themselves: each mean, its error, and how many times its own error a
         run's mean lies from the others."""
         dynamics = self.replicas.dynamics
-        count = max(dynamics.lanes, 2)
+        count = max(dynamics.cost.lanes, 2)
         steps = max(self.shortest, int(work / count))
         spinup = max(self.spinup, min(steps, int(min(self.last, 2**62))) // SPINUP_SHARE)
         steps = int(max(min(steps, self.last - spinup), BINS))
@@ -133,7 +136,7 @@ def last_step(dynamics: Dynamics, u: Array, known: int) -> float:
             return False
         return all_finite(np.array(rows)) and dynamics.space.any(np.ptp(rows, axis=0))
 
-    if not dynamics.is_forced or known < 2 * FORCING_PROBES**2 or not is_alive(known):
+    if not dynamics.traits.is_forced or known < 2 * FORCING_PROBES**2 or not is_alive(known):
         return np.inf
     alive = known
     dead = next((x for x in known * 4 ** np.arange(1, 8) if not is_alive(int(x))), None)
@@ -143,3 +146,16 @@ def last_step(dynamics: Dynamics, u: Array, known: int) -> float:
         middle = int(alive + dead) // 2
         alive, dead = (middle, dead) if is_alive(middle) else (alive, middle)
     return max(known, 0.97 * alive)  # the probes reach a little way back
+
+
+def sampler_of(problem: Problem, is_chaotic: bool, shortest: int, loop: ChunkedLoop) -> Sampler:
+    """Collective. A sampler whose runs start near the problem's origins."""
+    timing = problem.timing
+    dynamics = problem.dynamics.replace(start=problem.first_time)
+    spinup = timing.spinup if problem.source is None else timing.steps // 10
+    with loop.team.together():
+        origins = problem.origins
+        last = last_step(dynamics, origins[0], timing.spinup + timing.steps)
+    starts = Starts(dynamics, origins, problem.options.seed, problem.first_time)
+    replicas = Replicas(dynamics, starts, is_chaotic, loop, "own" if problem.source else "")
+    return Sampler(replicas, spinup, shortest, last)

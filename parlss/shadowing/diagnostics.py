@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parlss.core.arrays import Array, leading
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.model.dynamics.derivative_check import wrong_derivatives
 from parlss.model.dynamics.fidelity import agrees_along
 from parlss.shadowing.average import SHORTEST, Average
@@ -28,7 +28,7 @@ def length(average: Average, dt: float) -> list[Finding]:
         "the run is too short to estimate its error, so none is given and the answer may be far "
         f"off; use a --time of at least {2 * time * SHORTEST / average.span:.2g}"
     )
-    return [Finding("short", message, voids=True)]
+    return [Finding(Kind.SHORT, message, voids=True)]
 
 
 def drift(
@@ -56,7 +56,7 @@ def drift(
     )
     return [
         Finding(
-            "drift", message, True, [name for name, x in zip(names, drifting, strict=True) if x]
+            Kind.DRIFT, message, True, [name for name, x in zip(names, drifting, strict=True) if x]
         )
     ]
 
@@ -78,7 +78,7 @@ def _residual(work: Workspace) -> list[Finding]:
         f"{work.report.residual:.0e}; try a larger --regularization, a smaller --alpha or a "
         "shorter --block"
     )
-    return [Finding("residual", message, voids=True)]
+    return [Finding(Kind.RESIDUAL, message, voids=True)]
 
 
 def _tangencies(work: Workspace) -> list[Finding]:
@@ -91,7 +91,9 @@ def _tangencies(work: Workspace) -> list[Finding]:
                 f"|v| for {name} spikes to {probe.peak:.3g} times its typical size at "
                 f"γ = {probe.gamma:.3g} (near-tangencies), so the answer is unreliable; {remedy}"
             )
-            findings.append(Finding(f"spikes {name}", message, voids=True, parameters=[name]))
+            findings.append(
+                Finding(Kind.SPIKES, message, voids=True, parameters=[name], subject=name)
+            )
     return findings
 
 
@@ -101,7 +103,7 @@ def _trace(work: Workspace) -> list[Finding]:
         return []
     states, edges, _ = work.scheme.segment.at(work.average.blocks)
     spacing = work.average.grid.block * dynamics.dt
-    at_nodes = dynamics.replace(start=dynamics.start + edges[0] * dynamics.dt, dt=spacing)
+    at_nodes = dynamics.replace(start=dynamics.clock.time(edges[0]), dt=spacing)
     with work.average.team.together():
         agrees = agrees_along(at_nodes, states[:-1])
     if work.average.team.min(agrees):
@@ -110,13 +112,13 @@ def _trace(work: Workspace) -> list[Finding]:
         "the compiled model gives other values than its Python on part of this trajectory; write "
         "it with plain NumPy operations, with no try/except and no test of an argument's type"
     )
-    return [Finding("trace differs", message, voids=True)]
+    return [Finding(Kind.TRACE_DIFFERS, message, voids=True)]
 
 
 def _trace_derivatives(work: Workspace) -> list[Finding]:
     """Where the run has got to, which the check at its start may not have seen."""
     dynamics = work.scheme.dynamics
-    if dynamics.plain is None or not dynamics.may_have_kinks:
+    if dynamics.plain is None or not dynamics.traits.may_have_kinks:
         return []
     blocks = work.average.blocks
     count = work.average.grid.blocks
@@ -134,7 +136,7 @@ def _trace_derivatives(work: Workspace) -> list[Finding]:
         "not that of the model's own differences, as where a branch is taken only at one exact "
         "value; remove that special case, or move the value off it"
     )
-    return [Finding("derivative differs", message, voids=True, parameters=parameters)]
+    return [Finding(Kind.DERIVATIVE_DIFFERS, message, voids=True, parameters=parameters)]
 
 
 def _scheme_review(work: Workspace) -> list[Finding]:

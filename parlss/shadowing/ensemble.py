@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from parlss.core.arrays import Array, Arrays
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.runtime.record import broadcast_record
 from parlss.runtime.team import Team
 from parlss.shadowing.workspace import TrajectoryEstimate
@@ -38,7 +38,7 @@ class Ensemble:
         self._squares = self._squares + step * (values - self._mean)
         self._variance = self._variance + errors**2
         self._worst = np.maximum(self._worst, _flat(estimate.worst, rows=1)[0])
-        for kind, finding in {finding.kind: finding for finding in estimate.findings}.items():
+        for kind, finding in {finding.key: finding for finding in estimate.findings}.items():
             first, count, finding = self._findings.get(kind, (index, 0, finding))
             self._findings[kind] = (first, count + 1, finding)
 
@@ -70,11 +70,11 @@ class Ensemble:
             for kind, entry in json.loads(data).items():
                 found.setdefault(kind, []).append(entry)
         findings = []
-        for kind, entries in sorted(found.items()):
-            finding = Finding(**min(entries)[2])
+        for _, entries in sorted(found.items()):
+            finding = Finding.from_record(min(entries)[2])
             count = sum(entry[1] for entry in entries)
             message = f"{finding.message} (in {count} of {total} trajectories)"
-            if kind == "short":
+            if finding.kind is Kind.SHORT:
                 message = (
                     "each trajectory is too short to check on its own, and may be biased by its "
                     "ends; the errors come from their spread alone. Use a longer --time"
@@ -98,7 +98,7 @@ def _attractors(joined: TrajectoryEstimate, spreads: Arrays) -> list[Finding]:
                 "on different attractors, and their average describes none; move u0 well inside "
                 "one basin, or use a longer --spinup"
             )
-            return [Finding("attractors", message, voids=True)]
+            return [Finding(Kind.MANY_ATTRACTORS, message, voids=True)]
     return []
 
 

@@ -9,16 +9,9 @@ from parlss.core.fields import Fields
 from parlss.runtime.loop import ChunkedLoop
 from parlss.shadowing.average import BINS, Average
 from parlss.shadowing.diagnostics import DIAGNOSTICS
-from parlss.shadowing.response import ShadowingPart
 from parlss.shadowing.schemes.base import Scheme
-from parlss.shadowing.unstable.response import UnstablePart
 from parlss.shadowing.workspace import Estimator, Method, TrajectoryEstimate, Workspace
 
-# The parts that each response is the sum of, in order.
-RESPONSES: dict[str, tuple[Estimator, ...]] = {
-    "shadowing": (ShadowingPart(),),
-    "full": (ShadowingPart(), UnstablePart()),
-}
 WATCHED = 16  # the most variables whose means tell attractors apart
 BINNED_NUMBERS = 2**22  # that every rank holds; a huge gradient gets fewer bins
 FEWEST_BINS = 64  # twice the modes that an error bar uses
@@ -72,5 +65,5 @@ def _measure_means(work: Workspace) -> None:
     estimate.measured["mean"] = average.with_error(average.weighted(work.scheme.rows.means))
     estimate.measured["centre"] = average.with_error(centres)
     estimate.worst["centre_scale"] = dynamics.scale[watched]
-    estimate.history["times"] = average.largest(dynamics.start + edges[1:] * dynamics.dt)
+    estimate.history["times"] = average.largest(dynamics.clock.time(edges[1:]))
     estimate.history["attractor"] = work.scheme.given.pilot.attractor

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parlss.core.arrays import Array
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.shadowing.solver import Shadow, ShadowSolver
 from parlss.shadowing.workspace import Workspace
 
@@ -38,4 +38,4 @@ def pace(work: Workspace, solver: ShadowSolver, indices: list[int]) -> list[Find
         f"derivatives in {', '.join(names)} are unreliable; try a smaller --regularization "
         "or --alpha"
     )
-    return [Finding(f"pace {names[0]}", message, voids=True, parameters=names)]
+    return [Finding(Kind.PACE, message, voids=True, parameters=names, subject=names[0])]

@@ -1,11 +1,13 @@
 """The shadowing part of the response: the mean of  DJ v + ∂J/∂p + η (J − <J>)."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from parlss.core.arrays import Array, Arrays, all_finite
 from parlss.core.errors import ComputationError
 from parlss.core.fields import Fields
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.shadowing import known_answers, regularization, slow_modes
 from parlss.shadowing.chaos import lyapunov_blocks
 from parlss.shadowing.kkt.solver import NotConverged, Solver
@@ -26,7 +28,7 @@ class ShadowingPart(Estimator):
         work.lyapunov_blocks = lyapunov_blocks(work.scheme, work.average)
         if work.scheme.given.pilot.slips and not work.chaotic:  # it has locked to its forcing
             work.scheme.rows.blocks.d[:] = 0.0
-            work.scheme.dynamics = work.scheme.dynamics.replace(dilates=False)
+            work.scheme.dynamics = replace(work.scheme.dynamics, slips=False)
         shadows = ShadowSolver(work.scheme, work.average)
         memories = _choose_probes(work, shadows)
         try:
@@ -61,7 +63,9 @@ class ShadowingPart(Estimator):
                 slopes[:, :, i] += shadows.uncancelled_error(work.probes[i].shadow) / 2
         if not all_finite(bins):
             raise ComputationError("a sensitivity is not finite; check the model's derivatives")
-        work.scheme.dynamics.add_errors_of_means(bins, method.columns.entries, *shadows.means)
+        work.scheme.dynamics.outputs.add_errors_of_means(
+            bins, method.columns.entries, *shadows.means
+        )
         for name, series in (("sensitivity", bins), ("gamma_slope", slopes), ("shift", shifts)):
             work.estimate.measured[name] = average.with_error(series)
         work.estimate.worst["precision"] = _precision(work)
@@ -122,7 +126,7 @@ def _failed_checks(method: Method, shift: Array, failed: Array, gammas: Array) -
                 f"derivatives in {name}; use a longer --time or a smaller --regularization, and "
                 "write any variable that spans many decades as its logarithm"
             )
-            findings.append(Finding(f"shift {name}", message, True, objectives, [name]))
+            findings.append(Finding(Kind.SHIFT, message, True, objectives, [name], subject=name))
     return findings
 
 
@@ -184,7 +188,7 @@ def _history(work: Workspace, bins: Array) -> Arrays:
 
 def _fields(scheme: Scheme, shadows: Shadows, is_last: bool) -> Fields:
     states, edges, _ = scheme.segment.at(scheme.segment.blocks)
-    fields = Fields(scheme.dynamics.start + edges * scheme.dynamics.dt, states, {}, {}, is_last)
+    fields = Fields(scheme.dynamics.clock.time(edges), states, {}, {}, is_last)
     for name, found in shadows.items():
         shape = scheme.given.columns.varied.shapes[name]
         eta = np.stack([shadow.eta for shadow, _ in found], axis=-1) / scheme.given.root_alpha

@@ -8,22 +8,25 @@ from parlss.core.grid import Grid
 from parlss.core.options import Options
 from parlss.model.stepper import Stepper
 from parlss.model.system import System
-from parlss.results.figure import require_plot_format
-from parlss.runtime.atomic import require_writable
 from parlss.runtime.resources import free_memory
 from parlss.runtime.team import Team
 from parlss.shadowing.capacity import Demand, require_indices, require_memory
-from parlss.shadowing.estimate import RESPONSES
+from parlss.shadowing.response import ShadowingPart
 from parlss.shadowing.schemes import SCHEMES, cheapest_scheme, default_scheme
 from parlss.shadowing.schemes.base import Scheme, SchemeRequest, Sizes
 from parlss.shadowing.schemes.columns import Columns
+from parlss.shadowing.unstable.response import UnstablePart
 from parlss.shadowing.workspace import Estimator, Method
-from parlss.studies.study import Session
 from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem, describe_problem
 from parlss.survey.record import FEWEST_BLOCKS, block_length
 from parlss.survey.timing import MOST_STEPS
 
+# The parts that each response is the sum of, in order.
+RESPONSES: dict[str, tuple[Estimator, ...]] = {
+    "shadowing": (ShadowingPart(),),
+    "full": (ShadowingPart(), UnstablePart()),
+}
 # Up to this many entries for each variable, a column each costs less than the unstable part's many
 # adjoint passes.
 FEW = 4
@@ -74,25 +77,22 @@ def refuse_early(model: System, options: Options, team: Team) -> None:
         steps = time / dt if dt and time else FEWEST_BLOCKS
         is_own = options.trajectory is None
         _require_least_room(scheme, model, options, steps if is_own else 1, team, free_bytes)
-        check_request(model, options, team.is_first)
 
 
-def prepare(problem: Problem, session: Session) -> RunSetup:
+def prepare(problem: Problem, team: Team, backend: str) -> RunSetup:
     """Collective. Everything else that can be refused is refused here, or when the pilot ends."""
-    team = session.team
     model = problem.model
     options = problem.options
-    with session.clock.phase("setup"):
-        free_bytes = free_memory(team)
-        request = _request(model, options)
-        scheme = _scheme(model, options, bool(problem.source and not problem.source.is_filled_in))
-        scheme.check(request)
-        _require_least_room(scheme, model, options, problem.timing.steps, team, free_bytes)
-        parts = RESPONSES[options.response]
-        for part in parts:
-            part.check(scheme, problem.dynamics)
-        method = _method(problem, session.backend)
-        settings = _settings(problem, scheme, method)
+    free_bytes = free_memory(team)
+    request = _request(model, options)
+    scheme = _scheme(model, options, bool(problem.source and not problem.source.is_filled_in))
+    scheme.check(request)
+    _require_least_room(scheme, model, options, problem.timing.steps, team, free_bytes)
+    parts = RESPONSES[options.response]
+    for part in parts:
+        part.check(scheme, problem.dynamics)
+    method = _method(problem, backend)
+    settings = _settings(problem, scheme, method)
     return RunSetup(problem, scheme, request, method, parts, free_bytes, settings)
 
 
@@ -127,23 +127,6 @@ def _scheme(model: System, options: Options, has_every_step: bool) -> type[Schem
     return default_scheme(isinstance(model, Stepper), has_every_step)
 
 
-def check_request(model: System, options: Options, writes_files: bool) -> None:
-    if not model.objectives:
-        raise InputError("the model has no objective; name at least one in `objectives`")
-    if not model.params:
-        raise InputError("the model has no parameters; give it `params` to differentiate in")
-    require_destinations(options, writes_files)
-
-
-def require_destinations(options: Options, writes_files: bool) -> None:
-    """Refuse, before any work, a file that could not be written."""
-    if options.plot:
-        require_plot_format(options.plot)
-    for path in (options.output, options.plot):
-        if path and writes_files:
-            require_writable(path)
-
-
 def _method(problem: Problem, backend: str) -> Method:
     options = problem.options
     layout = problem.model.layout
@@ -153,7 +136,9 @@ def _method(problem: Problem, backend: str) -> Method:
     has_arrays = varied.size > len(varied.shapes)
     is_cheap = options.response != "shadowing" and varied.size <= FEW * problem.dynamics.size
     is_cheap |= MANY <= len(problem.objectives) >= varied.size / MANY
-    pulls_back = adjoint and problem.dynamics.pulls_back and has_arrays and not is_cheap
+    pulls_back = (
+        adjoint and bool(problem.dynamics.derivatives.pull_back) and has_arrays and not is_cheap
+    )
     columns = Columns(layout, varied, complete=not pulls_back)
     return Method(
         problem.objectives,

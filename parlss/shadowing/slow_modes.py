@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.core.arrays import TINY, Array, dots
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.shadowing.average import SHORTEST, Average
 from parlss.shadowing.regularization import Probe
 from parlss.shadowing.solver import ShadowSolver
@@ -107,7 +107,7 @@ def findings(work: Workspace, index: int, memory: Memory | None) -> list[Finding
         f"conserved, or a mode is slow beside the run, so its derivative in {name} is unreliable; "
         "use the conservation law to remove a variable, or a longer --time"
     )
-    return [Finding(f"slow mode {name}", message, True, objectives, [name])]
+    return [Finding(Kind.SLOW_MODE, message, True, objectives, [name], subject=name)]
 
 
 def _largest_across(v: Array, flow: Array) -> Array:

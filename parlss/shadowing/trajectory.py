@@ -1,35 +1,85 @@
-"""From a pilot's result to this rank's segment, and on to its blocks."""
+"""One trajectory's way through the method, on the ranks that share its time.
+
+1. The first rank plans the blocks, from the pilot run.
+2. Each rank gets the states of its own segment.
+3. A scheme turns that segment into its rows of the constraints; see `schemes/shooting.py`.
+4. The estimators solve the KKT system of all the ranks' rows, which `kkt/system.py` defines, and
+   sum the sensitivity over the ranks.
+"""
 
 from dataclasses import replace
 
+import numpy as np
+
+from parlss.core.fields import Fields
 from parlss.core.grid import Grid, portion
 from parlss.inputs.states.segment import read_segment
 from parlss.model.trajectory.segment import Segment, integrate_segment
-from parlss.shadowing.schemes.base import Replan, Scheme, SchemeInput
+from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.stopwatch import Stopwatch
+from parlss.runtime.team import Team
+from parlss.shadowing.estimate import estimate_trajectory
+from parlss.shadowing.schemes.base import Planning, Replan, Scheme, SchemeInput
 from parlss.shadowing.setup import RunSetup
-from parlss.studies.jobs import Job
+from parlss.shadowing.workspace import TrajectoryEstimate
 from parlss.survey.plan import PilotResult
+from parlss.survey.problem import Problem
+from parlss.survey.record import PilotSample, velocity_miss
 
 
-def obtain_segment(setup: RunSetup, pilot: PilotResult, job: Job) -> Segment:
-    """Call it on every rank, inside `together`."""
+def shadow_trajectory(
+    setup: RunSetup, pilot: PilotResult, loop: ChunkedLoop, stopwatch: Stopwatch
+) -> tuple[TrajectoryEstimate, Fields | None]:
+    """Collective. The trajectory's estimate, and this rank's part of its fields."""
+    # One body for both, so that a rank starts to linearise while later ones still integrate.
+    with loop.team.together():
+        setup.require_room(pilot, loop.team.size)
+        with stopwatch.phase("trajectory"):
+            segment = segment_of(setup.problem, pilot, _own_blocks(setup, pilot, loop.team), loop)
+        with stopwatch.phase("linearise"):
+            scheme = linearise(setup, pilot, segment, loop)
+    scheme = joined(setup, scheme, loop, stopwatch)
+    with stopwatch.phase("solve"):
+        return estimate_trajectory(setup.method, setup.parts, scheme, loop)
+
+
+def plan_for_scheme(
+    setup: RunSetup, pilot: PilotResult, sample: PilotSample, team: Team
+) -> PilotResult:
+    """The pilot's result, with the scheme's own choices. Only the first rank calls it."""
     problem = setup.problem
-    setup.require_room(pilot, job.team.size)
-    grid = Grid(problem.timing.steps, pilot.block_steps)
-    blocks = portion(grid.blocks, job.team.size, job.team.rank)
-    if pilot.subdomains:
-        bounds = pilot.bounds(grid.blocks)
-        own = portion(len(bounds) - 1, job.team.size, job.team.rank)
-        blocks = range(bounds[own.start], bounds[own.stop])
+    traits = problem.dynamics.traits
+    if not setup.scheme.block_steps:  # before the scheme spends more time on a plan
+        setup.require_room(pilot, team.size)
+    if pilot.is_chaotic and traits.is_forced and traits.is_flow:
+        miss = velocity_miss(pilot.apply(problem.dynamics), sample)
+        pilot = replace(pilot, slips=miss < min(part.slip_limit for part in setup.parts))
     dynamics = pilot.apply(problem.dynamics)
-    with job.clock.phase("trajectory"):
-        if problem.source is None:
-            return integrate_segment(dynamics, pilot.start, grid, blocks, pilot.overlap, job.loop)
-        return read_segment(dynamics, problem.source, grid, blocks, pilot.overlap, job.loop)
+    with np.errstate(over="ignore", invalid="ignore"):
+        planning = Planning(setup.request, dynamics, sample, problem.timing.steps, team)
+        return setup.scheme.plan(pilot, planning)
 
 
-def linearise(setup: RunSetup, pilot: PilotResult, segment: Segment, job: Job) -> Scheme:
-    """Local work."""
+def _own_blocks(setup: RunSetup, pilot: PilotResult, team: Team) -> range:
+    count = Grid(setup.problem.timing.steps, pilot.block_steps).blocks
+    if not pilot.subdomains:
+        return portion(count, team.size, team.rank)
+    bounds = pilot.bounds(count)
+    subdomains = portion(len(bounds) - 1, team.size, team.rank)
+    return range(bounds[subdomains.start], bounds[subdomains.stop])
+
+
+def segment_of(problem: Problem, pilot: PilotResult, blocks: range, loop: ChunkedLoop) -> Segment:
+    """The states of these blocks, integrated or read. Call it on every rank, inside `together`."""
+    dynamics = pilot.apply(problem.dynamics)
+    grid = Grid(problem.timing.steps, pilot.block_steps)
+    if problem.source is None:
+        return integrate_segment(dynamics, pilot.start, grid, blocks, pilot.overlap, loop)
+    return read_segment(dynamics, problem.source, grid, blocks, pilot.overlap, loop)
+
+
+def linearise(setup: RunSetup, pilot: PilotResult, segment: Segment, loop: ChunkedLoop) -> Scheme:
+    """The scheme with this rank's rows of the constraints. It is local work."""
     given = SchemeInput(
         request=setup.request,
         dynamics=pilot.apply(setup.problem.dynamics),
@@ -39,22 +89,19 @@ def linearise(setup: RunSetup, pilot: PilotResult, segment: Segment, job: Job) -
         alpha=setup.problem.options.alpha,
         keeps_v=setup.keeps_v,
     )
-    with job.clock.phase("linearise"):
-        return setup.scheme(given, job.loop)
+    return setup.scheme(given, loop)
 
 
-def joined(setup: RunSetup, scheme: Scheme, job: Job) -> Scheme:
+def joined(setup: RunSetup, scheme: Scheme, loop: ChunkedLoop, stopwatch: Stopwatch) -> Scheme:
     """Collective. The scheme once its ranks agree, under a new plan if it asks for one."""
     while True:
         try:
-            findings = scheme.join(job.team)
+            findings = scheme.join(loop.team)
+            break
         except Replan as request:
-            setup.require_room(request.pilot, job.team.size)
-            with job.team.together():
-                scheme = linearise(setup, request.pilot, scheme.segment, job)
-            continue
-        pilot = scheme.given.pilot
-        scheme.given = replace(
-            scheme.given, pilot=replace(pilot, findings=pilot.findings + findings)
-        )
-        return scheme
+            setup.require_room(request.pilot, loop.team.size)
+            with loop.team.together(), stopwatch.phase("linearise"):
+                scheme = linearise(setup, request.pilot, scheme.segment, loop)
+    pilot = replace(scheme.given.pilot, findings=scheme.given.pilot.findings + findings)
+    scheme.given = replace(scheme.given, pilot=pilot)
+    return scheme

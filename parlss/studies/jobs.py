@@ -6,24 +6,27 @@ from dataclasses import dataclass, replace
 
 from parlss.compiler.llvm.dense import INLINE
 from parlss.core.fields import Fields
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.core.grid import Grid
-from parlss.runtime.clock import Clock
 from parlss.runtime.groups import groups
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.record import broadcast_record
 from parlss.runtime.resources import one_thread
+from parlss.runtime.stopwatch import Stopwatch
 from parlss.runtime.team import Team
 from parlss.shadowing.ensemble import Ensemble
 from parlss.shadowing.setup import RunSetup
 from parlss.shadowing.workspace import TrajectoryEstimate
 from parlss.studies.checkpoints import witness
-from parlss.studies.checkpoints.opening import Checkpoint
 from parlss.studies.checkpoints.stored_work import load_estimate, load_pilot, with_more_ranks
-from parlss.studies.study import Session
+from parlss.studies.study import Study
+from parlss.survey import pilot as pilot_run
 from parlss.survey.plan import PilotResult
+from parlss.survey.record import PilotSample
 
-DAMAGED = Finding("damaged", "damaged files in the checkpoint were ignored, and their work redone")
+DAMAGED = Finding(
+    Kind.DAMAGED, "damaged files in the checkpoint were ignored, and their work redone"
+)
 
 Finished = tuple[TrajectoryEstimate, Fields | None]
 
@@ -35,7 +38,8 @@ class Job:
     setup: RunSetup
     index: int
     loop: ChunkedLoop
-    clock: Clock
+    stopwatch: Stopwatch
+    surveyed: list[PilotResult]  # the study's, to which the first trajectory adds its pilot
 
     @property
     def team(self) -> Team:
@@ -64,6 +68,15 @@ class Job:
         done = store.pieces(f"{self.setup.scheme.name}*")
         return with_more_ranks(pilot, self.setup.problem.timing.steps, self.team.size, done)
 
+    def run_pilot(self) -> tuple[PilotResult, PilotSample]:
+        """Not collective. Spin the trajectory up, and survey its start."""
+        problem = self.setup.problem
+        integrates = problem.source is None or self.setup.scheme.takes_rk4_steps
+        pilot, sample = pilot_run.run_pilot(problem, self.index, self.loop, integrates)
+        if self.index == 0 and integrates:
+            self.surveyed.append(pilot)
+        return pilot, sample
+
     def rehearse(self) -> None:
         """Not collective. The other ranks compile while the first one pilots."""
         if self.index < self.team.root.size:
@@ -91,7 +104,7 @@ class Job:
         is_damaged = self.team.max(bool(store and store.damaged))
         if store and self.team.is_first:
             store.save("outcome", vars(finished[0]))
-            if self.index == 0 and not self.setup.problem.dynamics.is_transparent:
+            if self.index == 0 and not self.setup.problem.dynamics.traits.is_transparent:
                 witness.keep_of_trajectory(store, self.setup.problem)
             if not self._gives_fields:
                 store.clear_work()
@@ -102,11 +115,10 @@ class Job:
 class Jobs:
     """Collective. Those of this rank's group."""
 
-    def __init__(self, setup: RunSetup, session: Session, checkpoint: Checkpoint | None) -> None:
-        self._checkpoint = checkpoint
+    def __init__(self, setup: RunSetup, study: Study) -> None:
         self._setup = setup
-        self._session = session
-        self._group, self._indices = groups(session.team, setup.problem.options.trajectories)
+        self._study = study
+        self._group, self._indices = groups(study.team, setup.problem.options.trajectories)
         self._ensemble = Ensemble()
         self._fields: Fields | None = None
 
@@ -114,18 +126,18 @@ class Jobs:
     def running(self) -> Iterator[None]:
         """In the body, a failure of any group is raised on all."""
         calls_blas = self._setup.problem.dynamics.size > INLINE or self._setup.scheme.calls_lapack
-        with one_thread(blas=calls_blas), self._session.team.together(), self._group.guarded():
+        with one_thread(blas=calls_blas), self._study.team.together(), self._group.guarded():
             yield
 
     def __iter__(self) -> Iterator[Job]:
-        setup, session = self._setup, self._session
+        setup = self._setup
+        study = self._study
         options = setup.problem.options
         for index in self._indices:
             if options.trajectories > 1:
-                session.progress.label = f"trajectory {index + 1} of {options.trajectories}, "
-            store = self._checkpoint.store(index) if self._checkpoint else None
-            loop = ChunkedLoop(self._group, session.progress, store)
-            yield Job(setup, index, loop, session.clock)
+                study.progress.label = f"trajectory {index + 1} of {options.trajectories}, "
+            loop = study.loop(index).on(self._group)
+            yield Job(setup, index, loop, study.stopwatch, study.surveyed)
 
     def add(self, job: Job, finished: Finished | None) -> None:
         if finished and job.index == 0:
@@ -136,5 +148,5 @@ class Jobs:
     def joined(self) -> Finished:
         """The estimate of all the trajectories, and this rank's fields of the first."""
         # Each part of a split state has watched its own variables; the first speaks for all.
-        record = broadcast_record(self._group.space, self._ensemble.join(self._session.team))
+        record = broadcast_record(self._group.space, self._ensemble.join(self._study.team))
         return TrajectoryEstimate.from_record(record), self._fields

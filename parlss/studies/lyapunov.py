@@ -6,7 +6,7 @@ import numpy as np
 
 from parlss.core.arrays import TINY, Array, Arrays, clamped
 from parlss.core.errors import InputError
-from parlss.core.findings import Finding, findings_of, messages
+from parlss.core.findings import Finding, Kind, findings_of, messages
 from parlss.core.grid import Grid, portion
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.trajectory.integrate import orbit
@@ -18,9 +18,10 @@ from parlss.runtime.record import Record, broadcast_record
 from parlss.runtime.resources import free_memory
 from parlss.shadowing import diagnostics
 from parlss.shadowing.average import Average
+from parlss.studies.study import Study
+from parlss.survey import pilot as pilot_run
 from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem, describe_problem
-from parlss.survey.survey import run_pilot
 
 OVERLAP = 32  # correlation times in which a rank's frame converges before its segment
 FRAME_COPIES = 8  # in the kernel's panels and stages, and in the QR factorisation
@@ -29,8 +30,10 @@ ROW_COPIES = 3  # of each block's state and logarithms: as computed, as stacked 
 EXACT_SPREAD, DIFFERENCED_SPREAD = 16, 5
 
 
-def compute_spectrum(problem: Problem, count: int, loop: ChunkedLoop) -> Spectrum:
-    """Collective."""
+def compute_spectrum(study: Study, count: int) -> Spectrum:
+    """Collective. The leading `count` exponents."""
+    problem = study.problem
+    loop = study.loop()
     team = loop.team
     m = int(team.space.max(problem.dynamics.size))
     free_numbers = free_memory(team) / 8
@@ -54,7 +57,7 @@ def compute_spectrum(problem: Problem, count: int, loop: ChunkedLoop) -> Spectru
 
 
 def _pilot(problem: Problem, count: int, loop: ChunkedLoop) -> PilotResult:
-    pilot, _ = run_pilot(problem, 0, loop)
+    pilot, _ = pilot_run.run_pilot(problem, 0, loop)
     block = _resolving_block(pilot.apply(problem.dynamics), pilot, count)
     return replace(pilot, block_steps=block)
 
@@ -66,7 +69,7 @@ def _resolving_block(dynamics: Dynamics, pilot: PilotResult, count: int) -> int:
     frame = random_frame(dynamics.size, count, space=dynamics.space)
     logs = growth(dynamics, np.vstack([pilot.start, ends]), edges, means, frame)[0]
     spread = np.ptp(np.append(logs.mean(axis=0), 0.0)) / edges[1]
-    widest = EXACT_SPREAD if dynamics.exact else DIFFERENCED_SPREAD
+    widest = EXACT_SPREAD if dynamics.traits.is_compiled else DIFFERENCED_SPREAD
     return clamped(widest / max(spread, TINY), 1, pilot.block_steps)
 
 
@@ -108,7 +111,7 @@ def _spectrum(problem: Problem, pilot: PilotResult, rates: Record) -> Spectrum:
     findings = problem.findings + pilot.findings + findings_of(rates["findings"])
     if not is_complete and exponents.sum() >= 0:
         message = f"{len(exponents)} exponents are too few to give the dimension; raise --count"
-        findings.append(Finding("count", message))
+        findings.append(Finding(Kind.FEW_EXPONENTS, message))
     # An exponent is zero if it is within its error, or gives no growth over the whole run.
     threshold = np.fmax(3 * errors, 1 / (problem.timing.steps * problem.timing.dt))
     unstable = exponents > threshold

@@ -4,11 +4,9 @@ import numpy as np
 
 from parlss.core.arrays import Array
 from parlss.core.errors import InputError
-from parlss.core.findings import Finding, messages
+from parlss.core.findings import Finding, Kind, messages
 from parlss.core.grid import Grid, portion
-from parlss.inputs.states.segment import read_segment
 from parlss.model.dynamics.dynamics import Dynamics
-from parlss.model.trajectory.segment import integrate_segment
 from parlss.results.shadow import Shadow
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.record import Record, decode, encode
@@ -18,30 +16,31 @@ from parlss.shadowing.nonlinear.continuation import Continuation
 from parlss.shadowing.nonlinear.newton import Newton
 from parlss.shadowing.schemes.base import Sizes
 from parlss.shadowing.schemes.shooting import Shooting
-from parlss.studies.study import Session
+from parlss.shadowing.trajectory import segment_of
+from parlss.studies.study import Study
 from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem, describe_problem
-from parlss.survey.survey import shared_pilot
 
 DRAWN_BLOCKS, DRAWN_POINTS = 30, 100  # at the start of the run, and in each of those blocks
 NOT_CLOSEST = Finding(
-    "not closest",
+    Kind.NOT_CLOSEST,
     "the shadow is a true trajectory, but the search stopped short of the very closest one; try "
     "a smaller change or a shorter --block",
 )
 
 
-def compute_shadow(problem: Problem, parameters: Array, session: Session) -> Shadow:
+def compute_shadow(study: Study, parameters: Array) -> Shadow:
     """Collective. Every rank gets all of it."""
-    team = session.team
+    problem = study.problem
+    team = study.team
     dynamics = problem.dynamics
-    if dynamics.dilates and not dynamics.has_field:
+    if dynamics.dilates and not dynamics.traits.has_field:
         raise InputError(
             "a flow's shadow runs at another pace, and this model's step cannot be stretched; "
             "write it as du/dt in a parlss.Model"
         )
-    loop = ChunkedLoop(team, session.progress)
-    pilot = shared_pilot(problem, loop)()
+    loop = study.loop()
+    pilot = study.survey(loop)
     grid = Grid(problem.timing.steps, pilot.block_steps)
     require_memory(
         Shooting, Demand(Sizes(dynamics.size, 0, 0, True), grid, team.size), free_memory(team)
@@ -51,9 +50,9 @@ def compute_shadow(problem: Problem, parameters: Array, session: Session) -> Sha
     with team.together():
         if active is not None:
             with active.guarded():
-                own = _own_part(problem, pilot, parameters, session.backend, loop.on(active))
+                own = _own_part(problem, pilot, parameters, study.backend, loop.on(active))
     parts = [part for part in map(decode, team.collect(encode(own))) if part]
-    findings = problem.findings + session.all_findings() + pilot.findings
+    findings = study.findings() + pilot.findings
     return _joined(problem, parameters, grid, parts, findings)
 
 
@@ -64,10 +63,7 @@ def _own_part(
     grid = Grid(problem.timing.steps, pilot.block_steps)
     blocks = portion(grid.blocks, loop.team.size, loop.team.rank)
     with loop.team.together():
-        if problem.source is None:
-            segment = integrate_segment(dynamics, pilot.start, grid, blocks, 0, loop)
-        else:
-            segment = read_segment(dynamics, problem.source, grid, blocks, 0, loop)
+        segment = segment_of(problem, pilot, blocks, loop)
     newton = Newton(dynamics, segment, problem.options.alpha, backend, loop.team)
     solver = Continuation(newton, dynamics, loop.progress)
     changed = dynamics.replace(parameters=parameters)
@@ -95,11 +91,11 @@ def _picture(
 ) -> Array:
     rows = [np.zeros((0, 5))]
     for j in range(len(edges) - 1):
-        points = DRAWN_POINTS if dynamics.exact else 1
+        points = DRAWN_POINTS if dynamics.traits.is_compiled else 1
         steps = np.unique(np.linspace(edges[j], edges[j + 1], points + 1).round().astype(int))
         paced = changed.replace(dt=dynamics.dt * (1 + stretches[j]))
         both = dynamics.orbit(states[0][j], steps)[0], paced.orbit(states[1][j], steps)[0]
-        times = dynamics.start + steps[1:] * dynamics.dt
+        times = dynamics.clock.time(steps[1:])
         rows.append(np.column_stack([times, *(path[:, [0, -1]] for path in both)]))
     return np.vstack(rows)
 
@@ -121,12 +117,14 @@ def _joined(
         "block": grid.block,
         "is_map": problem.model.discrete,
     }
+    if not parts[0]["is_closest"]:
+        findings = [*findings, NOT_CLOSEST]
     return Shadow(
         t=times + delays,
         reference_t=times,
         iterations=parts[0]["iterations"],
         defect=parts[0]["defect"],
-        warnings=messages(findings + [NOT_CLOSEST] * (not parts[0]["is_closest"])),
+        warnings=messages(findings),
         options=options,
         **arrays,
     )

@@ -1,68 +1,48 @@
-"""The path from a problem to a checked result, in the order in which the data flows.
+"""The way from a study to its checked estimates, in the order in which the data flows.
 
-Everything here is collective. `jobs` keeps the ranks and the checkpoints out of the way.
+Everything here is collective. `jobs.py` shares the trajectories among the ranks, and saves them.
+`shadowing/trajectory.py` takes each of them through the method.
 """
 
-from dataclasses import replace
 from functools import partial
 
-from parlss.core.findings import Finding
-from parlss.results.result import Result
-from parlss.shadowing.estimate import estimate_trajectory
-from parlss.shadowing.setup import RunSetup, prepare
-from parlss.shadowing.trajectory import joined, linearise, obtain_segment
+from parlss.shadowing.setup import prepare
+from parlss.shadowing.trajectory import plan_for_scheme, shadow_trajectory
+from parlss.studies.audit import audit
 from parlss.studies.check import with_check
-from parlss.studies.checkpoints.audit import audit
-from parlss.studies.checkpoints.opening import open_checkpoint
 from parlss.studies.jobs import Finished, Job, Jobs
-from parlss.studies.report import summarise, with_findings
-from parlss.studies.study import Session
-from parlss.survey.plan import PilotResult
-from parlss.survey.problem import Problem
-from parlss.survey.survey import plan_for_scheme
+from parlss.studies.solution import Solution, solution_of
+from parlss.studies.study import Study
 
 
-def solve(problem: Problem, session: Session) -> tuple[Result, list[Finding]]:
-    """The result, and the findings behind its warnings."""
-    setup = prepare(problem, session)
-    solve_again = partial(audit, setup, session, _trajectory)
-    checkpoint = open_checkpoint(problem, setup.settings, session.team, solve_again)
-    jobs = Jobs(setup, session, checkpoint)
+def solve(study: Study) -> Solution:
+    """Shadow all the trajectories, average their estimates, and check those by plain runs."""
+    with study.stopwatch.phase("setup"):
+        setup = prepare(study.problem, study.team, study.backend)
+    study = study.with_checkpoint(setup.settings, partial(audit, setup, study.loop(), _estimate))
+    jobs = Jobs(setup, study)
     with jobs.running():
         for job in jobs:
-            jobs.add(job, job.saved() or _trajectory(setup, job))
+            jobs.add(job, job.saved() or _estimate(job))
     estimate, fields = jobs.joined()
-    result, findings = summarise(setup, estimate, fields, session)
-    findings += checkpoint.findings if checkpoint else []
-    if problem.options.check:
-        is_chaotic = bool(estimate.worst["chaotic"])
-        result, gaps = with_check(setup, result, is_chaotic, session, checkpoint)
-        findings += gaps
-    return replace(with_findings(result, findings), seconds=session.seconds()), findings
+    solution = solution_of(setup, estimate, fields, study)
+    if study.options.check:
+        solution = with_check(solution, setup, bool(estimate.worst["chaotic"]), study)
+    return solution
 
 
-def _trajectory(setup: RunSetup, job: Job) -> Finished | None:
-    """None on a rank that gets no blocks, which the group's first always does."""
+def _estimate(job: Job) -> Finished | None:
+    """Pilot one trajectory and shadow it. It gives None on a rank that gets no blocks."""
     pilot = None
-    with job.clock.phase("pilot"), job.team.together():
+    with job.stopwatch.phase("pilot"), job.team.together():
         if job.team.is_first:
-            pilot = job.saved_pilot() or plan_for_scheme(setup, job.index, job.loop)
+            pilot = job.saved_pilot() or plan_for_scheme(job.setup, *job.run_pilot(), job.team)
         else:
             job.rehearse()
     pilot = job.share(pilot)
     finished = None
     with job.on_ranks_with_blocks(pilot) as own:
         if own:
-            finished = _shadow(setup, pilot, own)
+            finished = shadow_trajectory(job.setup, pilot, own.loop, own.stopwatch)
             own.save(finished)
     return finished
-
-
-def _shadow(setup: RunSetup, pilot: PilotResult, job: Job) -> Finished:
-    # One body for both, so that a rank starts to linearise while later ones still integrate.
-    with job.team.together():
-        segment = obtain_segment(setup, pilot, job)
-        scheme = linearise(setup, pilot, segment, job)
-    scheme = joined(setup, scheme, job)
-    with job.clock.phase("solve"):
-        return estimate_trajectory(setup.method, setup.parts, scheme, job.loop)

@@ -1,99 +1,122 @@
-"""What surrounds a whole computation: its ranks, clock, progress line, signals and PETSc."""
+"""A `Study` is one call of parlss: its problem, its ranks, its budget, its store and its survey."""
 
 import contextlib
+import os
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-from parlss.compiler.llvm.compiler import FORBIDDEN, can_compile
-from parlss.core.errors import InputError
 from parlss.core.findings import Finding
 from parlss.core.options import Options
-from parlss.runtime.clock import Clock
+from parlss.model.system import System
+from parlss.runtime.budget import Budget
+from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.progress import Progress
+from parlss.runtime.record import broadcast_record
 from parlss.runtime.signals import stopping_on_signals
+from parlss.runtime.stopwatch import Stopwatch
 from parlss.runtime.team import Team, team_of
 from parlss.shadowing.kkt import petsc
+from parlss.studies.backend import choose_backend, of_failed_options, of_unused_options
+from parlss.studies.checkpoints.opening import (
+    Audit,
+    Checkpoint,
+    open_checkpoint,
+    with_stored_timing,
+)
+from parlss.survey import pilot as pilot_run
+from parlss.survey.plan import PilotResult
+from parlss.survey.problem import Problem, describe_problem, pose
 
 
 @dataclass(frozen=True)
-class Session:
-    team: Team
-    clock: Clock
-    progress: Progress
-    backend: str
-    findings: list[Finding]
+class Study:
+    """All its methods are collective, but for `loop`."""
 
-    def all_findings(self) -> list[Finding]:
-        """Collective. Those of the session itself, up to now."""
-        if self.backend != "petsc" or not self.team.max(petsc.inherited_have_failed()):
-            return self.findings
-        message = (
-            f"the KKT solve failed with -{', -'.join(petsc.inherited_options())} from "
-            "PETSC_OPTIONS, so it was done without them; if they are meant for your simulator, "
-            "nothing need change"
-        )
-        return [*self.findings, Finding("inherited options", message)]
+    problem: Problem
+    team: Team
+    budget: Budget
+    stopwatch: Stopwatch
+    progress: Progress
+    backend: str  # what solves its KKT systems
+    backend_findings: list[Finding]
+    checkpoint: Checkpoint | None = None
+    # The first trajectory's pilot, on the first rank, once that has been run.
+    surveyed: list[PilotResult] = field(default_factory=list)
+
+    @property
+    def options(self) -> Options:
+        return self.problem.options
+
+    def loop(self, name: int | str | None = None) -> ChunkedLoop:
+        """The loop for long work. It saves under this name, if it has one and a checkpoint."""
+        store = self.checkpoint.store(name) if self.checkpoint and name is not None else None
+        return ChunkedLoop(self.team, self.progress, store)
+
+    def survey(self, loop: ChunkedLoop) -> PilotResult:
+        """What a short run shows of the model. It is run once, on the first rank."""
+        with loop.team.together():
+            if loop.team.is_first and not self.surveyed:
+                self.surveyed.append(pilot_run.run_pilot(self.problem, 0, loop)[0])
+        own = self.surveyed[0] if loop.team.is_first else None
+        return PilotResult.from_record(broadcast_record(loop.team, own))
+
+    def with_checkpoint(self, settings: dict[str, Any], audit: Audit | None = None) -> "Study":
+        """The study with its checkpoint open, if it has one. `settings` add to its identity."""
+        settings = describe_problem(self.problem) | settings
+        return replace(self, checkpoint=open_checkpoint(self.problem, settings, self.team, audit))
+
+    def findings(self) -> list[Finding]:
+        """The warnings about the model, the solver and the checkpoint, up to now."""
+        findings = self.problem.findings + self.backend_findings
+        if self.backend == "petsc":
+            findings += of_failed_options(self.team)
+        return findings + (self.checkpoint.findings if self.checkpoint else [])
 
     def seconds(self) -> dict[str, float]:
-        """Collective. By phase, the most of any rank."""
-        own = self.clock.seconds()
+        """The time of each phase so far, on the rank that took longest over it."""
+        own = self.stopwatch.seconds()
         return dict(zip(own, self.team.max([*own.values()]).tolist(), strict=True))
 
+    @property
+    def ranks(self) -> int:
+        return self.team.size * self.team.space.size
+
     @contextlib.contextmanager
-    def on_fresh_team(self) -> Iterator["Session"]:
-        """Collective. For work that may fail without ending the run, and so leave no alarm."""
+    def on_fresh_team(self) -> Iterator["Study"]:
+        """The study for work that may fail without ending the run, and so must leave no alarm."""
         with team_of(self.team.comm, self.team.space) as team:
             yield replace(self, team=team)
 
+    @contextlib.contextmanager
+    def inner(self, name: str, problem: Problem, **method: Any) -> Iterator["Study"]:
+        """A study within this one, of a problem like its own, by the method of these options.
+
+        It shares the ranks and the budget, and keeps its work in a folder of this name.
+        """
+        folder = os.path.join(self.checkpoint.directory, name) if self.checkpoint else None
+        options = replace(self.options, checkpoint=folder, **method)
+        problem = replace(problem, options=options, timing=replace(problem.timing, chosen=[]))
+        with self.on_fresh_team() as study:
+            yield replace(study, problem=problem, checkpoint=None, surveyed=[])
+
 
 @contextlib.contextmanager
-def open_session(options: Options, team: Team) -> Iterator[Session]:
-    """Collective."""
-    clock = Clock()
+def open_study(
+    model: System, options: Options, team: Team, uses_petsc: bool = True
+) -> Iterator[Study]:
+    """Collective. Start the solver, trace the model, and choose its timing."""
+    stopwatch = Stopwatch()
     with contextlib.ExitStack() as stack:
         progress = stack.enter_context(Progress(options.progress and team.is_first))
         stack.enter_context(stopping_on_signals(bool(options.checkpoint)))
-        backend, findings = _backend(options, team)
-        if backend == "petsc":
-            with clock.phase("setup"):
-                findings += _unused(stack.enter_context(petsc.options(team, options.petsc_options)))
-        yield Session(team, clock, progress, backend, findings)
-        team.pause()  # a signal that came during the last steps
-
-
-def _backend(options: Options, team: Team) -> tuple[str, list[Finding]]:
-    insists = options.solver == "petsc" or bool(options.petsc_options)
-    if options.solver == "petsc" and not petsc.is_installed():
-        raise InputError(
-            "petsc4py is not installed; install parlss's `petsc` extra, or use --solver direct"
-        )
-    if not team.min(can_compile()):
-        if insists:
-            raise InputError(
-                f"{FORBIDDEN}, which PETSc's matrix is built with; use --solver direct"
-            )
-        message = f"{FORBIDDEN}, so everything runs in Python, hundreds of times slower"
-        return "direct", [Finding("tracing", message)]
-    if options.solver == "direct" or not petsc.is_installed():
-        if options.petsc_options:
-            raise InputError(
-                "PETSc options were given, but the solver is `direct`; drop them or use PETSc"
-            )
-        return "direct", []
-    if petsc.can_start(team):
-        return "petsc", []
-    message = (
-        "PETSc had to start on single ranks, so PETSc.COMM_WORLD is not the whole job; if you use "
-        "it yourself, import petsc4py.PETSc on all ranks first"
-    )
-    return ("petsc", [Finding("petsc", message)]) if insists else ("direct", [])
-
-
-def _unused(names: list[str]) -> list[Finding]:
-    if not names:
-        return []
-    message = (
-        f"-{', -'.join(names)} in PETSC_OPTIONS was not used for the KKT solve, as another part of "
-        f"the program started PETSc; give it after --, or with the prefix -{petsc.PREFIX}"
-    )
-    return [Finding("petsc options", message)]
+        with stopwatch.phase("setup"):
+            wanted = options if uses_petsc else replace(options, solver="direct", petsc_options=())
+            backend, findings = choose_backend(wanted, team)
+            if backend == "petsc":
+                unused = stack.enter_context(petsc.options(team, options.petsc_options))
+                findings += of_unused_options(unused)
+            budget = Budget(options.budget, team)
+            problem = with_stored_timing(pose(model, options, team), team)
+        yield Study(problem, team, budget, stopwatch, progress, backend, findings)
+        team.pause()  # for a signal that came during the last steps

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from parlss.core.arrays import TINY, Array
-from parlss.results.result import Result
+from parlss.core.table import Table
+from parlss.results.nested import by_entry
+from parlss.results.result import Result, flat
 from parlss.results.verification import SIGMAS, TOLERANCE, Check, Verification
 from parlss.runs.differences import Difference, Differences, default_step
-from parlss.runtime.loop import ChunkedLoop
-from parlss.studies.check import sampler_of
-from parlss.studies.report import nested
-from parlss.survey.problem import Problem
-from parlss.survey.survey import shared_pilot
+from parlss.runs.sampler import sampler_of
+from parlss.studies.study import Study
 
 VAGUE = 0.1  # of the value: a margin this wide lets a typical shadowing bias through
 RESOLUTION = 1e-7  # a mean is only known to so many digits, which matters where slopes are zero
@@ -30,11 +29,9 @@ class _Claim:
     gradients: int  # the first so many of them come from `value`
 
     @classmethod
-    def of(cls, result: Result, name: str) -> "_Claim":
-        value, error = (
-            np.array([np.ravel(row[name]) for row in table.values()])
-            for table in (result.sensitivity, result.stderr)
-        )
+    def of(cls, table: Table, name: str) -> "_Claim":
+        value = table.sensitivity[:, table.parameters.slices[name]]
+        error = table.stderr[:, table.parameters.slices[name]]
         size = value.shape[1]
         gradients = value[:MOST_GRADIENTS]
         if size <= len(gradients) + OTHER_DIRECTIONS:
@@ -54,13 +51,16 @@ class _Claim:
 
 
 def compare(
-    problem: Problem, result: Result, given: dict[str, float], time: float | None, loop: ChunkedLoop
+    study: Study, result: Result, given: dict[str, float], time: float | None
 ) -> Verification:
     """Collective. `given` are the user's steps."""
+    problem = study.problem
+    loop = study.loop()
+    table = flat(result)
     layout = problem.model.layout
-    claims = {name: _Claim.of(result, name) for name in problem.varied}
+    claims = {name: _Claim.of(table, name) for name in problem.varied}
     count = sum(len(claim.directions) for claim in claims.values())
-    pilot = shared_pilot(problem, loop)()
+    pilot = study.survey(loop)
     dynamics = pilot.apply(problem.dynamics)
     with loop.team.together():
         steps = {x: given.get(x) or default_step(dynamics, pilot, layout.slices[x]) for x in claims}
@@ -75,29 +75,29 @@ def compare(
             step = steps[name] / abs(direction).max()
             differences = Differences(sampler, everywhere, step, name in given)
             found.append(differences.measure(time, count))
-        own = _checks(result, name, claim, found)
+        own = _checks(table, name, claim, found)
         checks += [check for row in own for check in row]
-        for key, flat in _by_entry(claim, own, found).items():
-            tables.setdefault(key, {})[name] = flat
+        for key, array in _by_entry(claim, own, found).items():
+            tables.setdefault(key, {})[name] = array
     if not all(x.all() for x in tables["conclusive"].values()):
         vague = (
             "some errors are too large beside their values for agreement to mean much; unless "
             "those values are zero, use a longer --brute-time and --time, or a larger --step"
         )
         result = replace(result, warnings=[*result.warnings, vague])
-    return Verification(result, checks=checks, **_by_name(tables, problem))
+    return Verification(result, checks=checks, **_by_name(tables, table))
 
 
-def _checks(result: Result, name: str, claim: _Claim, found: list[Difference]) -> list[list[Check]]:
+def _checks(table: Table, name: str, claim: _Claim, found: list[Difference]) -> list[list[Check]]:
     """For each objective, one in each direction."""
     slopes, errors = claim.along()
-    shape = np.shape(result.options["params"][name])
+    shape = table.parameters.shapes[name]
     labels = [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
     if claim.gradients:
-        labels = [f"{name} along the gradient of {j}" for j in list(result.mean)[: claim.gradients]]
+        labels = [f"{name} along the gradient of {j}" for j in table.labels[: claim.gradients]]
         labels += [f"{name} along another direction"] * OTHER_DIRECTIONS
     rows: list[list[Check]] = []
-    for j, (objective, mean) in enumerate(result.mean.items()):
+    for j, (objective, mean) in enumerate(zip(table.labels, table.mean, strict=True)):
         rows.append([])
         for k, brute in enumerate(found):
             size = max(abs(slopes[j, k]), abs(brute.value[j]))
@@ -149,11 +149,13 @@ def _by_entry(
     return {key: np.broadcast_to(x, (*x.shape[:-1], size)) for key, x in tables.items()}
 
 
-def _by_name(tables: dict[str, dict[str, Array]], problem: Problem) -> dict[str, Any]:
-    varied = problem.model.layout.subset(problem.varied)
+def _by_name(tables: dict[str, dict[str, Array]], like: Table) -> dict[str, Any]:
+    """The attributes of a `Verification`, in the shapes that the user wrote."""
     named: dict[str, Any] = {}
     for key, parts in tables.items():
-        flat = np.concatenate(list(parts.values()), axis=-1)
-        is_table = flat.ndim == 2
-        named[key] = nested(flat, problem.objectives, varied) if is_table else varied.split(flat)
+        array = np.concatenate(list(parts.values()), axis=-1)
+        if array.ndim == 2:
+            named[key] = by_entry(array, like.objectives, like.parameters)
+        else:
+            named[key] = like.parameters.split(array)
     return named

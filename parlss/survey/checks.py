@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.velocity import velocity
 from parlss.model.trajectory.integrate import orbit, step_error
 from parlss.model.trajectory.jumps import jumping
 from parlss.survey.record import PilotSample
@@ -21,7 +22,7 @@ CLEAR_CHANGE, FALLING_PEAKS = 10.0, 0.5  # in the logarithm of a volume
 def step_size(dynamics: Dynamics, sample: PilotSample, block: int) -> list[Finding]:
     if np.isinf(sample.motion_steps):
         return []
-    if dynamics.has_field:
+    if dynamics.traits.has_field:
         error = sample.motion_steps * step_error(
             dynamics, sample.states[::8], sample.edges[::8], sample.scale
         )
@@ -31,13 +32,13 @@ def step_size(dynamics: Dynamics, sample: PilotSample, block: int) -> list[Findi
                 f"the step {dynamics.dt:g} is too large for RK4, which errs by {error:.0e} of the "
                 f"motion; try --dt {better:.1g}"
             )
-            return [Finding("step", message, voids=True)]
+            return [Finding(Kind.STEP, message, voids=True)]
     elif dynamics.dilates:
         # A flow carries its own velocity along. A map, or a hidden clock, does not.
         u = sample.states[:1]
         edges = np.array([0, block])
         known = dynamics.advance(u, edges)
-        f = dynamics.velocity(np.vstack([u, known[0]]))[0]
+        f = velocity(dynamics, np.vstack([u, known[0]]))[0]
         dp = np.zeros((len(dynamics.parameters), 0))
         carried = dynamics.propagate(u, edges, f[:1].T, dp, known)[0][0, :, 0]
         error = dynamics.space.rms((carried - f[1]) / sample.scale) / dynamics.space.rms(
@@ -49,17 +50,18 @@ def step_size(dynamics: Dynamics, sample: PilotSample, block: int) -> list[Findi
                 "step, keep all that it remembers in u, pass discrete=True for a map, or take t as "
                 "a fourth argument"
             )
-            return [Finding("step", message, voids=True)]
+            return [Finding(Kind.STEP, message, voids=True)]
     return []
 
 
 def attractor(dynamics: Dynamics, sample: PilotSample, block: int, steps: int) -> list[Finding]:
     """Near an attractor, volumes shrink. It usually takes a few steps to see that."""
     m = dynamics.size
-    if m > LARGEST_FOR_VOLUME or (m == 1 and not dynamics.discrete) or dynamics.space.size > 1:
+    if m > LARGEST_FOR_VOLUME or (m == 1 and dynamics.traits.has_field) or dynamics.space.size > 1:
         return []
     dp = np.zeros((len(dynamics.parameters), 0))
     u = sample.states[0]
+    may_fold = not dynamics.traits.has_field
     volumes = [0.0]
     step = 0
     length = 1 if m > 8 else block
@@ -72,7 +74,7 @@ def attractor(dynamics: Dynamics, sample: PilotSample, block: int, steps: int) -
         step = step + length
         length = min(4 * length, block)
         # A map that folds, such as the logistic one, has an attractor though it expands.
-        if volumes[-1] < -CLEAR_CHANGE or (dynamics.discrete and volumes[-1] > CLEAR_CHANGE):
+        if volumes[-1] < -CLEAR_CHANGE or (may_fold and volumes[-1] > CLEAR_CHANGE):
             return []
     # Volumes may breathe along an orbit, so it is their peaks that must fall.
     third = 1 + len(volumes) // 3
@@ -86,7 +88,7 @@ def attractor(dynamics: Dynamics, sample: PilotSample, block: int, steps: int) -
         "conservative one has none): its means depend on u0, and shadowing does not apply; add "
         "dissipation"
     )
-    return [Finding("attractor", message, voids=True)]
+    return [Finding(Kind.NO_ATTRACTOR, message, voids=True)]
 
 
 def _forgets_its_start(dynamics: Dynamics, sample: PilotSample, steps: int) -> bool:
@@ -110,4 +112,4 @@ def continuity(dynamics: Dynamics, sample: PilotSample, names: Sequence[str]) ->
         "misses the effect of a jump, so the answer is unreliable; smooth it, for example with "
         "np.tanh"
     )
-    return [Finding("jump", message, voids=True, objectives=[] if in_f else jumps)]
+    return [Finding(Kind.JUMP, message, voids=True, objectives=[] if in_f else jumps)]

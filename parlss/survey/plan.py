@@ -1,7 +1,6 @@
 """The plan that the survey makes for a trajectory, which all its ranks then follow."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
@@ -9,8 +8,8 @@ from parlss.core.arrays import Array
 from parlss.core.findings import Finding, findings_of
 from parlss.core.grid import portion
 from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.parts import Scales
 from parlss.runtime.record import Record
-from parlss.survey.scales.limits import local_scales
 
 
 @dataclass(frozen=True)
@@ -52,10 +51,6 @@ class PilotResult:
         return sorted({*even, *self.cuts.tolist(), blocks})
 
     def apply(self, dynamics: Dynamics) -> Dynamics:
-        scales = partial(local_scales, self.scale, self.limits, self.headroom)
-        return dynamics.replace(
-            scale=self.scale,
-            increments=self.increments,
-            local_scales=scales,
-            dilates=dynamics.dilates or self.slips,
-        )
+        """The dynamics with the scales that the survey has found."""
+        scales = Scales(self.scale, self.increments, self.limits, self.headroom)
+        return replace(dynamics, scales=scales, slips=self.slips)

@@ -9,14 +9,14 @@ import numpy as np
 
 from parlss.core.arrays import Array
 from parlss.core.errors import InputError
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind, of_kinds
 from parlss.core.layout import Layout
 from parlss.core.options import Options
 from parlss.core.values import selection
 from parlss.inputs.states.arrays import open_table
 from parlss.inputs.states.source import Source
 from parlss.model.dynamics.dynamics import Dynamics
-from parlss.model.dynamics.gaps import Gaps, with_gaps_filled
+from parlss.model.dynamics.gaps import Gaps
 from parlss.model.system import System, require_distinct
 from parlss.runtime.advice import advise
 from parlss.runtime.record import broadcast_record
@@ -60,13 +60,19 @@ class Problem:
         """
         if self.source is None:
             return self.model.u0.reshape(1, -1)
-        count = 1 if self.dynamics.is_forced else ORIGINS
+        count = 1 if self.dynamics.traits.is_forced else ORIGINS
         return self.source.read(np.unique(np.linspace(0, self.timing.steps, count).astype(int)))
 
     @property
     def first_time(self) -> float:
         """The time at which runs start, before any spin-up."""
         return self.source.start if self.source else 0.0
+
+    @property
+    def gaps(self) -> Gaps | None:
+        """Which objectives may be NaN, in a search."""
+        outputs = self.dynamics.outputs
+        return outputs if isinstance(outputs, Gaps) else None
 
     @property
     def arrays(self) -> list[range]:
@@ -94,7 +100,7 @@ def pose(model: System, options: Options, team: Team) -> Problem:
         dynamics, findings = model.dynamics(values, varied, objectives, options.dt)
         require_distinct([*dynamics.statistics.labels(), *model.derived])
         if model.may_have_gaps:
-            dynamics = with_gaps_filled(dynamics, Gaps(dynamics.objectives))
+            dynamics = dynamics.with_outputs(Gaps(dynamics.objectives))
         _advise_of_python(findings, dynamics, model, options, team)
         source = None
         if options.trajectory is not None:
@@ -115,7 +121,7 @@ def _advise_of_python(
     findings: list[Finding], dynamics: Dynamics, model: System, options: Options, team: Team
 ) -> None:
     """That the model is not traced, with the wait that a few timed steps foretell."""
-    messages = [finding.message for finding in findings if finding.kind == "tracing"]
+    messages = [finding.message for finding in of_kinds(findings, Kind.UNTRACED)]
     if not messages or not team.is_first:
         return
     start = perf_counter()

@@ -8,6 +8,7 @@ from parlss.core.arrays import Array, Arrays, clamped
 from parlss.core.grid import Grid
 from parlss.inputs.states.source import Source
 from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.velocity import velocity
 from parlss.model.trajectory.integrate import orbit
 from parlss.model.trajectory.tangents import growth, random_frame
 from parlss.runtime.loop import ChunkedLoop
@@ -58,14 +59,14 @@ def spin_up(dynamics: Dynamics, u: Array, steps: int, loop: ChunkedLoop) -> list
         return {}, np.concatenate([ends[-1], sizes])
 
     carry = np.concatenate([u, abs(u), np.zeros(dynamics.objectives)])
-    seconds = dynamics.seconds(grid.block)
+    seconds = dynamics.cost.seconds(grid.block)
     _, carry = loop.run("spin-up", range(grid.blocks), advance, carry, block_seconds=seconds)
     return [carry[:m], carry[m : 2 * m], carry[2 * m :]]
 
 
 def surveyed_steps(dynamics: Dynamics, timing: Timing) -> int:
     # The fewest steps that show a few dozen turns of the motion, by what a step costs.
-    least = 512 if not dynamics.exact else 4096 if dynamics.size <= 16 else 2048
+    least = 512 if not dynamics.traits.is_compiled else 4096 if dynamics.size <= 16 else 2048
     return clamped(timing.steps // SURVEYED_PARTS, least, MOST_SURVEYED)
 
 
@@ -73,7 +74,7 @@ def survey(
     dynamics: Dynamics, u: Array, reach: Array, timing: Timing, source: Source | None
 ) -> PilotSample:
     """States about one motion time apart, over a small part of the run."""
-    if dynamics.is_costly_to_start:
+    if dynamics.traits.is_costly_to_start:
         return _sparing_survey(dynamics, u, reach, timing)
     budget = surveyed_steps(dynamics, timing)
     count = SAMPLES if dynamics.size < LARGE_STATE else SAMPLES // 4
@@ -131,7 +132,7 @@ def _sample(
 
 def _single_steps(dynamics: Dynamics, states: Array, edges: Array) -> tuple[Array, Array]:
     """Some of the states, and where each is one step later."""
-    if dynamics.exact and dynamics.dilates:
+    if dynamics.traits.is_compiled and dynamics.dilates:
         return states, dynamics.advance(states, np.arange(len(states) + 1))[0]
     stride = PER_PART if len(states) > SAMPLES else 1
     pairs = zip(states[::stride, None], edges[::stride, None] + np.arange(2), strict=True)
@@ -163,10 +164,9 @@ def velocity_miss(dynamics: Dynamics, sample: PilotSample) -> float:
     """
     nodes = slice(min(len(sample.edges), CARRIED_SAMPLES + 1))
     states, edges = sample.states[nodes], sample.edges[nodes]
-    f = dynamics.velocity(states, edges)[0]
-    unforced = np.zeros((len(dynamics.parameters), 0))
+    f = velocity(dynamics, states, edges)[0]
     carried = [
-        dynamics.propagate(u[None], edges[j : j + 2], f[j][:, None], unforced)[0][0, :, 0]
+        dynamics.propagate(u[None], edges[j : j + 2], f[j][:, None], dynamics.unforced)[0][0, :, 0]
         for j, u in enumerate(states[:-1])
     ]
     rms = dynamics.space.rms

@@ -12,6 +12,7 @@ import numpy as np
 from parlss.core.arrays import Array
 from parlss.core.errors import ComputationError
 from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.velocity import fastest_rate
 from parlss.survey.scales.angles import angle_scales
 from parlss.survey.scales.spreads import sizes, variable_scales
 
@@ -36,11 +37,11 @@ class Orbit:
         self._dynamics = dynamics
         self._reach = abs(u0)
         self._scale = np.zeros(len(u0))
-        self._pairs = FIRST_PAIRS if dynamics.exact else FIRST_PAIRS // 4
+        self._pairs = FIRST_PAIRS if dynamics.traits.is_compiled else FIRST_PAIRS // 4
         self._retries = 0
         self.u = u0
         self.time = 0.0
-        self.rate = dynamics.fastest_rate(u0, np.where(u0, abs(u0), abs(u0).max() or 1.0))
+        self.rate = fastest_rate(dynamics, u0, np.where(u0, abs(u0), abs(u0).max() or 1.0))
         # Not a round number, which could be a whole number of a forcing's periods.
         self.dt = 0.937 * STABLE / self.rate if self.rate else 0.0937
 
@@ -81,7 +82,7 @@ class Orbit:
         if excess > 1:
             return float(np.clip(0.9 * excess**-0.2, 0.2, 0.8))
         watched = {int(errors.argmax()), pairs // 3, pairs}
-        rate = max(trial.fastest_rate(states[j], scale, 2 * j) for j in watched)
+        rate = max(fastest_rate(trial, states[j], scale, 2 * j) for j in watched)
         if rate * self.dt > STABLE:
             return max(0.2, 0.9 * STABLE / (rate * self.dt))
         self.rate = max(self.rate, rate)

@@ -7,6 +7,7 @@ import numpy as np
 
 from parlss.core.arrays import Array, clamped
 from parlss.core.errors import ComputationError, InputError
+from parlss.core.values import rounded_down
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.trajectory.jumps import jumping
 from parlss.survey import step_size
@@ -58,10 +59,12 @@ class States(Protocol):
 def choose_timing(request: TimingRequest, dynamics: Dynamics, u0: Array) -> Timing:
     chosen = [name for name, value in vars(request).items() if value is None]
     dt, length = (request.dt, 1) if request.dt else _step_and_length(request, dynamics, u0)
-    steps = length * STEPS[dynamics.exact]
+    steps = length * STEPS[dynamics.traits.is_compiled]
     if request.time:
         steps = _steps("--time", request.time, dt, 2)
-    spinup = clamped(steps // 10, LEAST_SPINUP[dynamics.exact], length * LONGEST_SPINUP)
+    spinup = clamped(
+        steps // 10, LEAST_SPINUP[dynamics.traits.is_compiled], length * LONGEST_SPINUP
+    )
     if request.spinup is not None:
         spinup = _steps("--spinup", request.spinup, dt, 0)
     return Timing(dt, steps, spinup, spinup * dt, chosen)
@@ -70,12 +73,16 @@ def choose_timing(request: TimingRequest, dynamics: Dynamics, u0: Array) -> Timi
 def _step_and_length(request: TimingRequest, dynamics: Dynamics, u0: Array) -> tuple[float, int]:
     """A round step, and how many times the usual number of them the motion needs."""
     orbit = step_size.Orbit(dynamics, u0)
-    affordable = int(max(JUDGED_COST / dynamics.cost, FEWEST_JUDGED))
+    affordable = int(max(JUDGED_COST / dynamics.cost.nanoseconds, FEWEST_JUDGED))
     horizon = 1.1 * request.time + (request.spinup or 0.0) if request.time else np.inf
     for length in (4**i for i in range(LENGTHENINGS + 1)):
-        steps = affordable if request.time else min(length * STEPS[dynamics.exact], affordable)
+        steps = (
+            affordable
+            if request.time
+            else min(length * STEPS[dynamics.traits.is_compiled], affordable)
+        )
         orbit.extend(steps, horizon)
-        dt = step_size.rounded_down(orbit.dt)
+        dt = rounded_down(orbit.dt)
         steps = int(min(steps, max(horizon / dt, FEWEST_JUDGED)))
         states, means = step_size.record(dynamics.replace(dt=dt), u0, steps)
         swings = _swings(dynamics, states)

@@ -199,7 +199,7 @@ def lanes() -> Table:
         p = model.parameter_values({})
         dynamics = model.dynamics(p, [], model.objectives)[0].replace(dt=model.dt)
         edges = 1000 * np.arange(2 + 300 // model.u0.size)
-        count = dynamics.lanes
+        count = dynamics.cost.lanes
         together = np.tile(model.u0, (count, 1)), np.tile(p, (count, 1)), edges
         (alone, _), (every, _) = fastest(
             functools.partial(dynamics.orbit, model.u0, edges),

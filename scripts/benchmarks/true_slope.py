@@ -119,7 +119,7 @@ def _differences(model: parlss.Model, settings: Any) -> Callable[[], Any]:
     step, duration = (max(x[key] for x in by_objective.values()) for key in ("step", "brute_time"))
     p = model.parameter_values({})
     dynamics = model.dynamics(p, [], model.objectives)[0].replace(dt=model.dt)
-    lanes, batches = dynamics.lanes, 16
+    lanes, batches = dynamics.cost.lanes, 16
     moves = step * np.resize([1, -1], (lanes, 1))
     edges = np.array([0, 1000, 1000 + round(2 * duration / model.dt / lanes / batches)])
 

@@ -11,8 +11,8 @@ from scipy.optimize import brentq, fsolve
 from systems import warns
 
 import parlss
-from parlss.studies import solve as flow
-from parlss.survey import survey as pilot_run
+from parlss.shadowing import trajectory
+from parlss.survey import pilot as pilot_run
 
 pytestmark = pytest.mark.both
 
@@ -164,7 +164,7 @@ def test_that_a_model_is_not_traced_is_said_before_its_spin_up(monkeypatch):
 
 
 def test_a_faster_scheme_is_named_before_the_trajectory(monkeypatch):
-    said = said_before((flow, "obtain_segment"), monkeypatch, "ks", time=30_000)
+    said = said_before((trajectory, "segment_of"), monkeypatch, "ks", time=30_000)
     assert "--scheme subspace would be" in said and "to go" in said
 
 

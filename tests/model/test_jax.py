@@ -8,7 +8,7 @@ from commands import LORENZ, run
 from systems import assert_same, warns
 
 import parlss
-from parlss.survey import survey as pilot_run
+from parlss.survey import pilot as pilot_run
 
 pytestmark = pytest.mark.jax
 

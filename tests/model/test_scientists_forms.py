@@ -3,6 +3,7 @@
 import copy
 import pickle
 import re
+from dataclasses import replace
 
 import ks_spectral
 import numpy as np
@@ -13,6 +14,7 @@ from scipy import sparse
 from systems import assert_same
 
 import parlss
+from parlss.model.dynamics.parts import Scales
 
 VAN_DER_POL = 0.1113984  # d<x²>/dμ at μ = 1, by brute force
 
@@ -69,7 +71,7 @@ def test_the_spectral_example_has_the_tangents_of_the_same_step_as_a_black_box()
     found = []
     for model in (ks_spectral.model, ks_spectral.stepper):
         dynamics, doubts = model.dynamics(np.ones(1), ["nu"], ["energy"])
-        dynamics = dynamics.replace(scale=np.ones(256), increments=np.full(2, 1e-7))
+        dynamics = replace(dynamics, scales=Scales(np.ones(256), np.full(2, 1e-7)))
         v = np.cos(np.outer(ks_spectral.x, [1, 5, 0]))
         found.append(
             np.hstack(dynamics.propagate(model.u0[None], np.array([0, 100]), v, np.ones((1, 1))))

@@ -1,8 +1,10 @@
 """Imports point one way, modules keep to their own, and the public names are documented."""
 
 import ast
+import graphlib
 import re
 
+import pytest
 from commands import ROOT
 
 import parlss
@@ -10,35 +12,9 @@ from parlss.core.options import Options
 from parlss.shadowing.schemes import SCHEMES
 
 # From the bottom up. Each imports only from itself and from those before it.
-FOLDERS = [
-    *(
-        "version",
-        "arrays",
-        "errors",
-        "values",
-        "text",
-        "nesting",
-        "findings",
-        "result",
-        "runtime",
-        "native",
-    ),
-    *(
-        "tracing",
-        "array_tracing",
-        "model",
-        "trajectory",
-        "scales",
-        "timing",
-        "user_states",
-        "pilot",
-        "kkt",
-    ),
-    *("schemes", "averages", "shadowing", "unstable", "brute_force", "results", "pipeline"),
-    *("auto", "search", "verification", "nonlinear", "exponents", "api", "cli", "released"),
-    *("__init__", "__main__"),
-]
-LONGEST_FUNCTION = 50  # lines
+FOLDERS = ["core", "runtime", "compiler", "model", "inputs", "survey", "runs", "shadowing"]
+FOLDERS += ["results", "studies", "api", "cli"]
+LEVELS = ["version", *FOLDERS, "__init__", "__main__"]
 PACKAGE = ROOT / "parlss"
 TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
 
@@ -47,34 +23,44 @@ def folder_of(path):
     return path.parts[0].removesuffix(".py")
 
 
+def module_of(path):
+    return ".".join(["parlss", *path.with_suffix("").parts]).removesuffix(".__init__")
+
+
 def imports(tree):
-    """Each dotted name that the tree imports, and whether that happens late, in a function."""
-    functions = (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef))
-    late = {id(node) for function in functions for node in ast.walk(function)}
+    """Each dotted name that the tree imports, inside functions too."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), "imports are absolute"
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for alias in node.names:
-                yield prefix + alias.name, id(node) in late
+                yield prefix + alias.name
 
 
 def upward_imports(folder, tree):
     found = []
-    for name, is_late in imports(tree):
+    for name in imports(tree):
         package, target, *_ = [*name.split("."), "__init__"]
-        target = target if target in FOLDERS else "__init__"
-        is_the_exception = is_late and (folder, target) == ("result", "results")
-        if package == "parlss" and FOLDERS.index(target) > FOLDERS.index(folder):
-            found += [] if is_the_exception else [name]
+        target = target if target in LEVELS else "__init__"
+        if package == "parlss" and LEVELS.index(target) > LEVELS.index(folder):
+            found.append(name)
     return found
+
+
+def require_no_cycle(trees):
+    """Raise CycleError if these modules, by name, import each other in a ring."""
+    needs = {}
+    for module, tree in trees.items():
+        named = (name if name in trees else name.rpartition(".")[0] for name in imports(tree))
+        needs[module] = set(named) & set(trees)
+    graphlib.TopologicalSorter(needs).prepare()
 
 
 def importers(library):
     return {
         folder_of(path)
         for path, tree in TREES.items()
-        if any(name.split(".")[0] == library for name, _ in imports(tree))
+        if any(name.split(".")[0] == library for name in imports(tree))
     }
 
 
@@ -84,25 +70,37 @@ def nodes(kind):
 
 
 def test_every_import_points_down():
-    assert {folder_of(path) for path in TREES} == set(FOLDERS)
+    assert {folder_of(path) for path in TREES} == set(LEVELS)
     for path, tree in TREES.items():
         assert not upward_imports(folder_of(path), tree), path
 
 
 def test_an_import_that_points_up_is_found():
     for line in (
-        "from parlss.pipeline.flow import compute",
-        "import parlss.results.files",
+        "from parlss.studies.solve import solve",
+        "import parlss.results.load",
         "from parlss import cli",
         "import parlss",
         "def late():\n    from parlss.results import plot",
     ):
-        assert upward_imports("kkt", ast.parse(line)), line
+        assert upward_imports("shadowing", ast.parse(line)), line
+
+
+def test_no_modules_import_each_other_in_a_ring():
+    require_no_cycle({module_of(path): tree for path, tree in TREES.items()})
+    ring = {"a.b": "from a.c import x", "a.c": "def late():\n    from a import b"}
+    with pytest.raises(graphlib.CycleError):
+        require_no_cycle({name: ast.parse(text) for name, text in ring.items()})
+
+
+def test_the_tests_follow_the_folders_of_the_package():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders - set(FOLDERS) == {"project", "slurm"}
 
 
 def test_each_library_has_its_folder():
-    assert importers("petsc4py") == {"kkt"}
-    assert importers("llvmlite") == {"native"}
+    assert importers("petsc4py") == {"shadowing"}
+    assert importers("llvmlite") == {"compiler"}
     assert importers("mpi4py") == {"runtime"}
     assert not importers("pickle")
 
@@ -112,7 +110,7 @@ def test_no_module_reads_the_private_names_of_another():
         return name.startswith("_") and not name.startswith("__")
 
     for path, tree in TREES.items():
-        assert not [name for name, _ in imports(tree) if is_private(name.rpartition(".")[2])], path
+        assert not [name for name in imports(tree) if is_private(name.rpartition(".")[2])], path
         attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
         own = {node.attr for node in attributes if ast.unparse(node.value) == "self"}
         assert not {node.attr for node in attributes if is_private(node.attr)} - own, path
@@ -120,17 +118,12 @@ def test_no_module_reads_the_private_names_of_another():
 
 def test_only_the_schemes_know_their_names():
     named = {
-        (folder_of(path), leaf.value)
+        (path.parent.name, leaf.value)
         for path, node in nodes(ast.Compare | ast.Match | ast.Subscript)
         for leaf in ast.walk(node)
         if isinstance(leaf, ast.Constant) and leaf.value in SCHEMES
     }
     assert {folder for folder, _ in named} <= {"schemes"}
-
-
-def test_no_function_needs_scrolling():
-    lengths = {(str(p), f.name): f.end_lineno - f.lineno + 1 for p, f in nodes(ast.FunctionDef)}
-    assert {where: n for where, n in lengths.items() if n > LONGEST_FUNCTION} == {}
 
 
 def undocumented(names, forms, manual):

@@ -17,8 +17,8 @@ from commands import MPIEXEC, ROOT, answer, finish, refusal, run, start
 
 import parlss
 from parlss.runtime import atomic, resources
-from parlss.shadowing import estimate
-from parlss.studies import solve as flow
+from parlss.shadowing import estimate, trajectory
+from parlss.studies import solve
 from parlss.studies import verify as comparison
 
 QUICK = 'parlss.sensitivity("lorenz63", time=50, wrt="rho"'
@@ -122,9 +122,12 @@ parlss.sensitivity(parlss.Stepper.distributed(start, {"a": 1}, ["u"]), space_ran
 @pytest.mark.parametrize(
     ("where", "call"),
     [
-        ((flow, "estimate_trajectory"), lambda **x: parlss.sweep("lorenz63", "rho", [26, 28], **x)),
+        (
+            (trajectory, "estimate_trajectory"),
+            lambda **x: parlss.sweep("lorenz63", "rho", [26, 28], **x),
+        ),
         ((estimate, "_measure_means"), lambda **x: parlss.sensitivity("lorenz63", **x)),
-        ((flow, "summarise"), lambda **x: parlss.sensitivity("lorenz63", **x)),
+        ((solve, "solution_of"), lambda **x: parlss.sensitivity("lorenz63", **x)),
         (
             (comparison, "sampler_of"),
             lambda **x: parlss.verify("lorenz63", wrt="rho", brute_time=1e3, **x),

@@ -16,9 +16,9 @@ import parlss
 from parlss.model.trajectory import segment
 from parlss.runtime.launch import mpi
 from parlss.runtime.team import team_of
+from parlss.shadowing import trajectory
 from parlss.shadowing.kkt import petsc, schur, system
-from parlss.studies import report
-from parlss.studies import solve as flow
+from parlss.studies import solution
 
 pytestmark = pytest.mark.mpi
 builtin = functools.cache(parlss.builtin)
@@ -45,7 +45,7 @@ def folder(comms, tmp_path_factory):
 @pytest.fixture(autouse=True)
 def untimed(monkeypatch):
     """Seven ranks share the cores, so a warning about waiting would come and go with the load."""
-    monkeypatch.setattr(report, "NOTABLE_WAIT", np.inf)
+    monkeypatch.setattr(solution, "NOTABLE_WAIT", np.inf)
 
 
 def alone(model, **options):
@@ -269,13 +269,13 @@ def test_a_split_state_resumes_and_fails_as_one(comms, six, folder, monkeypatch)
     expected = solve(split_model.model(20), **options)
     options["checkpoint"] = folder / f"split-{six.size}"
 
-    def signalled(*arguments, real=flow.joined):
+    def signalled(*arguments, real=trajectory.joined):
         if six.rank == six.size - 1:
             os.kill(os.getpid(), signal.SIGUSR1)
         return real(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(parlss.Interrupted):
-        patch.setattr(flow, "joined", signalled)
+        patch.setattr(trajectory, "joined", signalled)
         solve(split_model.model(20), **options)
     # It has all its blocks, so it needs only a few more starts.
     resumed = solve(split_model.model(20, fails_after=40), **options)

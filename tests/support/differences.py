@@ -13,7 +13,7 @@ def check_derivatives(f, size, discrete, steps=3, seed=2):
     h = 0.002 if steps < 10 else 0.0005
     model = parlss.Model(f, rng.uniform(-0.9, 0.9, size), params, objectives, h, discrete=discrete)
     dynamics, findings = model.dynamics(model.parameter_values({}), ["a", "b"], ["J"])
-    assert dynamics.exact, findings
+    assert dynamics.traits.is_compiled, findings
     u, p = rng.uniform(-0.9, 0.9, size), model.parameter_values({"a": 1.5})
     steps = 1 if discrete else steps
 

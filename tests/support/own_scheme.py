@@ -10,6 +10,7 @@ import numpy as np
 
 from parlss import InputError
 from parlss.cli import main
+from parlss.model.dynamics.velocity import velocity
 from parlss.shadowing.kkt.blocks import Blocks
 from parlss.shadowing.schemes import register
 from parlss.shadowing.schemes.base import Footprint, Linearisation, Scheme
@@ -36,7 +37,7 @@ class Plain(Scheme):
         m, dp = self.dynamics.size, self.given.columns.dp
         states, edges, means = self.segment.at(self.segment.blocks)
         ends, slopes = self.dynamics.propagate(states[:-1], edges, np.eye(m, m + dp.shape[1]), dp)
-        f, delayed = self.dynamics.velocity(states[1:])
+        f, delayed = velocity(self.dynamics, states[1:])
         d = np.diff(edges)[:, None] * self.dynamics.dt * f / self.given.root_alpha
         return Linearisation(
             blocks=Blocks(-ends[..., :m], None, d),

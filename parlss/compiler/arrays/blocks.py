@@ -13,7 +13,7 @@ from parlss.compiler.arrays.loop import Loop
 from parlss.compiler.arrays.trace import ArrayTrace
 from parlss.compiler.llvm.builder import aligned_zeros
 from parlss.compiler.llvm.compiler import vector_lanes
-from parlss.compiler.scalars.stepping import RK4_ADVANCE
+from parlss.compiler.runge_kutta import RK4_ADVANCE, RK4_WEIGHTS
 from parlss.core.arrays import Array, as_last_columns
 
 NARROWEST = 4  # panel of columns
@@ -88,9 +88,10 @@ class ArrayBlocks:
             moves.append(x)
             objectives.append(J)
         # RK4's sum is recovered from the stages, so that no slope needs an array of its own.
-        rise = combined(*zip((1 / 3, 2 / 3, 1 / 3), (g.subtract(x, u) for x in moves), strict=True))
-        end = g.add(u, g.add(rise, g.multiply(combined((1 / 6, dt)), f)))
-        return [end, combined(*zip((1 / 6, 1 / 3, 1 / 3, 1 / 6), objectives, strict=True))]
+        shares = [b / a for a, b in zip(RK4_ADVANCE, RK4_WEIGHTS, strict=False)]
+        rise = combined(*zip(shares, (g.subtract(x, u) for x in moves), strict=True))
+        end = g.add(u, g.add(rise, g.multiply(combined((RK4_WEIGHTS[-1], dt)), f)))
+        return [end, combined(*zip(RK4_WEIGHTS, objectives, strict=True))]
 
     def _input(self, name: str, like: int, phase: Phase) -> int:
         return self._graph.input(name, self._graph.lengths[like], phase)

@@ -12,7 +12,7 @@ import numpy as np
 from parlss.compiler.llvm.builder import Builder, pointer
 from parlss.compiler.llvm.values import Buffer
 from parlss.core.errors import ComputationError
-from parlss.runtime.clock import tally
+from parlss.runtime.stopwatch import tally
 
 # Instructions. LLVM's usual passes take time as the square of a function's length: five seconds
 # for a spectral step's 36,000, whose loops are vectors already.

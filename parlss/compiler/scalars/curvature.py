@@ -18,15 +18,10 @@ import numpy as np
 from parlss.compiler.llvm.builder import Builder
 from parlss.compiler.llvm.loops import visit_rows
 from parlss.compiler.llvm.values import Buffer
+from parlss.compiler.runge_kutta import RK4_ADVANCE, RK4_WEIGHTS, all_but_last_term
 from parlss.compiler.scalars.rows import Stage
 from parlss.compiler.scalars.second_order import SecondOrder
-from parlss.compiler.scalars.stepping import (
-    RK4_ADVANCE,
-    RK4_WEIGHTS,
-    AdjointWriter,
-    Sizes,
-    StepWriter,
-)
+from parlss.compiler.scalars.stepping import AdjointWriter, Sizes, StepWriter
 from parlss.core.arrays import Array
 
 MOST_TERMS = 4  # in one pass of a loop
@@ -151,7 +146,7 @@ class _Panel:
                     following[i] = x[0][i] + state.h * advances[s][0] * slope
             for i, slope in self._slopes(first + self._stages - 1):
                 if not state.sizes.discrete:
-                    earlier = (x[1][i] - x[0][i] + 2.0 * x[2][i] + x[3][i]) * (1 / 3)
+                    earlier = all_but_last_term([x[s][i] for s in range(4)])
                     slope = earlier + state.h * RK4_WEIGHTS[-1] * slope
                 x[-1][i] = slope
             for s in k.range(self._stages if wants_h else 0, unroll=state.small):
@@ -192,9 +187,7 @@ class _Panel:
                 first, slots[last], 1.0 if discrete else state.h * RK4_WEIGHTS[0], total
             ):
                 if not discrete:
-                    earlier = (slots[1, i] - slots[0, i] + 2.0 * slots[2, i] + slots[3, i]) * (
-                        1 / 3
-                    )
+                    earlier = all_but_last_term([slots[s, i] for s in range(4)])
                     slope = earlier + state.h * RK4_WEIGHTS[0] * slope
                 slots[int(discrete), i] = slope
             state.copy(slots[0], slots[1], None if discrete else 0)

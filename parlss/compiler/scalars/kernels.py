@@ -5,15 +5,10 @@ from typing import Any
 
 from parlss.compiler.llvm.builder import Builder
 from parlss.compiler.llvm.values import REAL, Buffer
+from parlss.compiler.runge_kutta import RK4_ADVANCE, RK4_WEIGHTS, all_but_last_term
 from parlss.compiler.scalars.program import Program
 from parlss.compiler.scalars.rows import Rows, Stage
-from parlss.compiler.scalars.stepping import (
-    RK4_ADVANCE,
-    RK4_WEIGHTS,
-    AdjointWriter,
-    Sizes,
-    StepWriter,
-)
+from parlss.compiler.scalars.stepping import AdjointWriter, Sizes, StepWriter
 
 
 def fits_registers(program: Program, state: int) -> bool:
@@ -118,8 +113,7 @@ class _TangentWriter:
             def base(kind: str, i: Any, is_last: bool = s == 3) -> Any:
                 if kind != "state" or self._discrete:
                     return -0.0
-                # RK4's sum, recovered from the stages, which saves three stores in seven.
-                return (x[1][i] - v[i] + 2.0 * x[2][i] + x[3][i]) * (1 / 3) if is_last else v[i]
+                return all_but_last_term([stage[i] for stage in x]) if is_last else v[i]
 
             stage = Stage(self._coefficients[s], x[s], dp, weight)
             for kind, i, y in self._rows.apply(

@@ -1,10 +1,7 @@
 """Writes a traced model's time step into a kernel.
 
-A step is an explicit Runge–Kutta method whose stages each use only the one before:
-
-    x_0 = u,   x_{s+1} = u + h a_s f(x_s),   u ← u + h Σ b_s f(x_s),   mean of J = Σ b_s J(x_s).
-
-A map is the one-stage case u ← f(u). Block j runs from step edges[j] to edges[j + 1].
+A flow's step is that of `runge_kutta.py`, and a map's is the one-stage case u ← f(u).
+Block j runs from step edges[j] to edges[j + 1].
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,11 +12,10 @@ import numpy as np
 
 from parlss.compiler.llvm.builder import Builder
 from parlss.compiler.llvm.values import Buffer
+from parlss.compiler.runge_kutta import RK4_ADVANCE, RK4_WEIGHTS
 from parlss.compiler.scalars.program import Program
 from parlss.compiler.scalars.rows import Rows, Stage
 
-RK4_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
-RK4_ADVANCE = (0.5, 0.5, 1.0)
 # The first weights of the trapezoid rule with Gregory's end correction, of sixth order.
 GREGORY = (95 / 288, 317 / 240, 23 / 30, 793 / 720, 157 / 160)
 

@@ -44,7 +44,7 @@ class Reader:
                 f"{dynamics.size} variables; give a column for each, and a row for each time"
             )
         head = table.read(np.arange(min(table.rows, RISING)))
-        self._sample = head[: SAMPLE[dynamics.exact]]
+        self._sample = head[: SAMPLE[dynamics.traits.is_compiled]]
         rises = np.diff(head, axis=0)
         has_spare = table.width > dynamics.size
         self._counters = np.flatnonzero(has_spare & (rises == 1).all(axis=0)).tolist()
@@ -118,7 +118,7 @@ class Reader:
             return np.inf
         states, times = states[later], times[later]
         steps = [self._dynamics.dt]
-        if self._dynamics.has_field:
+        if self._dynamics.traits.has_field:
             gap = float(np.diff(times).max())
             steps = [gap, min(self._step or gap / 64, gap / TRIAL_STEPS)]
         return min(miss(self._dynamics.replace(dt=dt), states, times) for dt in steps)

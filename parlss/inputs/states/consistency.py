@@ -6,7 +6,7 @@ import numpy as np
 
 from parlss.core.arrays import Array
 from parlss.core.errors import InputError
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.core.layout import Layout
 from parlss.inputs.states.defects import CLEAN, DOUBTFUL, WRONG, defects, miss, typical, unit
 from parlss.inputs.states.rows import Recording
@@ -52,7 +52,7 @@ class ConsistencyCheck:
         if error < DOUBTFUL:
             return []
         message = f"{stated}; {advice}, or integrate and save them more precisely"
-        return [Finding("given", message, voids=True)]
+        return [Finding(Kind.CRUDE_STATES, message, voids=True)]
 
     def require_rows(self, states: Array, rows: Array) -> None:
         """Refuse a break in these successive rows, such as a missing one."""
@@ -71,7 +71,7 @@ class ConsistencyCheck:
 
     def _explanations(self, layout: Layout) -> Iterator[tuple[str, Dynamics, Array]]:
         dynamics = self._dynamics
-        if dynamics.has_field and self._recording.spacing:
+        if dynamics.traits.has_field and self._recording.spacing:
             moves = np.diff(self._states, axis=0) / self._unit
             f = dynamics.replace(dt=self._recording.spacing).evaluate(self._states)[0] / self._unit
             dt = 2 * np.sum(moves * (f[1:] + f[:-1])) / np.sum((f[1:] + f[:-1]) ** 2)

@@ -23,7 +23,7 @@ def defects(dynamics: Dynamics, states: Array, times: Array) -> Array:
     counts = steps_in(gaps, dynamics.dt)
     with np.errstate(all="ignore"):
         found = np.nan_to_num(states[1:] - _shot(dynamics, states, times, counts), nan=np.inf)
-        if not dynamics.has_field or counts.max() > 1 or np.ptp(gaps) > ALIKE * gaps[0]:
+        if not dynamics.traits.has_field or counts.max() > 1 or np.ptp(gaps) > ALIKE * gaps[0]:
             return found
         # A stiff model's states come from an implicit method, at a step that RK4 cannot take.
         field = dynamics.replace(start=times[0], dt=gaps[0]).field
@@ -36,7 +36,7 @@ def defects(dynamics: Dynamics, states: Array, times: Array) -> Array:
 
 def _shot(dynamics: Dynamics, states: Array, times: Array, counts: Array) -> Array:
     steps = np.diff(times) / counts
-    if not dynamics.has_field:  # it has one step, however far apart the rows claim to be
+    if not dynamics.traits.has_field:  # it has one step, however far apart the rows claim to be
         counts = np.clip(np.rint(np.diff(times) / dynamics.dt), 1, MOST_STEPS).astype(int)
         steps = np.full(len(counts), dynamics.dt)
     if np.ptp(steps) <= ALIKE * steps[0]:

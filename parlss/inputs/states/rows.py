@@ -78,7 +78,7 @@ class Recording:
         ):
             rows = every[:JUDGED]
             states = self.states(rows)
-            if dynamics.has_field and self.spacing:
+            if dynamics.traits.has_field and self.spacing:
                 trial = dynamics.replace(dt=self.spacing / 8)
                 if (
                     miss(trial, states, self._times[rows])

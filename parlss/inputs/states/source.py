@@ -11,7 +11,7 @@ import numpy as np
 
 from parlss.core.arrays import Array, rms
 from parlss.core.errors import InputError
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.core.layout import Layout
 from parlss.core.values import rounded_down
 from parlss.inputs.states import defects
@@ -37,7 +37,9 @@ class Source:
         self, table: StateTable, dynamics: Dynamics, asked: float | None, usual: float | None
     ) -> None:
         dynamics = dynamics.replace(dt=asked or usual or 1.0)
-        reading = Reader(table, dynamics, asked or usual, bool(asked) and dynamics.has_field).best()
+        reading = Reader(
+            table, dynamics, asked or usual, bool(asked) and dynamics.traits.has_field
+        ).best()
         self.name = table.name
         self._recording = recording = Recording(table, reading, dynamics)
         self.start = recording.start
@@ -57,7 +59,10 @@ class Source:
     def require_model(self, layout: Layout, steps: int) -> list[Finding]:
         """Refuse states of another model. Gives any warnings, and how the rows were read."""
         self._check = ConsistencyCheck(self._dynamics, self._recording, self._row_of(steps))
-        notes = [Finding(f"note {i}", f"in {self.name}, {x}") for i, x in enumerate(self._notes)]
+        notes = [
+            Finding(Kind.READING, f"in {self.name}, {x}", subject=str(i))
+            for i, x in enumerate(self._notes)
+        ]
         return self._check.require_model(layout) + notes
 
     def read_checked(self, edges: Array) -> Array:
@@ -92,9 +97,9 @@ class Source:
         """From a row: part of a step on to the grid, and then whole ones."""
         position = (time - self.start) / self.dt
         first = int(
-            np.ceil(position - ALIKE * 100) if self._dynamics.has_field else round(position)
+            np.ceil(position - ALIKE * 100) if self._dynamics.traits.has_field else round(position)
         )
-        if first - position > ALIKE and self._dynamics.has_field:
+        if first - position > ALIKE and self._dynamics.traits.has_field:
             partial = self._dynamics.replace(start=time, dt=(first - position) * self.dt)
             u = partial.advance(u[None], np.arange(2))[0][0]
         later = steps[steps > first]
@@ -114,9 +119,9 @@ class Source:
 def _step(
     recording: Recording, dynamics: Dynamics, asked: float | None, usual: float | None
 ) -> float:
-    rows = np.arange(min(recording.count, SAMPLE[dynamics.exact]))
+    rows = np.arange(min(recording.count, SAMPLE[dynamics.traits.is_compiled]))
     times = recording.times(rows)
-    if not dynamics.has_field:
+    if not dynamics.traits.has_field:
         counts = np.diff(recording.times(np.arange(recording.count))) / dynamics.dt
         odd = (abs(counts - np.rint(counts)) > 0.3) | (counts < 0.5)
         if odd.any():

@@ -27,8 +27,8 @@ def equations_of(trace: ArrayTrace) -> "ArrayEquations":
 class ArrayEquations:
     overhead = 100.0
     is_transparent = True
-    pulls_back = True
-    lacks_curvature = ""
+    has_adjoint = True
+    why_no_curvature = ""
     stretches_steps = False  # so that one pass forwards gives both the tape and h
 
     def __init__(self, trace: ArrayTrace) -> None:

@@ -1,20 +1,23 @@
-"""The dynamics of a `Stepper`."""
+"""The steps of a `Stepper`, whose function is called for many steps at a time."""
 
-import sys
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from parlss.core.arrays import Array, all_finite
 from parlss.core.errors import ComputationError, InputError, ParlssError, describe
-from parlss.core.layout import Layout
+from parlss.core.layout import Layout, Parameters
 from parlss.core.values import with_gaps
 from parlss.model.behaviour import Watched
-from parlss.model.dynamics.differenced import Differenced
+from parlss.model.dynamics.differenced import RunOnly
+from parlss.model.dynamics.parts import Pair, Setting
 from parlss.model.signature import Signed
 from parlss.runtime.failures import together_in
+from parlss.runtime.space import Space
 
 
 class OtherShapes(InputError):
@@ -25,69 +28,61 @@ class OtherShapes(InputError):
         self.shapes = shapes
 
 
-class BlackBox(Differenced):
-    """A simulator that advances a state by n steps and returns its objectives' history."""
+@dataclass(frozen=True)
+class BlackBox(RunOnly):
+    """A simulator that advances a state by n steps, and returns its objectives' history."""
 
-    is_costly_to_start = True
-    longest_call = sys.maxsize  # steps; a longer stretch is split among several calls
+    step: Signed
+    shape: tuple[int, ...]  # of the state
+    layout: Layout  # of the parameters
+    columns: Layout  # of its history
+    chosen: Array  # those of the columns that are wanted
+    space: Space
     read: set[str] | None = None  # where to note the parameters that it reads
 
-    def __init__(
-        self,
-        step: Signed,
-        shape: tuple[int, ...],
-        layout: Layout,
-        columns: Layout,
-        chosen: Sequence[str],
-        discrete: bool,
-    ) -> None:
-        self._step = step
-        self.shape = shape
-        self.layout = layout
-        self.columns = columns  # of its history
-        self.chosen = columns.entries(chosen)
-        self.statistics = columns.subset(chosen)
-        self.functions = [step.function]
-        self.size = int(np.prod(shape))
-        self.objectives = len(self.chosen)
-        self.discrete = discrete
-        self.is_flow = not discrete
-        self.is_forced = step.takes_time and not step.ignores_time
-        self.dilates = not discrete and not self.is_forced
-        self.smooth = True
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
-    def run(self, u: Array, p: Array, first: int, steps: int) -> tuple[Array, Array]:
-        if steps <= self.longest_call:
-            return self._call(u, p, first, steps)
+    @property
+    def objectives(self) -> int:
+        return len(self.chosen)
+
+    @property
+    def functions(self) -> list[Callable[..., Any]]:
+        return [self.step.function]
+
+    def run(self, at: Setting, u: Array, p: Array, first: int, steps: int) -> Pair:
+        longest = at.clock.longest_call
         means = np.zeros((len(u), self.objectives))
-        for done in range(0, steps, self.longest_call):
-            length = min(self.longest_call, steps - done)
-            u, more = self._call(u, p, first + done, length)
+        for done in range(0, steps, longest):
+            length = min(longest, steps - done)
+            u, more = self._call(at.clock.time(first + done), u, p, length)
             means += more * (length / steps)
             if not all_finite(u):  # the caller reports it; the user's code need not see it
                 break
         return u, means
 
-    def _call(self, u: Array, p: Array, first: int, steps: int) -> tuple[Array, Array]:
+    def _call(self, time: float, u: Array, p: Array, steps: int) -> Pair:
         ends = np.empty(u.shape)
         means = np.empty((len(u), self.objectives))
         for i in range(len(u)):
-            with self.calling(self._step):
-                answer = self._step(*self.arguments(u[i], p[i], steps, first))
-                found = self.unpack(self._step, answer, steps)
+            with self.calling(self.step):
+                answer = self.step(*self.arguments(u[i], p[i], steps), float(time))
+                found = self.unpack(self.step, answer, steps)
             ends[i], means[i] = self.shared(*found)
         return ends, means
 
-    def arguments(self, u: Array, p: Array, steps: int, first: int, *more: Any) -> tuple[Any, ...]:
+    def arguments(self, u: Array, p: Array, steps: int) -> tuple[Array, Parameters, int]:
+        """The first arguments of the user's functions, as copies that they may change."""
         parameters = self.layout.namespace(p.copy())
         if self.read is not None:
             parameters = Watched(parameters, self.read)
-        time = float(self.start + first * self.dt)
-        return u.reshape(self.shape).copy(), parameters, int(steps), *more, time
+        return u.reshape(self.shape).copy(), parameters, int(steps)
 
     @contextmanager
     def calling(self, function: Signed) -> Iterator[None]:
-        """Collective over the state's ranks."""
+        """Collective over the state's ranks. A failure of the function is raised on them all."""
         with together_in(self.space):
             try:
                 yield
@@ -96,18 +91,16 @@ class BlackBox(Differenced):
             except (Exception, SystemExit) as error:
                 raise ComputationError(f"{function.label} raised {describe(error)}") from error
 
-    def shared(self, end: Array, means: Array) -> tuple[Array, Array]:
-        """With the same means on all the state's ranks, and NaN on all if any has one."""
+    def shared(self, end: Array, means: Array) -> Pair:
+        """Give all the state's ranks the first one's means, and NaN if any has a NaN."""
         if self.space.size == 1:
             return end, means
-        is_broken = not all_finite(end)
-        is_broken, *first = self.space.sum(
-            [is_broken, *(means if self.space.is_first else 0 * means)]
-        )
-        return end + (np.nan if is_broken else 0.0), np.array(first)
+        own_means = means if self.space.is_first else 0 * means
+        is_broken, *first_means = self.space.sum([not all_finite(end), *own_means])
+        return end + (np.nan if is_broken else 0.0), np.array(first_means)
 
-    def unpack(self, function: Signed, answer: Any, steps: int) -> tuple[Array, Array]:
-        """The state, and the means of the chosen objectives."""
+    def unpack(self, function: Signed, answer: Any, steps: int) -> Pair:
+        """The state and the means of the chosen objectives, from what the function returned."""
         wanted = (steps, self.columns.size)
         shapes = {}
         try:
@@ -115,20 +108,20 @@ class BlackBox(Differenced):
             if isinstance(history, Mapping):
                 arrays = {name: with_gaps(history[name]) for name in self.columns.shapes}
                 shapes = {name: x.shape[1:] if x.size > steps else () for name, x in arrays.items()}
-                history = [x.reshape(len(x), -1) for x in arrays.values()]
-                history = np.hstack(history) if len(history) > 1 else history[0]
+                tables = [x.reshape(len(x), -1) for x in arrays.values()]
+                history = np.hstack(tables) if len(tables) > 1 else tables[0]
             state = np.asarray(with_gaps(state), dtype=float)
             history = np.asarray(with_gaps(history), dtype=float)
             got = f"shapes {state.shape} and {history.shape}"
             history = history[:, None] if history.ndim == 1 else history
             if state.size == self.size and (history.shape == wanted or not self.columns.size):
                 return state.ravel(), (history.sum(axis=0) / steps)[self.chosen]
-        except (TypeError, ValueError, KeyError) as error:
+        except (TypeError, ValueError, LookupError) as error:
             got = f"something else ({error!r})"
         message = (
             f"{function.label} must return (state, history) with shapes {self.shape} and {wanted}: "
             f"a row per step and a column per objective; it returned {got}"
         )
-        raise (
-            OtherShapes(message, shapes) if shapes and self.space.size == 1 else InputError(message)
-        )
+        if shapes and self.space.size == 1:
+            raise OtherShapes(message, shapes)
+        raise InputError(message)

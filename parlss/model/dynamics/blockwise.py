@@ -1,22 +1,27 @@
-"""Exact dynamics that are compiled a block at a time: by JAX, or from a trace of whole arrays."""
+"""Dynamics that are compiled a block at a time: by JAX, or from a trace of whole arrays."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Any, Protocol
 
 import numpy as np
 
 from parlss.compiler.arrays.blocks import Span
 from parlss.core.arrays import Array
-from parlss.model.dynamics.dynamics import Curvature, Dynamics
+from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.parts import Cost, Curvature, Derivatives, Pair, Setting, Steps
+
+LANES = 8  # trajectories side by side
 
 
 class Blocks(Protocol):
-    """`Dynamics` describes these, for many blocks. Columns are along the last axis."""
+    """One block's steps and derivatives, as `Dynamics` describes them for many blocks."""
 
     def advance(self, span: Span, u: Array, p: Array) -> Any: ...
 
     def advance_each(self, span: Span, u: Array, p: Array) -> Any:
-        """For rows of states and of parameters."""
+        """Like `advance`, for rows of states and of parameters."""
 
     def propagate(self, span: Span, u: Array, p: Array, v: Array, dp: Array) -> Any: ...
 
@@ -25,123 +30,133 @@ class Blocks(Protocol):
     def curvature(
         self, span: Span, u: Array, p: Array, columns: Array, stretches: Any, costates: Array
     ) -> Any:
-        """The fields of `Curvature`, and the costates at the block's start."""
+        """Give the fields of `Curvature`, and the costates at the block's start."""
 
 
 class Equations(Protocol):
+    """What a back end has found out about f and the objectives."""
+
     fingerprint: str
-    is_transparent: bool  # as in `Dynamics`, as are the next two
-    pulls_back: bool
-    lacks_curvature: str
+    is_transparent: bool  # as in `Traits`
     reads_time: bool
     has_jumps: bool
     has_kinks: bool
-    stretches_steps: bool  # as in `Dynamics`
+    has_adjoint: bool
+    why_no_curvature: str  # empty if it has second derivatives
+    stretches_steps: bool  # as in `Derivatives`
     cost: float  # roughly the nanoseconds of f
-    overhead: float  # of a step, which its replicas share
+    overhead: float  # the nanoseconds of a step that its replicas share
 
     def earlier_fingerprint(self) -> str | None:
-        """As in `Dynamics`."""
+        """The fingerprint that release 0.3 gave, if that was another."""
 
     def blocks(self, discrete: bool) -> Blocks:
         """A step applies f itself if it is `discrete`, and RK4 otherwise."""
 
 
-def _stacked(rows: Iterable[Sequence[Any]]) -> list[Array]:
-    return [np.array(arrays) for arrays in zip(*rows, strict=True)]
+def blockwise_dynamics(equations: Equations, plain: Dynamics) -> Dynamics:
+    """The compiled form of the Python functions in `plain`."""
+    steps = BlockwiseSteps(equations, plain.steps)
+    traits = replace(
+        plain.traits,
+        is_forced=equations.reads_time,
+        is_compiled=True,
+        is_transparent=equations.is_transparent,
+        may_jump=equations.has_jumps,
+        may_have_kinks=equations.has_kinks,
+    )
+    derivatives = Derivatives(
+        propagate=steps.propagate,
+        pull_back=steps.pull_back if equations.has_adjoint else None,
+        curvature=None if equations.why_no_curvature else steps.curvature,
+        stretches_steps=equations.stretches_steps and traits.has_field,
+        why_no_curvature=equations.why_no_curvature,
+    )
+    stages = equations.cost * (4 if traits.has_field else 1)
+    cost = Cost(
+        nanoseconds=equations.overhead + stages,
+        tangent_share=1.0,  # as the state's own step fills the vectors too
+        lanes=LANES,
+        own_seconds=1e-9 * stages,
+        shared_seconds=1e-9 * equations.overhead,
+    )
+    return replace(
+        plain, steps=steps, derivatives=derivatives, traits=traits, cost=cost, plain=plain
+    )
 
 
-class Blockwise(Dynamics):
-    exact = True
-    lanes = 8
-    tangent_cost = 1.0  # as the state's own step fills the vectors too
+def _spans(at: Setting, edges: Array) -> Iterator[Span]:
+    for first, steps in zip(edges[:-1].tolist(), np.diff(edges).tolist(), strict=True):
+        yield Span(float(at.clock.start), float(at.clock.dt), first, steps)
 
-    def __init__(self, equations: Equations, plain: Dynamics) -> None:
-        self._equations = equations
-        self.plain = plain
-        for name in ("size", "objectives", "parameters", "dt", "discrete", "has_field", "is_flow"):
-            setattr(self, name, getattr(plain, name))
-        self.is_transparent = equations.is_transparent
-        self.pulls_back = equations.pulls_back
-        self.lacks_curvature = equations.lacks_curvature
-        self.is_forced = equations.reads_time
-        self.dilates = self.is_flow and not self.is_forced
-        self.smooth = not equations.has_jumps
-        self.may_have_kinks = equations.has_kinks
-        self.stretches_steps = equations.stretches_steps and self.has_field
+
+def _each_block(function: Callable[..., Any], at: Setting, edges: Array, *rows: Any) -> Any:
+    """Call function(span, start, parameters, …) on each block, and stack what it gives.
+
+    Each of `rows` has an item for each block, and the first is the starts.
+    """
+    blocks = zip(_spans(at, edges), *rows, strict=False)
+    found = [function(span, u, at.parameters, *more) for span, u, *more in blocks]
+    return tuple(np.array(arrays) for arrays in zip(*found, strict=True))
+
+
+@dataclass(frozen=True)
+class BlockwiseSteps(Steps):
+    equations: Equations
+    plain: Steps
 
     @property
-    def _blocks(self) -> Blocks:
-        return self._equations.blocks(self.discrete)
+    def size(self) -> int:
+        return self.plain.size
 
-    def _spans(self, edges: Array) -> Iterator[Span]:
-        for first, steps in zip(edges[:-1].tolist(), np.diff(edges).tolist(), strict=True):
-            yield Span(float(self.start), float(self.dt), first, steps)
+    @property
+    def objectives(self) -> int:
+        return self.plain.objectives
 
-    def advance(self, starts: Array, edges: Array) -> tuple[Array, Array]:
-        blocks = zip(self._spans(edges), starts, strict=True)
-        ends, means = _stacked(self._blocks.advance(*x, self.parameters) for x in blocks)
-        return ends, means
+    def _blocks(self, at: Setting) -> Blocks:
+        return self.equations.blocks(at.is_discrete)
 
-    def orbit(self, u: Array, edges: Array) -> tuple[Array, Array]:
-        return self._follow(self._blocks.advance, u, self.parameters, edges)
+    def advance(self, at: Setting, starts: Array, edges: Array) -> Pair:
+        return _each_block(self._blocks(at).advance, at, edges, starts)
 
-    def orbits(self, states: Array, parameters: Array, edges: Array) -> tuple[Array, Array]:
-        rows = np.arange(self.lanes) % len(states)
-        ends, means = self._follow(self._blocks.advance_each, states[rows], parameters[rows], edges)
-        return ends[:, : len(states)], means[:, : len(states)]
+    def orbit(self, at: Setting, u: Array, edges: Array) -> Pair:
+        return self._follow(self._blocks(at).advance, at, u, edges)
 
-    def _follow(self, advance: Any, u: Array, p: Array, edges: Array) -> tuple[Array, Array]:
+    def orbits(self, at: Setting, states: Array, edges: Array) -> Pair:
+        return self._follow(self._blocks(at).advance_each, at, states, edges)
+
+    def _follow(self, advance: Any, at: Setting, u: Array, edges: Array) -> Pair:
         ends = np.empty((len(edges) - 1, *u.shape))
         means = np.empty((*ends.shape[:-1], self.objectives))
-        for j, span in enumerate(self._spans(edges)):
-            ends[j], means[j] = advance(span, ends[j - 1] if j else u, p)
+        for j, span in enumerate(_spans(at, edges)):
+            ends[j], means[j] = advance(span, ends[j - 1] if j else u, at.parameters)
         return ends, means
 
     def propagate(
-        self,
-        starts: Array,
-        edges: Array,
-        v: Array,
-        dp: Array,
-        known: tuple[Array, Array] | None = None,
-    ) -> tuple[Array, Array]:
-        p = self.parameters + self.nudge
-        blocks = zip(self._spans(edges), starts, strict=True)
-        ends, slopes = _stacked(self._blocks.propagate(*x, p, v, dp) for x in blocks)
-        return ends, slopes
+        self, at: Setting, starts: Array, edges: Array, v: Array, dp: Array, known: Pair | None
+    ) -> Pair:
+        return _each_block(self._blocks(at).propagate, at, edges, starts, repeat(v), repeat(dp))
 
     def pull_back(
-        self, starts: Array, edges: Array, costates: Array, weights: Array
-    ) -> tuple[Array, Array]:
-        p = self.parameters + self.nudge
-        in_start, in_parameters = _stacked(
-            self._blocks.pull_back(span, u, p, *last)
-            for span, u, *last in zip(self._spans(edges), starts, costates, weights, strict=True)
-        )
-        return in_start, in_parameters
+        self, at: Setting, starts: Array, edges: Array, costates: Array, weights: Array
+    ) -> Pair:
+        return _each_block(self._blocks(at).pull_back, at, edges, starts, costates, weights)
 
     def curvature(
-        self, starts: Array, edges: Array, columns: Array, stretches: Array | None, costates: Array
+        self,
+        at: Setting,
+        starts: Array,
+        edges: Array,
+        columns: Array,
+        stretches: Any,
+        costates: Array,
     ) -> tuple[Curvature, Array]:
-        p = self.parameters + self.nudge
-        each = [None] * len(starts) if stretches is None else stretches
-        blocks = zip(self._spans(edges), starts, columns, each, costates, strict=True)
-        *found, pulled_back = _stacked(
-            self._blocks.curvature(span, u, p, x, s, y) for span, u, x, s, y in blocks
-        )
+        rows = starts, columns, repeat(None) if stretches is None else stretches, costates
+        *found, pulled_back = _each_block(self._blocks(at).curvature, at, edges, *rows)
         return Curvature(*found), pulled_back
 
-    @property
-    def cost(self) -> float:
-        return self._equations.overhead + self._equations.cost * (1 if self.discrete else 4)
-
-    @property
-    def replica_seconds(self) -> float:
-        return 1e-9 * (self.cost - self._equations.overhead * (1 - 1 / self.lanes))
-
     def fingerprint(self) -> str:
-        return self._equations.fingerprint
+        return self.equations.fingerprint
 
     def earlier_fingerprint(self) -> str | None:
-        return self._equations.earlier_fingerprint()
+        return self.equations.earlier_fingerprint()

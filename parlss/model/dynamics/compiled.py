@@ -1,5 +1,6 @@
-"""The dynamics of a traced model: exact derivatives from compiled kernels."""
+"""The dynamics of a model that is traced by numbers, with exact derivatives from its kernels."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from parlss.compiler.llvm.compiler import Kernel, vector_lanes
 from parlss.compiler.llvm.householder import padded
 from parlss.compiler.scalars import kernels
 from parlss.compiler.scalars.carrying import carry
+from parlss.compiler.scalars.code import Code
 from parlss.compiler.scalars.curvature import curvature, tape_widths
 from parlss.core.arrays import Array
-from parlss.model.dynamics.compiled_steps import CompiledSteps
-from parlss.model.dynamics.dynamics import Carried, Curvature
+from parlss.model.dynamics.compiled_steps import CompiledSteps, run_kernel
+from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.parts import Carried, Curvature, Derivatives, Pair, Setting
 
 # Columns of second derivatives. More overflow the first-level cache, and LLVM makes slow code of
 # widths in between.
@@ -34,63 +37,84 @@ def _in_panels(array: Array, panels: int, lanes: int) -> Array:
     return np.ascontiguousarray(np.moveaxis(filled.reshape(*filled.shape[:-1], -1, lanes), -2, 1))
 
 
-class Compiled(CompiledSteps):
-    pulls_back = True
-    carries = True
+def compiled_dynamics(code: Code, plain: Dynamics) -> Dynamics:
+    """The compiled form of the Python functions in `plain`."""
+    steps = CompiledSteps(code)
+    exact = _ExactDerivatives(code, steps.size, steps.objectives)
+    traits = replace(
+        plain.traits,
+        is_forced=code.reads_time,
+        is_compiled=True,
+        is_transparent=True,
+        may_jump=code.has_jumps,
+        may_have_kinks=code.has_kinks,
+    )
+    derivatives = Derivatives(
+        propagate=exact.propagate,
+        pull_back=exact.pull_back,
+        carry=exact.carry,
+        curvature=exact.curvature,
+        pattern=lambda: code.pattern,
+        stretches_steps=traits.has_field,
+    )
+    cost = steps.cost(traits)
+    return replace(
+        plain, steps=steps, derivatives=derivatives, traits=traits, cost=cost, plain=plain
+    )
 
-    def _differentiate(self, kernel: Kernel, *arguments: Any) -> None:
-        self.replace(parameters=self.parameters + self.nudge).run(kernel, *arguments)
 
-    def _derivative_kernel(self, write: Any, *details: Any) -> Kernel:
+@dataclass(frozen=True)
+class _ExactDerivatives:
+    code: Code
+    size: int
+    objectives: int
+
+    def _derivative_kernel(self, at: Setting, write: Any, *details: Any) -> Kernel:
         code = self.code
-        return code.kernel(write, self.discrete, code.coefficients, code.rows, *details)
+        return code.kernel(write, at.is_discrete, code.coefficients, code.rows, *details)
 
     def propagate(
-        self,
-        starts: Array,
-        edges: Array,
-        v: Array,
-        dp: Array,
-        known: tuple[Array, Array] | None = None,
-    ) -> tuple[Array, Array]:
+        self, at: Setting, starts: Array, edges: Array, v: Array, dp: Array, known: Pair | None
+    ) -> Pair:
         lengths = edges[1:] - edges[:-1]
-        is_even = not np.ndim(self.dt) and not np.count_nonzero(lengths[:-1] - lengths[0])
-        suits_lanes = self.code.rows.small and not self.code.reads_time and not self.discrete
+        is_even = not np.ndim(at.clock.dt) and not np.count_nonzero(lengths[:-1] - lengths[0])
+        suits_lanes = self.code.rows.small and not self.code.reads_time and not at.is_discrete
         if is_even and suits_lanes:
-            return self._by_block(starts, edges, v, dp)
-        return self._by_column(starts, edges, v, dp)
+            return self._by_block(at, starts, edges, v, dp)
+        return self._by_column(at, starts, edges, v, dp)
 
-    def _by_block(self, starts: Array, edges: Array, v: Array, dp: Array) -> tuple[Array, Array]:
-        """A small model has too few columns to fill a vector, and waits on its state's steps.
+    def _by_block(self, at: Setting, starts: Array, edges: Array, v: Array, dp: Array) -> Pair:
+        """Propagate with a block in each vector lane. Only the last may have another length.
 
-        Only the last block may have another length.
+        A small model has too few columns to fill a vector, and would wait on its state's steps.
         """
         count = len(starts)
         columns = v.shape[1]
         first_forced = columns - dp.shape[1]
         lanes = vector_lanes()
-        kernel = self._derivative_kernel(kernels.propagate_in_lanes, lanes)
+        kernel = self._derivative_kernel(at, kernels.propagate_in_lanes, lanes)
         work = aligned_zeros((columns, self.code.rows.slots + self.objectives, lanes))
         inputs = np.ascontiguousarray(v.T, dtype=float), _panels(dp, first_forced, columns, 1)
         arguments = columns, first_forced, *inputs, work
         ends = np.empty((count, self.size, columns))
         slopes = np.empty((count, self.objectives, columns))
         even = count - int(edges[-1] - edges[-2] != edges[1] - edges[0])
-        self._differentiate(kernel, starts, edges[: even + 1], *arguments, ends, slopes)
+        run_kernel(kernel, at, starts, edges[: even + 1], *arguments, ends, slopes)
         if even < count:
-            self._differentiate(
-                kernel, starts[even:], edges[even:], *arguments, ends[even:], slopes[even:]
+            run_kernel(
+                kernel, at, starts[even:], edges[even:], *arguments, ends[even:], slopes[even:]
             )
         return ends, slopes
 
-    def _by_column(self, starts: Array, edges: Array, v: Array, dp: Array) -> tuple[Array, Array]:
-        kernel, width, arguments = self._in_columns(v, dp)
+    def _by_column(self, at: Setting, starts: Array, edges: Array, v: Array, dp: Array) -> Pair:
+        """Propagate with a column in each vector lane."""
+        kernel, width, arguments = self._in_columns(at, v, dp)
         ends = np.empty((len(starts), self.size, width))
         slopes = np.empty((len(starts), self.objectives, width))
-        self._differentiate(kernel, starts, edges, *arguments, ends, slopes)
+        run_kernel(kernel, at, starts, edges, *arguments, ends, slopes)
         return ends[..., : v.shape[1]], slopes[..., : v.shape[1]]
 
-    def _in_columns(self, v: Array, dp: Array) -> tuple[Kernel, int, list[Any]]:
+    def _in_columns(self, at: Setting, v: Array, dp: Array) -> tuple[Kernel, int, list[Any]]:
         """The tangent kernel, the columns of its whole panels, and its arguments before `ends`."""
         columns = v.shape[1]
         first_forced = columns - dp.shape[1]
@@ -99,46 +123,54 @@ class Compiled(CompiledSteps):
         work = aligned_zeros((panels, self.code.rows.slots + self.objectives, lanes))
         inputs = _panels(v, 0, panels, lanes), _panels(dp, first_forced, panels, lanes)
         forced_panel = first_forced // lanes if dp.shape[1] else panels
-        kernel = self._derivative_kernel(kernels.propagate, lanes)
+        kernel = self._derivative_kernel(at, kernels.propagate, lanes)
         return kernel, panels * lanes, [panels, forced_panel, *inputs, work]
 
-    def carry(self, states: Array, edges: Array, frame: Array, dp: Array, keeps: bool) -> Carried:
+    def carry(
+        self, at: Setting, states: Array, edges: Array, frame: Array, dp: Array, keeps: bool
+    ) -> Carried:
         m, columns = frame.shape
         count = len(edges) - 1
         directions = columns - dp.shape[1]
-        propagate, width, arguments = self._in_columns(frame, dp)
-        kernel = self.code.kernel(carry, self.discrete, propagate, width // arguments[0])
-        scales = self.local_scales(states)
+        propagate, width, arguments = self._in_columns(at, frame, dp)
+        kernel = self.code.kernel(carry, at.is_discrete, propagate, width // arguments[0])
+        scales = at.scales.at(states)
         slopes = np.empty((count, self.objectives, width))
         triangles = np.empty((count, directions, width))
         frames = np.empty((count if keeps else 1, m, width))
         moving = aligned_zeros((padded(m), width))
         moving[:m, :columns] = frame
         arguments += [slopes]
-        arguments += (
-            [m, np.ascontiguousarray(scales)] if scales.strides[0] else [0, scales[0].copy()]
-        )
-        arguments += [directions, triangles, m * keeps, frames]
+        # Each array follows its stride from block to block, which is 0 if all blocks share a row.
+        if scales.strides[0]:
+            arguments += [m, np.ascontiguousarray(scales)]
+        else:
+            arguments += [0, scales[0].copy()]
+        arguments += [directions, triangles]
+        arguments += [m if keeps else 0, frames]
         arguments += [directions, moving, np.zeros((directions, padded(m) + 2))]
-        self._differentiate(kernel, states, edges, *arguments)
+        run_kernel(kernel, at, states, edges, *arguments)
         return Carried(*(x[..., :columns] for x in (triangles, slopes, frames)))
 
-    def stretched(self, starts: Array, edges: Array, stretches: Array, tangents: bool) -> Array:
-        return self.replace(dt=self.dt * (1 + stretches)).ends(starts, edges, tangents)
-
     def pull_back(
-        self, starts: Array, edges: Array, costates: Array, weights: Array
-    ) -> tuple[Array, Array]:
+        self, at: Setting, starts: Array, edges: Array, costates: Array, weights: Array
+    ) -> Pair:
         costates = np.array(costates, order="C")
         weights = np.ascontiguousarray(weights)
-        gradients = np.zeros((len(starts), len(self.parameters)))
+        gradients = np.zeros((len(starts), len(at.parameters)))
         history = np.empty((np.diff(edges).max(), self.size))
-        kernel = self._derivative_kernel(kernels.pull_back)
-        self._differentiate(kernel, starts, edges, costates, weights, gradients, history)
+        kernel = self._derivative_kernel(at, kernels.pull_back)
+        run_kernel(kernel, at, starts, edges, costates, weights, gradients, history)
         return costates, gradients
 
     def curvature(
-        self, starts: Array, edges: Array, columns: Array, stretches: Array | None, costates: Array
+        self,
+        at: Setting,
+        starts: Array,
+        edges: Array,
+        columns: Array,
+        stretches: Array | None,
+        costates: Array,
     ) -> tuple[Curvature, Array]:
         n, m, count = columns.shape
         second = self.code.second_order
@@ -156,20 +188,17 @@ class Compiled(CompiledSteps):
                     for x in (columns, costates)
                 ),
             ]
-        kernel = self.code.kernel(curvature, self.discrete, second, widths, stretches is not None)
+        kernel = self.code.kernel(curvature, at.is_discrete, second, widths, stretches is not None)
         mixed = np.zeros((n, m + 1))
         if stretches is not None:
             mixed[:, :m] = np.einsum("jik,jk->ji", columns, stretches)
             mixed[:, m] = np.einsum("jk,jk->j", stretches, stretches)
         found = Curvature(
-            np.zeros((n, m)), np.zeros((n, m)), np.zeros((n, len(self.parameters))), np.zeros(n)
+            np.zeros((n, m)), np.zeros((n, m)), np.zeros((n, len(at.parameters))), np.zeros(n)
         )
-        stages = int(np.diff(edges).max()) * (1 if self.discrete else 4)
+        stages = int(np.diff(edges).max()) * (1 if at.is_discrete else 4)
         tape = [np.empty((stages, width)) for width in tape_widths(second)]
         tape.append(aligned_zeros((stages + 1, second.forward.slots, widths[0])))
-        self._differentiate(kernel, starts, edges, *inputs, mixed, *vars(found).values(), *tape)
+        run_kernel(kernel, at, starts, edges, *inputs, mixed, *vars(found).values(), *tape)
         pulled_back = [np.moveaxis(panels, 1, 2).reshape(n, m, -1) for panels in inputs[2::3]]
         return found, np.concatenate(pulled_back, axis=2)[..., :count]
-
-    def pattern(self) -> Array:
-        return self.code.pattern

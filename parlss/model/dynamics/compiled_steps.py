@@ -1,5 +1,6 @@
-"""The steps of a traced model: one trajectory, or several side by side in vector lanes."""
+"""The steps of a model that is traced by numbers: one trajectory, or several in vector lanes."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,101 +10,80 @@ from parlss.compiler.llvm.compiler import Kernel, vector_lanes
 from parlss.compiler.scalars import kernels
 from parlss.compiler.scalars.code import Code
 from parlss.core.arrays import Array
-from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.parts import Cost, Pair, Setting, Steps, Traits
 
 # Trajectories side by side. A small model waits on each operation's result, so it gains from more.
 LANES, SMALL_STATE = 16, 8
 
 
-class CompiledSteps(Dynamics):
-    exact = True
-    is_transparent = True
+def run_kernel(kernel: Kernel, at: Setting, starts: Array, edges: Array, *rest: Any) -> None:
+    """Call a kernel with the arguments that all of them start with, and then the rest."""
+    starts = np.ascontiguousarray(starts)
+    edges = np.ascontiguousarray(edges, dtype=np.int64)
+    lengths = np.array(at.clock.dt, dtype=float, ndmin=1)
+    is_per_block = len(lengths) > 1
+    blocks = len(edges) - 1
+    kernel(blocks, edges, at.clock.start, lengths, is_per_block, at.parameters, starts, *rest)
 
-    def __init__(self, code: Code, plain: Dynamics, is_flow: bool) -> None:
-        self.code = code
-        self.plain = plain
-        self.parameters = plain.parameters
-        self.discrete = plain.discrete
-        self.has_field = self.stretches_steps = plain.has_field
-        self.size = len(code.f)
-        self.objectives = len(code.objectives)
-        self.lanes = LANES if self.size <= SMALL_STATE else LANES // 2
-        self.smooth = not code.has_jumps
-        self.may_have_kinks = code.has_kinks
-        self.is_flow = is_flow
-        self.is_forced = code.reads_time
-        self.dilates = is_flow and not code.reads_time
 
-    def run(self, kernel: Kernel, starts: Array, edges: Array, *rest: Any) -> None:
-        starts = np.ascontiguousarray(starts)
-        edges = np.ascontiguousarray(edges, dtype=np.int64)
-        lengths = np.array(self.dt, dtype=float, ndmin=1)  # `stretched` gives one for each block
-        kernel(
-            len(edges) - 1,
-            edges,
-            self.start,
-            lengths,
-            len(lengths) > 1,
-            self.parameters,
-            starts,
-            *rest,
-        )
+@dataclass(frozen=True)
+class CompiledSteps(Steps):
+    code: Code
+    takes_dt_per_block = True
 
-    def advance(self, starts: Array, edges: Array) -> tuple[Array, Array]:
+    @property
+    def size(self) -> int:
+        return len(self.code.f)
+
+    @property
+    def objectives(self) -> int:
+        return len(self.code.objectives)
+
+    def advance(self, at: Setting, starts: Array, edges: Array) -> Pair:
         ends = np.empty(starts.shape)
         means = np.empty((len(starts), self.objectives))
-        self.run(
-            self.code.kernel(kernels.advance, self.discrete, self.code.values),
-            starts,
-            edges,
-            ends,
-            means,
-        )
+        kernel = self.code.kernel(kernels.advance, at.is_discrete, self.code.values)
+        run_kernel(kernel, at, starts, edges, ends, means)
         return ends, means
 
-    def orbit(self, u: Array, edges: Array) -> tuple[Array, Array]:
+    def orbit(self, at: Setting, u: Array, edges: Array) -> Pair:
         states = np.empty((len(edges), self.size))
         states[0] = u
         means = np.empty((len(edges) - 1, self.objectives))
-        kernel = self.code.kernel(kernels.advance, self.discrete, self.code.values)
-        self.run(kernel, states, edges, states[1:], means)
+        kernel = self.code.kernel(kernels.advance, at.is_discrete, self.code.values)
+        run_kernel(kernel, at, states, edges, states[1:], means)
         return states[1:], means
 
-    def orbits(self, states: Array, parameters: Array, edges: Array) -> tuple[Array, Array]:
-        rows = np.arange(self.lanes) % len(states)  # idle lanes repeat, as zeros could be slow
-        found = self._side_by_side(states[rows].T, parameters[rows], edges)
-        ends, means = (x[..., : len(states)].swapaxes(1, 2) for x in found)
-        return ends, means
-
-    def _side_by_side(self, u: Array, parameters: Array, edges: Array) -> tuple[Array, Array]:
-        """`orbit` for u (state, lanes) and parameters (lanes, parameters)."""
+    def orbits(self, at: Setting, states: Array, edges: Array) -> Pair:
         values = self.code.values
-        lanes = width = len(parameters)
+        lanes = len(states)
         if kernels.fits_registers(values, self.size):
             width = min(lanes, vector_lanes())
-            write: Any = kernels.advance_in_turns
-            details = [width, lanes // width]
+            write = kernels.advance_in_turns
+            kernel = self.code.kernel(write, at.is_discrete, values, width, lanes // width)
         else:
-            write = kernels.advance
-            details = [lanes]
-        states = aligned_zeros((len(edges), *u.shape))
-        states[0] = u
+            width = lanes
+            kernel = self.code.kernel(kernels.advance, at.is_discrete, values, lanes)
+        path = aligned_zeros((len(edges), self.size, lanes))
+        path[0] = states.T
         means = aligned_zeros((len(edges) - 1, self.objectives, lanes))
-        by_vector = parameters.reshape(lanes // width, width, -1).swapaxes(1, 2)
-        kernel = self.code.kernel(write, self.discrete, values, *details)
-        self.replace(parameters=by_vector.copy()).run(kernel, states, edges, states[1:], means)
-        return states[1:], means
+        by_vector = at.parameters.reshape(lanes // width, width, -1).swapaxes(1, 2)
+        run_kernel(kernel, replace(at, parameters=by_vector.copy()), path, edges, path[1:], means)
+        return path[1:].swapaxes(1, 2), means.swapaxes(1, 2)
 
-    @property
-    def cost(self) -> float:
-        return self.code.values.size + 50.0 * self.code.values.calls
-
-    @property
-    def replica_seconds(self) -> float:
+    def cost(self, traits: Traits) -> Cost:
+        program = self.code.values
+        lanes = LANES if self.size <= SMALL_STATE else LANES // 2
+        nanosecond = 1e-9 if traits.has_field else 1e-9 / 4  # a map has one stage, not four
+        instructions = nanosecond * program.size * lanes / 8
+        calls = nanosecond * 30.0 * program.calls
         # The lanes share instructions, but not calls, unless those are of the time alone.
-        calls = self.code.values.calls / (self.lanes if self.is_forced else 1)
-        shared = self.code.values.size * (LANES if self.size <= SMALL_STATE else LANES // 2) / 8
-        return 1e-9 * (shared / self.lanes + 30.0 * calls) / (4 if self.discrete else 1)
+        return Cost(
+            nanoseconds=program.size + 50.0 * program.calls,
+            lanes=lanes,
+            own_seconds=0.0 if traits.is_forced else calls,
+            shared_seconds=instructions + calls if traits.is_forced else instructions,
+        )
 
     def fingerprint(self) -> str:
         return self.code.fingerprint

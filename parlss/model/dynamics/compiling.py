@@ -1,8 +1,9 @@
 """From Python functions to compiled dynamics that give the same values and derivatives."""
 
 import contextlib
-from collections.abc import Callable, Sequence
-from functools import partial
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,37 +15,44 @@ from parlss.core.arrays import Array
 from parlss.core.errors import ParlssError, describe
 from parlss.core.findings import Finding
 from parlss.model.dynamics.array_equations import equations_of
-from parlss.model.dynamics.blockwise import Blockwise
-from parlss.model.dynamics.compiled import Compiled
+from parlss.model.dynamics.blockwise import blockwise_dynamics
+from parlss.model.dynamics.compiled import compiled_dynamics
 from parlss.model.dynamics.derivative_check import with_right_derivatives
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.dynamics.fidelity import agrees_at_start
-from parlss.model.dynamics.interpreted import Interpreted
 
 # Variables from which whole arrays are about as fast as single numbers, whose second derivatives
 # can take a minute to compile; the same with a spectral step; and entries of the parameters.
 LARGE, LARGE_IF_SPECTRAL, MANY_PARAMETERS = 512, 200, 4096
 
 
+@dataclass(frozen=True)
+class Compilation:
+    """A model's compiled dynamics, with what tracing it has shown."""
+
+    dynamics: Dynamics
+    read_entries: set[int]  # of the parameters
+    findings: Sequence[Finding] = ()
+
+
 def compile_faithfully(
-    subject: Subject, plain: Interpreted, varied: Sequence[str], u0: Array
-) -> tuple[Dynamics, list[Finding]] | str:
-    """Or the reason why not. It traces on every call, as a global may have changed."""
+    subject: Subject, plain: Dynamics, varied: Sequence[str], u0: Array
+) -> Compilation | str:
+    """Compile the functions of `plain`, or give the reason why they cannot be.
+
+    It traces on every call, as a global may have changed.
+    """
     if not can_compile():
         return FORBIDDEN
     ways = [_by_arrays, _by_numbers] if _is_large(subject, len(u0)) else [_by_numbers]
-    attempts: list[Callable[[], Dynamics]] = [
-        partial(way, subject, plain, plain.layout.entries(varied), thorough)
-        for way in ways
-        for thorough in (False, True)
-    ]
-    for attempt in attempts:
+    for way, thorough in itertools.product(ways, (False, True)):
         try:
-            compiled = attempt().replace(dt=plain.dt)
-            reason = "its trace gives other values than it does, as a try/except can make it"
-            if agrees_at_start(compiled, u0):
-                if checked := with_right_derivatives(compiled, plain, varied, u0):
-                    return checked
+            traced = way(subject, plain, plain.layout.entries(varied), thorough)
+            if not agrees_at_start(traced.dynamics, u0):
+                reason = "its trace gives other values than it does, as a try/except can make it"
+            elif checked := with_right_derivatives(traced.dynamics, varied, u0):
+                return Compilation(checked[0], traced.read_entries, checked[1])
+            else:
                 reason = "its trace has other derivatives than its own differences show"
         except ParlssError:
             raise
@@ -64,18 +72,19 @@ def _is_large(subject: Subject, size: int) -> bool:
     return False
 
 
-def _by_arrays(subject: Subject, plain: Interpreted, varied: Array, thorough: bool) -> Dynamics:
+def _by_arrays(subject: Subject, plain: Dynamics, varied: Array, thorough: bool) -> Compilation:
     equations = equations_of(trace_arrays(subject, varied, thorough))
-    dynamics = Blockwise(equations, plain)
+    dynamics = blockwise_dynamics(equations, plain)
 
     def pattern() -> Array:
         with contextlib.suppress(Exception):  # then every entry is stored, which is as right
-            return _by_numbers(subject, plain, varied, thorough).pattern()
+            return _by_numbers(subject, plain, varied, thorough).dynamics.pattern()
         return dynamics.pattern()
 
-    return dynamics.replace(read_entries=equations.read_entries, pattern=pattern)
+    derivatives = replace(dynamics.derivatives, pattern=pattern)
+    return Compilation(replace(dynamics, derivatives=derivatives), equations.read_entries)
 
 
-def _by_numbers(subject: Subject, plain: Interpreted, varied: Array, thorough: bool) -> Dynamics:
+def _by_numbers(subject: Subject, plain: Dynamics, varied: Array, thorough: bool) -> Compilation:
     code = code_of(trace(subject, thorough), plain.layout.size, varied)
-    return Compiled(code, plain, plain.is_flow).replace(read_entries=code.read_entries)
+    return Compilation(compiled_dynamics(code, plain), code.read_entries)

@@ -5,16 +5,15 @@ occur. Such a parameter's derivatives are taken just above its value, in the oth
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parlss.core.arrays import Array
 from parlss.core.errors import ComputationError
-from parlss.core.findings import Finding
-from parlss.model.dynamics.dynamics import Dynamics, Self
+from parlss.core.findings import Finding, Kind
+from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.dynamics.fidelity import nearby
-from parlss.model.dynamics.interpreted import Interpreted
 
 # Relative. The first settles nearly every case; the others are for steep or cancelling terms.
 INCREMENTS = (1e-6, 1e-4, 1e-8, 1e-10, 1e-2)
@@ -29,7 +28,7 @@ STEPS_APART = 100  # of the states at which the start of the run is checked
 
 @dataclass(frozen=True)
 class _Differences:
-    """Of one step's end and objectives, with the uncertainty of each."""
+    """The one-sided slopes of a step's end and objectives, with the uncertainty of each."""
 
     above: Array
     below: Array
@@ -46,14 +45,14 @@ class _Differences:
         return ~(abs(slope - self.above) <= 10 * self.above_error + TOLERANCE * abs(self.above))
 
 
-class _Line:
-    """Through a state and the parameters, at one step. No name stands for a change of the state."""
+class _Direction:
+    """A direction in which a step is differentiated: a parameter's, or with none the state's."""
 
-    def __init__(self, plain: Interpreted, u: Array, step: int, name: str | None) -> None:
+    def __init__(self, plain: Dynamics, u: Array, step: int, name: str | None) -> None:
         self._plain = plain
         self._u = u
         self._edges = np.array([step, step + 1])
-        scale = getattr(plain, "scale", u)  # known once the pilot has run
+        scale = plain.scale if plain.scale.size else u  # which is known once the survey has run
         self.du = 0 * u if name else 100 * (nearby(scale, step) - scale)
         self.dp = 0 * plain.parameters
         if name:
@@ -72,7 +71,7 @@ class _Line:
             return np.full(plain.size + plain.objectives, np.nan)
 
     def differences(self, expected: Array | None = None) -> _Differences | None:
-        """None where the first ones show a smooth function, with any `expected` slope."""
+        """Differences at every increment; None if the first shows the `expected`, smooth slope."""
         here = self._at(0.0)
         rises = {h: np.array([self._at(h) - here, here - self._at(-h)]) for h in INCREMENTS[:1]}
         first = rises[INCREMENTS[0]]
@@ -100,14 +99,13 @@ class _Line:
 def wrong_derivatives(
     compiled: Dynamics, states: Array, steps: Sequence[int], varied: Sequence[str]
 ) -> list[str | None]:
-    """The parameters in which they are wrong at these states, and None if in the state."""
-    assert isinstance(compiled.plain, Interpreted)
-    plain = compiled.plain.replace(dt=compiled.dt, start=compiled.start)
-    plain = plain.replace(scale=compiled.scale) if hasattr(compiled, "scale") else plain
+    """The parameters whose derivatives are wrong at these states. None stands for the state."""
+    assert compiled.plain
+    plain = replace(compiled.plain, clock=compiled.clock, scales=compiled.scales)
     wrong: list[str | None] = []
     for name in (None, *varied):
         for u, step in zip(states, steps, strict=True):
-            line = _Line(plain, u, step, name)
+            line = _Direction(plain, u, step, name)
             slope = line.slope(compiled)
             found = line.differences(slope)
             if found is None or found.jumps:
@@ -122,9 +120,11 @@ def wrong_derivatives(
 
 
 def with_right_derivatives(
-    compiled: Self, plain: Interpreted, varied: Sequence[str], u0: Array
-) -> tuple[Self, list[Finding]] | None:
+    compiled: Dynamics, varied: Sequence[str], u0: Array
+) -> tuple[Dynamics, list[Finding]] | None:
     """The dynamics, nudged where that mends them, and any warnings. None if nothing does."""
+    plain = compiled.plain
+    assert plain
     with np.errstate(all="ignore"):
         later = compiled.orbit(nearby(u0), STEPS_APART * np.arange(3))[0]
     states = np.array(
@@ -133,10 +133,10 @@ def with_right_derivatives(
     steps = range(1, len(states) * STEPS_APART, STEPS_APART)
     nudge = np.zeros(len(plain.parameters))
     for size in (*NUDGES, None):
-        nudged = compiled.replace(nudge=nudge.copy())
+        nudged = replace(compiled, derivatives=replace(compiled.derivatives, nudge=nudge.copy()))
         wrong = wrong_derivatives(nudged, states, steps, varied)
         if not wrong:
-            may_branch = compiled.may_have_kinks
+            may_branch = compiled.traits.may_have_kinks
             return nudged, _corners(plain, varied if may_branch else [], states, steps)
         if size is None or not any(wrong):
             break
@@ -145,29 +145,31 @@ def with_right_derivatives(
     return None
 
 
-def parameter_corners(plain: Interpreted, varied: Sequence[str], u0: Array) -> list[Finding]:
-    """Of a model that runs in Python, whose forward differences also give the slope from above."""
+def parameter_corners(plain: Dynamics, varied: Sequence[str], u0: Array) -> list[Finding]:
+    """Warn of corners in a model that runs in Python, whose differences give the upper slope."""
     return _corners(plain, varied, nearby(u0)[None], [1])
 
 
 @np.errstate(all="ignore")
 def _corners(
-    plain: Interpreted, varied: Sequence[str], states: Array, steps: Sequence[int]
+    plain: Dynamics, varied: Sequence[str], states: Array, steps: Sequence[int]
 ) -> list[Finding]:
     findings = {}
     for name in varied:
-        lines = (_Line(plain, u, step, name) for u, step in zip(states, steps, strict=True))
+        lines = (_Direction(plain, u, step, name) for u, step in zip(states, steps, strict=True))
         found = [x for line in lines if (x := line.differences())]
         if any(x.jumps for x in found):
             message = (
                 f"the model jumps as {name} leaves its value, so it has no derivative there; "
                 f"move {name} off that value, or leave it out of --wrt"
             )
-            findings[name] = Finding(f"corner {name}", message, voids=True, parameters=[name])
+            findings[name] = Finding(
+                Kind.CORNER, message, voids=True, parameters=[name], subject=name
+            )
         elif any(x.is_corner.any() for x in found):
             message = (
                 f"the model has a corner at this value of {name}: the derivative is that for a "
                 f"rise of {name}, and a fall has another"
             )
-            findings[name] = Finding(f"corner {name}", message, parameters=[name])
+            findings[name] = Finding(Kind.CORNER, message, parameters=[name], subject=name)
     return list(findings.values())

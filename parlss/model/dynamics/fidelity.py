@@ -29,7 +29,7 @@ def agrees_at_start(compiled: Dynamics, u0: Array) -> bool:
         trials.append(compiled.replace(start=ODD_TIMES[1], dt=ODD_TIMES[2]))
     if not all(agrees(trial, states) for trial in trials):
         return False
-    spacing = max(1, int(STRETCH_COST / compiled.cost / SAMPLES))
+    spacing = max(1, int(STRETCH_COST / compiled.cost.nanoseconds / SAMPLES))
     with np.errstate(all="ignore"):
         states = np.vstack([u0, compiled.orbit(u0, np.arange(SAMPLES) * spacing)[0]])
         finite = np.isfinite(states).all(axis=1)

@@ -1,86 +1,92 @@
-"""The dynamics of a model that cannot be traced: its Python is called at every step."""
+"""The steps of a model that cannot be traced: its Python is called at every stage."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from parlss.compiler.scalars.stepping import RK4_ADVANCE, RK4_WEIGHTS
+from parlss.compiler.runge_kutta import rk4_step
 from parlss.core.arrays import Array
 from parlss.core.errors import ComputationError, TimeIsUsed, describe
-from parlss.core.layout import Layout
-from parlss.model.dynamics.differenced import Differenced
+from parlss.core.layout import Layout, Parameters
+from parlss.model.dynamics.differenced import RunOnly
+from parlss.model.dynamics.parts import Pair, Setting
 from parlss.model.signature import Signed
 
 
-class Interpreted(Differenced):
-    """RK4, or a map, on plain Python functions: f first, then the objectives."""
+@dataclass(frozen=True)
+class Interpreted(RunOnly):
+    """RK4, or a map, on plain Python functions."""
 
-    def __init__(
-        self, functions: Sequence[Signed], shape: tuple[int, ...], layout: Layout, discrete: bool
-    ) -> None:
-        self.signed = functions
-        self._shape = shape
-        self.layout = layout
-        self.functions = [signed.function for signed in functions]
-        self.size = int(np.prod(shape))
-        self.objectives = sum(function.size for function in functions[1:])
-        self.discrete = discrete
-        self.has_field = not discrete
+    signed: Sequence[Signed]  # f, and then the objectives
+    shape: tuple[int, ...]  # of the state
+    layout: Layout
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def objectives(self) -> int:
+        return sum(function.size for function in self.signed[1:])
+
+    @property
+    def functions(self) -> list[Callable[..., Any]]:
+        return [signed.function for signed in self.signed]
+
+    def _values(self, states: Array, parameters: Sequence[Parameters], t: float) -> Pair:
+        """f and the objectives, for each state with its parameters."""
+        columns = []
+        for function in self.signed:
+            rows = zip(states.reshape(-1, *self.shape).copy(), parameters, strict=True)
+            # np.array copies at once, in case the function returns one buffer every time.
+            values = [np.array(function(u, p, t), dtype=float) for u, p in rows]
+            columns.append(np.reshape(values, (len(states), -1)))
+        return columns[0].reshape(states.shape), np.hstack([states[:, :0], *columns[1:]])
 
     @np.errstate(all="ignore")
-    def evaluate(self, states: Array, first: int = 0) -> tuple[Array, Array]:
-        p = self.layout.namespace(self.parameters.copy())
-        rows = np.empty((len(states), self.size + self.objectives))
-        for j, u in enumerate(states.reshape(-1, *self._shape)):
-            t = self.start + (first + j) * self.dt
+    def evaluate(self, at: Setting, states: Array, first: int) -> Pair:
+        """A state outside the functions' domain gives NaN, as it may be a made-up one."""
+        p = self.layout.namespace(at.parameters.copy())
+        f = np.full(states.shape, np.nan)
+        objectives = np.full((len(states), self.objectives), np.nan)
+        for j, u in enumerate(states):
+            t = at.clock.time(first + j)
             try:
-                rows[j, : self.size] = np.asarray(self.signed[0](u.copy(), p, t)).ravel()
-                i = self.size
-                for function in self.signed[1:]:
-                    rows[j, i : i + function.size] = np.asarray(function(u.copy(), p, t)).ravel()
-                    i += function.size
+                f[j : j + 1], objectives[j : j + 1] = self._values(u[None], [p], t)
             except (ValueError, ArithmeticError, AssertionError, RuntimeError):
-                rows[j] = np.nan  # the state is outside the function's domain
+                continue
             except TimeIsUsed:
                 raise
             except Exception as error:
-                raise ComputationError(
-                    f"the model raised {describe(error)} at t = {t:g}"
-                ) from error
-        return rows[:, : self.size], rows[:, self.size :]
+                raise _failure(error, t) from error
+        return f, objectives
 
-    def run(self, u: Array, p: Array, first: int, steps: int) -> tuple[Array, Array]:
-        namespaces = [self.layout.namespace(row.copy()) for row in p]
-        h = self.dt
+    @np.errstate(all="ignore")
+    def run(self, at: Setting, u: Array, p: Array, first: int, steps: int) -> Pair:
+        parameters = [self.layout.namespace(row.copy()) for row in p]
+        h = at.clock.dt
+        t = at.clock.time(first)
         total = np.zeros((len(u), self.objectives))
 
-        def stage(x: Array, t: float, weight: float) -> Array:
-            values = []
-            for function in self.signed:
-                rows = zip(x.reshape(-1, *self._shape).copy(), namespaces, strict=True)
-                # np.array copies at once, in case the function returns one buffer every time.
-                values.append([np.array(function(y, q, t), dtype=float) for y, q in rows])
-            columns = [np.reshape(value, (len(x), -1)) for value in values[1:]]
-            total[:] += weight * np.hstack([total[:, :0], *columns])
-            return np.reshape(values[0], x.shape)
+        def evaluate(states: Array, share: float) -> Pair:
+            return self._values(states, parameters, t + h * share)
 
         try:
-            with np.errstate(all="ignore"):
-                for step in range(first, first + steps):
-                    t = self.start + step * h
-                    if self.discrete:
-                        u = stage(u, t, 1.0)
-                        continue
-                    f = stage(u, t, RK4_WEIGHTS[0])
-                    slope = RK4_WEIGHTS[0] * f
-                    for a, b in zip(RK4_ADVANCE, RK4_WEIGHTS[1:], strict=True):
-                        f = stage(u + h * a * f, t + h * a, b)
-                        slope += b * f
-                    u = u + h * slope
+            for step in range(first, first + steps):
+                t = at.clock.time(step)
+                u, mean = evaluate(u, 0.0) if at.is_discrete else rk4_step(evaluate, u, h)
+                total += mean
         except OverflowError:  # `math` raises where NumPy gives inf; the caller reports both alike
             return np.full(u.shape, np.inf), total
         except TimeIsUsed:
             raise
         except Exception as error:
-            raise ComputationError(f"the model raised {describe(error)} at t = {t:g}") from error
+            raise _failure(error, t) from error
         return u, total / steps
+
+
+def _failure(error: Exception, t: float) -> ComputationError:
+    return ComputationError(f"the model raised {describe(error)} at t = {t:g}")

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from parlss.compiler.arrays.blocks import Span
-from parlss.compiler.scalars.stepping import RK4_ADVANCE, RK4_WEIGHTS
+from parlss.compiler.runge_kutta import rk4_step
 
 LEAST_ROOM = 16  # steps of a tape, which grows by doubling, as each size compiles again
 # The ranks already fill the cores.
@@ -60,17 +60,13 @@ class JaxBlocks:
     def _step(self, span: Span, i: Any, u: Any, p: Any, stretch: Any = 0.0) -> tuple[Any, Any]:
         """The next state, and the step's mean objectives."""
         t = span.start + (span.first + i) * span.dt
-        f, J = self._evaluate(u, p, t)
         if self._discrete:
-            return f, J
-        h = span.dt * (1 + stretch)
-        slope = RK4_WEIGHTS[0] * f
-        mean = RK4_WEIGHTS[0] * J
-        for advance, weight in zip(RK4_ADVANCE, RK4_WEIGHTS[1:], strict=True):
-            f, J = self._evaluate(u + h * advance * f, p, t + span.dt * advance)
-            slope += weight * f
-            mean += weight * J
-        return u + h * slope, mean
+            return tuple(self._evaluate(u, p, t))
+
+        def evaluate(x: Any, share: float) -> Any:
+            return self._evaluate(x, p, t + span.dt * share)
+
+        return rk4_step(evaluate, u, span.dt * (1 + stretch))
 
     def _advance(self, span: Span, u: Any, p: Any, stretch: Any = 0.0) -> tuple[Any, Any]:
         def step(i: Any, so_far: Any) -> Any:

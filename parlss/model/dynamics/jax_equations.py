@@ -99,8 +99,8 @@ class Equations:
 
         They hold the model's own derivative rules, which its values do not show.
         """
-        self.pulls_back = True
-        self.lacks_curvature = ""
+        self.has_adjoint = True
+        self.why_no_curvature = ""
         if not jax_programs.uses(program, "custom", "while", "callback", "ffi"):
             return []
         if jax_programs.uses(program, "custom_vjp"):
@@ -116,9 +116,9 @@ class Equations:
         errors = [x if isinstance(x, Exception) else None for x in programs]
         if errors[0]:
             raise InputError(f"JAX cannot differentiate the model: {_with_remedy(errors[0])}")
-        self.pulls_back = not errors[1]
+        self.has_adjoint = not errors[1]
         if error := next(filter(None, errors), None):
-            self.lacks_curvature = f"JAX cannot take them here: {_with_remedy(error)}"
+            self.why_no_curvature = f"JAX cannot take them here: {_with_remedy(error)}"
         return [x for x, error in zip(programs, errors, strict=True) if not error]
 
     def earlier_fingerprint(self) -> str:

@@ -1,6 +1,8 @@
-"""The dynamics of a `Stepper` that brings its own tangent, adjoint or both."""
+"""The derivatives of a `Stepper` that brings its own tangent, adjoint or both, and their check."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,137 +10,177 @@ import numpy as np
 from parlss.core.arrays import TINY, Array, as_last_columns
 from parlss.core.errors import InputError
 from parlss.model.dynamics.black_box import BlackBox
+from parlss.model.dynamics.differenced import by_differences
+from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.parts import Derivatives, Pair, Setting
 from parlss.model.signature import Signed
 
 CHECKED_STEPS = 5
 NUDGES = (1e-6, 1e-4, 1e-8, 1e-2)  # relative; the last suits single precision
 AGREES = 1e-3  # relative, for the best of them
+_EDGES = np.array([0, CHECKED_STEPS])
 
 
-class Supplied(BlackBox):
-    """What is not supplied is still differenced."""
+def supplied_derivatives(
+    box: BlackBox, varied: Sequence[str], tangent: Signed | None, adjoint: Signed | None
+) -> Derivatives:
+    """The user's own derivatives. With no tangent, differences stand in for it."""
+    if tangent:
+        derivatives = Derivatives(partial(_propagate, box, tangent))
+    else:
+        derivatives = by_differences(box, box.layout, varied)
+    if adjoint:
+        return replace(derivatives, pull_back=partial(_pull_back, box, adjoint, varied))
+    return derivatives
 
-    tangent: Signed | None = None
-    adjoint: Signed | None = None
 
-    def calibrate(self, u: Array, scale: Array, steps: int) -> Array:
-        return np.zeros(0) if self.tangent else super().calibrate(u, scale, steps)
+def _propagate(
+    box: BlackBox,
+    tangent: Signed,
+    at: Setting,
+    starts: Array,
+    edges: Array,
+    v: Array,
+    dp: Array,
+    known: Pair | None,
+) -> Pair:
+    dp = as_last_columns(dp, v.shape[1])
+    ends = np.empty((len(starts), *v.shape))
+    slopes = np.empty((len(starts), box.objectives, v.shape[1]))
+    for j, steps in enumerate(np.diff(edges).tolist()):
+        time = float(at.clock.time(edges[j]))
+        for c in range(v.shape[1]):
+            du = v[:, c].reshape(box.shape).copy()
+            changes = box.layout.namespace(dp[:, c].copy())
+            with box.calling(tangent):
+                answer = tangent(*box.arguments(starts[j], at.parameters, steps), du, changes, time)
+                found = box.unpack(tangent, answer, steps)
+            ends[j, :, c], slopes[j, :, c] = box.shared(*found)
+    return ends, slopes
 
-    def propagate(
-        self,
-        starts: Array,
-        edges: Array,
-        v: Array,
-        dp: Array,
-        known: tuple[Array, Array] | None = None,
-    ) -> tuple[Array, Array]:
-        if not self.tangent:
-            return super().propagate(starts, edges, v, dp, known)
-        dp = as_last_columns(dp, v.shape[1])
-        ends = np.empty((len(starts), *v.shape))
-        slopes = np.empty((len(starts), self.objectives, v.shape[1]))
-        for j, (first, steps) in enumerate(zip(edges, np.diff(edges).tolist(), strict=False)):
-            for c in range(v.shape[1]):
-                changes = v[:, c].reshape(self.shape).copy(), self.layout.namespace(dp[:, c].copy())
-                with self.calling(self.tangent):
-                    answer = self.tangent(
-                        *self.arguments(starts[j], self.parameters, steps, first, *changes)
-                    )
-                    found = self.unpack(self.tangent, answer, steps)
-                ends[j, :, c], slopes[j, :, c] = self.shared(*found)
-        return ends, slopes
 
-    def pull_back(
-        self, starts: Array, edges: Array, costates: Array, weights: Array
-    ) -> tuple[Array, Array]:
-        assert self.adjoint
-        in_starts = np.empty(starts.shape)
-        gradients = np.empty((len(starts), len(self.parameters)))
-        for j, (first, steps) in enumerate(zip(edges, np.diff(edges).tolist(), strict=False)):
-            of_history = np.zeros((steps, self.columns.size))
-            of_history[:, self.chosen] = weights[j] / steps
-            seeds = costates[j].reshape(self.shape).copy(), of_history
-            with self.calling(self.adjoint):
-                answer = self.adjoint(
-                    *self.arguments(starts[j], self.parameters, steps, first, *seeds)
+def _pull_back(
+    box: BlackBox,
+    adjoint: Signed,
+    varied: Sequence[str],
+    at: Setting,
+    starts: Array,
+    edges: Array,
+    costates: Array,
+    weights: Array,
+) -> Pair:
+    in_starts = np.empty(starts.shape)
+    gradients = np.empty((len(starts), len(at.parameters)))
+    for j, steps in enumerate(np.diff(edges).tolist()):
+        time = float(at.clock.time(edges[j]))
+        of_end = costates[j].reshape(box.shape).copy()
+        of_history = np.zeros((steps, box.columns.size))
+        of_history[:, box.chosen] = weights[j] / steps
+        with box.calling(adjoint):
+            arguments = box.arguments(starts[j], at.parameters, steps)
+            answer = adjoint(*arguments, of_end, of_history, time)
+            in_starts[j], gradients[j] = _gradients(box, varied, answer)
+    return in_starts, gradients
+
+
+def _gradients(box: BlackBox, varied: Sequence[str], answer: Any) -> Pair:
+    """The flat gradients in the state and the parameters, from what the adjoint returned."""
+    layout = box.layout
+    try:
+        in_state, named = answer
+        named = named if isinstance(named, Mapping) else vars(named)
+        gradient = np.zeros(layout.size)
+        for name in varied:
+            at = layout.slices[name]
+            gradient[at] = layout.flat(name, named[name]).reshape(at.stop - at.start)
+        return np.asarray(in_state, dtype=float).reshape(box.size), gradient
+    except (TypeError, ValueError, KeyError) as error:
+        raise InputError(
+            f"the adjoint must return the gradient in u, of shape {box.shape}, and a dict of "
+            f"those in {', '.join(varied)}, each of its parameter's shape ({error!r})"
+        ) from None
+
+
+@dataclass(frozen=True)
+class _Difference:
+    """A central difference of the steps from u, along a change of the state and the parameters."""
+
+    u: Array
+    du: Array
+    dp: Array
+    of_end: Array
+    of_means: Array
+    end_size: float
+    mean_sizes: Array
+
+
+def require_right_derivatives(
+    dynamics: Dynamics, varied: Sequence[str], u: Array, has_tangent: bool
+) -> None:
+    """Compare the user's derivatives with differences, along the state and each parameter."""
+    u = dynamics.advance(u[None], _EDGES)[0][0]  # which is off any special start
+    p = dynamics.parameters
+    size = dynamics.space.rms(u) or 1.0
+    changes = {"the state": (size * dynamics.space.generator(0).normal(size=len(u)), 0 * p)}
+    for name in varied:
+        at = dynamics.layout.slices[name]
+        dp = 0 * p
+        dp[at] = np.random.default_rng(1).uniform(0.5, 1.5, len(dp[at]))
+        changes[name] = (0 * u, dp * (abs(p[at]).max() or 1.0))
+    checks = {"the tangent": _tangent_error} if has_tangent else {}
+    if dynamics.derivatives.pull_back:
+        checks["the adjoint"] = _adjoint_error
+    for label, (du, dp) in changes.items():
+        for function, error_of in checks.items():
+            least = np.inf
+            for nudge in NUDGES:
+                least = np.fmin(least, error_of(dynamics, _difference(dynamics, u, du, dp, nudge)))
+                if least < AGREES:
+                    break
+            else:
+                raise InputError(
+                    f"{function} differs from differences of the stepper by {least:.1%}, "
+                    f"in {label}, over {CHECKED_STEPS} steps; correct it, or leave it out"
                 )
-                in_starts[j], gradients[j] = self._gradients(answer)
-        return in_starts, gradients
 
-    def _gradients(self, answer: Any) -> tuple[Array, Array]:
-        try:
-            in_state, named = answer
-            named = named if isinstance(named, Mapping) else vars(named)
-            gradient = np.zeros(len(self.parameters))
-            for name in self.varied:
-                at = self.layout.slices[name]
-                gradient[at] = self.layout.flat(name, named[name]).reshape(at.stop - at.start)
-            return np.asarray(in_state, dtype=float).reshape(self.size), gradient
-        except (TypeError, ValueError, KeyError) as error:
-            raise InputError(
-                f"the adjoint must return the gradient in u, of shape {self.shape}, and a dict of "
-                f"those in {', '.join(self.varied)}, each of its parameter's shape ({error!r})"
-            ) from None
 
-    def require_right_derivatives(self, u: Array) -> None:
-        """Compare them with central differences, along the state and along each parameter."""
-        u = self.advance(u[None], np.array([0, CHECKED_STEPS]))[0][0]  # off any special start
-        size = self.space.rms(u) or 1.0
-        changes = {
-            "the state": (size * self.space.generator(0).normal(size=len(u)), 0 * self.parameters)
-        }
-        for name in self.varied:
-            at = self.layout.slices[name]
-            dp = 0 * self.parameters
-            dp[at] = np.random.default_rng(1).uniform(0.5, 1.5, len(dp[at]))
-            changes[name] = (0 * u, dp * (abs(self.parameters[at]).max() or 1.0))
-        for label, (du, dp) in changes.items():
-            for function in filter(None, (self.tangent, self.adjoint)):
-                error = self._least_error(function, u, du, dp)
-                if not error < AGREES:
-                    raise InputError(
-                        f"{function.label} differs from differences of the stepper by {error:.1%}, "
-                        f"in {label}, over {CHECKED_STEPS} steps; correct it, or leave it out"
-                    )
+def _difference(dynamics: Dynamics, u: Array, du: Array, dp: Array, nudge: float) -> _Difference:
+    def run(distance: float) -> Pair:
+        moved = dynamics.replace(parameters=dynamics.parameters + distance * dp)
+        ends, means = moved.advance((u + distance * du)[None], _EDGES)
+        return ends[0], np.nan_to_num(means[0])  # an objective that is NaN is reported elsewhere
 
-    def _least_error(self, function: Signed, u: Array, du: Array, dp: Array) -> float:
-        errors = []
-        for nudge in NUDGES:
-            signs = np.array([[nudge], [-nudge]])
-            ends, means = self.run(u + signs * du, self.parameters + signs * dp, 0, CHECKED_STEPS)
-            slopes = [(x[0] - x[1]) / (2 * nudge) for x in (ends, means)]
-            sizes = self.space.rms(ends[0]), abs(means[0])
-            compare = self._tangent_error if function is self.tangent else self._adjoint_error
-            errors.append(np.nan_to_num(compare(u, du, dp, slopes, sizes), nan=np.inf))
-            if errors[-1] < AGREES:
-                break
-        return min(errors)
+    end, means = run(nudge)
+    end_below, means_below = run(-nudge)
+    of_end = (end - end_below) / (2 * nudge)
+    of_means = (means - means_below) / (2 * nudge)
+    return _Difference(u, du, dp, of_end, of_means, dynamics.space.rms(end), abs(means))
 
-    def _tangent_error(
-        self, u: Array, du: Array, dp: Array, slopes: list[Array], sizes: Any
-    ) -> float:
-        end, mean = self.propagate(u[None], np.array([0, CHECKED_STEPS]), du[:, None], dp[:, None])
-        of_end = self.space.rms(end[0, :, 0] - slopes[0]) / _floor(
-            self.space.rms(slopes[0]), sizes[0]
-        )
-        of_means = abs(mean[0, :, 0] - slopes[1]) / _floor(abs(slopes[1]), sizes[1])
-        return float(np.max([of_end, *of_means]))
 
-    def _adjoint_error(
-        self, u: Array, du: Array, dp: Array, slopes: list[Array], sizes: Any
-    ) -> float:
-        """Of the end state along its own change, and of each objective."""
-        errors = []
-        count = self.space.total(np.array(self.size))
-        change = self.space.rms(slopes[0])
-        for i, weights in enumerate(np.eye(1 + self.objectives, self.objectives, -1)):
-            costate = slopes[0] / (count * change + TINY) * (i == 0)
-            edges = np.array([0, CHECKED_STEPS])
-            in_u, in_p = self.pull_back(u[None], edges, costate[None], weights[None])
-            found = self.space.total(in_u[0] @ du) + in_p[0] @ dp
-            wanted, size = (slopes[1][i - 1], sizes[1][i - 1]) if i else (change, sizes[0])
-            errors.append(abs(found - wanted) / _floor(abs(wanted), size))
-        return float(np.max(errors))
+def _tangent_error(dynamics: Dynamics, wanted: _Difference) -> float:
+    """The largest relative error of the tangent, in the end state or in any objective."""
+    rms = dynamics.space.rms
+    end, means = dynamics.propagate(wanted.u[None], _EDGES, wanted.du[:, None], wanted.dp[:, None])
+    of_end = rms(end[0, :, 0] - wanted.of_end) / _floor(rms(wanted.of_end), wanted.end_size)
+    misses = abs(np.nan_to_num(means[0, :, 0]) - wanted.of_means)
+    return float(np.max([of_end, *misses / _floor(abs(wanted.of_means), wanted.mean_sizes)]))
+
+
+def _adjoint_error(dynamics: Dynamics, wanted: _Difference) -> float:
+    """The largest relative error of the adjoint, for the end state or for any objective."""
+
+    def error(costate: Array, weights: Array, slope: float, size: float) -> float:
+        in_u, in_p = dynamics.pull_back(wanted.u[None], _EDGES, costate[None], weights[None])
+        found = dynamics.space.total(in_u[0] @ wanted.du) + in_p[0] @ wanted.dp
+        return abs(found - slope) / _floor(abs(slope), size)
+
+    # The end state is weighted along its own change, whose slope is then that change's size.
+    change = dynamics.space.rms(wanted.of_end)
+    along = wanted.of_end / (dynamics.whole_size * change + TINY)
+    errors = [error(along, np.zeros(dynamics.objectives), change, wanted.end_size)]
+    for j, weights in enumerate(np.eye(dynamics.objectives)):
+        errors.append(error(0 * along, weights, wanted.of_means[j], wanted.mean_sizes[j]))
+    return float(np.max(errors))
 
 
 def _floor(slope: Any, value: Any) -> Any:

@@ -32,7 +32,7 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
             last = middle
             end = state[0]
             objectives = mean[0]
-    when = f"at t = {dynamics.start + last * dynamics.dt:g}"
+    when = f"at t = {dynamics.clock.time(last):g}"
     if all_finite(end) and abs(u).max() < 1e30:
         labels = dynamics.statistics.labels()
         label = labels[min(np.isfinite(objectives).argmin(), len(labels) - 1)]
@@ -40,7 +40,7 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
             f"the objective {label} is not finite {when}; look for a logarithm, root or division "
             "in it that leaves its domain"
         )
-    remedy = f"try a smaller --dt than {dynamics.dt:g}, or " if dynamics.has_field else ""
+    remedy = f"try a smaller --dt than {dynamics.dt:g}, or " if dynamics.traits.has_field else ""
     variable = np.argmax(np.nan_to_num(abs(end), nan=np.inf))
     raise ComputationError(
         f"the trajectory left the finite range {when} (variable {variable}); "

@@ -15,30 +15,29 @@ WRAP_STEPS = 3
 
 def jumping(dynamics: Dynamics, states: Array) -> Array:
     """Whether each objective jumps, and in a last entry whether f does."""
-    field = dynamics.replace(dt=0.0) if dynamics.has_field else dynamics
+    field = dynamics.replace(dt=0.0) if dynamics.traits.has_field else dynamics
 
     def evaluate(points: Array) -> Array:
         return np.hstack(field.evaluate(points)[::-1])
 
     count = dynamics.objectives
-    if dynamics.smooth:
+    if not dynamics.traits.may_jump:
         return np.zeros(count + 1, dtype=bool)
     excess, sides = _subdivide(evaluate, states, dynamics.size)
     jumps = excess > JUMP
     in_f = jumps[:, count:].any(axis=1)
-    if in_f.any() and not dynamics.has_field:
+    if in_f.any() and not dynamics.traits.has_field:
         in_f[in_f] = ~_wraps(dynamics, sides[in_f], states)
     return np.append(jumps[:, :count].any(axis=0), in_f.any())
 
 
 def slope_jumps(dynamics: Dynamics, states: Array) -> bool:
     """Whether the Jacobian of a compiled f jumps, as at a kink."""
-    field = (dynamics.replace(dt=0.0) if dynamics.has_field else dynamics).field
+    field = (dynamics.replace(dt=0.0) if dynamics.traits.has_field else dynamics).field
     v = (dynamics.scale * np.random.default_rng(0).uniform(0.5, 1.5, dynamics.size))[:, None]
-    unforced = np.zeros((len(dynamics.parameters), 0))
 
     def evaluate(points: Array) -> Array:
-        return field.propagate(points, np.arange(len(points) + 1), v, unforced)[0][..., 0]
+        return field.propagate(points, np.arange(len(points) + 1), v, dynamics.unforced)[0][..., 0]
 
     return bool((_subdivide(evaluate, states, dynamics.size)[0] > JUMP).any())
 

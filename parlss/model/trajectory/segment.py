@@ -55,12 +55,14 @@ def integrate_segment(
         return {"ends": ends, "means": means}, ends[-1]
 
     try:
-        if dynamics.exact and not team.is_first:  # compile now, and not once the state has come
+        if (
+            dynamics.traits.is_compiled and not team.is_first
+        ):  # compile now, and not once the state has come
             dynamics.orbit(start, np.arange(1))
         lead = start[None] if team.is_first else team.receive(team.rank - 1).reshape(-1, m)
         if not len(lead):
             raise Alarmed
-        seconds = dynamics.seconds(grid.block)
+        seconds = dynamics.cost.seconds(grid.block)
         own, _ = loop.run(
             "trajectory", blocks, advance, lead[-1], start.nbytes, block_seconds=seconds
         )

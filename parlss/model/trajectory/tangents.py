@@ -15,7 +15,8 @@ import numpy as np
 from parlss.compiler.scalars.carrying import RUNAWAY
 from parlss.core.arrays import TINY, Array, leading
 from parlss.core.errors import ComputationError
-from parlss.model.dynamics.dynamics import Carried, Dynamics
+from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.parts import Carried
 from parlss.model.trajectory.leading_tangent import leading_growth
 from parlss.runtime.space import WHOLE, Space
 
@@ -68,7 +69,7 @@ def require_finite(dynamics: Dynamics, edges: Array, *tangents: Array) -> None:
         if not max(array.max(initial=0.0), -array.min(initial=0.0)) < INFINITE:
             j = np.argmin((abs(array) < INFINITE).reshape(len(array), -1).all(axis=1))
             raise ComputationError(
-                f"a derivative is not finite near t = {dynamics.start + edges[j] * dynamics.dt:g}; "
+                f"a derivative is not finite near t = {dynamics.clock.time(edges[j]):g}; "
                 "look for a root, power or norm of zero in the model, or try a shorter --block"
             )
 
@@ -82,10 +83,12 @@ def scaled_tangents(
     known: tuple[Array, Array] | None,
 ) -> tuple[Array, Array]:
     """`Dynamics.propagate` between these states, with the frame and its ends in local scales."""
-    scales = dynamics.local_scales(states)
+    scales = dynamics.scales.at(states)
     if not scales.strides[0] or (scales[:-1] == scales[0]).all():
         ends, slopes = dynamics.propagate(states[:-1], edges, frame * scales[0][:, None], dp, known)
-    elif dynamics.exact and np.count_nonzero(frame) == np.count_nonzero(frame.diagonal()):
+    elif dynamics.traits.is_compiled and np.count_nonzero(frame) == np.count_nonzero(
+        frame.diagonal()
+    ):
         ends, slopes = dynamics.propagate(states[:-1], edges, frame, dp, known)
         for tangents in (ends, slopes):
             tangents[..., : len(frame)] *= scales[:-1, None]
@@ -93,7 +96,7 @@ def scaled_tangents(
         parts = []
         for j in range(len(edges) - 1):
             own = known and (known[0][j : j + 1], known[1][j : j + 1])
-            local = dynamics.replace(scale=scales[j])
+            local = dynamics.rescaled(scales[j])
             v = frame * scales[j][:, None]
             parts.append(local.propagate(states[j : j + 1], edges[j : j + 2], v, dp, own))
         ends, slopes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
@@ -115,7 +118,7 @@ def carry(
     state exactly to the next.
     """
     states, edges, means = stretch
-    if dynamics.carries and frame.shape[1] in COMPILED_COLUMNS:
+    if dynamics.derivatives.carry and frame.shape[1] in COMPILED_COLUMNS:
         found = dynamics.carry(states, edges, frame, dp, keeps)
         require_finite(dynamics, edges, found.triangles, found.slopes)
         return found
@@ -140,12 +143,11 @@ def growth(
     dynamics: Dynamics, states: Array, edges: Array, means: Array | None, frame: Array
 ) -> tuple[Array, Array]:
     """The logarithm of each direction's growth in each block, and the final frame."""
-    unforced = np.zeros((len(dynamics.parameters), 0))
     m, count = frame.shape
-    if dynamics.exact and m <= SMALL and count == 1:
-        maps = scaled_tangents(dynamics, states, edges, np.eye(m), unforced, None)[0]
+    if dynamics.traits.is_compiled and m <= SMALL and count == 1:
+        maps = scaled_tangents(dynamics, states, edges, np.eye(m), dynamics.unforced, None)[0]
         logs, v = leading_growth(np.ascontiguousarray(maps), np.zeros(maps.shape[:2]), frame[:, 0])
         return logs[:, None], v[:, None]
-    found = carry(dynamics, (states, edges, means), frame, unforced)
+    found = carry(dynamics, (states, edges, means), frame, dynamics.unforced)
     factors = found.triangles.diagonal(axis1=1, axis2=2)
     return np.log(np.maximum(factors, TINY)), found.frames[-1]

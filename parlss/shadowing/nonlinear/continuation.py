@@ -32,7 +32,7 @@ class Continuation:
         self._newton = newton
         self._base = base
         self._progress = progress
-        self._still = STILL[base.exact]
+        self._still = STILL[base.traits.is_compiled]
         self.is_closest = False
 
     def to(self, parameters: Array) -> Path:

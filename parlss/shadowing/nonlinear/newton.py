@@ -6,11 +6,13 @@ carried back through them.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from parlss.core.arrays import Array
 from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.velocity import velocity
 from parlss.model.trajectory.segment import Segment
 from parlss.runtime.team import Team
 from parlss.shadowing.kkt.blocks import Blocks
@@ -41,7 +43,9 @@ class Newton:
         self._backend = backend
         self._root_alpha = np.sqrt(alpha)
         states, self.edges, _ = segment.at(segment.blocks)
-        self._parts = parts = 1 if dynamics.is_costly_to_start else min(PARTS, segment.grid.block)
+        self._parts = parts = (
+            1 if dynamics.traits.is_costly_to_start else min(PARTS, segment.grid.block)
+        )
         inner = self.edges[:-1, None] + np.diff(self.edges)[:, None] * np.arange(parts) // parts
         self._edges = np.append(inner, self.edges[-1])
         self._reference = np.repeat(states, parts, axis=0)[: len(self._edges)]
@@ -50,7 +54,7 @@ class Newton:
                 self._reference[j * parts + 1 : (j + 1) * parts] = dynamics.orbit(
                     states[j], inner[j]
                 )[0]
-        self._scales = dynamics.local_scales(self._reference)
+        self._scales = dynamics.scales.at(self._reference)
         self.trouble = np.zeros(len(inner))  # how hard each block was to close, the last time
         counted = np.zeros(self._reference.shape)
         counted[: None if team.is_last else -1 : parts] = 1.0
@@ -71,7 +75,7 @@ class Newton:
         u = (self._reference + v * self._scales)[:: self._parts]
         stretches = eta / self._root_alpha
         with self.team.together():
-            gaps = dynamics.stretched(u[:-1], self.edges, stretches, tangents=False) - u[1:]
+            gaps = stretched(dynamics, u[:-1], self.edges, stretches, tangents=False) - u[1:]
         return (
             u,
             stretches,
@@ -82,7 +86,7 @@ class Newton:
         u, stretches = self._parts_of(x)
         with self.team.together(), np.errstate(all="ignore"):
             self.team.check()
-            ends = dynamics.stretched(u[:-1], self._edges, stretches, tangents=False)
+            ends = stretched(dynamics, u[:-1], self._edges, stretches, tangents=False)
             gaps = (ends - u[1:]) / self._scales[1:]
         sizes = np.where(stretches > SHORTEST_BLOCK - 1, abs(gaps).max(axis=1), np.inf)
         defect = float(self.team.max(np.nan_to_num(sizes, nan=np.inf, posinf=np.inf).max()))
@@ -123,9 +127,9 @@ class Newton:
         u, stretches = self._parts_of(path.x)
         scales = self._scales
         with self.team.together(), np.errstate(all="ignore"):
-            maps = dynamics.stretched(u[:-1], self._edges, stretches, tangents=True)
+            maps = stretched(dynamics, u[:-1], self._edges, stretches, tangents=True)
             maps *= scales[:-1, None] / scales[1:, :, None]
-            f = dynamics.velocity(path.ends)[0] if dynamics.dilates else np.zeros(path.ends.shape)
+            f = velocity(dynamics, path.ends)[0] if dynamics.dilates else np.zeros(path.ends.shape)
         flows = f * (np.diff(self._edges) * dynamics.dt / self._root_alpha)[:, None] / scales[1:]
         return [x.reshape(-1, self._parts, *x.shape[1:]) for x in (maps, flows, path.gaps)]
 
@@ -136,3 +140,25 @@ class Newton:
     def _parts_of(self, x: Array) -> tuple[Array, Array]:
         v, eta = self._split(x)
         return self._reference + v * self._scales, np.repeat(eta / self._root_alpha, self._parts)
+
+
+def stretched(
+    dynamics: Dynamics, starts: Array, edges: Array, stretches: Array, tangents: bool
+) -> Array:
+    """Each block's end, with its steps longer by its share in `stretches`.
+
+    With `tangents` it gives the end's Jacobian in the start instead.
+    """
+
+    def ends(blocks: slice, dt: Any) -> Array:
+        paced = dynamics.replace(dt=dt)
+        own = starts[blocks], edges[blocks.start : blocks.stop + 1]
+        if not tangents:
+            return paced.advance(*own)[0]
+        maps = paced.propagate(*own, np.eye(dynamics.size), dynamics.unforced)[0]
+        return np.ascontiguousarray(maps)
+
+    lengths = dynamics.dt * (1 + stretches)
+    if dynamics.steps.takes_dt_per_block:
+        return ends(slice(0, len(starts)), lengths)
+    return np.concatenate([ends(slice(j, j + 1), dt) for j, dt in enumerate(lengths)])

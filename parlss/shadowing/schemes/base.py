@@ -155,7 +155,7 @@ class Scheme(ABC):
     @classmethod
     def rehearse(cls, dynamics: Dynamics, u: Array, columns: Columns) -> None:
         """Compile what `linearise` will need, while the first rank pilots."""
-        if dynamics.exact:
+        if dynamics.traits.is_compiled:
             count = min(dynamics.size + columns.count, REHEARSED)
             starts = np.tile(u, (REHEARSED, 1))
             dynamics.propagate(

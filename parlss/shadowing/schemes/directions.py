@@ -95,6 +95,8 @@ def choose_directions(
         if count >= most:
             return count, 0
         walk.frame = random_frame(dynamics.size, count, walk.frame, dynamics.space)
-    if last < limit and not wanted and not dynamics.exact:  # a black box pays for each column
+    if (
+        last < limit and not wanted and not dynamics.traits.is_compiled
+    ):  # a black box pays for each column
         count = min(count, int(np.argmax(rates < limit)) + 1 + count // 6)
     return count, clamped(fading_blocks(rates[count - 1]), SHORTEST_OVERLAP, LONGEST_OVERLAP)

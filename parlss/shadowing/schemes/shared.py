@@ -6,6 +6,7 @@ import numpy as np
 
 from parlss.core.arrays import Array, Arrays
 from parlss.core.errors import InputError
+from parlss.model.dynamics.velocity import velocity
 from parlss.shadowing.kkt.blocks import Blocks
 from parlss.shadowing.schemes.base import Linearisation, SchemeInput, SchemeRequest
 
@@ -24,9 +25,9 @@ def dilation_at_ends(given: SchemeInput, part: range) -> tuple[Array, Array]:
     states, edges, means = given.segment.at(part)
     if not dynamics.dilates:
         return np.zeros(states[1:].shape), np.zeros(means.shape)
-    f, objectives = dynamics.velocity(states[1:], edges[1:])
+    f, objectives = velocity(dynamics, states[1:], edges[1:])
     durations = np.diff(edges)[:, None] * (dynamics.dt / given.root_alpha)
-    return f * (durations / dynamics.local_scales(states[1:])), objectives
+    return f * (durations / dynamics.scales.at(states[1:])), objectives
 
 
 def shot_blocks(given: SchemeInput, rows: Arrays) -> Linearisation:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from parlss.core.arrays import Array, Arrays
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.core.grid import Grid
 from parlss.model.trajectory.tangents import scaled_tangents
 from parlss.runtime.advice import advise
@@ -53,7 +53,7 @@ class Shooting(Scheme):
     @classmethod
     def plan(cls, pilot: PilotResult, planning: Planning) -> PilotResult:
         dynamics = planning.dynamics
-        seconds = dynamics.seconds(planning.steps, dynamics.size)
+        seconds = dynamics.cost.seconds(planning.steps, dynamics.size)
         most = dynamics.size // FEWER
         if not planning.request.is_open or seconds < NOTABLE_SECONDS or most < LEAST_COMPARED:
             return pilot
@@ -68,7 +68,7 @@ class Shooting(Scheme):
             f"{dynamics.size} directions"
         )
         advise(message, seconds_left=seconds / planning.team.size)
-        return replace(pilot, findings=[*pilot.findings, Finding("slow", message)])
+        return replace(pilot, findings=[*pilot.findings, Finding(Kind.FASTER_SCHEME, message)])
 
     def linearise(self, loop: ChunkedLoop) -> Linearisation:
         dp = self.given.columns.dp
@@ -86,17 +86,17 @@ class Shooting(Scheme):
         kind = self.name + self.given.columns.suffix
         node = self.segment.states[0]
         block_bytes = initial.shape[1] * node.nbytes
-        seconds = self.dynamics.seconds(self.segment.grid.block, initial.shape[1])
+        seconds = self.dynamics.cost.seconds(self.segment.grid.block, initial.shape[1])
         rows, _ = loop.run(
             kind, self.segment.blocks, compute, np.zeros(0), block_bytes, block_seconds=seconds
         )
         return shot_blocks(self.given, rows)
 
     def physical_v(self, v: Array, mixture: Array) -> Array:
-        return v * self.dynamics.local_scales(self.segment.at(self.segment.blocks)[0])
+        return v * self.dynamics.scales.at(self.segment.at(self.segment.blocks)[0])
 
     def pull_back(self, z: Array, weights: Array) -> Iterator[tuple[range, Array]]:
         for part, rows in cached_parts(self.given):
             states, edges, _ = self.segment.at(part)
-            costates = z[rows] / self.dynamics.local_scales(states[1:])
+            costates = z[rows] / self.dynamics.scales.at(states[1:])
             yield part, self.dynamics.pull_back(states[:-1], edges, costates, weights[rows])[1]

@@ -16,9 +16,10 @@ import numpy as np
 
 from parlss.core.arrays import TINY, Array, Arrays, dots
 from parlss.core.errors import ComputationError
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.core.grid import Grid
 from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.velocity import velocity
 from parlss.model.trajectory.tangents import carry, orthonormal, random_frame
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.team import Team
@@ -82,16 +83,18 @@ class Subspace(Scheme):
 
     @classmethod
     def rehearse(cls, dynamics: Dynamics, u: Array, columns: Columns) -> None:
-        if dynamics.carries:
+        if dynamics.derivatives.carry:
             frame = np.eye(dynamics.size, min(dynamics.size, REHEARSED))
-            unscaled = dynamics.replace(scale=np.ones(dynamics.size))
+            unscaled = dynamics.rescaled(np.ones(dynamics.size))
             unscaled.carry(u[None], np.arange(1), frame, columns.dp[:, :0], keeps=False)
 
     def linearise(self, loop: ChunkedLoop) -> Linearisation:
         pilot = self.given.pilot
         self._count = pilot.directions
         self._space = self.dynamics.space
-        self._skips = self.dynamics.dilates and self.dynamics.is_costly_to_start and not pilot.slips
+        self._skips = (
+            self.dynamics.dilates and self.dynamics.traits.is_costly_to_start and not pilot.slips
+        )
         self._subdomains: list[_Subdomain] = []
         parts = []
         for start, stop in pairwise(pilot.bounds(self.segment.grid.blocks)):
@@ -137,8 +140,8 @@ class Subspace(Scheme):
 
     def _velocity(self, node: int) -> tuple[Array, Array]:
         state, step, _ = self.segment.at(range(node, node))
-        f, J = self.dynamics.velocity(state, step)
-        return f / self.dynamics.local_scales(state), J
+        f, J = velocity(self.dynamics, state, step)
+        return f / self.dynamics.scales.at(state), J
 
     def _dilation(self, part: range, stop: int | None) -> tuple[Array, Array]:
         """Zero in an overlap, which has no `stop`, and where a black box's is filled in later."""
@@ -221,7 +224,7 @@ class Subspace(Scheme):
         if weakest > SIGNIFICANT or has_run_away:
             raise ComputationError(f"{M} directions are too few: none of them is stable; {remedy}")
         message = f"none of the {M} directions is clearly stable, so there may be too few; {remedy}"
-        return [Finding("directions", message, voids=True)]
+        return [Finding(Kind.FEW_DIRECTIONS, message, voids=True)]
 
     def review(self, v: Array, probe: int, team: Team) -> list[Finding]:
         worst = 0.0
@@ -240,12 +243,12 @@ class Subspace(Scheme):
             f"v jumps by {worst / typical:.0%} of its size where two ranks' subspaces meet; raise "
             "--directions, or use fewer ranks for each trajectory"
         )
-        return [Finding("mismatch", message, voids=True)]
+        return [Finding(Kind.MISMATCH, message, voids=True)]
 
     def physical_v(self, v: Array, mixture: Array) -> Array | None:
         if not self.given.keeps_v:
             return None
-        scales = self.dynamics.local_scales(self.segment.at(self.segment.blocks)[0])
+        scales = self.dynamics.scales.at(self.segment.at(self.segment.blocks)[0])
         nodes = zip(self.node_frames(), v, strict=True)
         return np.array([frame @ np.append(a, mixture) for frame, a in nodes]) * scales
 
@@ -275,7 +278,7 @@ class Subspace(Scheme):
                     costate += sources[1][row]
                 costate += Q @ (own * z[row] - self._space.total(Q.T @ costate))
                 states, edges, _ = self.segment.at(range(j, j + 1))
-                scales = self.dynamics.local_scales(states)
+                scales = self.dynamics.scales.at(states)
                 start, gradient = self.dynamics.pull_back(
                     states[:1], edges, costate / scales[1:], own * weights[row : row + 1]
                 )

@@ -14,7 +14,7 @@ import numpy as np
 from parlss.compiler.llvm.sparse import is_sparse
 from parlss.core.arrays import Array, Arrays
 from parlss.core.errors import InputError
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.trajectory.tangents import require_finite
 from parlss.runtime.advice import advise
@@ -67,13 +67,13 @@ class Trapezoid(Scheme):
                 f"the step {planning.dynamics.dt:g} is too large for the trapezoid scheme, which "
                 f"errs by about {error:.0%}; use --scheme shooting or a smaller --dt"
             )
-            findings.append(Finding("trapezoid", message, voids=True))
+            findings.append(Finding(Kind.TRAPEZOID_STEP, message, voids=True))
         m = planning.dynamics.size
         seconds = planning.steps * (STEP_SECONDS + ENTRY_SECONDS * m * m)
         if planning.request.is_open and seconds > NOTABLE_SECONDS:
             message = "--scheme shooting would be about ten times faster, unless the model is stiff"
             advise(message, seconds_left=seconds / planning.team.size)
-            findings.append(Finding("slow", message))
+            findings.append(Finding(Kind.FASTER_SCHEME, message))
         return replace(pilot, block_steps=1, findings=findings)
 
     @classmethod

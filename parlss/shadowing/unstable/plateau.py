@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.core.arrays import TINY, Array
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.shadowing.unstable.lags import LONGEST_SHARE, WINDOWS
 from parlss.shadowing.workspace import Method, TrajectoryEstimate
 
@@ -88,7 +88,9 @@ def choose(method: Method, found: TrajectoryEstimate, shadowing: Array) -> Choic
     for (name, reason, voids), objectives in causes.items():
         label = ", ".join(f"d<{objective}>/d{name}" for objective in objectives)
         message = f"the unstable part of {label} {reason}"
-        choice.findings.append(Finding(f"unstable {label}", message, voids, objectives, [name]))
+        choice.findings.append(
+            Finding(Kind.UNSETTLED, message, voids, objectives, [name], subject=label)
+        )
     return choice
 
 

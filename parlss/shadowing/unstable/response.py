@@ -11,7 +11,7 @@ import numpy as np
 
 from parlss.core.arrays import TINY, Array, Arrays
 from parlss.core.errors import InputError
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind, of_kinds
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.trajectory.jumps import slope_jumps
 from parlss.runtime.loop import ChunkedLoop
@@ -34,7 +34,7 @@ SIDE_SHARE, SIDE_STRETCHES = 10, 32  # one block in so many is also scored at a 
 LATE = slice(1, None, 2)  # the windows at which the late response is measured
 SHORTEST_STRETCH = 8  # blocks
 SLIPPED = Finding(
-    "slip",
+    Kind.SLIP,
     "the shadow slips along this forced flow, which leaves an error that grows with the forcing "
     "and is not in the ±; use `--response auto`",
 )
@@ -45,12 +45,11 @@ class UnstablePart(Estimator):
     slip_limit = 0.005  # the score takes the flow as carried exactly, and is all noise beyond this
 
     def check(self, scheme: type[Scheme], dynamics: Dynamics) -> None:
-        if dynamics.lacks_curvature:
+        if cause := dynamics.derivatives.why_no_curvature:
             raise InputError(
-                f"--response full needs second derivatives, and {dynamics.lacks_curvature}. "
-                "Or use --response auto"
+                f"--response full needs second derivatives, and {cause}. Or use --response auto"
             )
-        if not dynamics.exact:
+        if not dynamics.derivatives.curvature:
             raise InputError(
                 "--response full needs exact second derivatives, which only a traced model has, "
                 "and this one runs as a black box or in Python; write it as a parlss.Model with "
@@ -87,7 +86,7 @@ class UnstablePart(Estimator):
             "lag": found.measured["lags"][0][choice.window[:PLOTTED, :PLOTTED]],
             "unstable_gamma": found.worst["unstable_gamma"],
         }
-        has_slipped = any(finding.kind == SLIPPED.kind for finding in found.findings)
+        has_slipped = bool(of_kinds(found.findings, Kind.SLIP))
         return Conclusion(
             value=so_far.value + value,
             error=np.hypot(so_far.error, error),
@@ -107,7 +106,7 @@ def score_of(scheme: Scheme, average: Average, loop: ChunkedLoop) -> Score:
 def _has_kinks(work: Workspace) -> bool:
     dynamics = work.scheme.dynamics
     states = work.scheme.segment.at(work.average.blocks)[0]
-    return dynamics.may_have_kinks and slope_jumps(dynamics, states)
+    return dynamics.traits.may_have_kinks and slope_jumps(dynamics, states)
 
 
 class _Scoring:

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.core.arrays import TINY, Array, Arrays, dots, times, turned
-from parlss.model.dynamics.dynamics import Curvature
+from parlss.model.dynamics.parts import Curvature
+from parlss.model.dynamics.velocity import pull_back_velocity, velocity_tangents
 from parlss.model.trajectory.tangents import require_finite
 from parlss.runtime.loop import ChunkedLoop
 from parlss.shadowing.average import Average
@@ -172,11 +173,11 @@ class Score:
         The columns are in the coordinates of the `frames`, if the scheme has any.
         """
         states, edges, _ = self._scheme.segment.at(self._scheme.segment.blocks[run])
-        scales = self._dynamics.local_scales(states)[..., None]
+        scales = self._dynamics.scales.at(states)[..., None]
         stretches = None
         if gamma:
             stretches = np.einsum("ji,jik->jk", self._slaved[run], columns)
-            stretches *= self._dynamics.stretches_steps
+            stretches *= self._dynamics.derivatives.stretches_steps
         columns = columns if frames is None else frames @ columns
         found, pulled_back = self._dynamics.curvature(
             states[:-1], edges, columns * scales[:-1], stretches, costates / scales[1:]
@@ -195,13 +196,13 @@ class Score:
         """Z's coefficients in the whole state and in η. `frame` is at the end of a single block."""
         dynamics = self._dynamics
         states, edges, _ = self._scheme.segment.at(self._scheme.segment.blocks[run])
-        scales = dynamics.local_scales(states)
+        scales = dynamics.scales.at(states)
         at_start = found.in_start * scales[:-1]
         at_w = found.h / scales[1:]
         at_end = np.zeros_like(at_start)
         direct = found.in_parameters
         in_stretch = found.in_stretch[:, None]
-        if dynamics.dilates and not dynamics.stretches_steps:
+        if dynamics.dilates and not dynamics.derivatives.stretches_steps:
             in_stretch, more = self._flowing_on(run, A, Q, frame)
             at_w += more
         if dynamics.dilates:
@@ -212,7 +213,7 @@ class Score:
             n, leaks = (n, leaks) if frame is None else (n @ frame.T, leaks @ frame.T)
             turn += leaks
             costates = (turn - n * _dots(n, turn)) * per_speed / scales[1:]
-            in_end, in_parameters = dynamics.pull_back_velocity(states[1:], costates, edges[1:])
+            in_end, in_parameters = pull_back_velocity(dynamics, states[1:], costates, edges[1:])
             at_end = in_end * scales[1:]
             direct = direct + in_parameters
         require_finite(dynamics, edges, at_start, at_end, at_w, direct)
@@ -230,12 +231,12 @@ class Score:
     ) -> tuple[Array, Array]:
         """Where the steps are not stretched, the block's end flows on instead."""
         states, edges, _ = self._scheme.segment.at(self._scheme.segment.blocks[run])
-        scales = self._dynamics.local_scales(states)[1:]
+        scales = self._dynamics.scales.at(states)[1:]
         if frame is None:
-            jacobians = self._dynamics.velocity_tangents(states[1:], np.eye(self.kkt.m), edges[1:])
+            jacobians = velocity_tangents(self._dynamics, states[1:], np.eye(self.kkt.m), edges[1:])
             jacobians *= scales[:, None]
         else:
-            jacobians = self._dynamics.velocity_tangents(states[1:], frame * scales.T, edges[1:])
+            jacobians = velocity_tangents(self._dynamics, states[1:], frame * scales.T, edges[1:])
         jacobians *= np.diff(edges)[:, None, None] * self._dynamics.dt / scales[..., None]
         moved = -jacobians @ self._scheme.rows.blocks.F[run]
         in_stretch = np.einsum("jab,jab->j", A, moved)[:, None]

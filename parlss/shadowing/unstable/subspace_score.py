@@ -147,7 +147,6 @@ class SubspaceScore(Score):
         states, edges, _ = self._scheme.segment.at(
             self._scheme.segment.blocks[part.start : part.stop]
         )
-        unforced = np.zeros((len(self._dynamics.parameters), 0))
         rows = {
             "at_w": np.zeros((len(part), M)),
             "outside": np.zeros((len(part), self._scheme.given.columns.count)),
@@ -159,7 +158,12 @@ class SubspaceScore(Score):
                 continue
             ends = slice(i, i + 2)
             moved, _ = scaled_tangents(
-                self._dynamics, states[ends], edges[ends], outside[:, None], unforced, None
+                self._dynamics,
+                states[ends],
+                edges[ends],
+                outside[:, None],
+                self._dynamics.unforced,
+                None,
             )
             whole = whole_at_w[j] + moved[0, :, 0]
             frame = self._frames[j + 1]

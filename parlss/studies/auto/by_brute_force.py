@@ -6,18 +6,16 @@ import numpy as np
 
 from parlss.core.arrays import TINY, Array
 from parlss.core.errors import ComputationError
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.runs.directions import corrected, directions_of
 from parlss.runs.ladder import Ladder, Slope
 from parlss.runs.moves import Moves, moves_of
 from parlss.runs.sample import Sample
-from parlss.runs.sampler import Order
-from parlss.runtime.budget import Budget
+from parlss.runs.sampler import Order, sampler_of
 from parlss.runtime.loop import ChunkedLoop
 from parlss.studies.auto.answers import Answer, Answers
-from parlss.studies.check import sampler_of
+from parlss.studies.study import Study
 from parlss.survey.plan import PilotResult
-from parlss.survey.problem import Problem
 
 # The shortest replica, in correlation times, and a spin-up that parlss chose. Both grow with the
 # work, and where a transient shows.
@@ -34,19 +32,14 @@ class BruteForce:
     """Collective."""
 
     def __init__(
-        self,
-        problem: Problem,
-        pilot: PilotResult,
-        loop: ChunkedLoop,
-        budget: Budget,
-        answers: Answers,
+        self, study: Study, pilot: PilotResult, loop: ChunkedLoop, answers: Answers
     ) -> None:
-        self._problem = problem
-        self._budget = budget
+        self._problem = problem = study.problem
+        self._budget = study.budget
         self._answers = answers
         self._work = 0.0
         dynamics = problem.dynamics
-        least = LEAST_STEPS[dynamics.exact]
+        least = LEAST_STEPS[dynamics.traits.is_compiled]
         shortest = min(max(least, int(SHORTEST * pilot.correlation_steps)), problem.timing.steps)
         loop.progress.label = "brute force, "
         self._sampler = sampler_of(problem, pilot.is_chaotic, shortest, loop)
@@ -65,11 +58,11 @@ class BruteForce:
     def too_large(self) -> list[str]:
         """The arrays whose joint moves cannot be afforded, and whose gradient an adjoint gives."""
         dynamics = self._sampler.replicas.dynamics
-        most = JOINT_SHARE * self._budget.seconds / dynamics.replica_seconds
+        most = JOINT_SHARE * self._budget.seconds / dynamics.cost.replica_seconds
         return [
             name
             for name, moves in self._moves.items()
-            if dynamics.pulls_back and moves.slopes > 4 * RANDOM_DIRECTIONS
+            if dynamics.derivatives.pull_back and moves.slopes > 4 * RANDOM_DIRECTIONS
             if 3 * self._sampler.runs(Sample(moves, 1.0), 0).work > most
         ]
 
@@ -92,7 +85,7 @@ class BruteForce:
         return bool(orders)
 
     def nominal_waits(self) -> dict[str, float]:
-        seconds = self._sampler.replicas.dynamics.replica_seconds
+        seconds = self._sampler.replicas.dynamics.cost.replica_seconds
         return {
             name: seconds * sum(ladder.work_left() for ladder in ladders)
             for name, ladders in self._ladders.items()
@@ -108,10 +101,10 @@ class BruteForce:
         for name in self._ladders:
             for j in sorted(self._answers.open_objectives(name)):
                 if answer := self._answer(name, j):
-                    self._answers.offer(self._problem.objectives[j], name, answer)
+                    self._answers.offer(j, name, answer)
                 elif not self._answers.seconds_more:
                     message = f"no move of {name} gives a mean: {self._sampler.failure}"
-                    self._answers.findings.append(Finding(f"no mean {name}", message))
+                    self._answers.findings.append(Finding(Kind.FAILED_ROUTE, message, subject=name))
         if not self._answers.seconds_more and self._answers.is_empty:
             raise ComputationError(self._answers.findings[-1].message)
 
@@ -151,7 +144,7 @@ class BruteForce:
 
     def _steps_in(self, seconds: float) -> float:
         replicas = self._sampler.replicas
-        per_step = replicas.seconds_per_step() or replicas.dynamics.replica_seconds
+        per_step = replicas.seconds_per_step() or replicas.dynamics.cost.replica_seconds
         return max(seconds, 0.0) * replicas.loop.team.size / per_step
 
     def _total(self, orders: Sequence[Order]) -> float:
@@ -175,19 +168,19 @@ class BruteForce:
         return orders
 
     def _measure_means(self, work: float) -> None:
-        least = self._sampler.shortest * self._sampler.replicas.dynamics.lanes
+        least = self._sampler.shortest * self._sampler.replicas.dynamics.cost.lanes
         if self._answers.means is not None and work < 4 * least:
             return
         mean, error, apart = self._sampler.mean(work)
         self._answers.means = mean, error
-        findings = [x for x in self._answers.findings if x.kind != "attractors"]
+        findings = [x for x in self._answers.findings if x.kind is not Kind.MANY_ATTRACTORS]
         if split := [self._problem.objectives[j] for j in np.flatnonzero(apart > APART)]:
             near = "your states" if self._problem.source else "u0"
             message = (
                 f"starts within 1 % of {near} end with different means of {split[0]}, so its slope "
                 "is that of a mixture of attractors; start well inside one basin"
             )
-            findings.append(Finding("attractors", message))
+            findings.append(Finding(Kind.MANY_ATTRACTORS, message))
         self._answers.findings = findings
 
     def _answer(self, name: str, j: int) -> Answer | None:
@@ -210,13 +203,13 @@ class BruteForce:
         resolved = self._answers.routes.setdefault("brute force", {}).setdefault(name, {})
         resolved[self._problem.objectives[j]] = {"step": span, "brute_time": time}
         return Answer(
-            value=value,
-            error=error,
+            sensitivity=value,
+            stderr=error,
             trust="complete" if all(x.is_smooth for x in slopes) else "coarse",
             route="combined" if name in self._gradients else "brute force",
             span=span,
             check=check,
-            check_error=check_error,
+            check_stderr=check_error,
             check_span=2 * span,
             shortfall=float(shortfall),
         )

@@ -1,6 +1,5 @@
 """The routes of `--response auto` that solve the KKT system: shadowing, and the full response."""
 
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -8,17 +7,15 @@ import numpy as np
 
 from parlss.core.arrays import TINY, Array
 from parlss.core.errors import ComputationError, TooLarge
-from parlss.core.findings import Finding
-from parlss.results.result import Result
+from parlss.core.findings import Finding, Kind, of_kinds
+from parlss.core.table import VOUCHED, Table
 from parlss.runs.check import STEP
-from parlss.runtime.budget import Budget
 from parlss.shadowing.schemes import FEW_VARIABLES, SCHEMES
 from parlss.studies.auto.answers import Answer, Answers
-from parlss.studies.check import VOUCHED, columns
+from parlss.studies.solution import Solution
 from parlss.studies.solve import solve
-from parlss.studies.study import Session
+from parlss.studies.study import Study
 from parlss.survey.plan import PilotResult
-from parlss.survey.problem import Problem
 from parlss.survey.record import FEWEST_BLOCKS
 
 SHARE = 0.25  # of the budget, that one solve may take before it has shown its worth
@@ -32,18 +29,11 @@ OTHER_GAMMA = 100.0  # times a gradient's own, to see in which direction that ma
 class Shadowing:
     """Collective."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        pilot: PilotResult,
-        session: Session,
-        budget: Budget,
-        answers: Answers,
-    ) -> None:
-        self._problem = problem
+    def __init__(self, study: Study, pilot: PilotResult, answers: Answers) -> None:
+        self._study = study
+        self._problem = study.problem
         self._pilot = pilot
-        self._session = session
-        self._budget = budget
+        self._budget = study.budget
         self._answers = answers
 
     def try_exact(self) -> None:
@@ -57,9 +47,9 @@ class Shadowing:
         for _ in range(MOST_SOLVES):
             start = self._budget.spent()
             names = self._answers.open_names()
-            shortfalls = self._offer(*self._solve("shadowing", names, steps))
+            shortfalls = self._offer(self._solve("shadowing", names, steps))
             seconds = LENGTHENING * (self._budget.spent() - start)
-            may_go_on = problem.source is None and not problem.dynamics.is_forced
+            may_go_on = problem.source is None and not problem.dynamics.traits.is_forced
             is_short = any(1 < x < np.inf for x in shortfalls.values())
             if not is_short or not may_go_on or seconds > SHARE * self._budget.left():
                 return
@@ -70,11 +60,14 @@ class Shadowing:
         problem = self._problem
         dynamics = problem.dynamics
         scheme = SCHEMES.get(problem.options.scheme or "")
-        is_open = dynamics.exact and not dynamics.is_forced and problem.source is None
-        is_open &= not dynamics.lacks_curvature
+        is_open = (
+            dynamics.derivatives.curvature
+            and not dynamics.traits.is_forced
+            and problem.source is None
+        )
         if not is_open or not self._pilot.is_chaotic or (scheme and not scheme.holds_flow_maps):
             return np.inf
-        return COMPILING_SECONDS + FULL_COST * dynamics.nominal_seconds(
+        return COMPILING_SECONDS + FULL_COST * dynamics.cost.nominal_seconds(
             self._trial_steps, min(dynamics.size, 2 * FEW_VARIABLES)
         )
 
@@ -88,7 +81,7 @@ class Shadowing:
         for _ in range(MOST_SOLVES):
             trajectories = min(int(count), 1 + int(np.sqrt(count)) // 2 * 2)
             steps = int(count * self._trial_steps / trajectories)
-            shortfalls = self._offer(*self._solve("full", names, steps, trajectories=trajectories))
+            shortfalls = self._offer(self._solve("full", names, steps, trajectories=trajectories))
             needs = {name: 1.15 * count * x**2 for name, x in shortfalls.items() if x > 1}
             names = [name for name, x in needs.items() if x * trial_seconds < waits[name]]
             count = max((needs[name] for name in names), default=0.0)
@@ -100,17 +93,17 @@ class Shadowing:
         steps = self._problem.timing.steps
         share = SHARE * self._budget.seconds / 2 / self._nominal_seconds(steps)
         steps = max(int(steps * min(share, 1.0)), FEWEST_BLOCKS * round(self._pilot.natural_steps))
-        first = self._solve("shadowing", [name], steps, check=False)[0]
+        first = self._solve("shadowing", [name], steps, check=False)
         if first is None:
             return None
         self._answers.solved = self._answers.solved or first
-        gradient = columns(first.sensitivity, name)
+        gradient = first.table.sensitivity.T
         if not (gamma := first.regularization[name]):
             return gradient
         other = self._solve(
             "shadowing", [name], steps, check=False, regularization=OTHER_GAMMA * gamma
-        )[0]
-        change = [] if other is None else [columns(other.sensitivity, name) - gradient]
+        )
+        change = [] if other is None else [other.table.sensitivity.T - gradient]
         return np.hstack([gradient, *change])
 
     @property
@@ -120,84 +113,98 @@ class Shadowing:
     def _nominal_seconds(self, steps: int) -> float:
         dynamics = self._problem.dynamics
         entries = len(self._problem.model.layout.entries(self._problem.varied))
-        tangents = min(dynamics.whole_size, FEW_VARIABLES) + (1 if dynamics.pulls_back else entries)
-        return dynamics.nominal_seconds(steps, tangents)
+        tangents = min(dynamics.whole_size, FEW_VARIABLES) + (
+            1 if dynamics.derivatives.pull_back else entries
+        )
+        return dynamics.cost.nominal_seconds(steps, tangents)
 
     def _guess_from_pilot(self, steps: int) -> float:
         dynamics = self._problem.dynamics
-        if dynamics.exact:
+        if dynamics.traits.is_compiled:
             return 0.0
-        piloted = dynamics.nominal_seconds(self._problem.timing.spinup + steps // 2)
+        piloted = dynamics.cost.nominal_seconds(self._problem.timing.spinup + steps // 2)
         return self._nominal_seconds(steps) * self._budget.spent() / piloted
 
     def _solve(
-        self, response: str, names: list[str], steps: int, **changes: Any
-    ) -> tuple[Result | None, list[Finding]]:
-        """None where this route fails, which leaves the slopes to the next."""
+        self,
+        response: str,
+        names: list[str],
+        steps: int,
+        trajectories: int = 1,
+        check: bool = True,
+        regularization: float | None = None,
+    ) -> Solution | None:
+        """Solve for these parameters. A failure is a warning, and the next route takes them."""
         problem = self._problem
-        given = problem.options
-        changes = {"response": response, "wrt": names, "trajectories": 1, "check": True, **changes}
-        changes["scheme"] = given.scheme or "auto"
-        if given.checkpoint:
-            label = "-".join(map(str, [response, steps, *map(problem.varied.index, names)]))
-            label += "".join(f"-{changes.get(x)}" for x in ("trajectories", "regularization"))
-            changes["checkpoint"] = os.path.join(given.checkpoint, label[:200])
-        timing = replace(problem.timing, steps=steps, chosen=[])
-        part = replace(problem, options=replace(given, **changes), timing=timing, varied=names)
+        indices = map(problem.varied.index, names)
+        folder = "-".join(map(str, [response, steps, *indices, trajectories, regularization]))
         try:
-            with self._session.on_fresh_team() as session:
-                return solve(part, session)
+            with self._study.inner(
+                folder[:200],
+                replace(problem, timing=replace(problem.timing, steps=steps), varied=names),
+                response=response,
+                scheme=problem.options.scheme or "auto",
+                trajectories=trajectories,
+                check=check,
+                regularization=regularization or problem.options.regularization,
+            ) as study:
+                return solve(study)
         except (ComputationError, TooLarge) as error:
             message = f"the {response} route failed, so brute force took over: {error}"
-            self._answers.findings.append(Finding(f"{response} route", message))
-            return None, []
+            self._answers.findings.append(Finding(Kind.FAILED_ROUTE, message, subject=response))
+            return None
 
-    def _offer(self, result: Result | None, findings: list[Finding]) -> dict[str, float]:
-        """Each parameter's worst shortfall: infinite where the route cannot be vouched for."""
-        if result is None:
+    def _offer(self, solution: Solution | None) -> dict[str, float]:
+        """Offer the slopes that are vouched for, and give each parameter's worst shortfall.
+
+        That is infinite where the route cannot be vouched for.
+        """
+        if solution is None:
             return {}
-        narrow = [x for x in findings if x.kind.startswith("narrow")]
+        table = solution.table
+        narrow = of_kinds(solution.findings, Kind.NARROW)
         self._answers.findings += narrow
-        shortfalls: dict[str, float] = {}
-        for name in result.regularization:
-            for objective in result.mean:
+        shortfalls = dict.fromkeys(table.names, 0.0)
+        for column, name in enumerate(table.names):
+            for row, objective in enumerate(table.labels):
                 is_narrow = any(objective in x.objectives and name in x.parameters for x in narrow)
                 shortfall = np.inf
-                if result.trust[objective][name] in VOUCHED and not is_narrow:
-                    answer = self._answer(result, objective, name)
-                    self._answers.offer(objective, name, answer)
-                    self._note(result, findings)
+                if table.trust[row, column] in VOUCHED and not is_narrow:
+                    answer = self._answer(table, row, name)
+                    self._answers.offer(row, name, answer)
+                    self._note(solution)
                     shortfall = answer.shortfall
-                shortfalls[name] = max(shortfalls.get(name, 0.0), shortfall)
+                shortfalls[name] = max(shortfalls[name], shortfall)
         return shortfalls
 
-    def _note(self, result: Result, findings: list[Finding]) -> None:
-        self._answers.solved = result
+    def _note(self, solution: Solution) -> None:
+        """Keep the solve that gave an answer, with the settings that would repeat it."""
+        self._answers.solved = solution
+        settings: dict[str, Any] = {**solution.settings, "trajectories": solution.trajectories}
         repeats = ("response", "wrt", "time", "dt", "spinup", "scheme", "trajectories", "seed")
-        route = result.options["response"]
-        self._answers.routes[route] = {name: result.options[name] for name in repeats}
-        self._answers.findings += [x for x in findings if x.kind in ("damaged", "anew")]
+        self._answers.routes[settings["response"]] = {name: settings[name] for name in repeats}
+        self._answers.findings += of_kinds(solution.findings, Kind.DAMAGED, Kind.UNRECOGNISED)
 
-    def _answer(self, result: Result, objective: str, name: str) -> Answer:
-        tables = result.sensitivity, result.stderr, result.check, result.check_stderr
-        value, error, check, check_error = (np.ravel(x[objective][name]) for x in tables)
-        labels = self._problem.objectives
-        index = labels.index(objective)
-        group = next((x for x in self._problem.arrays if index in x), [index])
-        size = np.linalg.norm([result.sensitivity[labels[j]][name] for j in group])
-        span = result.check_span[objective][name]
-        if size < 3 * np.linalg.norm(error):
-            unit = abs(np.array(result.options["params"][name])).max() or span / STEP
-            level = max(abs(result.mean[objective]), self._pilot.magnitudes.max())
-            size = max(size, NEAR_ZERO * level / unit)
+    def _answer(self, table: Table, row: int, name: str) -> Answer:
+        problem = self._problem
+        entries, column = table.columns(name)
+        error = table.stderr[row, entries]
+        span = table.check_span[row, column]
+        # The tolerance is relative to the whole array that the objective is an entry of.
+        group = next((x for x in problem.arrays if row in x), [row])
+        size = np.linalg.norm(table.sensitivity[group, entries])
+        if size < 3 * np.linalg.norm(error):  # the slope seems to be zero
+            values = problem.dynamics.parameters[problem.model.layout.slices[name]]
+            level = max(abs(table.mean[row]), self._pilot.magnitudes.max())
+            size = max(size, NEAR_ZERO * level / (abs(values).max() or span / STEP))
         return Answer(
-            value=value,
-            error=error,
-            trust=result.trust[objective][name],
-            route=result.options["response"],
+            sensitivity=table.sensitivity[row, entries],
+            stderr=error,
+            check=table.check[row, entries],
+            check_stderr=table.check_stderr[row, entries],
+            trust=table.trust[row, column],
+            route=table.route[row, column],
             span=0.0,
-            check=check,
-            check_error=check_error,
             check_span=span,
-            shortfall=float(error.max() / (self._problem.options.tolerance * size + TINY)),
+            shortfall=float(error.max() / (problem.options.tolerance * size + TINY)),
         )

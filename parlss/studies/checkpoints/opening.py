@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.runtime import checkpoint
 from parlss.runtime.checkpoint import CheckpointStore, Manifest
@@ -22,7 +22,7 @@ from parlss.runtime.space import Space
 from parlss.runtime.team import Team
 from parlss.studies.checkpoints import witness
 from parlss.studies.checkpoints.witness import Match
-from parlss.survey.problem import Problem, describe_problem
+from parlss.survey.problem import Problem
 from parlss.version import __version__
 
 MODEL_HASH = "the model's hash"
@@ -92,18 +92,6 @@ def open_checkpoint(
     return _open(problem.options.checkpoint, problem, run, team, audit)
 
 
-def open_store(
-    problem: Problem, response: str, name: str, team: Team
-) -> tuple[Problem, CheckpointStore | None]:
-    """Collective. The problem as it goes on in its checkpoint, and the store for its runs."""
-    opened = open_checkpoint(problem, describe_problem(problem) | {"response": response}, team)
-    if opened is None:
-        return problem, None
-    options = replace(problem.options, checkpoint=opened.directory)
-    findings = problem.findings + opened.findings
-    return replace(problem, options=options, findings=findings), opened.store(name)
-
-
 def _open(
     directory: str, problem: Problem, run: dict[str, Any], team: Team, audit: Audit | None
 ) -> Checkpoint:
@@ -125,7 +113,7 @@ def _open(
             f"whether it is of this model, so it was left as it is, and done again in {folder}"
         )
         anew = _open(folder, problem, run, team, audit)
-        return replace(anew, findings=[Finding("anew", message)])
+        return replace(anew, findings=[Finding(Kind.UNRECOGNISED, message)])
     with team.together(alarm=False):
         if team.is_first:
             _sign(opened, manifest, problem, run[MODEL_HASH])
@@ -144,7 +132,7 @@ def _recognise(
     is_known = not team.space.any(
         model_hash not in (manifest.run[MODEL_HASH], *manifest.recognised)
     )
-    if is_known and problem.dynamics.is_transparent:
+    if is_known and problem.dynamics.traits.is_transparent:
         return Match.SAME
     found = {}
     with team.together(alarm=False):
@@ -177,8 +165,8 @@ def _evidence(
     if is_known or has_witness is Match.SAME:
         return {"states": Match.SAME.value, "is_settled": True}
     # That fingerprint left out the constants, which the states show.
-    earlier = dynamics.earlier_fingerprint()
-    is_settled = states is Match.SAME and bool(earlier) and stored_hash == _digest(str(earlier))
+    earlier = f"{dynamics.steps.earlier_fingerprint()}{dynamics.outputs.fingerprint()}"
+    is_settled = states is Match.SAME and stored_hash == _digest(earlier)
     return {"states": states and states.value, "is_settled": is_settled}
 
 
@@ -218,8 +206,10 @@ def _hashed_by(problem: Problem) -> str:
 
 
 def _model_hash(dynamics: Dynamics, u0: Any) -> str:
-    equations = dynamics.fingerprint()
-    if not dynamics.exact:  # its source says nothing of the globals or programs that it uses
+    equations = dynamics.steps.fingerprint() + dynamics.outputs.fingerprint()
+    if (
+        not dynamics.traits.is_compiled
+    ):  # its source says nothing of the globals or programs that it uses
         steps = np.hstack(dynamics.advance(u0.reshape(1, -1), np.array([0, 4])))
         equations += " ".join(f"{x:.10g}" for x in steps[0])
     return _digest(equations)

@@ -76,7 +76,7 @@ def _compare(stored: Array, again: Callable[[float], Array], dynamics: Dynamics)
         relative[~np.isfinite(first) & ~np.isfinite(second)] = 0.0
         return dynamics.space.max(relative.max(axis=1))
 
-    tolerance = ROUNDING if dynamics.exact else INNER_SOLVE
+    tolerance = ROUNDING if dynamics.traits.is_compiled else INNER_SOLVE
     own = again(0.0)
     gap = gaps(stored, own)
     if gap.max() <= tolerance:
@@ -88,7 +88,7 @@ def _compare(stored: Array, again: Callable[[float], Array], dynamics: Dynamics)
 
 def _most_stretches(dynamics: Dynamics) -> int:
     """How many a witness may have, by what it costs to compute one again."""
-    return 4 if dynamics.is_costly_to_start else 256 if dynamics.exact else 16
+    return 4 if dynamics.traits.is_costly_to_start else 256 if dynamics.traits.is_compiled else 16
 
 
 def keep_of_model(store: CheckpointStore, problem: Problem) -> None:
@@ -174,7 +174,12 @@ def _pictured_steps(store: CheckpointStore, problem: Problem) -> Witness | None:
     """
     dynamics = problem.dynamics
     estimate = load_estimate(store)
-    if not estimate or not dynamics.exact or dynamics.is_forced or problem.source:
+    if (
+        not estimate
+        or not dynamics.traits.is_compiled
+        or dynamics.traits.is_forced
+        or problem.source
+    ):
         return None
     states = estimate.history["attractor"][: _most_stretches(dynamics) + 1]
     if states.shape[1] != dynamics.whole_size:

@@ -9,19 +9,16 @@ import numpy as np
 
 from parlss.core.arrays import Array
 from parlss.core.errors import ComputationError, InputError
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind, of_kinds
 from parlss.core.layout import Layout
 from parlss.core.options import Options
 from parlss.core.values import selection
 from parlss.model.derived import Derived
 from parlss.model.system import System
 from parlss.results.optimum import Fit, Minimum
-from parlss.runtime.budget import Budget
-from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team
-from parlss.shadowing.setup import check_request
-from parlss.studies.checkpoints.opening import open_store, with_stored_timing
+from parlss.studies.delivery import check_request
 from parlss.studies.derived import derived_of
 from parlss.studies.ranks import on_layers
 from parlss.studies.search import given, report
@@ -31,9 +28,7 @@ from parlss.studies.search.loop import Search
 from parlss.studies.search.routes import Routes
 from parlss.studies.search.simulator import Point, Simulator
 from parlss.studies.search.unknowns import Unknowns, unknowns_of
-from parlss.studies.study import Session, open_session
-from parlss.survey.problem import Problem, pose
-from parlss.survey.survey import shared_pilot
+from parlss.studies.study import Study, open_study
 
 CONFIRMED = 2.5  # standard errors of a fall, in runs that had no part in finding it
 CONFIRMING = 0.1  # of the search's work, for each of the two ends, and then …
@@ -44,9 +39,7 @@ LONGER, MOST_ROUNDS = 4, 4  # so many times that, while the fall is in doubt
 class _Setting:
     """All that a search needs but its goal."""
 
-    problem: Problem
-    session: Session
-    budget: Budget
+    study: Study
     simulator: Simulator
     routes: Routes
     unknowns: Unknowns
@@ -56,10 +49,10 @@ class _Setting:
 
     @property
     def outputs(self) -> Layout:
-        return Layout(self.problem.dynamics.statistics.shapes | self.derived.layout.shapes)
+        return Layout(self.study.problem.statistics.shapes | self.derived.layout.shapes)
 
     def search(self, goal: Goal) -> Search:
-        watch = self.budget, self.session.progress
+        watch = self.study.budget, self.study.progress
         return Search(goal, self.simulator, self.routes, self.derived, watch)
 
     def need(self, entries: Array) -> None:
@@ -84,46 +77,44 @@ class _Setting:
         return self.simulator.point(p, min(work, self.simulator.affordable(0.3)), self.derived)
 
     def summary(self, search: Search, point: Point, findings: list[Finding]) -> report.Summary:
-        findings = self.problem.findings + self.routes.findings + findings
+        findings = self.study.findings() + self.routes.findings + findings
         steps = self.simulator.steps, self.routes.tangent_steps
         is_blank = np.append(self.simulator.gaps.is_blank, self.derived.gaps.is_blank)
-        return report.Summary(
-            self.problem, self.session, self.outputs, search, point, findings, steps, is_blank
-        )
+        return report.Summary(self.study, self.outputs, search, point, findings, steps, is_blank)
 
 
 @contextmanager
 def _setting(
     model: System, options: Options, team: Team, kind: str, prior: Any, bounds: Any
 ) -> Iterator[_Setting]:
-    budget = Budget(options.budget, team)
-    with open_session(replace(options, solver="direct"), team) as session:
+    """Collective. Open a search's study, survey the model, and measure the means at the start."""
+    with team.together(alarm=False):
+        check_request(model, options, team.is_first)
+        varied = model.layout.subset(selection("parameter", options.wrt, list(model.params)))
+        first = model.parameter_values(options.set)[model.layout.entries(varied.shapes)]
+        priors = given.priors_of(prior, varied, first)
+        limits = given.bounds_of(bounds, varied, first)
+    with (
+        open_study(model.allowing_gaps(), options, team, uses_petsc=False) as study,
+        one_thread(blas=True),
+    ):
+        study = study.with_checkpoint({"response": kind})
+        problem = study.problem
+        loop = study.loop("search")
+        pilot = study.survey(loop)
+        simulator = Simulator(problem, pilot, loop, study.budget)
+        p = problem.dynamics.parameters
+        if (means := simulator.means(p, 0.0)) is None:
+            raise ComputationError(f"at the starting parameters, {simulator.failure}")
         with team.together(alarm=False):
-            check_request(model, options, team.is_first)
-            varied = model.layout.subset(selection("parameter", options.wrt, list(model.params)))
-            first = model.parameter_values(options.set)[model.layout.entries(varied.shapes)]
-            priors = given.priors_of(prior, varied, first)
-            limits = given.bounds_of(bounds, varied, first)
-        problem = with_stored_timing(pose(model.allowing_gaps(), options, team), team)
-        problem, store = open_store(problem, kind, "search", team)
-        loop = ChunkedLoop(team, session.progress, store)
-        with one_thread(blas=True):
-            pilot = shared_pilot(problem, loop)()
-            simulator = Simulator(problem, pilot, loop, budget)
-            p = problem.dynamics.parameters
-            if (means := simulator.means(p, 0.0)) is None:
-                raise ComputationError(f"at the starting parameters, {simulator.failure}")
-            with team.together(alarm=False):
-                unknowns = unknowns_of(problem, pilot, limits, priors)
-                derived, problem = derived_of(problem, means[0])
-                start = simulator.point_of(p, means, derived)
-            assert start
-            doubts = [x for x in pilot.findings if x.kind in ("step", "attractor", "unstable set")]
-            problem = replace(problem, findings=problem.findings + session.findings + doubts)
-            routes = Routes(problem, pilot, session, simulator, unknowns)
-            yield _Setting(
-                problem, session, budget, simulator, routes, unknowns, priors, derived, start
-            )
+            unknowns = unknowns_of(problem, pilot, limits, priors)
+            derived, problem = derived_of(problem, means[0])
+            start = simulator.point_of(p, means, derived)
+        assert start
+        doubts = of_kinds(pilot.findings, Kind.STEP, Kind.NO_ATTRACTOR, Kind.UNSTABLE_SET)
+        study = replace(study, problem=replace(problem, findings=problem.findings + doubts))
+        routes = Routes(study, pilot, simulator, unknowns)
+        yield _Setting(study, simulator, routes, unknowns, priors, derived, start)
 
 
 @on_layers

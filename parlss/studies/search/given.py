@@ -8,7 +8,7 @@ import numpy as np
 
 from parlss.core.arrays import Array, rms
 from parlss.core.errors import InputError, unknown
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.core.layout import Layout
 from parlss.core.values import real_array
 from parlss.inputs.data.statistics import sorted_out
@@ -26,7 +26,7 @@ def observed_in(data: Any, noise: Any, names: list[str]) -> tuple[Any, Any, list
     findings = []
     if _is_table(data):
         observed = sorted_out("the table of data", arrays_by_name(data) or {}, names)
-        findings = [Finding("unused", x) for x in observed.warnings("the table")]
+        findings = [Finding(Kind.DATA, x, subject="unused") for x in observed.warnings("the table")]
         data = observed.data
         if noise is None:
             noise = observed.noise or observed.covariance
@@ -59,14 +59,14 @@ def data_of(data: Any, noise: Any, outputs: Layout) -> tuple[Gaussian, list[Find
     findings = []
     if not is_known.all():
         message = f"{np.count_nonzero(~is_known)} of the data are missing, and were left out"
-        findings.append(Finding("missing", message))
+        findings.append(Finding(Kind.DATA, message, subject="missing"))
     if noise is None:
         noise = {n: DEFAULT_NOISE * (rms(np.nan_to_num(x)) or 1.0) for n, x in values.items()}
         message = (
             f"no noise was given, so it is taken as {DEFAULT_NOISE:.0%} of each objective's data; "
             "the errors and the misfit rest on that guess, so give --noise"
         )
-        findings.append(Finding("noise", message))
+        findings.append(Finding(Kind.DATA, message, subject="noise"))
     spreads, doubts = _noise(noise, data, outputs.subset(data))
     gaussian = gaussian_of("the noise", outputs.entries(data), mean, spreads, is_known)
     if gaussian.rank < is_known.sum():
@@ -75,7 +75,7 @@ def data_of(data: Any, noise: Any, outputs: Layout) -> tuple[Gaussian, list[Find
             f"{is_known.sum()} data that vary under it. That is right for bins that add up to one; "
             "if it comes from too few samples, add something to its diagonal"
         )
-        findings.append(Finding("singular", message))
+        findings.append(Finding(Kind.DATA, message, subject="singular"))
     return gaussian, findings + doubts
 
 
@@ -107,7 +107,7 @@ def _noise(noise: Any, data: Any, layout: Layout) -> tuple[list[Array], list[Fin
     )
     if not is_variance:
         spreads = [x.ravel() for x in spreads]
-    return spreads, [Finding("1 × 1", message)]
+    return spreads, [Finding(Kind.DATA, message, subject="1 × 1")]
 
 
 def priors_of(prior: Any, varied: Layout, start: Array) -> list[Gaussian]:

@@ -6,25 +6,24 @@ from typing import Any
 import numpy as np
 
 from parlss.core.arrays import Array, Arrays, rms
-from parlss.core.findings import Finding, messages
+from parlss.core.findings import Finding, Kind, messages
 from parlss.core.layout import Layout
 from parlss.core.text import measured
 from parlss.results.optimum import Fit, Minimum
-from parlss.studies.report import versions
+from parlss.studies.outcome import versions
 from parlss.studies.search.goals import Misfit
 from parlss.studies.search.loop import Ending, Search
 from parlss.studies.search.posterior import MOST_UNKNOWNS, is_implausible, posterior_of
 from parlss.studies.search.simulator import Point
-from parlss.studies.study import Session
-from parlss.survey.problem import Problem, describe_problem
+from parlss.studies.study import Study
+from parlss.survey.problem import describe_problem
 
 NAMED = 3  # undetermined combinations that a warning spells out, and entries in each
 
 
 @dataclass(frozen=True)
 class Summary:
-    problem: Problem
-    session: Session
+    study: Study
     outputs: Layout
     search: Search
     point: Point  # the answer, measured afresh
@@ -34,7 +33,8 @@ class Summary:
 
     def record(self, ending: Ending, findings: list[Finding]) -> tuple[Arrays, dict[str, Any]]:
         """Collective."""
-        problem, team, dt = self.problem, self.session.team, self.problem.timing.dt
+        problem = self.study.problem
+        dt = problem.timing.dt
         layout = problem.model.layout
         history = [dict(row) for _, row in self.search.trials]
         for row in history:
@@ -45,8 +45,8 @@ class Summary:
             "stopped": ending.reason,
             "history": history,
             "warnings": messages(self.findings + _of_ending(self, ending) + findings),
-            "ranks": team.size * team.space.size,
-            "seconds": self.session.seconds()["total"],
+            "ranks": self.study.ranks,
+            "seconds": self.study.seconds()["total"],
             "simulated": {"plain": self.steps[0] * dt, "tangent": self.steps[1] * dt},
             "options": describe_problem(problem)
             | {name: getattr(options, name) for name in ("tolerance", "budget", "checkpoint")},
@@ -64,7 +64,7 @@ class Summary:
 def _of_ending(summary: Summary, ending: Ending) -> list[Finding]:
     said = []
     if ending.reason == "budget":
-        budget = summary.problem.options.budget
+        budget = summary.study.problem.options.budget
         said.append(
             f"the budget of {budget:g} s ran out before the search met its tolerance; give a "
             "larger --budget, with the same --checkpoint or these parameters as its start"
@@ -90,12 +90,12 @@ def _of_ending(summary: Summary, ending: Ending) -> list[Finding]:
             f"the slopes were checked by simulation along only {len(ending.slopes.duals)} "
             "directions; in the others they are shadowing's, which are biased in chaos"
         )
-    return [Finding(message, message) for message in said]
+    return [Finding(Kind.SEARCH, message, subject=message) for message in said]
 
 
 def fit_of(summary: Summary, goal: Misfit, ending: Ending) -> Fit:
     point, count = summary.point, len(goal.unknowns.entries)
-    varied = summary.problem.model.layout.subset(summary.problem.varied)
+    varied = summary.study.problem.model.layout.subset(summary.study.problem.varied)
     more = {"stderr": np.full(count, np.nan), "undetermined": np.zeros((0, count))}
     findings, determined = [], 0
     if ending.slopes and count <= MOST_UNKNOWNS:
@@ -109,7 +109,9 @@ def fit_of(summary: Summary, goal: Misfit, ending: Ending) -> Fit:
         findings += _undetermined(posterior.undetermined, varied, goal.unknowns.units(point.p))
     else:
         cause = "no slopes were measured" if count <= MOST_UNKNOWNS else "it would be too large"
-        findings.append(Finding("covariance", f"there is no covariance, as {cause}"))
+        findings.append(
+            Finding(Kind.SEARCH, f"there is no covariance, as {cause}", subject="covariance")
+        )
     misfit = float(rms(goal.data.residual(point.values)))
     is_off = is_implausible(goal, point, determined)
     if is_off:
@@ -132,13 +134,13 @@ def _mismatch(misfit: float, reason: str, summary: Summary, goal: Misfit) -> Fin
     label = summary.outputs.labels()[data.entries[worst]]
     facts = f"the misfit is {misfit:.3g}, and {label} is off by {gaps[worst]:.3g} times its noise"
     if reason == "budget":
-        return Finding("mismatch", f"the data are not matched yet: {facts}")
+        return Finding(Kind.SEARCH, f"the data are not matched yet: {facts}", subject="mismatch")
     message = (
         f"no parameters near these match the data{' and the prior' * bool(goal.priors)}: {facts}. "
         "So the standard errors mean little; check the data, their noise and any bounds, vary more "
         "parameters, or try another start"
     )
-    return Finding("mismatch", message)
+    return Finding(Kind.SEARCH, message, subject="mismatch")
 
 
 def _undetermined(combinations: Array, varied: Layout, units: Array) -> list[Finding]:
@@ -156,7 +158,7 @@ def _undetermined(combinations: Array, varied: Layout, units: Array) -> list[Fin
         f"parameters: they hardly see a move of {' or '.join(spelled)}. `undetermined` has them "
         "all; they rest on the prior or the start, so add data or fix a parameter"
     )
-    return [Finding("undetermined", message)]
+    return [Finding(Kind.SEARCH, message, subject="undetermined")]
 
 
 def minimum_of(
@@ -169,12 +171,12 @@ def minimum_of(
     """`first` and `last` are the fresh costs at the search's two ends, with their errors."""
     fall, error = first[0] - last[0], float(np.hypot(first[1], last[1]))
     findings = []
-    if np.array_equal(summary.point.p, summary.problem.dynamics.parameters):
+    if np.array_equal(summary.point.p, summary.study.problem.dynamics.parameters):
         message = (
             f"fresh simulation confirms no decrease of {objective} (it gives "
             f"{measured(fall, error)}), so these are the starting parameters"
         )
-        findings.append(Finding("unconfirmed", message))
+        findings.append(Finding(Kind.SEARCH, message, subject="unconfirmed"))
         fall = 0.0
     arrays, about = summary.record(ending, findings)
     return Minimum.of(

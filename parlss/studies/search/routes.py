@@ -5,7 +5,6 @@ goes first. Once it predicts badly, or has nothing more to offer in chaos, where
 ensemble measures the slopes along the few directions that it shows to matter.
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -13,14 +12,13 @@ import numpy as np
 
 from parlss.core.arrays import TINY, Array, rms
 from parlss.core.errors import ComputationError, TooLarge
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.shadowing.schemes import FEW_VARIABLES
 from parlss.studies.search.simulator import NoSlopes, Point, Simulator, Slopes
 from parlss.studies.search.unknowns import Unknowns
 from parlss.studies.solve import solve
-from parlss.studies.study import Session
+from parlss.studies.study import Study
 from parlss.survey.plan import PilotResult
-from parlss.survey.problem import Problem
 from parlss.survey.record import FEWEST_BLOCKS
 
 CHEAP_SECONDS = 2.0  # nominal: an ensemble that takes no longer is not worth an adjoint's compiling
@@ -62,25 +60,26 @@ class Routes:
 
     def __init__(
         self,
-        problem: Problem,
+        study: Study,
         pilot: PilotResult,
-        session: Session,
         simulator: Simulator,
         unknowns: Unknowns,
     ) -> None:
-        self._problem = problem
-        self._session = session
+        self._study = study
+        self._problem = problem = study.problem
         self._simulator = simulator
         self._unknowns = unknowns
         self._steps = max(FEWEST_BLOCKS * round(pilot.natural_steps), simulator.shortest)
         dynamics = problem.dynamics
         count = len(unknowns.entries)
-        self._whole_seconds = simulator.least_work(count) * dynamics.replica_seconds
+        self._whole_seconds = simulator.least_work(count) * dynamics.cost.replica_seconds
         self._columns = min(dynamics.size, FEW_VARIABLES) + min(dynamics.objectives, count)
-        passes = PULL_BACK_COST * dynamics.objectives / dynamics.tangent_cost
-        self._adjoint_seconds = dynamics.nominal_seconds(self._steps, int(self._columns + passes))
+        passes = PULL_BACK_COST * dynamics.objectives / dynamics.cost.tangent_share
+        self._adjoint_seconds = dynamics.cost.nominal_seconds(
+            self._steps, int(self._columns + passes)
+        )
         is_worth = self._whole_seconds > max(CHEAP_SECONDS, self._adjoint_seconds / 2)
-        is_worth &= dynamics.pulls_back and count > FEW
+        is_worth &= bool(dynamics.derivatives.pull_back) and count > FEW
         self.route = "shadowing" if is_worth else "brute force"
         self._adjoint: tuple[Point, Slopes] | None = None
         self._pool: _Pool | None = None
@@ -144,7 +143,7 @@ class Routes:
     def _is_stale(self, point: Point) -> bool:
         """An adjoint that only shows directions is kept, unless a new one costs little."""
         work = max(self.work, self._simulator.least_work(1))
-        is_cheap = self._adjoint_seconds < 4 * work * self._problem.dynamics.replica_seconds
+        is_cheap = self._adjoint_seconds < 4 * work * self._problem.dynamics.cost.replica_seconds
         is_wanted = self._adjoint is None or self.route == "shadowing" or is_cheap
         return is_wanted and self._has_moved(point)
 
@@ -196,30 +195,25 @@ class Routes:
         problem = self._problem
         self._simulator.require_seconds(self._adjoint_seconds)
         self._solves += 1
-        given = problem.options
-        folder = given.checkpoint and os.path.join(given.checkpoint, f"adjoint-{self._solves}")
-        options = replace(
-            given, scheme="auto", check=False, checkpoint=folder, output=None, plot=None
-        )
-        timing = replace(
-            problem.timing, steps=self._steps, spinup=self._simulator.spinup, chosen=[]
-        )
-        timing = replace(timing, start=timing.spinup * timing.dt)
+        spinup = self._simulator.spinup
+        timing = replace(problem.timing, steps=self._steps, spinup=spinup)
+        timing = replace(timing, start=spinup * timing.dt)
         dynamics = problem.dynamics.replace(parameters=point.p, start=timing.start)
+        there = replace(problem, timing=timing, dynamics=dynamics)
         try:
-            with self._session.on_fresh_team() as session:
-                part = replace(problem, options=options, timing=timing, dynamics=dynamics)
-                result = solve(part, session)[0]
+            with self._study.inner(
+                f"adjoint-{self._solves}", there, scheme="auto", check=False
+            ) as study:
+                table = solve(study).table
         except (ComputationError, TooLarge) as error:
             message = f"the adjoint failed, so an ensemble took over: {error}"
-            self.findings.append(Finding("adjoint", message))
+            self.findings.append(Finding(Kind.FAILED_ROUTE, message, subject="adjoint"))
             self.route = "brute force"
             return
         self.tangent_steps += timing.spinup + self._steps * (1 + self._columns)
-        varied = problem.model.layout.subset(problem.varied)
-        matrix = np.array([varied.flatten(row) for row in result.sensitivity.values()])
+        matrix = table.sensitivity
         sizes = abs(matrix * self._unknowns.reach).max(axis=1, keepdims=True) + TINY
         sizes = 2 ** np.round(np.log2(sizes)) / self._unknowns.reach
         matrix = np.round(matrix / sizes, DIGITS) * sizes
-        self._is_exact = all(x == "exact" for row in result.trust.values() for x in row.values())
+        self._is_exact = bool((table.trust == "exact").all())
         self._adjoint = point, Slopes("shadowing", matrix, matrix.T[:0], matrix[:0], matrix[:0].T)

@@ -15,10 +15,9 @@ from parlss.model.derived import Derived
 from parlss.runs.moves import Moves
 from parlss.runs.replicas import BINS, Means, Runs
 from parlss.runs.sample import ROUNDING, SHARED, variance_in_time
-from parlss.runs.sampler import SPINUP_SHARE
+from parlss.runs.sampler import SPINUP_SHARE, sampler_of
 from parlss.runtime.budget import Budget
 from parlss.runtime.loop import ChunkedLoop
-from parlss.studies.check import sampler_of
 from parlss.studies.search.unknowns import Unknowns
 from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem
@@ -87,13 +86,14 @@ class Simulator:
             self._replicas.blocks_in_a_bin = 1
         self._last = sampler.last
         self._budget = budget
-        self.gaps = problem.dynamics.gaps
+        assert problem.gaps
+        self.gaps = problem.gaps
         self.spinup = timing.spinup
         if "spinup" in timing.chosen and pilot.is_chaotic:
             self.spinup = min(timing.spinup, int(SPINUP * pilot.correlation_steps))
         shortest = max(SHORTEST[pilot.is_chaotic] * pilot.correlation_steps, 2 * self.spinup)
         self.shortest = max(int(min(shortest, timing.steps)), 4 * BINS)
-        self._fewest = FEWEST_RUNS[problem.dynamics.exact]
+        self._fewest = FEWEST_RUNS[problem.dynamics.traits.is_compiled]
         self._count = 0  # of the ensembles so far
         self.reserve = RESERVE * budget.seconds
         self.steps = 0  # in all
@@ -174,7 +174,7 @@ class Simulator:
 
     def _step_seconds(self) -> float:
         replicas = self._replicas
-        seconds = replicas.seconds_per_step() or replicas.dynamics.replica_seconds
+        seconds = replicas.seconds_per_step() or replicas.dynamics.cost.replica_seconds
         return seconds / replicas.loop.team.size
 
     def _pairs(self, directions: int) -> int:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from parlss.core.arrays import TINY, Array, rms
-from parlss.model.dynamics.dynamics import NUDGE, Dynamics
+from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.velocity import NUDGE
 from parlss.survey.scales.spreads import is_all_rounding
 
 WANDERS = 2.0  # its spread over its typical move between samples; 0.7 for independent samples
@@ -23,7 +24,7 @@ def angle_scales(dynamics: Dynamics, states: Array, size: Array) -> Array:
     is_rounding = is_all_rounding(states, size) & (spreads > 0)
     moves = rms(np.diff(states, axis=0), axis=0)
     wandering = np.flatnonzero((spreads > WANDERS * moves + TINY) & ~is_rounding)
-    most, count = MOST_TRIED[dynamics.exact]
+    most, count = MOST_TRIED[dynamics.traits.is_compiled]
     if not 0 < len(wandering) <= most or dynamics.space.size > 1:
         return scales
     is_far = spreads > NUDGE * abs(states).max(axis=0)  # and not the last digits of a rest
@@ -33,11 +34,14 @@ def angle_scales(dynamics: Dynamics, states: Array, size: Array) -> Array:
         moved = picked.copy()
         moved[:, variable] += shift
         f = dynamics.evaluate(moved)[0]
-        return np.where(is_rounding, 0.0, f if dynamics.has_field else f - moved)
+        return np.where(is_rounding, 0.0, f if dynamics.traits.has_field else f - moved)
 
     with np.errstate(all="ignore"):
         here = motion(0, 0.0)
-        rounding = 1e-14 * (abs(here).max(axis=0) + abs(picked).max(axis=0) * dynamics.discrete)
+        sizes = abs(here).max(axis=0)
+        if not dynamics.traits.has_field:  # then the motion is a difference of states
+            sizes += abs(picked).max(axis=0)
+        rounding = 1e-14 * sizes
         for i in wandering:
             there = motion(i, FAR * spreads[i])
             change = rms(there - here, axis=0)

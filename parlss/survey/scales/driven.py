@@ -26,13 +26,12 @@ def with_driven_variables(dynamics: Dynamics, states: Array, edges: Array, sprea
     """The scales of a chaotic system. `spreads` are `dynamics.scale` before it was balanced."""
     m = dynamics.size
     fewest_in_chaos = 3 if dynamics.dilates else 1
-    if not dynamics.exact or m <= fewest_in_chaos:
+    if not dynamics.traits.is_compiled or m <= fewest_in_chaos:
         return dynamics.scale
     if m > LARGEST_STATE:
         return with_passive_variables(dynamics, states, edges)
     stretch = states[: STRETCHES + 1], edges[: STRETCHES + 1]
-    unforced = np.zeros((len(dynamics.parameters), 0))
-    maps = scaled_tangents(dynamics, *stretch, np.eye(m), unforced, None)[0]
+    maps = scaled_tangents(dynamics, *stretch, np.eye(m), dynamics.unforced, None)[0]
     squares = _rescaled((maps**2).mean(axis=0), spreads / dynamics.scale)
     factors = np.ones(m)
     for _ in range(GROUPS):

@@ -27,7 +27,7 @@ HEADROOM, HEADROOM_IN_CHAOS = 1e4, 30.0
 def walk(dynamics: Dynamics, u: Array, steps: int) -> tuple[Array, Array]:
     """States close enough together to show a limit, and their steps."""
     width = max(dynamics.size, dynamics.objectives)
-    affordable = SAMPLED_NUMBERS // width if dynamics.exact else 0
+    affordable = SAMPLED_NUMBERS // width if dynamics.traits.is_compiled else 0
     count = min(steps, clamped(affordable, SAMPLES // 8, SAMPLES))
     edges = np.arange(count + 1) * (steps // count)
     return np.vstack([u, dynamics.orbit(u, edges)[0]]), edges
@@ -68,12 +68,3 @@ def _amplifies(dynamics: Dynamics, states: Array, edges: Array, i: int, limit: f
     moved = abs(path[:, i] - states[deepest + 1 : last + 1, i])
     kept = PERSISTS * RECOVERED * np.ptp(distance)
     return bool(moved.max() > NUDGE * max(kept, 2 * distance[deepest]))
-
-
-def local_scales(scale: Array, limits: Array, headroom: float, states: Array) -> Array:
-    """(nodes, state), which may be a view of `scale`."""
-    if not limits.size:
-        return np.broadcast_to(scale, states.shape)
-    distance = np.fmin(abs(states - limits[0]), abs(states - limits[1]))
-    floor = 1e-15 * np.nan_to_num(abs(limits)).max(axis=0) + 1e-100 * scale
-    return np.fmin(scale, headroom * np.maximum(distance, floor))

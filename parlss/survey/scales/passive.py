@@ -19,7 +19,7 @@ SHARE = 1e-8
 def with_passive_variables(dynamics: Dynamics, states: Array, edges: Array) -> Array:
     """The scales of a chaotic system, raised for such variables until they hardly count."""
     scale = dynamics.scale
-    if not dynamics.pulls_back:
+    if not dynamics.derivatives.pull_back:
         return scale
     states, edges = states[: STRETCHES + 1], edges[: STRETCHES + 1]
     anywhere = np.cos(np.arange(dynamics.size) ** 2.0)
@@ -29,10 +29,11 @@ def with_passive_variables(dynamics: Dynamics, states: Array, edges: Array) -> A
     if not is_passive.any():
         return scale
     v = source.T
-    unforced = np.zeros((len(dynamics.parameters), 0))
     ratios = []
     for j in range(len(edges) - 1):
-        v = scaled_tangents(dynamics, states[j : j + 2], edges[j : j + 2], v, unforced, None)[0][0]
+        v = scaled_tangents(
+            dynamics, states[j : j + 2], edges[j : j + 2], v, dynamics.unforced, None
+        )[0][0]
         v /= abs(v).max() + TINY
         ratios.append(np.sum(v[is_passive] ** 2) / (np.sum(v[~is_passive] ** 2) + TINY))
     factor = max(1.0, np.sqrt(np.median(ratios) / SHARE))

@@ -80,7 +80,7 @@ def balanced(dynamics: Dynamics, u: Array, steps: int, parameters: Sequence[slic
     scale = _against_parameters(dynamics, u, edges, known[0][0], parameters)
     for _ in range(16):
         v = scale[:, None] * (2.0 * rng.integers(2, size=(len(u), 2)) - 1)
-        pushed = dynamics.replace(scale=scale).propagate(u[None], edges, v, dp, known)[0]
+        pushed = dynamics.rescaled(scale).propagate(u[None], edges, v, dp, known)[0]
         needed = np.nan_to_num(abs(pushed[0]).max(axis=1), posinf=0.0) / IMBALANCE
         if not space.any(needed >= 2 * scale):
             break

@@ -12,21 +12,19 @@ import numpy as np
 
 from parlss.core.arrays import TINY, Array, Arrays
 from parlss.core.grid import Grid
-from parlss.inputs.states.segment import read_segment
-from parlss.model.trajectory.segment import integrate_segment
 from parlss.runtime.checkpoint import CheckpointStore
 from parlss.runtime.loop import ChunkedLoop
 from parlss.runtime.record import broadcast_record
 from parlss.runtime.resources import one_thread
+from parlss.runtime.stopwatch import Stopwatch
 from parlss.runtime.team import Team
 from parlss.shadowing.setup import RunSetup
-from parlss.shadowing.trajectory import linearise
+from parlss.shadowing.trajectory import linearise, segment_of
 from parlss.shadowing.workspace import TrajectoryEstimate
 from parlss.studies.checkpoints.opening import Checkpoint
 from parlss.studies.checkpoints.stored_work import load_estimate, load_pilot
 from parlss.studies.checkpoints.witness import Match
 from parlss.studies.jobs import Finished, Job
-from parlss.studies.study import Session
 
 BLOCKS = 4  # whose tangents are computed again
 # Relative. Releases have summed an objective's tangent by different rules.
@@ -34,30 +32,30 @@ TANGENT_TOLERANCE = 1e-4
 ROUNDING = 1e-7  # relative, between two solves of one trajectory
 SIGMAS = 6.0  # between two trajectories of one model
 
-Solve = Callable[[RunSetup, Job], Finished | None]
+Solve = Callable[[Job], Finished | None]
 
 
 def audit(
-    setup: RunSetup, session: Session, solve: Solve, stored: Checkpoint, states: Match | None
+    setup: RunSetup, loop: ChunkedLoop, solve: Solve, stored: Checkpoint, states: Match | None
 ) -> Match:
     """Collective. `states` is how the stored states matched, if there are any."""
-    team = session.team
+    team = loop.team
     found: dict[str, Any] = {}
     with team.together(alarm=False):
         if team.is_first:
-            found = _first_evidence(setup, session, stored)
+            found = _first_evidence(setup, loop, stored)
     found = broadcast_record(team, found)
     if "tangents" in found:
         return Match(found["tangents"])
     if "finished" in found:
-        return _of_outcome(setup, session, solve, stored, found["finished"], states)
+        return _of_outcome(setup, loop, solve, stored, found["finished"], states)
     return Match.UNKNOWN if found["has_tangents"] or not states else states
 
 
-def _first_evidence(setup: RunSetup, session: Session, stored: Checkpoint) -> dict[str, Any]:
+def _first_evidence(setup: RunSetup, loop: ChunkedLoop, stored: Checkpoint) -> dict[str, Any]:
     stores = {index: stored.store(index) for index in stored.trajectories()}
     for store in stores.values():
-        if match := _of_tangents(setup, session, store):
+        if match := _of_tangents(setup, loop, store):
             return {"tangents": match.value}
     for index, store in stores.items():
         if load_estimate(store):
@@ -78,7 +76,7 @@ class _Recorder:
         self.rows.setdefault(kind, {name: x.copy() for name, x in rows.items()})
 
 
-def _of_tangents(setup: RunSetup, session: Session, store: CheckpointStore) -> Match | None:
+def _of_tangents(setup: RunSetup, loop: ChunkedLoop, store: CheckpointStore) -> Match | None:
     """How the tangents of the first blocks match, if they are stored."""
     plan = load_pilot(store)
     if not plan or not store.pieces(f"{setup.scheme.name}*"):
@@ -87,16 +85,11 @@ def _of_tangents(setup: RunSetup, session: Session, store: CheckpointStore) -> M
     grid = Grid(problem.timing.steps, plan.block_steps)
     blocks = range(min(BLOCKS, plan.bounds(grid.blocks)[1] if plan.subdomains else grid.blocks))
     plan = replace(plan, cuts=np.array([blocks.stop]))
-    dynamics = plan.apply(problem.dynamics)
-    alone = Team(space=session.team.space)
-    loop = ChunkedLoop(alone, session.progress)
-    if problem.source:
-        segment = read_segment(dynamics, problem.source, grid, blocks, 0, loop)
-    else:
-        segment = integrate_segment(dynamics, plan.start, grid, blocks, 0, loop)
+    alone = Team(space=loop.team.space)
+    segment = segment_of(problem, plan, blocks, loop.on(alone))
     recorder = _Recorder()
-    loop = ChunkedLoop(alone, session.progress, cast(CheckpointStore, recorder))
-    linearise(setup, plan, segment, Job(setup, 0, loop, session.clock))
+    recording = ChunkedLoop(alone, loop.progress, cast(CheckpointStore, recorder))
+    linearise(setup, plan, segment, recording)
     for kind, rows in recorder.rows.items():
         piece = next((x for x in store.pieces(kind) if x.start == 0), None)
         if loaded := piece and store.load_piece(kind, piece):
@@ -113,17 +106,17 @@ def _are_close(stored: Array, own: Array) -> bool:
 
 def _of_outcome(
     setup: RunSetup,
-    session: Session,
+    loop: ChunkedLoop,
     solve: Solve,
     stored: Checkpoint,
     index: int,
     states: Match | None,
 ) -> Match:
     """Collective. Only the answer of a finished trajectory is left, so it is solved again."""
-    team = session.team
-    unsaved = Job(setup, index, ChunkedLoop(team, session.progress), session.clock)
+    team = loop.team
+    unsaved = Job(setup, index, loop, Stopwatch(), surveyed=[])
     with one_thread(blas=True):
-        finished = solve(setup, unsaved)
+        finished = solve(unsaved)
     found = {}
     with team.together(alarm=False):
         if team.is_first:

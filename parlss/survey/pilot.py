@@ -1,28 +1,23 @@
 """Spins a trajectory up and pilots it, on one rank, which gives the plan that all ranks follow."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial
 
 import numpy as np
 
 from parlss.core.arrays import Array, clamped
 from parlss.core.errors import ComputationError
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.parts import Scales
 from parlss.model.trajectory.integrate import Starts, orbit
 from parlss.runtime.loop import ChunkedLoop
-from parlss.runtime.record import broadcast_record
-from parlss.shadowing.schemes.base import Planning
-from parlss.shadowing.setup import RunSetup
-from parlss.survey import checks
-from parlss.survey import record as survey
+from parlss.survey import checks, record
 from parlss.survey.invariant_sets import Fate, fate_of_a_twin
 from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem
 from parlss.survey.record import PilotSample
 from parlss.survey.scales.driven import with_driven_variables
-from parlss.survey.scales.limits import HEADROOM, HEADROOM_IN_CHAOS, find_limits, local_scales, walk
+from parlss.survey.scales.limits import HEADROOM, HEADROOM_IN_CHAOS, find_limits, walk
 from parlss.survey.scales.spreads import balanced
 
 PICTURE_POINTS, PICTURE_NUMBERS = 4000, 2**17  # the most states, and numbers, behind the picture
@@ -30,34 +25,6 @@ PICTURE_SPACING = 1 / 6  # in `motion_steps`, at which a line looks smooth
 TWIN_LENGTH = 4  # surveys: an instability that this misses would take much of the run to show
 SECOND_START = 2 * 10**9  # added to the index of a trajectory that must start again
 SMALL_STATE = 8  # up to here the picture costs nothing, and shows the first variables
-
-
-def plan_for_scheme(setup: RunSetup, index: int, loop: ChunkedLoop) -> PilotResult:
-    problem = setup.problem
-    integrates = problem.source is None or setup.scheme.takes_rk4_steps
-    result, sample = run_pilot(problem, index, loop, integrates)
-    if not setup.scheme.block_steps:  # before the scheme spends more time on a plan
-        setup.require_room(result, loop.team.size)
-    dynamics = result.apply(problem.dynamics)
-    if result.is_chaotic and dynamics.is_forced and dynamics.is_flow:
-        limit = min(part.slip_limit for part in setup.parts)
-        result = replace(result, slips=survey.velocity_miss(dynamics, sample) < limit)
-        dynamics = result.apply(problem.dynamics)
-    with np.errstate(over="ignore", invalid="ignore"):
-        planning = Planning(setup.request, dynamics, sample, problem.timing.steps, loop.team)
-        return setup.scheme.plan(result, planning)
-
-
-def shared_pilot(problem: Problem, loop: ChunkedLoop) -> Callable[[], PilotResult]:
-    """A collective function that gives every rank the first trajectory's pilot, run once."""
-
-    @cache
-    def pilot_of_all() -> PilotResult:
-        with loop.team.together():
-            found = run_pilot(problem, 0, loop)[0] if loop.team.is_first else None
-        return PilotResult.from_record(broadcast_record(loop.team, found))
-
-    return pilot_of_all
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a blow-up is reported, once, in words
@@ -76,26 +43,26 @@ def run_pilot(
         limits = _limits(dynamics, sample, problem)
         dynamics, sample = _balanced(problem, dynamics, sample, limits)
         loop.team.check()
-        scales = partial(local_scales, sample.scale, limits, HEADROOM_IN_CHAOS)
-        locally_scaled = dynamics.replace(local_scales=scales)
-        rates = survey.growth_rates(locally_scaled, sample)
-        is_chaotic = survey.grows(sample, rates)
+        scales = replace(dynamics.scales, limits=limits, headroom=HEADROOM_IN_CHAOS)
+        locally_scaled = replace(dynamics, scales=scales)
+        rates = record.growth_rates(locally_scaled, sample)
+        is_chaotic = record.grows(sample, rates)
         scale = sample.scale
         if is_chaotic:
             scale = with_driven_variables(locally_scaled, sample.states, sample.edges, spreads)
-        natural, correlation = survey.time_scales(sample, rates)
+        natural, correlation = record.time_scales(sample, rates)
         findings += checks.step_size(dynamics, sample, round(natural))
         findings += checks.attractor(dynamics, sample, round(natural), steps)
     else:
-        natural = correlation = survey.guessed_time_scale(sample)
+        natural = correlation = record.guessed_time_scale(sample)
     findings += checks.continuity(dynamics, sample, problem.objectives)
     result = PilotResult(
         start=start,
         scale=scale,
-        increments=dynamics.increments,
+        increments=dynamics.scales.increments,
         natural_steps=natural,
         correlation_steps=correlation,
-        block_steps=min(problem.options.block or survey.block_length(natural, steps), steps),
+        block_steps=min(problem.options.block or record.block_length(natural, steps), steps),
         attractor=_picture(dynamics, sample, problem),
         at_rest=bool(np.isinf(sample.motion_steps)),
         magnitudes=magnitudes,
@@ -118,14 +85,14 @@ def _settle(
     if problem.source is not None:
         start = problem.source.read(np.arange(1))[0]
         source = None if integrates else problem.source
-        sample = survey.survey(dynamics, start, abs(start), timing, source)
+        sample = record.survey(dynamics, start, abs(start), timing, source)
         return sample, np.zeros(dynamics.objectives), []
 
     def spin_up(index: int, loop: ChunkedLoop) -> tuple[PilotSample, Array, bool]:
         u0 = Starts(dynamics, problem.origins, problem.options.seed)[index]
-        start, reach, magnitudes = survey.spin_up(dynamics, u0, timing.spinup, loop)
-        sample = survey.survey(dynamics, start, reach, timing, None)
-        steps = TWIN_LENGTH * survey.surveyed_steps(dynamics, timing)
+        start, reach, magnitudes = record.spin_up(dynamics, u0, timing.spinup, loop)
+        sample = record.survey(dynamics, start, reach, timing, None)
+        steps = TWIN_LENGTH * record.surveyed_steps(dynamics, timing)
         fate = fate_of_a_twin(dynamics, sample.states, sample.scale, steps)
         return replace(sample, conserves=fate is Fate.STAYS), magnitudes, fate is Fate.LEAVES
 
@@ -145,33 +112,34 @@ def _settle(
             "from it; give a u0 with no symmetry and no zeros, or remove the variables that are "
             "meant to stay as they are"
         )
-    return sample, magnitudes, [Finding("unstable set", message, voids=is_stuck)]
+    return sample, magnitudes, [Finding(Kind.UNSTABLE_SET, message, voids=is_stuck)]
 
 
 def _limits(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array:
     if np.isinf(sample.motion_steps) or dynamics.space.size > 1:
         return np.zeros(0)
-    if dynamics.is_costly_to_start:
+    if dynamics.traits.is_costly_to_start:
         return find_limits(dynamics, sample.states, sample.edges)
-    steps = survey.surveyed_steps(dynamics, problem.timing)
+    steps = record.surveyed_steps(dynamics, problem.timing)
     return find_limits(dynamics, *walk(dynamics, sample.states[0], steps))
 
 
 def _calibrated(dynamics: Dynamics, u: Array, sample: PilotSample, integrates: bool) -> Dynamics:
-    steps = -(-int(sample.edges[1]) * sample.per_part // survey.PER_PART) if integrates else 1
+    steps = -(-int(sample.edges[1]) * sample.per_part // record.PER_PART) if integrates else 1
     try:
         increments = dynamics.calibrate(u, sample.scale, steps)
     except ComputationError:  # u may be where a variable has nearly died out
         distances = (sample.states - sample.states.mean(axis=0)) / sample.scale
         central = sample.states[dynamics.space.rms(distances, axis=1).argmin()]
         increments = dynamics.calibrate(central, sample.scale, steps)
-    return dynamics.replace(scale=sample.scale, increments=increments)
+    return replace(dynamics, scales=Scales(sample.scale, increments))
 
 
 def _balanced(
     problem: Problem, dynamics: Dynamics, sample: PilotSample, limits: Array
 ) -> tuple[Dynamics, PilotSample]:
-    clearance = (local_scales(sample.scale, limits, 1.0, sample.states) / sample.scale).min(axis=1)
+    distances = Scales(sample.scale, limits=limits).at(sample.states)
+    clearance = (distances / sample.scale).min(axis=1)
     first = int(clearance.argmax())  # the first state that is far from any limit
     start = sample.states[first]
     there = dynamics.replace(start=dynamics.start + sample.edges[first] * dynamics.dt)
@@ -193,7 +161,7 @@ def _picture(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array
     is_wanted = problem.options.plot or problem.options.output or m <= SMALL_STATE
     if problem.source is not None:
         states = problem.source.read(edges[edges <= problem.timing.steps])
-    elif is_wanted and dynamics.exact and len(edges) > len(sample.states):
+    elif is_wanted and dynamics.traits.is_compiled and len(edges) > len(sample.states):
         states = orbit(dynamics, sample.states[0], edges)[0]
     else:
         states = sample.states

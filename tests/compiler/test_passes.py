@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import parlss
-from parlss.model.dynamics.blockwise import Blockwise
+from parlss.model.dynamics.blockwise import BlockwiseSteps
 
 SHAPE = 22, 24
 SIZE = 22 * 24
@@ -55,7 +55,7 @@ def check_against_numpy(f, discrete, steps=2, dt=0.1):
     timing = {"discrete": True} if discrete else {"dt": dt}
     model = parlss.Model(f, u0, {"a": 0.7}, {"J": objective}, **timing)
     dynamics, _ = model.dynamics(model.parameter_values({}), ["a"], ["J"])
-    assert isinstance(dynamics, Blockwise)
+    assert isinstance(dynamics.steps, BlockwiseSteps)
 
     def end(u, a):
         u = u.reshape(SHAPE)
@@ -123,5 +123,5 @@ def test_a_map_that_moves_entries_does_not_overwrite_those_that_it_still_needs()
 def test_a_large_stencil_keeps_its_sparse_pattern():
     model = parlss.builtin("lorenz96", 600)
     dynamics, _ = model.dynamics(model.parameter_values({}), ["F"], ["mean"])
-    assert isinstance(dynamics, Blockwise)
+    assert isinstance(dynamics.steps, BlockwiseSteps)
     assert dynamics.pattern().sum() == 4 * 600

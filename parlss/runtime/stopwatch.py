@@ -19,7 +19,7 @@ class Tally:
 tally = Tally()
 
 
-class Clock:
+class Stopwatch:
     """Seconds by phase. Compiling is a phase of its own, wherever it happens."""
 
     def __init__(self) -> None:

@@ -161,7 +161,7 @@ def test_another_thread_sees_no_change_while_a_model_is_traced():
     watcher = threading.Thread(target=watch)
     watcher.start()
     model = parlss.Model(lambda u, p: watched(u, p, look), [1, 1], {"a": 1}, FIRST, 0.1)
-    assert model.dynamics(model.parameter_values({}), ["a"], ["J"])[0].exact
+    assert model.dynamics(model.parameter_values({}), ["a"], ["J"])[0].traits.is_compiled
     watcher.join()
     assert len(seen) > 10 and all(state == before for state in seen)
 

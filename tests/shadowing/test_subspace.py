@@ -1,8 +1,8 @@
 """The subspace scheme, black boxes and external programs."""
 
-import functools
 import sys
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -17,8 +17,8 @@ from systems import (
 )
 
 import parlss
+from parlss.model.dynamics.parts import Scales
 from parlss.model.trajectory.tangents import carry
-from parlss.survey.scales.limits import local_scales
 
 
 def assert_within_errors(a, b):
@@ -200,13 +200,15 @@ def test_the_compiled_factorisation_matches_lapacks(size, directions):
     dynamics = model.dynamics(p, ["F", "damping"], model.objectives)[0]
     rng = np.random.default_rng(size)
     limits = np.array([np.full(size, -20.0), np.full(size, np.nan)])
-    scales = functools.partial(local_scales, rng.uniform(1, 3, size), limits, 0.1)
-    dynamics = dynamics.replace(dt=0.01, local_scales=scales)
+    scales = Scales(rng.uniform(1, 3, size), limits=limits, headroom=0.1)
+    dynamics = replace(dynamics.replace(dt=0.01), scales=scales)
     edges = np.array([0, 30, 60, 90, 97])
     states = np.vstack([model.u0, dynamics.orbit(model.u0, edges)[0]])
     frame = rng.standard_normal((size, directions + 2))
     given = (states, edges, None), frame, rng.standard_normal((len(p), 2))
     compiled = carry(dynamics, *given, keeps=True)
-    by_lapack = carry(dynamics.replace(exact=False), *given, keeps=True)
+    by_lapack = carry(
+        replace(dynamics, derivatives=replace(dynamics.derivatives, carry=None)), *given, keeps=True
+    )
     for name, expected in vars(by_lapack).items():
         np.testing.assert_allclose(getattr(compiled, name), expected, atol=1e-11)

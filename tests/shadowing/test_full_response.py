@@ -16,7 +16,7 @@ from parlss.runtime.team import Team
 from parlss.shadowing.kkt.solver import Solver
 from parlss.shadowing.unstable.lags import lag_weights, nearby_sums
 from parlss.shadowing.unstable.response import score_of
-from parlss.survey import survey as pilot_run
+from parlss.survey import pilot as pilot_run
 
 SHIFTED = scipy.sparse.csr_matrix(np.roll(np.eye(20), 1, axis=1))
 

@@ -14,8 +14,8 @@ import scipy.sparse.linalg
 import parlss
 from parlss.compiler.arrays.trace import trace_arrays
 from parlss.model.dynamics import compiling
-from parlss.model.dynamics.blockwise import Blockwise
-from parlss.model.dynamics.compiled import Compiled
+from parlss.model.dynamics.blockwise import BlockwiseSteps
+from parlss.model.dynamics.compiled_steps import CompiledSteps
 
 SHAPE = 6, 8
 RNG = np.random.default_rng(0)
@@ -73,7 +73,7 @@ def compiled(model, monkeypatch, by_arrays):
     monkeypatch.setattr(compiling, "LARGE", 1 if by_arrays else 10**9)
     dynamics, findings = model.dynamics(model.parameter_values({}), ["a", "w"], ["J", "K"])
     assert not [x.message for x in findings if x.kind == "tracing"]
-    assert isinstance(dynamics, Blockwise if by_arrays else Compiled)
+    assert isinstance(dynamics.steps, BlockwiseSteps if by_arrays else CompiledSteps)
     return dynamics
 
 
@@ -106,7 +106,7 @@ def test_a_small_model_takes_scipys_operators_too(name, monkeypatch):
 def test_a_filter_that_is_not_linear_runs_in_python_and_says_so():
     model = model_of(lambda u, p: p.a * scipy.ndimage.median_filter(u, 3), discrete=True)
     dynamics, findings = model.dynamics(model.parameter_values({}), ["a"], ["J"])
-    assert not dynamics.exact
+    assert not dynamics.traits.is_compiled
     assert "median_filter, which is not linear" in findings[0].message
 
 
@@ -151,4 +151,6 @@ def test_a_loop_over_a_large_state_is_traced_by_numbers(monkeypatch):
         return [p.a - u[i] + u[i - 1] ** 2 / 9 for i in range(len(u))]
 
     model = parlss.Model(f, np.ones(300), {"a": 1.0}, {"J": lambda u, p: u[0]}, 0.1)
-    assert isinstance(model.dynamics(model.parameter_values({}), ["a"], ["J"])[0], Compiled)
+    assert isinstance(
+        model.dynamics(model.parameter_values({}), ["a"], ["J"])[0].steps, CompiledSteps
+    )

@@ -10,7 +10,7 @@ from systems import assert_same, states_of, warns
 
 import parlss
 from parlss.model.dynamics import compiling
-from parlss.runtime.clock import tally
+from parlss.runtime.stopwatch import tally
 
 M = 20
 MATRIX = np.random.default_rng(0).standard_normal((M, M))
@@ -139,7 +139,7 @@ def test_a_mean_field_does_not_make_the_derivative_dense(monkeypatch):
     model = parlss.Model(
         lambda u, p: p.a * u * np.mean(u**2), np.ones(size), {"a": 1}, {"J": lambda u, p: u[0]}
     )
-    rows = model.dynamics(model.parameter_values({}), ["a"], ["J"])[0].code.rows
+    rows = model.dynamics(model.parameter_values({}), ["a"], ["J"])[0].steps.code.rows
     assert rows.entries < 8 * size
 
 

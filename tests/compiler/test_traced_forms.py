@@ -191,7 +191,7 @@ def test_tracing_leaves_everything_as_it_was():
     solver, before = Solver(), (np.zeros, math.sin, dict(globals()), upwind.__code__)
     for f in (solver, upwind, buffered):
         model = parlss.Model(f, np.ones(M), {"a": 1}, {"x": lambda u, p: u[0]}, discrete=True)
-        assert model.dynamics(model.parameter_values({}), ["a"], ["x"])[0].exact
+        assert model.dynamics(model.parameter_values({}), ["a"], ["x"])[0].traits.is_compiled
     assert before == (np.zeros, math.sin, globals(), upwind.__code__)
     assert solver.work.dtype == BUFFER.dtype == float
 
@@ -205,7 +205,7 @@ def test_a_transform_and_a_large_matrix_are_one_node_each(monkeypatch):
         return np.fft.irfft(np.fft.rfft(matrix @ u) * p.a) / 1000
 
     model = parlss.Model(f, np.ones(size), {"a": 1}, {"x": lambda u, p: u[0]}, discrete=True)
-    trace = model.dynamics(model.parameter_values({}), ["a"], ["x"])[0].code.trace
+    trace = model.dynamics(model.parameter_values({}), ["a"], ["x"])[0].steps.code.trace
     assert len(trace.graph.maps) == 3
     assert max(trace.outputs) < 40 * size < matrix.nnz / 2
 
