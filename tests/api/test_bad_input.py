@@ -75,7 +75,7 @@ def test_a_bad_model_is_refused(parts, message):
             {"f": lambda u, p: [0 * u[0], p.a * u[1] ** 2]},
             r"finite range at t = 0\.\d+ \(variable 1\)",
         ),
-        ({"J": lambda u, p: np.log(u[1] - 1.5)}, "objective is not finite at t = 0.7"),
+        ({"J": lambda u, p: np.log(u[1] - 1.5)}, "objective J is not finite at t = 0.7"),
         (
             {"f": lambda u, p: -p.a * u, "J": lambda u, p: np.sqrt(u[0] + p.a - 1), "u0": [0]},
             "derivative is not finite",

@@ -240,8 +240,18 @@ def test_a_custom_adjoint_has_the_second_derivatives_of_its_function(jnp):
         found = dynamics.curvature(ones[0], np.array([0, 3]), ones, ones[0], ones)[0]
         return np.hstack([np.ravel(x) for x in vars(found).values()])
 
-    forms = usual_forms(jax)
-    assert curvature(forms["custom_vjp"]) == pytest.approx(curvature(forms["jit"]), rel=1e-12)
+    square = jax.custom_vjp(lambda x: x * x)
+    square.defvjp(lambda x: (x * x, x), lambda x, costate: (2 * x * costate,))
+    assert curvature(square) == pytest.approx(curvature(lambda x: x * x), rel=1e-12)
+
+
+def test_a_custom_adjoint_that_calls_itself_is_refused_second_derivatives(jnp):
+    import jax
+
+    square = usual_forms(jax)["custom_vjp"]
+    model = relaxing(lambda u, p: 1 + p.a - square(u), backend="jax")
+    with pytest.raises(parlss.InputError, match=r"second derivatives.*as a custom_jvp"):
+        parlss.sensitivity(model, response="full")
 
 
 def test_the_command_holds_jax_to_one_thread(tmp_path):

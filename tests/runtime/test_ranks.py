@@ -177,7 +177,7 @@ def test_an_error_on_one_rank_is_raised_on_all(comms, trajectories):
 
 
 def test_fields_are_saved_whole_from_their_pieces(comms, folder, monkeypatch):
-    monkeypatch.setattr("parlss.results.files.CHUNK", 20)
+    monkeypatch.setattr("parlss.results.result_file.CHUNK", 20)
     expected = alone(builtin("lorenz63"), time=50)
     solve(builtin("lorenz63"), time=50, trajectories=2, output=folder / "r.h5", fields=True)
     loaded = parlss.load(folder / "r.h5")

@@ -170,7 +170,7 @@ def test_the_budget_ends_a_fit(means):
         ({"data": [1]}, "dictionary"),
         ({"noise": 0}, "above zero"),
         ({"noise": {"var": 1}}, "noise of 'z' is missing"),
-        ({"data": {"squares": [1, 2]}, "noise": np.ones((2, 2))}, "positive definite"),
+        ({"data": {"squares": [1, 2]}, "noise": [[1, 2], [2, 1]]}, "positive definite"),
         ({"prior": {"rho": 28}}, "must be a pair"),
         ({"prior": {"beta": (1, 1)}, "wrt": "rho"}, "unknown varied parameter"),
         ({"bounds": {"rho": (30, 40)}}, "starts outside"),

@@ -1,13 +1,13 @@
 """The transforms of numpy.fft and scipy.fft, for arrays that are traced whole."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from parlss.compiler.arrays.array import RULES, TracedArray
 from parlss.compiler.arrays.transforms import Transform
+from parlss.compiler.front.meanings import FourierPass, fourier_functions
 from parlss.compiler.llvm.linear import radices
 
 
@@ -49,45 +49,22 @@ def _resized(x: Any, axis: int, length: int) -> Any:
     return np.pad(x, widths)[(slice(None),) * axis + (slice(length),)]
 
 
-def _transform(kind: str, x: Any, sizes: Any, axes: Any, norm: Any) -> Any:
-    is_inverse = kind.startswith("i")
-    axes = [axis % x.ndim for axis in axes]
-    real_axis = axes[-1] if "r" in kind else None
-    lengths = {}
-    for axis, size in zip(axes, sizes or [None] * len(axes), strict=True):
-        is_half = is_inverse and axis == real_axis
-        lengths[axis] = size or (2 * (x.shape[axis] - 1) if is_half else x.shape[axis])
-        x = _resized(x, axis, lengths[axis] // 2 + 1 if is_half else lengths[axis])
-    power = {"ortho": 0.5, "forward": not is_inverse}.get(norm, is_inverse)
-    weights: Any = 1 / math.prod(lengths.values()) ** power
-    if is_inverse and real_axis is not None:  # each coefficient that has a mirror counts twice
-        doubled = 2 * np.arange(x.shape[real_axis]) % lengths[real_axis] > 0
-        weights = weights * (1.0 + doubled).reshape(-1, *[1] * (x.ndim - 1 - real_axis))
+def _transform(x: Any, passes: list[FourierPass], power: float) -> Any:
+    """Scale the array once, and make the passes."""
+    for step in passes:
+        x = _resized(x, step.axis, step.inputs)
+    weights: Any = 1 / math.prod(step.length for step in passes) ** power
+    last = passes[-1]
+    if last.is_real and last.is_inverse:  # each coefficient that has a mirror counts twice
+        has_mirror = 2 * np.arange(last.inputs) % last.length > 0
+        later_axes = x.ndim - 1 - last.axis
+        weights = weights * (1.0 + has_mirror).reshape(-1, *[1] * later_axes)
     x = x * weights
-    for axis in axes if is_inverse else axes[::-1]:
-        x = _sums(x, axis, lengths[axis], axis == real_axis, is_inverse)
+    for step in passes if last.is_inverse else reversed(passes):
+        x = _sums(x, step.axis, step.length, step.is_real, step.is_inverse)
     return x
 
 
-def _along(kind: str) -> Callable[..., Any]:
-    def transform(x: Any, n: Any = None, axis: int = -1, norm: Any = None, **_: Any) -> Any:
-        return _transform(kind, x, [n], [axis], norm)
-
-    return transform
-
-
-def _over_axes(kind: str, count: int | None) -> Callable[..., Any]:
-    def transform(x: Any, s: Any = None, axes: Any = None, norm: Any = None, **_: Any) -> Any:
-        axes = range(-(count or (len(s) if s else x.ndim)), 0) if axes is None else axes
-        return _transform(kind, x, s, axes, norm)
-
-    return transform
-
-
-TRANSFORMS: dict[str, Callable[..., Any]] = {}
-for _kind in ("fft", "ifft", "rfft", "irfft"):
-    TRANSFORMS[_kind] = _along(_kind)
-    TRANSFORMS[f"{_kind}2"] = _over_axes(_kind, 2)
-    TRANSFORMS[f"{_kind}n"] = _over_axes(_kind, None)
+TRANSFORMS = fourier_functions(_transform)
 for _name in TRANSFORMS:
     RULES[getattr(np.fft, _name)] = lambda f, *x, **named: TRANSFORMS[f.__name__](*x, **named)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from parlss.compiler.arrays.array import RULES, TracedArray, Tracer, tracer_of
+from parlss.compiler.front import meanings
 from parlss.compiler.front.dispatch import Untraceable, is_traced
 from parlss.compiler.front.library import algebra, operators
 from parlss.compiler.llvm.linear import Matrix
@@ -34,9 +35,9 @@ def _each_of_first(function: Any, x: TracedArray, *rest: Any, **keywords: Any) -
     return x.tracer.each(lambda item: function(item, *rest, **keywords), x)
 
 
-def _clip(function: Any, x: Any, a_min: Any = None, a_max: Any = None) -> Any:
-    x = x if a_min is None else np.maximum(x, a_min)
-    return x if a_max is None else np.minimum(x, a_max)
+def _shared(meaning: Callable[..., Any]) -> Callable[..., Any]:
+    """The rule for a function whose meaning both back ends share."""
+    return lambda function, *arguments, **keywords: meaning(*arguments, **keywords)
 
 
 def _move(function: Any, x: TracedArray, *rest: Any, **keywords: Any) -> Any:
@@ -91,20 +92,6 @@ def _mean(function: Any, x: TracedArray, axis: Any = None, **keywords: Any) -> A
     return total / (x.size // total.size)
 
 
-def _squares(x: Any) -> Any:
-    return x.real**2 + x.imag**2
-
-
-def _variance(function: Any, x: Any, axis: Any = None, *, ddof: int = 0, **keywords: Any) -> Any:
-    total = np.sum(_squares(x - np.mean(x, axis, keepdims=True)), axis, **keywords)
-    variance = total / (x.size // total.size - ddof)
-    return np.sqrt(variance) if function is np.std else variance
-
-
-def _norm(function: Any, x: Any, *, axis: Any = None, keepdims: bool = False) -> Any:
-    return np.sqrt(np.sum(_squares(x), axis, keepdims=keepdims))
-
-
 def _difference(function: Any, x: Any, n: int = 1, axis: int = -1) -> Any:
     x = np.moveaxis(x, axis, 0)
     for _ in range(n):
@@ -141,6 +128,7 @@ def _rules(rule: Callable[..., Any], names: str) -> dict[Any, Callable[..., Any]
     return {getattr(np, name): rule for name in names.split()}
 
 
+_SQUARES = meanings.SumsOfSquares(lambda x: x.real**2 + x.imag**2)
 _MOVES = "reshape ravel transpose swapaxes moveaxis roll flip fliplr flipud rot90 tile repeat take"
 _MOVES += " squeeze expand_dims broadcast_to atleast_1d atleast_2d delete diagonal copy"
 RULES.update(
@@ -160,14 +148,15 @@ RULES.update(
         **_rules(lambda function, x: function(np.zeros(x.shape, x.dtype)), "shape ndim size"),
         **_rules(lambda function, x: x.dtype == complex, "iscomplexobj"),
         **_rules(_product, "matmul dot"),
-        **_rules(_variance, "var std"),
         **_rules(_reduction(np.maximum), "max amax"),
         **_rules(_reduction(np.minimum), "min amin"),
         np.sum: _reduction(np.add),
         np.prod: _reduction(np.multiply),
         np.mean: _mean,
-        np.linalg.norm: _norm,
-        np.clip: _clip,
+        np.var: _shared(_SQUARES.variance),
+        np.std: _shared(_SQUARES.standard_deviation),
+        np.linalg.norm: _shared(_SQUARES.euclidean_norm),
+        np.clip: _shared(meanings.clip),
         np.append: _append,
         np.pad: _pad,
         np.diff: _difference,

@@ -93,11 +93,11 @@ def trace_or_error(evaluate: Evaluate, example: tuple[Any, ...]) -> Any:
     """The function's program, or the exception that tracing it raised."""
     try:
         program = jax.make_jaxpr(evaluate)(*example)
-        if uses(program, "custom_lin", "vjp"):  # whose tangent fails only when it is compiled
-            jax.jit(evaluate).lower(*example)
-        return program
     except Exception as error:
         return error
+    if uses(program, "custom_lin"):  # JAX traces this, and fails only when it compiles it
+        return TypeError("the forward rule of a custom_vjp calls a custom_vjp")
+    return program
 
 
 def with_tangents(evaluate: Evaluate) -> Evaluate:

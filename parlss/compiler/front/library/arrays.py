@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from parlss.compiler.front import meanings
 from parlss.compiler.front.dispatch import (
     REPLACED,
     Untraceable,
@@ -35,10 +36,7 @@ def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **bounds: Any) -> Any:
-    low = bounds.pop("min", a_min)
-    high = bounds.pop("max", a_max)
-    clipped = a if low is None else np.maximum(a, low)
-    clipped = clipped if high is None else np.minimum(clipped, high)
+    clipped = meanings.clip(a, bounds.get("min", a_min), bounds.get("max", a_max))
     if out is not None:
         out[...] = clipped
     return clipped
@@ -55,24 +53,8 @@ def _nan_to_num(
     return cleaned
 
 
-def _squared(x: Any) -> Any:
+def _squared_size(x: Any) -> Any:
     return elementwise(lambda z: z * z if type(z) is Symbol else z.real**2 + z.imag**2, x)
-
-
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
-    is_vector = isinstance(axis, int) or np.ndim(x) == 1
-    if ord in (None, "fro") or (ord == 2 and is_vector):
-        return np.sqrt(np.sum(_squared(x), axis=axis, keepdims=keepdims))
-    if not is_vector or ord <= 0:
-        raise Untraceable("of the norms of a matrix, only Frobenius's is traced")
-    if ord == math.inf:
-        return np.max(abs(x), axis=axis, keepdims=keepdims)
-    return np.sum(abs(x) ** ord, axis=axis, keepdims=keepdims) ** (1 / ord)
-
-
-def _variance(x: Any, axis: Any = None, *, ddof: int = 0, keepdims: bool = False) -> Any:
-    squares = np.sum(_squared(x - x.mean(axis, keepdims=True)), axis=axis, keepdims=keepdims)
-    return squares / (x.size // np.size(squares) - ddof)
 
 
 def _reduction(ufunc: np.ufunc, prepare: Callable[[Any], Any] = lambda x: x) -> Any:
@@ -165,19 +147,20 @@ def _angle(z: Any, deg: bool = False) -> Any:
     return np.arctan2(z.imag, z.real) * (180 / math.pi if deg else 1.0)
 
 
+_SQUARES = meanings.SumsOfSquares(_squared_size)
 REPLACED.update(
     {
         np.where: _where,
         np.select: _select,
         np.clip: _clip,
         np.nan_to_num: _nan_to_num,
-        np.linalg.norm: _norm,
+        np.linalg.norm: _SQUARES.norm,
         np.sum: lambda x, *rest, **keywords: np.atleast_1d(x).sum(*rest, **keywords),
         np.cumsum: lambda x, *rest, **keywords: elementwise(as_number, x).cumsum(*rest, **keywords),
         np.mean: lambda x, *rest, **keywords: x.mean(*rest, **keywords),
         np.average: _average,
-        np.var: _variance,
-        np.std: lambda *arguments, **keywords: np.sqrt(_variance(*arguments, **keywords)),
+        np.var: _SQUARES.variance,
+        np.std: _SQUARES.standard_deviation,
         **dict.fromkeys((np.max, np.amax), _reduction(np.maximum)),
         **dict.fromkeys((np.min, np.amin), _reduction(np.minimum)),
         np.ptp: lambda x, axis=None: np.max(x, axis) - np.min(x, axis),

@@ -1,7 +1,5 @@
-"""The transforms of numpy.fft and scipy.fft."""
+"""The transforms of numpy.fft and scipy.fft, for arrays that are traced entry by entry."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +7,7 @@ import numpy as np
 from parlss.compiler.front.dispatch import REPLACED, concrete, elementwise, is_traced, objects, wrap
 from parlss.compiler.front.library.algebra import apply_map, fixed_product
 from parlss.compiler.front.library.complexes import Complex
+from parlss.compiler.front.meanings import FourierPass, fourier_functions
 from parlss.compiler.llvm.linear import Fourier, radices, real_halves
 
 
@@ -47,42 +46,25 @@ def _inverse_real_sums(z: Any, n: int) -> Any:
     return np.stack([pairs.real, pairs.imag], axis=-1).reshape(*z.shape[:-1], n)
 
 
-def _along(kind: str, x: Any, n: Any = None, axis: int = -1, norm: Any = None, **_: Any) -> Any:
-    x = np.moveaxis(objects(x), axis, -1)
-    n = n or (2 * (x.shape[-1] - 1) if kind == "irfft" else x.shape[-1])
-    length = n // 2 + 1 if kind == "irfft" else n
-    padded = np.full((*x.shape[:-1], length), 0.0, dtype=object)
-    padded[..., : x.shape[-1]] = x[..., :length]
-    is_inverse = kind.startswith("i")
-    if kind == "rfft":
-        found = _real_sums(wrap(padded).real)
-    elif kind == "irfft":
-        found = _inverse_real_sums(wrap(padded), n)
-    else:
-        found = _sums(wrap(padded), 1 if is_inverse else -1)
-    power = {"ortho": 0.5, "forward": not is_inverse}.get(norm, is_inverse)
-    return np.moveaxis(found * (1 / n**power), -1, axis)
+def _transform(x: Any, passes: list[FourierPass], power: float) -> Any:
+    """Make the passes. A real one is the first on the way in, and the last on the way back."""
+    *others, last = passes
+    is_last = last.is_real and last.is_inverse
+    for step in [*others, last] if is_last else [last, *others]:
+        found = _along_last_axis(np.moveaxis(objects(x), step.axis, -1), step)
+        x = np.moveaxis(found * (1 / step.length**power), -1, step.axis)
+    return x
 
 
-def _over_axes(kind: str, count: int | None) -> Callable[..., Any]:
-    """The transform over the last `count` axes by default, or all of them."""
-
-    def transform(x: Any, s: Any = None, axes: Any = None, norm: Any = None, **_: Any) -> Any:
-        axes = range(-(count or (len(s) if s else np.ndim(x))), 0) if axes is None else axes
-        *others, last = zip(s or [None] * len(axes), axes, strict=True)
-        passes = [(kind.replace("r", ""), *other) for other in others]
-        # The real transform is the first on the way in, and the last on the way back.
-        passes.insert(len(passes) if kind == "irfft" else 0, (kind, *last))
-        for name, n, axis in passes:
-            x = _along(name, x, n, axis, norm)
-        return x
-
-    return transform
+def _along_last_axis(x: Any, step: FourierPass) -> Any:
+    padded = np.full((*x.shape[:-1], step.inputs), 0.0, dtype=object)
+    padded[..., : x.shape[-1]] = x[..., : step.inputs]
+    if not step.is_real:
+        return _sums(wrap(padded), 1 if step.is_inverse else -1)
+    if step.is_inverse:
+        return _inverse_real_sums(wrap(padded), step.length)
+    return _real_sums(wrap(padded).real)
 
 
-TRANSFORMS: dict[str, Callable[..., Any]] = {}
-for _kind in ("fft", "ifft", "rfft", "irfft"):
-    TRANSFORMS[_kind] = functools.partial(_along, _kind)
-    TRANSFORMS[f"{_kind}2"] = _over_axes(_kind, 2)
-    TRANSFORMS[f"{_kind}n"] = _over_axes(_kind, None)
+TRANSFORMS = fourier_functions(_transform)
 REPLACED.update({getattr(np.fft, name): transform for name, transform in TRANSFORMS.items()})
