@@ -23,16 +23,13 @@ CHOICES: dict[str, Collection[str]] = {
 
 
 def checked(given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> Options:
-    """Options from keywords. None stands for the default."""
+    """Check a user's keywords, and make options of them. None stands for the default."""
     allowed = allowed or [option.name for option in fields(Options)]
     for name in given.keys() - allowed:
         raise unknown("option", name, allowed)
+    has_fixed_length = "response" in allowed and given.get("response") != "auto"
     for name in ("tolerance", "budget"):
-        if (
-            given.get(name) is not None
-            and "response" in allowed
-            and given.get("response") != "auto"
-        ):
+        if has_fixed_length and given.get(name) is not None:
             raise InputError(
                 f"--{name} says when --response auto stops; add that, or drop --{name}"
             )

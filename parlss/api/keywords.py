@@ -1,7 +1,7 @@
 """Every option, once: its type and its meaning.
 
 Editors, mypy, `help`, the command's flags and the tables of docs/options.md all read these classes.
-`pipeline/options.py` has the defaults. None always stands for the default.
+`core/options.py` has the defaults. None always stands for the default.
 """
 
 import inspect
@@ -167,7 +167,7 @@ class SearchOptions(Simulation, Saving, Space, Outputs, Asking, total=False):
 
 
 def described(options: type) -> dict[str, tuple[Any, About]]:
-    """The type and the description of each, by name."""
+    """Give the type and the description of each option of this class, by name."""
     hints = get_type_hints(options, include_extras=True)
     return {name: get_args(hint) for name, hint in hints.items()}
 

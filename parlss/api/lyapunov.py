@@ -1,4 +1,4 @@
-"""`parlss.lyapunov`."""
+"""`parlss.lyapunov`, which computes a model's Lyapunov exponents."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -19,7 +19,9 @@ from parlss.studies.study import open_study
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-EVERY_UP_TO, LEADING = 128, 32  # the default count: all of a small model's, else the leading ones
+# By default a model of up to EVERY_UP_TO variables gets all its exponents, and a larger one
+# LEADING.
+EVERY_UP_TO, LEADING = 128, 32
 
 
 @takes(LyapunovOptions)

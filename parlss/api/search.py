@@ -1,4 +1,4 @@
-"""`parlss.fit` and `parlss.minimize`."""
+"""`parlss.fit` and `parlss.minimize`, which search for parameters."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -61,7 +61,8 @@ def compute(model: System, options: Options, team: Team) -> Result:
     notes: list[str] = []
     while True:
         try:
-            with team_of(team.comm, team.space) as fresh:  # which holds no alarm of an earlier try
+            # A fresh team holds no alarm of an earlier try.
+            with team_of(team.comm, team.space) as fresh:
                 result = _compute(model, options, fresh)
             return replace(result, warnings=notes + result.warnings)
         except TooLarge as error:

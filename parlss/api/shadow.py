@@ -1,4 +1,4 @@
-"""`parlss.shadow`."""
+"""`parlss.shadow`, which finds a true trajectory that stays near a given one."""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -58,7 +58,10 @@ def sweep(
 def _points(
     model: System, options: Options, team: Team, parameter: str, values: list[float]
 ) -> list[Point]:
-    """Collective. Every point, on every rank."""
+    """Collective.
+
+    Share the points among groups of ranks, and give all the results to every rank.
+    """
     options = replace(options, progress=options.progress and team.is_first)
     group, indices = groups(team, len(values))
     # Its own study refuses bad input once, not at every point, and starts PETSc on all ranks.

@@ -49,7 +49,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    """The exit status: 0 done, 1 failed, 2 bad input, 75 stopped by a signal with work saved."""
+    """Run the command. Its status is 0 if done, 1 if failed, 2 for bad input and 75 if stopped."""
     # JAX would start a thread for each core, which the ranks already fill.
     os.environ.setdefault("PJRT_NPROC", "1")
     try:
@@ -70,6 +70,8 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def _wait_for_the_message() -> None:
-    """A launcher ends the job when any task fails, which could be before the first one speaks."""
+    """Give the first task time to print an error, as a launcher ends the job when any task
+    fails.
+    """
     if launch().tasks > 1 and (mpi() is None or mpi().COMM_WORLD.size == 1) and not is_speaker():
         time.sleep(3)  # with a working MPI, MPI_Finalize does the waiting

@@ -14,14 +14,19 @@ from parlss.runtime.team import team_of
 
 
 def flag(name: str, about: About) -> str:
-    """As it is typed. A switch that is on by default has one that turns it off."""
+    """Write an option's flag as it is typed.
+
+    A switch that is on by default has a flag to turn it off.
+    """
     value = about.word or "|".join(CHOICES.get(name, ()))
     prefix = "--no-" if getattr(Options, name, None) is True else "--"
     return f"{prefix}{name.replace('_', '-')} {value}".strip()
 
 
 def add_model(parser: argparse.ArgumentParser, options: type, *more: str) -> None:
-    """The model, and a flag for each of these options and of the others that are named."""
+    """Add the model's argument, and a flag for each option of this class and each one named in
+    `more`.
+    """
     parser.add_argument("model", metavar="MODEL", help="a built-in name, or file.py[:name]")
     parser.add_argument("--size", type=int, metavar="N", help="variables of lorenz96 or ks")
     wanted = {*described(options), "json", *more}
@@ -48,13 +53,15 @@ def _add(parser: argparse.ArgumentParser, name: str, kind: Any, about: About) ->
 
 
 def model_of(arguments: argparse.Namespace) -> System:
-    """Collective."""
+    """Collective. Load the model that the command names."""
     with team_of(None) as team, team.together(alarm=False):
         return load_model(arguments.model, arguments.size)
 
 
 def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The shared options that this command has, for the library. It prints any JSON itself."""
+    """Turn the command's flags into the library's keywords, without `json`, which it prints
+    itself.
+    """
     names = described(SolveOptions).keys() - {"json"}
     given = {name: x for name, x in vars(arguments).items() if name in names}
     if given.get("fields") and not given.get("output"):

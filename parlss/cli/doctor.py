@@ -53,9 +53,8 @@ def run(arguments: argparse.Namespace) -> None:
         report.found["mpi"] = (
             f"{vendor} {'.'.join(map(str, number))}, a world of {MPI.COMM_WORLD.size}"
         )
-    report.found["launch"] = (
-        f"{started.tasks} task{'s' * (started.tasks > 1)} by {started.launcher}"
-    )
+    noun = "tasks" if started.tasks > 1 else "task"
+    report.found["launch"] = f"{started.tasks} {noun} by {started.launcher}"
     _check_launcher(report, MPI, matters=started.tasks == 1)
     report.found["petsc"] = "not installed: the solver is `direct`; the `petsc` extra adds it"
     try:
@@ -113,7 +112,7 @@ def _family(launcher: str) -> str | None:
 
 
 def _check_libraries(report: _Report) -> None:
-    """PETSc and mpi4py must share one MPI library."""
+    """Report a problem if PETSc and mpi4py have loaded different MPI libraries."""
     if not hasattr(psutil.Process, "memory_maps"):
         return
     paths = {Path(mapping.path) for mapping in psutil.Process().memory_maps()}

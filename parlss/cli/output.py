@@ -24,8 +24,11 @@ def say(message: str) -> None:
 
 
 class Output:
-    """For JSON, standard output is set aside, and whatever PETSc or the model prints goes to
-    standard error. That lasts until the process ends, which is when PETSc prints its log."""
+    """Prints a command's answer.
+
+    For JSON, standard output is set aside, and whatever PETSc or the model prints goes to standard
+    error. That lasts until the process ends, which is when PETSc prints its log.
+    """
 
     def __init__(self, as_json: bool) -> None:
         self._as_json = as_json

@@ -26,7 +26,10 @@ def add_search(parser: argparse.ArgumentParser) -> None:
 
 
 def search_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Collective. The files are left to `finish`, so that a full disk does not lose the answer."""
+    """Collective.
+
+    Give a search's keywords. `finish` writes the files, after the answer is printed.
+    """
     with team_of(None) as team, team.together(alarm=False):
         require_destinations(_files(arguments), team.is_first)
         bounds = pairs("--bounds", arguments.bounds, "LOW:HIGH")
@@ -34,7 +37,10 @@ def search_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def pairs(flag: str, words: Iterable[str] | None, form: str) -> dict[str, tuple[Any, Any]]:
-    """Two values with a colon between them, or two numbers with a comma."""
+    """Parse words of the form NAME=A:B into pairs of values.
+
+    Two numbers may have a comma between.
+    """
     found = {}
     for word in words or ():
         name, _, text = word.partition("=")
@@ -53,6 +59,10 @@ def _is_value(text: str) -> bool:
 
 
 def finish(found: Fit | Minimum, arguments: argparse.Namespace, output: Output) -> None:
+    """Collective.
+
+    Print the answer first, so that a full disk does not lose it, and then write the files.
+    """
     output.show(found, found.warnings)
     with team_of(None) as team:
         deliver(found, _files(arguments), team)

@@ -26,7 +26,7 @@ def assignments(flag: str, words: Iterable[str] | None) -> dict[str, Any]:
 
 
 def value_of(text: str) -> Any:
-    """A number, a list of them, or a file's array; None for anything else."""
+    """Parse a number, a list of numbers or the name of a file of them. Anything else gives None."""
     if (numbers := _numbers(text)) is not None:
         return numbers
     path = text.removeprefix("@")
@@ -43,7 +43,7 @@ def _numbers(text: str) -> float | list[float] | None:
 
 
 def number(text: str) -> float:
-    """A number, or a fraction such as 8/3."""
+    """Parse a number, or a fraction such as 8/3."""
     top, slash, bottom = text.partition("/")
     if slash and not float(bottom):
         raise ValueError(text)

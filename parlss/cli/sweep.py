@@ -39,7 +39,7 @@ def _range(text: str) -> tuple[str, list[float]]:
 
 def run(arguments: argparse.Namespace) -> None:
     output = Output(arguments.json)
-    (name, values) = _range(arguments.vary)
+    name, values = _range(arguments.vary)
     options = keywords(arguments)
     model = model_of(arguments)
     plot = options.pop("plot")
@@ -47,8 +47,9 @@ def run(arguments: argparse.Namespace) -> None:
         with team.together(alarm=False):
             if plot:
                 require_plot_format(plot)
-            for path in filter(None, (plot, arguments.csv)) if team.is_first else ():
-                require_writable(path)
+            for path in (plot, arguments.csv):
+                if path and team.is_first:
+                    require_writable(path)
         found = sweep(model, name, values, **options)
         output.show(found, found.warnings)
         with team.together(alarm=False):

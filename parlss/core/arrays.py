@@ -1,4 +1,4 @@
-"""The array types of the package."""
+"""The array types of the package, and small operations on stacks of vectors and matrices."""
 
 from typing import Any, TypeAlias
 
@@ -15,7 +15,7 @@ def rms(x: Array, axis: int | None = None) -> Any:
 
 
 def clamped(x: float, least: float, most: float) -> int:
-    """Within these bounds, and rounded down. `np.clip` takes forty times as long on a number."""
+    """Clip a number to the bounds and round it down. `np.clip` takes forty times as long."""
     return int(min(max(x, least), most))
 
 
@@ -24,25 +24,25 @@ def all_finite(x: Array) -> bool:
 
 
 def leading(x: Array, like: Array) -> Array:
-    """x with axes of length 1 appended, so that it broadcasts along the first axes of `like`."""
+    """Append axes of length 1 to x, so that it broadcasts along the first axes of `like`."""
     return x.reshape(x.shape + (1,) * (like.ndim - x.ndim))
 
 
 def dots(a: Array, b: Array) -> Array:
-    """The dot product along the second axis."""
+    """Take the dot products of two stacks of vectors, along their second axis."""
     return np.einsum("ji...,ji...->j...", a, b)
 
 
 def times(matrices: Array, vectors: Array) -> Array:
-    """Each matrix times its vector."""
+    """Multiply each matrix of a stack by the matching vector."""
     return np.einsum("jab,jb->ja", matrices, vectors)
 
 
-def turned(matrices: Array) -> Array:
-    """Each matrix transposed."""
+def transposed(matrices: Array) -> Array:
+    """Transpose each matrix of a stack."""
     return matrices.swapaxes(1, 2)
 
 
 def as_last_columns(matrix: Array, columns: int) -> Array:
-    """With zeros before it, to make so many."""
+    """Pad a matrix with zeros on the left, until it has this many columns."""
     return np.hstack([np.zeros((len(matrix), columns - matrix.shape[1])), matrix])

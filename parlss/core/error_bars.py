@@ -21,18 +21,22 @@ def _cosines(count: int, bins: int) -> Array:
 
 
 def _roughness(weightings: Array) -> Array:
-    """The sum of each one's squared steps, from zero before the run to zero after it."""
+    """Sum the squared steps of each weighting, which is zero before and after the run."""
     steps = weightings[:, 1:] - weightings[:, :-1]
     return dots(steps, steps) + weightings[:, 0] ** 2 + weightings[:, -1] ** 2
 
 
 class ErrorBars:
-    """For bins with these weights, over a run of `span` correlation times."""
+    """Gives the standard errors of series that share one window.
+
+    `weights` is the window's weight on each bin, and the run lasts `span` correlation times.
+    """
 
     def __init__(self, weights: Array, span: float) -> None:
         self._count = count = clamped(span / 10, 8, min(32, len(weights) // 2))
         cosines = _cosines(count, len(weights))
-        self._modes = cosines - (cosines @ weights)[:, None]  # blind to the average itself
+        # A constant series then has no amplitude in any mode.
+        self._modes = cosines - (cosines @ weights)[:, None]
         weighted = self._modes * weights
         norms = dots(weighted, weighted) / (weights @ weights)
         roughness = _roughness(weighted) / norms / _roughness(weights[None])
@@ -42,7 +46,7 @@ class ErrorBars:
         self._offsets = np.log(shapes).sum(axis=1, keepdims=True)
 
     def of(self, bins: Array) -> Array:
-        """The standard error of the bins' sum."""
+        """Give the standard error of the sum of these bins, whose values are already weighted."""
         power = (self._modes @ bins.reshape(len(bins), -1)) ** 2
         if not np.count_nonzero(power):
             return np.zeros(bins.shape[1:])

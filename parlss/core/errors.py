@@ -47,7 +47,7 @@ RUN_FAILURES = (ComputationError, InputError)
 
 
 def unknown(kind: str, name: object, valid: Iterable[str], more: str = "") -> InputError:
-    """The error for a name that is not among the valid ones."""
+    """Make the error for a name that is not among the valid ones."""
     names = list(valid)
     close = difflib.get_close_matches(str(name), names, n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
@@ -55,11 +55,11 @@ def unknown(kind: str, name: object, valid: Iterable[str], more: str = "") -> In
 
 
 def describe(error: BaseException) -> str:
-    """An exception of the user's code, with the innermost line that the user wrote."""
+    """Describe an exception of the user's code, with the innermost line that the user wrote."""
     if isinstance(error, SyntaxError):
         line = (error.text or "").strip()
         return f"SyntaxError: {error.msg} ({error.filename}, line {error.lineno}: {line})"
-    ours = (str(Path(__file__).parent), sysconfig.get_path("stdlib"), "<frozen")
+    ours = (str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), "<frozen")
     frames = [
         frame
         for frame in traceback.extract_tb(error.__traceback__)

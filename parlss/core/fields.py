@@ -7,7 +7,7 @@ from parlss.core.arrays import Array, Arrays
 
 @dataclass(frozen=True)
 class Fields:
-    """This rank's segment of the first trajectory. Neighbours share their end nodes."""
+    """Holds this rank's segment of the first trajectory. Neighbours share their end nodes."""
 
     t: Array  # (nodes,)
     u: Array  # (nodes, state)

@@ -55,17 +55,17 @@ class Kind(str, Enum):
     FAILED_ROUTE = "failed route"
     STOPPED = "stopped"
     SEARCH = "search"
-    EARLIER = ""  # one that only an earlier release gave
+    OTHER = ""  # from an earlier release or an added diagnostic; its subject tells it apart
 
 
 @dataclass(frozen=True)
 class Finding:
-    """One warning. Of those with the same kind and subject, the user sees only one."""
+    """A finding is one warning. The user sees only one of those that share a kind and subject."""
 
     kind: Kind
     message: str  # the cause and the remedy
-    voids: bool = False  # the error bars of these derivatives cover nothing
-    objectives: Sequence[str] = ()  # those that it concerns; none stands for all
+    voids: bool = False  # True if it makes the derivatives that it concerns `unreliable`
+    objectives: Sequence[str] = ()  # the objectives that it concerns; empty means all
     parameters: Sequence[str] = ()
     subject: str = ""
 
@@ -75,19 +75,19 @@ class Finding:
 
     @classmethod
     def from_record(cls, record: "Finding | dict[str, Any]") -> "Finding":
-        """Rebuild one from its JSON. Before format 4, its kind and subject were one text."""
+        """Rebuild a finding from its JSON. Before format 4, kind and subject were one text."""
         if isinstance(record, Finding):
             return record
         text = record["kind"]
         starts = [x for x in Kind if f"{text} ".startswith(f"{x.value} ")]
-        kind = max(starts, key=lambda x: len(x.value), default=Kind.EARLIER)
+        kind = max(starts, key=lambda x: len(x.value), default=Kind.OTHER)
         subject = record.get("subject", text.removeprefix(kind.value).strip())
         fields: dict[str, Any] = record | {"kind": kind, "subject": subject}
         return cls(**fields)
 
 
 def messages(findings: Iterable[Finding]) -> list[str]:
-    """The warnings to show, with one for each kind and subject."""
+    """List the warnings to show, with one for each kind and subject."""
     return list({finding.key: finding.message for finding in findings}.values())
 
 
@@ -108,5 +108,5 @@ _VOIDING = (
 
 
 def is_voiding(warning: str) -> bool:
-    """Whether a warning that was stored with no verdict means `unreliable`."""
+    """Tell whether a warning that was stored with no verdict means `unreliable`."""
     return any(words in warning for words in _VOIDING)

@@ -8,7 +8,7 @@ from parlss.core.arrays import Array
 
 
 def portion(count: int, parts: int, part: int) -> range:
-    """One of `parts` nearly equal runs that make up range(count)."""
+    """Cut range(count) into `parts` nearly equal pieces, and give the piece with this index."""
     return range(part * count // parts, (part + 1) * count // parts)
 
 
@@ -24,7 +24,9 @@ class Grid:
         return -(-self.steps // self.block)
 
     def edges(self, blocks: range) -> Array:
-        """The step at which each of these blocks starts, and the last one ends."""
+        """Give the step at which each of these blocks starts, and the step at which the last
+        ends.
+        """
         edges = np.arange(blocks.start * self.block, blocks.stop * self.block + 1, self.block)
         edges[-1] = min(edges[-1], self.steps)
         return edges

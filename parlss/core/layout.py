@@ -31,7 +31,10 @@ class Parameters:
 
 
 class Layout:
-    """Where each name's entries sit in a flat vector. One with a plan is nested for users."""
+    """Says where the entries of each named scalar or array sit in one flat vector.
+
+    A name that has a plan is a nested dictionary or list to the user; see `nesting.py`.
+    """
 
     plans: Mapping[str, nesting.Plan] = MappingProxyType({})  # as older pickles lack them
 
@@ -50,7 +53,7 @@ class Layout:
         return Layout({name: self.shapes[name] for name in names}, self.plans)
 
     def entries(self, names: Iterable[str]) -> Array:
-        """The positions of these names' entries."""
+        """Give the positions of these names' entries in the flat vector."""
         every = np.arange(self.size)
         return np.concatenate([every[:0], *(every[self.slices[name]] for name in names)])
 
@@ -65,18 +68,18 @@ class Layout:
         return self.plans.get(name, ["array", list(self.shapes[name])])
 
     def labels(self) -> list[str]:
-        """Of each entry."""
+        """Give a label for each entry of the flat vector, such as `F[3]`."""
         return [x for name in self.shapes for x in nesting.labels(name, self.plan(name))]
 
     def split(self, flat: Array) -> dict[str, Any]:
-        """Python numbers for the scalars, views for the arrays."""
+        """Split a flat vector by name, into Python numbers for scalars and views for arrays."""
         return {
             name: flat[at].reshape(self.shapes[name]) if self.shapes[name] else flat.item(at.start)
             for name, at in self.slices.items()
         }
 
     def for_user(self, flat: Array) -> dict[str, Any]:
-        """`split`, and nested where the user's are."""
+        """Split a flat vector by name, and restore the nesting that the user wrote."""
         nested = {x: nesting.nested(plan, flat[self.slices[x]]) for x, plan in self.plans.items()}
         return self.split(flat) | nested
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from parlss.core.arrays import Array
 
-# As JSON: ["array", shape], or "dict", "list" or "tuple" with the pairs [key, plan] of its parts.
+# A plan describes the nesting, and can be stored as JSON. It is ["array", shape], or else "dict",
+# "list" or "tuple" with a pair [key, plan] for each part.
 Plan = list[Any]
 
 
@@ -33,7 +34,7 @@ def leaves(plan: Plan, tree: Any) -> Iterator[Any]:
 
 
 def shapes(plan: Plan, path: str = "") -> Iterator[tuple[str, tuple[int, ...]]]:
-    """Each leaf's, with the indices that lead to it."""
+    """Give the shape of each array in the plan, with the indices that lead to it as text."""
     if plan[0] == "array":
         yield path, tuple(plan[1])
     else:
@@ -42,14 +43,17 @@ def shapes(plan: Plan, path: str = "") -> Iterator[tuple[str, tuple[int, ...]]]:
 
 
 def flattened(plan: Plan, tree: Any, leading: tuple[int, ...] = ()) -> Array:
-    """(*leading, entries), for leaves that have those axes before their own."""
+    """Join the tree's arrays into one of shape (*leading, entries).
+
+    They all start with those axes.
+    """
     pairs = zip(leaves(plan, tree), shapes(plan), strict=True)
     parts = [np.reshape(x, (*leading, math.prod(shape))) for x, (_, shape) in pairs]
     return np.concatenate(parts, axis=-1)
 
 
 def nested(plan: Plan, flat: Any) -> Any:
-    """The inverse of `flattened`. It also takes traced arrays."""
+    """Rebuild the tree that `flattened` has joined. The flat array may be a traced one."""
     first = 0
 
     def build(kind: str, parts: Any) -> Any:
@@ -59,13 +63,15 @@ def nested(plan: Plan, flat: Any) -> Any:
             first += math.prod(parts)
             return own if own.ndim else own[()]
         found = {key: build(*part) for key, part in parts}
-        return {"dict": found, "list": [*found.values()], "tuple": (*found.values(),)}[kind]
+        if kind == "dict":
+            return found
+        return list(found.values()) if kind == "list" else tuple(found.values())
 
     return build(*plan)
 
 
 def labels(name: str, plan: Plan) -> list[str]:
-    """Of each entry, in order."""
+    """Give a label for each entry of the flat array, such as `w['first'][0, 2]`."""
     return [
         f"{name}{path}{list(index) if index else ''}"
         for path, shape in shapes(plan)

@@ -7,7 +7,10 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Options:
-    """See `api/keywords.py`. None leaves the choice to the model, or to parlss."""
+    """Holds checked options, which `api/keywords.py` describes.
+
+    None leaves the choice to the model, or to parlss.
+    """
 
     wrt: Any = None
     objective: Any = None

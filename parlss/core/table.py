@@ -15,7 +15,7 @@ from parlss.core.findings import Finding
 from parlss.core.layout import Layout
 
 VERDICTS = ("exact", "complete", "coarse", "partial", "unreliable")  # from the strongest
-VOUCHED = VERDICTS[:2]  # those whose error bar is said to cover the true derivative
+VOUCHED = VERDICTS[:2]  # the verdicts that promise an error bar around the true derivative
 
 # The table's arrays, by their shapes.
 MEANS = ("mean", "mean_stderr")
@@ -25,7 +25,7 @@ BY_NAME = ("trust", "route", "span", "check_span")
 
 @dataclass(frozen=True)
 class Table:
-    """`Result` describes the arrays, under the same names."""
+    """Holds all the estimates of one study. `Result` describes the arrays, under the same names."""
 
     objectives: Layout
     parameters: Layout  # the varied ones
@@ -44,7 +44,7 @@ class Table:
 
     @classmethod
     def blank(cls, objectives: Layout, parameters: Layout, route: str) -> "Table":
-        """A table with no estimates yet, to be filled in."""
+        """Make a table with no estimates yet, to be filled in."""
         rows = objectives.size
         by_entry = rows, parameters.size
         by_name = rows, len(parameters.shapes)
@@ -74,22 +74,24 @@ class Table:
         return list(self.parameters.shapes)
 
     def columns(self, name: str) -> tuple[slice, int]:
-        """Where a parameter is in the arrays by entry, and in those by name."""
+        """Give a parameter's columns in the arrays by entry, and its column in the arrays by
+        name.
+        """
         return self.parameters.slices[name], self.names.index(name)
 
     def arrays(self) -> dict[str, Array]:
-        """All the arrays that it has, by name."""
+        """Give all the arrays that the table has, by name."""
         found = {key: getattr(self, key) for key in (*MEANS, *BY_ENTRY, *BY_NAME)}
         return {key: array for key, array in found.items() if array is not None}
 
     def only(self, objectives: Sequence[str]) -> "Table":
-        """The rows of these objectives."""
+        """Give a table with only the rows of these objectives."""
         rows = self.objectives.entries(objectives)
         arrays = {key: array[rows] for key, array in self.arrays().items()}
         return Table(self.objectives.subset(objectives), self.parameters, **arrays)
 
     def voided_by(self, findings: Iterable[Finding]) -> "Table":
-        """The table with the verdict `unreliable` wherever one of the findings says so."""
+        """Copy the table, with the verdict `unreliable` wherever one of the findings demands it."""
         trust = self.trust.copy()
         for finding in findings:
             if finding.voids:

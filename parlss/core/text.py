@@ -10,7 +10,7 @@ PRINTED_PRECISION = 1e-12  # of a value: beyond it, doubles hold only rounding
 
 
 def measured(value: float, error: float) -> str:
-    """`1.0170 ± 0.0003`: the error to one digit, or two if it starts with 1."""
+    """Write a value as `1.0170 ± 0.0003`. The error gets one digit, or two if it starts with 1."""
     if not math.isfinite(error):
         return f"{value:.3g} ± ?"
     error = max(error, PRINTED_PRECISION * abs(value))
@@ -26,7 +26,7 @@ def measured(value: float, error: float) -> str:
 
 
 def printable(text: str) -> str:
-    """A user's name, with any control characters spelled out."""
+    """Spell out any control characters in a user's name."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
@@ -41,7 +41,7 @@ def wrapped(text: str) -> str:
 
 
 def html_page(title: str, rows: Sequence[Sequence[str]], notes: Sequence[str] = ()) -> str:
-    """A table for a notebook, under a title and above any notes."""
+    """Write a table for a notebook, under a title and above any notes."""
 
     def text(lines: str) -> str:
         return html.escape(lines).replace("$", "<span>$</span>").replace("\n", "<br>")  # not TeX
@@ -54,7 +54,7 @@ def html_page(title: str, rows: Sequence[Sequence[str]], notes: Sequence[str] = 
 
 
 def heading(options: Mapping[str, Any]) -> str:
-    """The model and the timing, marking what parlss chose."""
+    """Write the line that names the model and its timing, and marks what parlss chose."""
     settings = (
         f"{name} {options[name]:g}{' (chosen)' if name in options['chosen'] else ''}"
         for name in ("time", "dt", "spinup")

@@ -12,7 +12,7 @@ from parlss.core.errors import InputError, unknown
 
 
 def with_gaps(value: Any) -> Any:
-    """The user's numbers as an array, with NaN wherever their container marks one as missing."""
+    """Convert the user's numbers to an array, with NaN wherever their container marks a gap."""
     if type(value).__name__ == "NAType":  # of pandas
         return np.array(np.nan)
     if hasattr(value, "isna") and hasattr(value, "to_numpy") and np.asarray(value).dtype == object:
@@ -26,7 +26,7 @@ def with_gaps(value: Any) -> Any:
 
 
 def real_array(what: str, value: Any, finite: bool = True) -> Array:
-    """A private, read-only copy of the user's finite real numbers."""
+    """Check that the user's numbers are real and finite, and make a read-only copy of them."""
     try:
         array = with_gaps(value)
         if array.dtype.kind not in "biufO":
@@ -41,7 +41,7 @@ def real_array(what: str, value: Any, finite: bool = True) -> Array:
 
 
 def positive(what: str, value: Any, zero: bool = False) -> float:
-    """The value as a float, if it is finite and positive (or zero, where that is allowed)."""
+    """Check that a value is a finite, positive number. With `zero` it may also be 0."""
     try:
         number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError):
@@ -59,7 +59,7 @@ def whole(what: str, value: Any, least: int = 1) -> int:
 
 
 def selection(kind: str, wanted: Any, valid: Sequence[str]) -> list[str]:
-    """The names in a list, or in a string with commas; all of them for None."""
+    """Check the names in a list, or in a string with commas. None selects all the valid names."""
     if wanted is None:
         return list(valid)
     if isinstance(wanted, str):
@@ -73,6 +73,6 @@ def selection(kind: str, wanted: Any, valid: Sequence[str]) -> list[str]:
 
 
 def rounded_down(dt: float) -> float:
-    """To 1, 2 or 5 times a power of ten."""
+    """Round a step down to 1, 2 or 5 times a power of ten."""
     decade = 10.0 ** math.floor(math.log10(dt))
     return float(f"{max(x for x in (1, 2, 5) if x * decade <= dt * 1.001) * decade:g}")

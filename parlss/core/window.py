@@ -9,7 +9,7 @@ RAMP = 1 / 8  # of the run, at each end
 
 
 def window(name: str, grid: Grid, blocks: range, skip: float = 0.0, ramp: float = RAMP) -> Array:
-    """Each block's weight: its steps, times the window at its middle.
+    """Give each block's weight in the average: its steps, times the window at its middle.
 
     The taper starts only after the share `skip` of the run, and rises over the share `ramp`.
     """

@@ -17,20 +17,23 @@ from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.randomness import Randomness
 from parlss.model.signature import TIME_NAMES, Signed
 
-# Of a value. A simulator that draws random numbers must repeat to rounding, as threaded libraries
-# may sum in another order each time. Any other may also start an inner solve from its last answer.
+# These are relative. A simulator that draws random numbers must repeat itself to ROUNDING, as
+# threaded libraries may sum in another order each time. Any other may differ by INNER_SOLVE, as it
+# may start an inner solve from its last answer.
 ROUNDING, INNER_SOLVE = 1e-14, 1e-7
-# Of what f changes by nearby. Less is the tolerance of an inner solve, and no delay.
+# A memory that changes f by less than this share of its change nearby is an inner solve's
+# tolerance, and no delay.
 FORGETTABLE = 1e-3
 # A function that stores something is run for this long, to see whether that comes back. It is some
 # ten thousand calls of a small one.
 MEMORY_SECONDS = 0.3
-SPLIT_STEPS, SPLIT_ERROR = 3, 1e-6  # of their move, for calls of one step against one call
+# SPLIT_STEPS calls of one step may differ from one call by the share SPLIT_ERROR of their move.
+SPLIT_STEPS, SPLIT_ERROR = 3, 1e-6
 _NO_NOISE = "parlss cannot differentiate a system with noise; remove it, or use a fixed signal of t"
 
 
 class Watched(Parameters):
-    """Parameters that add to a set each name that is used, or "*" for all of them at once."""
+    """Notes in a set each parameter's name that is used, or "*" if all are used at once."""
 
     __slots__ = ("_note",)
 
@@ -69,15 +72,17 @@ def require_own_order(f: Signed, names: Sequence[str], read: set[str]) -> None:
     is_odeints = arguments[1] in TIME_NAMES or (takes_values and arguments[0] not in TIME_NAMES)
     is_solve_ivps = arguments[0] in (*TIME_NAMES, "_") and not arguments[1].startswith(("p", "the"))
     if is_odeints or is_solve_ivps:
+        caller, keyword = ("odeint", ", tfirst=False") if is_odeints else ("solve_ivp", "")
         raise InputError(
-            f"f takes ({', '.join(f.argument_names)}), as "
-            f"{'odeint' if is_odeints else 'solve_ivp'} calls it, but a Model calls f(u, p); use "
-            f"parlss.Model.from_scipy(f, u0, params, objectives{', tfirst=False' * is_odeints})"
+            f"f takes ({', '.join(f.argument_names)}), as {caller} calls it, but a Model calls "
+            f"f(u, p); use parlss.Model.from_scipy(f, u0, params, objectives{keyword})"
         )
 
 
 def without_unused_time(function: Signed, call: Callable[[Signed], Any]) -> Signed:
-    """The function, marked if `call` shows that it takes the time and ignores it."""
+    """Mark a function as ignoring the time, if a trial `call` shows that it takes it and does
+    so.
+    """
     if not function.takes_time:
         return function
     trial = replace(function, ignores_time=True)
@@ -96,7 +101,8 @@ def require_no_noise(randomness: Randomness) -> None:
 def require_determinism(dynamics: Dynamics, u0: Array, steps: int, tolerance: float) -> None:
     first, second = (np.hstack(dynamics.advance(u0[None], np.array([0, steps]))) for _ in range(2))
     sizes = _sizes(first)
-    sizes += sizes.mean() if tolerance > ROUNDING else 0.0
+    if tolerance > ROUNDING:  # an inner solve's error is relative to the whole state
+        sizes += sizes.mean()
     if dynamics.space.any(_differ(first, second, tolerance * sizes)):
         raise InputError(
             "the model is not deterministic: two runs from the same state differ by "
@@ -106,7 +112,7 @@ def require_determinism(dynamics: Dynamics, u0: Array, steps: int, tolerance: fl
 
 
 def restarts(dynamics: Dynamics, u0: Array) -> list[Finding]:
-    """Whether a simulator's steps depend on how they are split among its calls."""
+    """Warn if a simulator's steps depend on how they are split among its calls."""
     whole = dynamics.orbit(u0, np.array([0, SPLIT_STEPS]))[0][-1]
     split = dynamics.orbit(u0, np.arange(SPLIT_STEPS + 1))[0][-1]
     rms = dynamics.space.rms
@@ -123,7 +129,7 @@ def restarts(dynamics: Dynamics, u0: Array) -> list[Finding]:
 
 
 def written_buffers(plain: Dynamics, copy: PrivateCopy, u0: Array, u1: Array) -> list[Any]:
-    """The arrays that the functions write into. Refuses functions that remember their calls.
+    """Find the arrays that the functions write into, and refuse functions that remember calls.
 
     `plain` runs the functions of that copy.
     """
@@ -154,7 +160,9 @@ def written_buffers(plain: Dynamics, copy: PrivateCopy, u0: Array, u1: Array) ->
 
 
 def _remembers(plain: Dynamics, u0: Array, slack: Array) -> bool:
-    """Whether running the model changes what it gives at u0. Counting calls does not."""
+    """Tell whether running the model changes what it gives at u0. Merely counting calls does
+    not.
+    """
     deadline = perf_counter() + MEMORY_SECONDS
     u = u0
     first = 0
@@ -173,7 +181,7 @@ def _remembers(plain: Dynamics, u0: Array, slack: Array) -> bool:
 
 
 def _differ(first: Array, second: Array, slack: Array) -> bool:
-    """Whether any entry that is finite in the first differs by more than the slack."""
+    """Tell whether any entry that is finite in the first array differs by more than the slack."""
     with np.errstate(invalid="ignore"):
         return not (abs(first - second) <= slack)[np.isfinite(first)].all()
 

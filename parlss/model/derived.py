@@ -12,14 +12,15 @@ from parlss.core.values import real_array
 from parlss.model.behaviour import Watched
 from parlss.model.dynamics.gaps import Gaps
 
-# Of a number's size: the steps of a difference, which fall tenfold. One that is nearly zero has no
-# size to go by, so the first is never less than that of 1.
+# A difference's step falls tenfold from FIRST_STEP to LAST_STEP of the number's size. A number that
+# is nearly zero has no size to go by, so the first step is never less than that for 1.
 FIRST_STEP, LAST_STEP = 1e-4, 1e-10
-SETTLED = 1e-7  # the relative error at which they stop
+SETTLED = 1e-7  # the steps stop falling at this relative error
 ZERO = 1e-2  # a slope that is known less well than this gives way to differences of exactly zero
-MODES = 32  # of the means' errors in time, as many as an error bar uses
-PROBE = 0.1  # of such an error, so that a move by it stays in the functions' domain
-MOST_ENTRIES = 1000  # of the parameters, for the error of a derived value's own slope in them
+MODES = 32  # the modes in time of the means' errors that count, as many as an error bar uses
+PROBE = 0.1  # a move by this share of such an error stays in the functions' domain
+# With more entries of the parameters, the error of a derived value's own slope in them is left out.
+MOST_ENTRIES = 1000
 
 
 class _Means(dict[str, Any]):
@@ -28,7 +29,9 @@ class _Means(dict[str, Any]):
 
 
 class Derived:
-    """Each function gets the objectives' means, and the values of the functions before it."""
+    """Evaluates the user's functions, each from the means and the values of the functions before
+    it.
+    """
 
     def __init__(
         self,
@@ -41,12 +44,12 @@ class Derived:
         self._objectives = objectives
         self._parameters = parameters
         self._varied = varied
-        self.read: set[str] = set()  # of the parameters, as is the next
+        self.read: set[str] = set()  # the names of the parameters that the functions read
         self._entries = np.arange(0)
         self.layout = Layout({})
 
     def settle_on(self, means: Array, p: Array, gaps: Gaps | None = None) -> None:
-        """Learns the shapes and the parameters that are read, at means that the model has.
+        """Learn the values' shapes and which parameters they read, at means that the model has.
 
         If the means may have `gaps`, the derived values may too.
         """
@@ -74,25 +77,30 @@ class Derived:
             self.gaps.noted(self.layout.flatten(found))
 
     def in_means(self, means: Array, p: Array, spreads: Array) -> Array:
-        """The Jacobian (values, means). `spreads` give the sizes of means that are near zero."""
+        """Give the Jacobian (values, means).
+
+        `spreads` give the sizes of means that are near zero.
+        """
         return self._jacobian(lambda x: self.values(x, p), means, spreads, np.arange(len(means)))
 
     def in_parameters(self, means: Array, p: Array) -> Array:
-        """(values, all parameters); zero for those that are not varied."""
+        """Give the Jacobian (values, all parameters), with zeros for those that are not varied."""
         sizes = np.zeros(len(p))
         for at in self._parameters.slices.values():
             sizes[at] = rms(p[at])
         return self._jacobian(lambda x: self.values(means, x), p, sizes, self._entries)
 
     def bends(self, means: Array, p: Array, slopes: Array, entries: Array, bins: Array) -> Array:
-        """How the chain rule's answer changes with each row of `bins`, an error of the means.
+        """Give the change of the chain rule's answer for each row of `bins`, an error of the means.
 
         `slopes` are those of the means, in these entries. It gives (bins, values, entries).
         """
         scales = np.linalg.norm(bins, axis=0) + TINY
         coarse = np.add.reduceat(bins, np.unique(np.arange(MODES) * len(bins) // MODES))
         _, sizes, modes = np.linalg.svd(coarse / scales, full_matrices=False)
-        modes, sizes = (x[sizes > 1e-6 * sizes[0]] for x in (modes, PROBE * sizes))
+        counts = sizes > 1e-6 * sizes[0]
+        modes = modes[counts]
+        sizes = PROBE * sizes[counts]
 
         def chained(moved: Array) -> Array:
             found = self.in_means(moved, p, scales) @ slopes
@@ -100,14 +108,18 @@ class Derived:
             return found + self.in_parameters(moved, p)[:, entries] if is_affordable else found
 
         here = chained(means)
-        changes = [(chained(means + x * mode * scales) - here) / x for x, mode in zip(sizes, modes)]  # noqa: B905
+        changes = []
+        for size, mode in zip(sizes, modes, strict=True):
+            changes.append((chained(means + size * mode * scales) - here) / size)
         return np.tensordot(bins / scales @ modes.T, np.reshape(changes, (-1, *here.shape)), 1)
 
     def _jacobian(
         self, function: Callable[[Array], Array], x: Array, floors: Array, entries: Array
     ) -> Array:
         jacobian = np.zeros((self.layout.size, len(x)))
-        for i in entries if self._functions else ():
+        if not self._functions:
+            return jacobian
+        for i in entries:
             jacobian[:, i] = _slope(function, x, i, max(abs(x[i]) + floors[i], 1e-30))
         if not all_finite(jacobian):
             name = self.layout.labels()[np.isfinite(jacobian).all(axis=1).argmin()]
@@ -137,7 +149,9 @@ class Derived:
 
 @np.errstate(all="ignore")
 def _slope(function: Callable[[Array], Array], x: Array, i: int, size: float) -> Array:
-    """By the central difference that is best, as the step before it and rounding show."""
+    """Differentiate in entry i, by the central difference that its neighbour and rounding show
+    best.
+    """
     best = last = np.array(np.nan)
     least = np.array(np.inf)
     step = FIRST_STEP * max(size, 1.0)
@@ -151,7 +165,8 @@ def _slope(function: Callable[[Array], Array], x: Array, i: int, size: float) ->
         error = abs(slope - last) + np.spacing(abs(values)) / step
         error = np.where(is_zero, ZERO, error / abs(slope))
         error = np.where(np.isfinite(slope - last), np.fmin(error, 1 / ZERO), np.inf)
-        best = np.where(error < least, slope + (slope - last) / 99, best)  # Richardson's
+        # Richardson's extrapolation
+        best = np.where(error < least, slope + (slope - last) / 99, best)
         least = np.fmin(least, error)
         if step < FIRST_STEP * size and ((least <= SETTLED) | is_zero).all():
             break

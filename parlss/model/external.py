@@ -23,18 +23,38 @@ from parlss.runtime.signals import require_no_signal
 
 # Left in place, these would make a program that uses MPI try to join our job, and make its own
 # mpiexec or srun take itself for one of our tasks.
-_LAUNCHER_VARIABLES = (
-    *("OMPI_COMM", "OMPI_UNIVERSE", "OMPI_APP", "OMPI_NUM_APP", "OMPI_FIRST", "OMPI_ARGV"),
-    *("OMPI_FILE", "OMPI_MCA_ess", "OMPI_MCA_orte_", "OMPI_MCA_pmix", "OMPI_MCA_initial_wdir"),
-    *(
+_LAUNCHER_VARIABLES = tuple(
+    [
+        "OMPI_COMM",
+        "OMPI_UNIVERSE",
+        "OMPI_APP",
+        "OMPI_NUM_APP",
+        "OMPI_FIRST",
+        "OMPI_ARGV",
+        "OMPI_FILE",
+        "OMPI_MCA_ess",
+        "OMPI_MCA_orte_",
+        "OMPI_MCA_pmix",
+        "OMPI_MCA_initial_wdir",
         "OMPI_MCA_num_procs",
         "OMPI_MCA_shmem_RUNTIME",
         "OMPI_MCA_mpi_oversubscribe",
         "PRTE_LAUNCHED",
-    ),
-    *("PMI_", "PMIX_", "HYDI_", "MPI_LOCAL", "MPIR_CVAR_CH3_INTERFACE_HOSTNAME"),
-    *("SLURM_STEP", "SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID", "SLURM_GTIDS"),
-    *("SLURM_TASK_PID", "SLURM_CPU_BIND", "SLURM_PMIX", "SLURM_SRUN_COMM"),
+        "PMI_",
+        "PMIX_",
+        "HYDI_",
+        "MPI_LOCAL",
+        "MPIR_CVAR_CH3_INTERFACE_HOSTNAME",
+        "SLURM_STEP",
+        "SLURM_PROCID",
+        "SLURM_LOCALID",
+        "SLURM_NODEID",
+        "SLURM_GTIDS",
+        "SLURM_TASK_PID",
+        "SLURM_CPU_BIND",
+        "SLURM_PMIX",
+        "SLURM_SRUN_COMM",
+    ]
 )
 SIGNAL_DELAY = 1.0  # seconds by which a job's signal may reach the program before it reaches us
 

@@ -32,7 +32,8 @@ from parlss.model.randomness import Randomness
 from parlss.model.signature import Signed, signed, signed_as_in_scipy
 from parlss.model.system import System, UndefinedAtStart
 
-CAUTIOUS_STEP = 0.1  # over the fastest rate at u0, for the checks of a model that has no step yet
+# A model that has no step yet is checked with this step over its fastest rate at u0.
+CAUTIOUS_STEP = 0.1
 
 _JAX_REMEDY = 'pass backend="jax" to the Model, as it is written in JAX'
 
@@ -199,7 +200,9 @@ class Model(System):
         return found[0], findings
 
     def _on_trial(self, functions: list[Signed], copy: PrivateCopy, p: Array) -> list[Signed]:
-        """The copy's functions, so that trying them out leaves no trace, if they can run."""
+        """Give private copies of the functions, so that trials leave no trace, or else the
+        originals.
+        """
         try:
             copies = _copied(functions, copy)
             with np.errstate(all="ignore"):
@@ -226,7 +229,10 @@ class Model(System):
         functions: list[Signed],
         dt: float | None = None,
     ) -> Dynamics:
-        """The dynamics that call these functions in Python. With no step, it takes a short one."""
+        """Make the dynamics that call these functions in Python.
+
+        With no step, it takes a short one.
+        """
         steps = Interpreted(functions, self.u0.shape, self.layout)
         is_forced = any(f.takes_time and not f.ignores_time for f in functions)
         traits = Traits(is_flow=not self.discrete, has_field=self.has_field, is_forced=is_forced)
@@ -240,7 +246,9 @@ class Model(System):
     def _check(
         self, function: Signed, p: Parameters, call: Any
     ) -> tuple[tuple[int, ...], set[str]]:
-        """Its shape, and the parameters that it reads. It must give finite numbers at u0.
+        """Call a function at u0, where it must be finite.
+
+        Give its shape, and the parameters it reads.
 
         `call` is what to call in its place.
         """
@@ -287,7 +295,7 @@ def _checked_backend(backend: str) -> str:
 
 
 def _uses_jax(signed: Signed) -> bool:
-    """Whether JAX has wrapped the function, or it names one of JAX's modules."""
+    """Tell whether JAX has wrapped the function, or the function names one of JAX's modules."""
     function = signed.function
     names = getattr(getattr(function, "__code__", None), "co_names", ())
     scope = getattr(function, "__globals__", {})

@@ -11,7 +11,8 @@ import numpy as np
 
 from parlss.compiler.front.private_copy import SCALARS, is_users
 
-MOST_OBJECTS = 2000  # beyond which a model has led into a whole framework
+# The search stops after so many objects, as the model has then led into a whole framework.
+MOST_OBJECTS = 2000
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _HOLDERS = (
     *(list, tuple, dict, functools.partial, types.SimpleNamespace, types.CellType),
@@ -20,7 +21,10 @@ _HOLDERS = (
 
 
 class Randomness:
-    """It only reads. The global generators are always among those watched."""
+    """Finds the generators, and tells whether any has been used.
+
+    The global ones are always watched.
+    """
 
     def __init__(self, functions: Iterable[Any]) -> None:
         self._generators: list[Any] = [np.random, random]
@@ -30,7 +34,8 @@ class Randomness:
         for x in pending:
             if not isinstance(x, SCALARS) and id(x) not in seen and len(seen) < MOST_OBJECTS:
                 seen[id(x)] = x
-                self._generators += [x] if isinstance(x, _GENERATORS) else []
+                if isinstance(x, _GENERATORS):
+                    self._generators.append(x)
                 pending += _held_by(x, names)[:MOST_OBJECTS]
         self._earlier = self._states()
 
@@ -55,7 +60,10 @@ def _names(code: types.CodeType) -> set[str]:
 
 
 def _held_by(x: Any, names: set[str]) -> list[Any]:
-    """`names` gathers those that the user's code uses, as only they count in a module."""
+    """List the objects that x refers to.
+
+    Of a module, only the `names` that the user's code uses count.
+    """
     if isinstance(x, types.FunctionType):
         own = _names(x.__code__) if is_users(x.__globals__.get("__name__")) else set()
         names |= own

@@ -15,16 +15,17 @@ TIME_NAMES = ("t", "time", "_t", "t_")
 
 @dataclass(frozen=True)
 class Signed:
-    """A user's function. parlss calls it on a real state, with the time as the last argument."""
+    """Wraps a user's function, so that parlss can call it on a real state, with the time last."""
 
     label: str  # for messages
     function: Callable[..., Any]
     takes_time: bool
     order: str = "parlss"  # or "solve_ivp" or "odeint", which also spread the parameters
-    ignores_time: bool = False  # so far; it is then given a time that cannot be used
+    # It has ignored the time so far, and is given one that cannot be used.
+    ignores_time: bool = False
     complex_state: bool = False  # the last axis of u holds real and imaginary parts
     gives_state: bool = False
-    size: int = 1  # of its value
+    size: int = 1  # the number of entries in its value
 
     def __call__(self, u: Any, p: Any, *rest: Any) -> Any:
         if not self.ignores_time:
@@ -41,8 +42,10 @@ class Signed:
             u = u[..., 0] + 1j * u[..., 1]
         if self.order == "parlss":
             value = self.function(u, p, *(rest if self.takes_time else rest[:-1]))
+        elif self.order == "solve_ivp":
+            value = self.function(*rest, u, *p)
         else:
-            value = self.function(*((*rest, u) if self.order == "solve_ivp" else (u, *rest)), *p)
+            value = self.function(u, *rest, *p)
         if self.complex_state and self.gives_state:
             if not isinstance(value, TracedWhole):
                 value = wrap(np.asanyarray(value)) * np.ones(())
@@ -68,20 +71,15 @@ def _use(time: UnusableTime, *arguments: Any, **keywords: Any) -> Any:
     raise TimeIsUsed
 
 
-for _name in (
-    *("float", "index", "bool", "repr", "str", "format", "hash", "array", "neg", "abs", "round"),
-    *("getattr", "eq", "ne", "lt", "le", "gt", "ge"),
-    *(
-        x + op
-        for x in ("", "r")
-        for op in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow")
-    ),
-):
+_CONVERSIONS = "float index bool repr str format hash array neg abs round getattr"
+_COMPARISONS = "eq ne lt le gt ge"
+_ARITHMETIC = "add sub mul truediv floordiv mod pow radd rsub rmul rtruediv rfloordiv rmod rpow"
+for _name in f"{_CONVERSIONS} {_COMPARISONS} {_ARITHMETIC}".split():
     setattr(UnusableTime, f"__{_name}__", _use)
 
 
 def signed(what: str, function: Any, usual: str) -> Signed:
-    """`usual` names the arguments that come before the time."""
+    """Find out from its signature how to call a function. `usual` names the arguments before t."""
     if isinstance(function, Signed):
         return function
     function = python_function(what, function, usual)
@@ -94,7 +92,7 @@ def signed(what: str, function: Any, usual: str) -> Signed:
     timed = bool(extra) and extra[0].kind <= extra[0].POSITIONAL_OR_KEYWORD
     timed = timed and (extra[0].default is extra[0].empty or extra[0].name in TIME_NAMES)
     try:
-        signature.bind(*[None] * (count + timed))
+        signature.bind(*[None] * (count + 1 if timed else count))
     except TypeError:
         remedy = "; for SciPy's forms use parlss.Model.from_scipy" if what == "f" and extra else ""
         raise InputError(
@@ -116,10 +114,12 @@ def signed_as_in_scipy(function: Any, names: list[str], tfirst: bool) -> Signed:
         raise InputError(
             f"fun must take ({usual}), a value for each of `params`, not ({', '.join(given)})"
         ) from None
-    state, time = (given[1::-1] if tfirst else given[:2]) if len(given) > 1 else ("", "")
+    first, second = given[:2] if len(given) > 1 else ("", "")
+    state, time = (second, first) if tfirst else (first, second)
     if state in TIME_NAMES and time not in TIME_NAMES:
         raise InputError(f"fun takes ({', '.join(given)}), not ({usual}); pass tfirst={not tfirst}")
-    if given[2 : 2 + len(names)] != names and sorted(given[2 : 2 + len(names)]) == sorted(names):
+    value_names = given[2 : 2 + len(names)]
+    if value_names != names and sorted(value_names) == sorted(names):
         raise InputError(
             f"fun takes ({', '.join(given)}), but gets the values as ({usual}); put `params` in "
             "the order of its arguments"
@@ -128,7 +128,7 @@ def signed_as_in_scipy(function: Any, names: list[str], tfirst: bool) -> Signed:
 
 
 def python_function(what: str, function: Any, usual: str) -> Callable[..., Any]:
-    """The function, or the one that Numba compiled it from."""
+    """Give the function itself, or the one that Numba compiled it from."""
     if not callable(function):
         raise InputError(f"{what} must be a function of ({usual}), not {function!r}")
     is_numbas = type(function).__module__.startswith("numba")

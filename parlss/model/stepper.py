@@ -21,7 +21,8 @@ from parlss.model.signature import Signed, signed
 from parlss.model.system import System
 from parlss.runtime.space import WHOLE, Space
 
-REPEATED_STEPS, REPEATED_STEPS_IF_RANDOM = 8, 2048  # the second is for rare kicks
+# The steps over which a simulator must repeat itself. The longer run finds rare random kicks.
+REPEATED_STEPS, REPEATED_STEPS_IF_RANDOM = 8, 2048
 
 
 class Stepper(System):
@@ -144,7 +145,10 @@ class Stepper(System):
 
 
 def _shape(given: Any) -> tuple[int, ...]:
-    """Whatever else a name is mapped to leaves it one number."""
+    """Give the shape that an objective's name is mapped to.
+
+    Anything but a shape means one number.
+    """
     is_shape = isinstance(given, tuple) and all(isinstance(n, int) and n > 0 for n in given)
     return given if is_shape and math.prod(given) > 1 else ()
 
@@ -162,7 +166,10 @@ class Distributed(Stepper):
         self._keywords = keywords
 
     def part_on(self, comm: Any, space: Space) -> Stepper:
-        """Collective on `comm`."""
+        """Collective on `comm`.
+
+        Start one copy of the simulator, and give this rank's part of it.
+        """
         try:
             made = self._start(comm)
         except (Exception, SystemExit) as error:

@@ -25,7 +25,7 @@ class UndefinedAtStart(InputError):
 
 
 class System(ABC):
-    """A start, named parameters and objectives, and the defaults of its runs."""
+    """Holds a start, named parameters and objectives, and the defaults of a model's runs."""
 
     is_known_forced = False  # a run has seen it read the time
     may_have_gaps = False  # its objectives may be NaN where a search does not need them
@@ -59,7 +59,9 @@ class System(ABC):
         self.layout = Layout({key: x.shape for key, x in values.items()}, plans)
         self.params: dict[str, Any] = {k: x if x.ndim else float(x) for k, x in values.items()}
         self.params |= {key: nesting.nested(plan, values[key]) for key, plan in plans.items()}
-        self.dt = positive("dt", dt) if dt is not None else 1.0 if discrete else None
+        if dt is None and discrete:
+            dt = 1.0
+        self.dt = None if dt is None else positive("dt", dt)
         self.time = None if time is None else positive("time", time)
         self.spinup = None if spinup is None else positive("spinup", spinup, zero=True)
 
@@ -74,7 +76,7 @@ class System(ABC):
         return allowing
 
     def parameter_values(self, changes: Mapping[str, Any]) -> Array:
-        """The flat parameters, with these changed, in order.
+        """Give the flat parameters, after making these changes in order.
 
         A number fills an array parameter, and a name such as "F[3]" stands for a part of one.
         """
@@ -126,9 +128,8 @@ class System(ABC):
         ]
 
     def _title(self) -> str:
-        kind = (
-            "a map" if self.discrete else "a flow" if self.has_field else "a flow, by its own step"
-        )
+        flow = "a flow" if self.has_field else "a flow, by its own step"
+        kind = "a map" if self.discrete else flow
         return f"parlss.{type(self).__name__} {printable(self.name)}: {kind}"
 
     def __repr__(self) -> str:
@@ -151,7 +152,10 @@ class System(ABC):
     def dynamics(
         self, p: Array, varied: Sequence[str], objectives: Sequence[str], dt: float | None = None
     ) -> tuple[Dynamics, list[Finding]]:
-        """The dynamics at parameters p, and any warnings. `dt` is the step, if it is known."""
+        """Make the dynamics at parameters p, and give any warnings.
+
+        `dt` is the step, if it is known.
+        """
 
 
 def require_distinct(names: Sequence[str]) -> None:
@@ -174,7 +178,9 @@ def _checked_derived(derived: Any, objectives: Sequence[str]) -> dict[str, Calla
 
 
 def _nesting_of(value: Any) -> nesting.Plan | None:
-    """None for a number or an array, even one that is written as lists."""
+    """Give a value's nesting, or None for a number or an array, even one that is written as
+    lists.
+    """
     try:
         plan = nesting.plan_of(value)
     except ValueError:  # `_entries` says what is wrong with it
@@ -183,7 +189,7 @@ def _nesting_of(value: Any) -> nesting.Plan | None:
 
 
 def _entries(name: str, value: Any, plan: nesting.Plan | None) -> Array:
-    """A nested parameter's are flat, and may also be given so."""
+    """Check a parameter's value, and give its entries. A nested one may be given nested or flat."""
     if plan and (isinstance(value, Mapping) or _nesting_of(value)):
         try:
             value = nesting.flattened(plan, value)

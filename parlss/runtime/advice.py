@@ -1,5 +1,6 @@
 """Tells the user each warning once, and those that could save a wait as soon as they are known."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,14 +11,15 @@ from pathlib import Path
 
 from parlss.core.errors import ParlssWarning
 
-PACKAGE = str(Path(__file__).parents[1])
+# The files whose frames can lie between the user's call and a warning.
+INNER_FILES = (str(Path(__file__).parents[1]), contextlib.__file__)
 
 
 def _warn(message: str) -> None:
-    """From the line that called parlss."""
+    """Issue a Python warning that points at the line of the user's code that called parlss."""
     frame = inspect.currentframe()
     level = 1
-    while frame and frame.f_code.co_filename.startswith(PACKAGE):
+    while frame and frame.f_code.co_filename.startswith(INNER_FILES):
         frame = frame.f_back
         level += 1
     warnings.warn(message, ParlssWarning, stacklevel=level)
@@ -27,7 +29,7 @@ def _warn(message: str) -> None:
 class _Adviser:
     say: Callable[[str], None]
     speaks: bool
-    holds_final: bool  # a command prints those after its table
+    holds_final: bool  # True in a command, which prints a result's warnings after its table
     said: set[str] = field(default_factory=set)
 
 
@@ -50,7 +52,11 @@ def advising(speaks: bool, say: Callable[[str], None] | None = None) -> Iterator
 
 
 def advise(*messages: str, is_final: bool = False, seconds_left: float = 0.0) -> None:
-    """Say those that have not been said. A result's own are final."""
+    """Give the user each of these warnings, unless it has been given before.
+
+    `is_final` marks the warnings of a finished result. `seconds_left` is how long the run would
+    still take, which tells the user whether to stop and take the advice.
+    """
     adviser = _adviser.get()
     if adviser is None or not adviser.speaks or (is_final and adviser.holds_final):
         return
@@ -64,7 +70,8 @@ def advise(*messages: str, is_final: bool = False, seconds_left: float = 0.0) ->
             if is_final:
                 raise
         else:
-            adviser.said |= {message} if seconds_left else set()
+            if seconds_left:  # early advice, which the result's own warnings would repeat
+                adviser.said.add(message)
 
 
 def duration(seconds: float) -> str:

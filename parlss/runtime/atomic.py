@@ -16,7 +16,7 @@ import psutil
 from parlss.core.errors import ComputationError, InputError
 
 PathLike = str | os.PathLike[str]
-ABANDONED = 24 * 3600.0  # seconds, after which another host's part is stale
+ABANDONED = 24 * 3600.0  # seconds, after which another host's partial file counts as abandoned
 
 
 def _short(text: str) -> str:
@@ -24,13 +24,13 @@ def _short(text: str) -> str:
 
 
 def _beside(path: Path) -> Path:
-    """The name says what it is a part of, and who writes it."""
+    """Name a partial file next to the path. The name encodes the path, the host and the process."""
     writer = f"{_short(socket.gethostname())}.{os.getpid()}"
     return path.with_name(f".{_short(path.name)}.{writer}.{uuid.uuid4().hex[:8]}.partial")
 
 
 def _clear_stale_parts(path: Path) -> None:
-    """Those of this path whose writer was killed."""
+    """Remove the partial files of this path whose writer was killed."""
     for part in path.parent.glob(f".{_short(path.name)}.*.*.*.partial"):
         with contextlib.suppress(OSError, ValueError):
             host, process = part.name.split(".")[2:4]
@@ -40,7 +40,10 @@ def _clear_stale_parts(path: Path) -> None:
 
 
 def _sync(folder: Path) -> None:
-    """Make the new name last. Some file systems cannot, and need not."""
+    """Flush the folder, so that a rename survives a crash.
+
+    Some file systems cannot, and need not.
+    """
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -66,7 +69,7 @@ def require_writable(path: PathLike) -> None:
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    """A new file that takes the path's place once the body has written all of it."""
+    """Open a new file, which takes the path's place once the body has written all of it."""
     target = Path(os.path.realpath(path))
     partial = _beside(target)
     try:

@@ -12,9 +12,9 @@ class Budget:
         self._start = perf_counter()
 
     def spent(self) -> float:
-        """Collective."""
+        """Collective. Give the seconds since the budget began, by the slowest rank's clock."""
         return float(self._team.space.max(self._team.max(perf_counter() - self._start)))
 
     def left(self) -> float:
-        """Collective."""
+        """Collective. Give the seconds that remain, which may be negative."""
         return self.seconds - self.spent()

@@ -39,7 +39,7 @@ class Manifest:
 
 
 def read_manifest(directory: str) -> Manifest | None:
-    """None if the directory holds no checkpoint yet."""
+    """Read a checkpoint's manifest, or give None if the directory holds no checkpoint yet."""
     folder = Path(directory)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -99,22 +99,23 @@ def keep_only_states(directory: str) -> None:
 
 
 def trajectories_in(directory: str) -> list[int]:
-    """The numbers of the trajectories that have any work in a checkpoint."""
+    """List the indices of the trajectories that have any work in a checkpoint."""
     names = (re.fullmatch(r"trajectory-(\d+)", path.name) for path in Path(directory).iterdir())
     return sorted(int(match[1]) for match in names if match)
 
 
 class CheckpointStore:
-    """One trajectory's files, or those of work that has a name.
+    """Saves and loads the files of one trajectory, or of one named piece of work.
 
-    Where the state is split, a file counts only if every part has it.
+    Where the state is split across ranks, a file counts only if all of those ranks have their copy.
     """
 
     def __init__(
         self, directory: str, run: Mapping[str, Any], index: int | str, space: Space = WHOLE
     ) -> None:
         self._space = space
-        self.trajectory = index if isinstance(index, int) else 0  # whose start its work has
+        # Named work starts from trajectory 0.
+        self.trajectory = index if isinstance(index, int) else 0
         self._folder = Path(directory) / (
             index if isinstance(index, str) else f"trajectory-{index}"
         )
@@ -144,7 +145,7 @@ class CheckpointStore:
             file.write(self._seal(name, data))
 
     def load(self, name: str) -> dict[str, Any] | None:
-        """The record, or None if it is absent or damaged."""
+        """Load the record of this name, or give None if it is absent or damaged."""
         record = self._own(name)
         return None if self._space.any(record is None) else record
 
@@ -160,7 +161,10 @@ class CheckpointStore:
         return None
 
     def pieces(self, kind: str) -> list[range]:
-        """Of that kind; * stands for any text."""
+        """List the ranges of blocks that are stored for this kind of work.
+
+        A * in it matches any text.
+        """
         own = "/".join(sorted(path.name for path in self._work.glob("*")))
         names = self._space.broadcast(os.fsencode(own)).decode(errors="replace").split("/")
         pattern = re.escape(kind).replace(r"\*", ".*")

@@ -31,6 +31,7 @@ KINDS = (Cancelled, TimeIsUsed, TooLarge, InputError, ComputationError, Interrup
 
 
 def as_ours(error: BaseException) -> BaseException:
+    """Wrap any exception in one of the kinds that can be sent to the other ranks."""
     if isinstance(error, KINDS):
         return error
     if isinstance(error, KeyboardInterrupt):
@@ -42,7 +43,10 @@ def as_ours(error: BaseException) -> BaseException:
 
 
 def agreed(ranks: Transport, error: BaseException | None) -> BaseException | None:
-    """Collective. The error of the first rank that has the gravest kind, if any has one."""
+    """Collective. Choose the one error that all ranks raise, or None if no rank has failed.
+
+    It is the error of the gravest kind, from the first rank that has that kind.
+    """
     if ranks.size == 1:
         return error
     own = [ranks.rank if isinstance(error, kind) else np.inf for kind in KINDS]
@@ -54,13 +58,14 @@ def agreed(ranks: Transport, error: BaseException | None) -> BaseException | Non
 
 
 def agreed_in(space: Space, error: BaseException | None) -> BaseException | None:
-    """Collective, unless the error is one that the ranks have already agreed on."""
+    """Agree on an error among the ranks of one state. It is collective unless they already have."""
     if space.size == 1 or getattr(error, "is_agreed", False):
         return error
     return marked(agreed(space.meet(error), error))
 
 
 def marked(error: BaseException | None) -> BaseException | None:
+    """Note on the error that the ranks have agreed on it, so that they do not try again."""
     if error is not None:
         vars(error)["is_agreed"] = True
     return error

@@ -30,7 +30,7 @@ class Launch:
 
 
 def launch() -> Launch:
-    """What the environment says about how this process was started."""
+    """Read from the environment how this process was started."""
     env = os.environ
     sources = [
         ("Open MPI's mpiexec", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
@@ -51,7 +51,7 @@ def launch() -> Launch:
 
 
 def mpi() -> Any:
-    """mpi4py's MPI module, or None where there is no MPI library."""
+    """Start MPI and give mpi4py's module, or give None where there is no MPI library."""
     if started_mpi():
         return started_mpi()
     # Inside a step, Open MPI takes even one process for a task of srun's, and aborts.
@@ -68,7 +68,7 @@ def mpi() -> Any:
 
 
 def started_mpi() -> Any:
-    """Like `mpi`, but None unless something has started MPI already."""
+    """Give mpi4py's module if something has already started MPI, and otherwise None."""
     return sys.modules.get("mpi4py.MPI")
 
 
@@ -78,7 +78,7 @@ def _is_alone() -> bool:
 
 
 def world() -> Any:
-    """The communicator of all ranks, or None for one process that has not started MPI."""
+    """Give the communicator of all ranks, or None for a lone process that has not started MPI."""
     if not started_mpi() and _is_alone():
         return None
     MPI = mpi()

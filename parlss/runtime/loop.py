@@ -13,7 +13,7 @@ from parlss.runtime.team import Team
 
 CHUNK_SECONDS = 0.1  # so that a signal is answered at once
 CHUNK_BYTES = 2**21  # so that NumPy's passes over a chunk stay in cache
-CAUTION = 4.0  # times the estimated time, which a first chunk allows for
+CAUTION = 4.0  # a first chunk is sized as if it took this many times its estimate
 # Saves come after a tenth of the time worked so far, within these bounds in seconds.
 SOONEST_SAVE, LATEST_SAVE = 0.25, 60.0
 Compute = Callable[[range, Array], tuple[Arrays, Array]]
@@ -34,15 +34,18 @@ class ChunkedLoop:
         self._saves_its_end = saves_its_end
 
     def on(self, team: Team) -> "ChunkedLoop":
-        """The same loop for some of the ranks."""
+        """Make the same loop for a part of the ranks."""
         return ChunkedLoop(team, self.progress, self.store)
 
     def unsaved(self) -> "ChunkedLoop":
-        """The same loop, for work that is not the checkpoint's."""
+        """Make the same loop without its checkpoint, for work that is not to be saved."""
         return ChunkedLoop(self.team, self.progress)
 
     def quietly(self) -> "ChunkedLoop":
-        """For work inside a chunk. It is saved only if it takes long, or is stopped."""
+        """Make a loop for work inside a chunk.
+
+        It shows no progress, and saves only long or stopped work.
+        """
         return ChunkedLoop(self.team, Progress(False), self.store, saves_its_end=False)
 
     def run(
@@ -55,7 +58,8 @@ class ChunkedLoop:
         save: bool = True,
         block_seconds: float = np.inf,
     ) -> tuple[Arrays, Array]:
-        """Arrays with a row per block, and the last carry; from the checkpoint where it has them.
+        """Compute arrays with a row for each block, or restore them, and give them with the last
+        carry.
 
         `compute(part, carry)` gives the rows of some blocks, and the carry for those that follow.
         It handles about `block_bytes` for each block. `kind` names the work in the checkpoint.
@@ -94,7 +98,7 @@ class ChunkedLoop:
 
 
 class _Rows:
-    """A loop's rows so far, and which of them the checkpoint holds."""
+    """Holds the rows that a loop has so far, and knows which of them the checkpoint has."""
 
     def __init__(
         self, kind: str, blocks: range, carry: Array, store: CheckpointStore | None
@@ -111,7 +115,7 @@ class _Rows:
 
     @property
     def next_stored(self) -> int:
-        """Where the blocks that have to be computed end."""
+        """The first later block that the checkpoint has, or else the end of the loop."""
         later = [piece.start for piece in self._stored if piece.start > self.done]
         return min([self._blocks.stop, *later])
 

@@ -15,7 +15,10 @@ Record: TypeAlias = dict[str, Any]
 
 
 def encode(record: Mapping[str, Any]) -> bytes:
-    """A NumPy .npz archive; the values that are not arrays are in its member `json`."""
+    """Write a record as a NumPy .npz archive.
+
+    The values that are not arrays go in its member `json`.
+    """
     arrays: dict[str, Any] = {}
     plain = {}
     for name, value in record.items():
@@ -32,18 +35,19 @@ def encode(record: Mapping[str, Any]) -> bytes:
 
 
 def decode(data: bytes) -> Record:
-    """The inverse of `encode`, but that dataclasses come back as dictionaries."""
+    """Read the bytes of `encode`. A dataclass comes back as a dictionary."""
     with np.load(io.BytesIO(data), allow_pickle=False) as archive:
         arrays = {name: archive[name] for name in archive.files}
     record = json.loads(arrays.pop("json").tobytes())
     for path, array in arrays.items():
         group, _, name = path.rpartition("/")
-        (record.setdefault(group, {}) if group else record)[name] = array
+        holder = record.setdefault(group, {}) if group else record
+        holder[name] = array
     return record
 
 
 def broadcast_record(ranks: Transport, value: Any) -> Record:
-    """Collective. The first rank's record, or the fields of its dataclass, on every rank."""
+    """Collective. Send the first rank's record, or the fields of its dataclass, to every rank."""
     record = vars(value) if is_dataclass(value) else value
     if ranks.size == 1:
         return record

@@ -16,13 +16,13 @@ from parlss.runtime.team import Team
 
 
 def free_memory(team: Team) -> float:
-    """Collective. The least of the ranks' `memory_per_rank`."""
+    """Collective. Give the bytes that every rank of the team can still allocate."""
     own = memory_per_rank(team.on_this_node() * team.space.on_this_node())
     return float(team.space.min(team.min(own)))
 
 
 def memory_per_rank(ranks_on_node: int) -> float:
-    """Bytes that this rank can still allocate, within any limit on its job or process."""
+    """Give the bytes that this rank can still allocate, within any limit on its job or process."""
     memory = psutil.virtual_memory()
     node = float(memory.available)
     for path in _control_group_limits():
@@ -36,7 +36,9 @@ def memory_per_rank(ranks_on_node: int) -> float:
 
 
 def _held(limit: Path) -> float:
-    """What that control group holds already, less the files' cache, which gives way."""
+    """Give the bytes that a control group already uses, without the file cache, which can be
+    dropped.
+    """
     is_old = limit.name != "memory.max"
     try:
         used = float(
@@ -45,13 +47,14 @@ def _held(limit: Path) -> float:
         stated = dict(map(str.split, limit.with_name("memory.stat").read_text().splitlines()))
     except OSError:
         return 0.0
-    names = [f"{'total_' * is_old}{kind}_file" for kind in ("active", "inactive")]
-    return max(0.0, used - sum(float(stated.get(name, 0)) for name in names))
+    prefix = "total_" if is_old else ""
+    cache = sum(float(stated.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))
+    return max(0.0, used - cache)
 
 
 @functools.cache
 def _control_group_limits() -> list[Path]:
-    """The files in which SLURM and containers state their memory limits."""
+    """List the files in which SLURM and containers state their memory limits."""
     paths = []
     top = Path("/sys/fs/cgroup")
     with contextlib.suppress(OSError):
@@ -93,7 +96,9 @@ def one_thread(blas: bool = False) -> Iterator[None]:
 
 
 class _Limits:
-    """They are the whole process's, so only the last of several threads' calls lifts them."""
+    """Counts the callers that limit BLAS. A limit is the whole process's, so only the last lifts
+    it.
+    """
 
     lock = threading.Lock()
     holders = 0

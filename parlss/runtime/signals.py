@@ -15,7 +15,7 @@ _SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 
 @dataclass
 class _Listener:
-    """A signal is the process's, so nested calls share it."""
+    """Remembers a signal. There is one listener for the process, which nested calls share."""
 
     depth: int = 0
     pending: str | None = None
@@ -34,7 +34,7 @@ def hold_signals() -> None:
 
 
 def require_no_signal(patience: float = 0.0) -> None:
-    """Raise Interrupted if one has come, or comes within so many seconds."""
+    """Raise Interrupted if a signal has come, or comes within `patience` seconds."""
     if not _listener.depth:
         return
     deadline = time.monotonic() + patience

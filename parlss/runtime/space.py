@@ -13,15 +13,17 @@ PATIENCE = 20.0  # seconds that a rank which has failed waits for the others
 
 
 class Space(Transport):
-    """With one rank, which is the usual case, nothing is sent. `errors` is a second communicator,
-    on which the ranks tell one another of failures."""
+    """Joins the ranks that share one state. With one rank, which is usual, nothing is sent.
+
+    `errors` is a second communicator, on which the ranks tell one another of failures.
+    """
 
     def __init__(self, comm: Any = None, errors: Any = None) -> None:
         super().__init__(comm)
         self._errors = Transport(errors)
 
     def total(self, local: Array) -> Array:
-        """Collective. Like `sum`, with no copy on one rank."""
+        """Collective. Sum an array over the ranks, without copying it if there is only one."""
         return local if self.size == 1 else self.sum(local)
 
     def any(self, local: Any) -> bool:
@@ -29,21 +31,26 @@ class Space(Transport):
         return bool(count if self.size == 1 else self.max(count))
 
     def rms(self, x: Array, axis: int | None = None) -> Any:
-        """Collective. `axis` is the one along the state; with None, all count."""
+        """Collective.
+
+        Take the root mean square along the axis of the state, or over all the entries.
+        """
         count = x.size if axis is None else x.shape[axis]
         return np.sqrt(
             self.total((x * x).sum(axis=axis)) / np.maximum(self.total(np.array(count)), 1)
         )
 
     def generator(self, *seed: int) -> np.random.Generator:
-        """Other numbers on each rank."""
+        """Make a seeded generator that gives different numbers on each rank."""
         return np.random.default_rng([*seed, self.rank] if self.rank else [*seed])
 
     def meet(self, failure: BaseException | None) -> Transport:
-        """Collective. Wait for the others, and give the ranks among which to settle a failure.
+        """Collective.
 
-        Those of a rank that has failed may be stuck in the simulator's own messages. Then only
-        ending the job frees them.
+        Wait for the other ranks, and give the transport on which to agree on a failure.
+
+        If this rank has failed, the others may be stuck in the simulator's own messages. Only
+        ending the job can free them, so it is ended if they do not come in time.
         """
         if self.size > 1:
             request = self._errors.comm.Ibarrier()
@@ -57,4 +64,4 @@ class Space(Transport):
         return self._errors
 
 
-WHOLE = Space()  # of a state that is on one rank
+WHOLE = Space()  # the space of a state that one rank holds whole

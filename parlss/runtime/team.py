@@ -31,7 +31,7 @@ _ALARM = 1  # the tag of the empty message that stops a busy rank
 
 
 class Team(Transport):
-    """`root` is the team of the whole call, of which this one is a part.
+    """Joins the ranks that do one piece of work. `root` is the team of the whole call.
 
     Where a state is split, each rank has its peers in `space`. They belong to teams of their own,
     which do all that this one does, at the same time.
@@ -45,7 +45,10 @@ class Team(Transport):
         self._children: dict[Any, Team | None] = {}
 
     def split(self, key: Any, colour: int | None) -> Team | None:
-        """The ranks of this colour, or None for no colour. `key` names the split, for reuse."""
+        """Collective. Make a team of the ranks that give the same colour, or None for no colour.
+
+        `key` names the split, so that it is made only once.
+        """
         if self.size == 1:
             return None if colour is None else self
         if key not in self._children:
@@ -54,26 +57,32 @@ class Team(Transport):
         return self._children[key]
 
     def first(self, count: int) -> Team | None:
-        """The first `count` ranks, or None on the others."""
+        """Collective. Make a team of the first `count` ranks. The other ranks get None."""
         if count >= self.size:
             return self
         return self.split(("first", count), 0 if self.rank < count else None)
 
     def check(self) -> None:
-        """Not collective. Long local work calls it often, to stop for a signal or a failure."""
+        """Stop if a signal has come or another rank has failed.
+
+        Long local work calls this often.
+        """
         with together_in(self.space):
             require_no_signal()
             if self._is_alarmed():
                 raise Alarmed
 
     def pause(self) -> None:
-        """`check`, between collective steps."""
+        """Collective. Stop all the ranks if a signal has come to any of them."""
         with self.together():
             self.check()
 
     @contextmanager
     def together(self, alarm: bool = True) -> Iterator[None]:
-        """Raise on every rank what the body raises on any. `alarm` stops busy ranks early."""
+        """Collective. Raise on every rank what the body raises on any.
+
+        With `alarm`, a rank that fails also tells the busy ones, which stop at their next `check`.
+        """
         error: BaseException | None = None
         try:
             yield
@@ -126,7 +135,7 @@ class Team(Transport):
 
 @contextmanager
 def team_of(comm: Any, space: Space = WHOLE) -> Iterator[Team]:
-    """Collective. A team on a private copy of `comm`, or of all ranks for None."""
+    """Collective. Make a team on a private copy of `comm`, or of all ranks if that is None."""
     if comm is None:
         comm = world()
     elif mpi() is None or not isinstance(comm, mpi().Intracomm) or not comm:

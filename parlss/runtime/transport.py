@@ -9,7 +9,9 @@ from parlss.runtime.launch import mpi
 
 
 class Transport:
-    """Every method is collective unless it says otherwise. `comm` is None without MPI."""
+    """Wraps a communicator, which is None without MPI. A method is collective unless it says
+    not.
+    """
 
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
@@ -43,7 +45,7 @@ class Transport:
         return bytes(buffer)
 
     def collect(self, data: bytes) -> list[bytes]:
-        """Every rank's data, on every rank."""
+        """Give every rank a list of all the ranks' data."""
         if self.size == 1:
             return [data]
         lengths = self.each(len(data))
@@ -54,23 +56,27 @@ class Transport:
         ]
 
     def each(self, count: int) -> Array:
-        """Every rank's count, on every rank."""
-        return self.sum(np.eye(1, self.size, self.rank)[0] * count).astype(np.int64)
+        """Give every rank an array of all the ranks' counts."""
+        counts = np.zeros(self.size)
+        counts[self.rank] = count
+        return self.sum(counts).astype(np.int64)
 
     def gather(self, values: Array) -> Array:
-        """Every rank's values, stacked on the first rank; empty elsewhere."""
+        """Stack all the ranks' values on the first rank. The others get an empty stack."""
         stacked = np.empty((self.size if self.is_first else 0, *values.shape))
         self.comm.Gather(np.ascontiguousarray(values), stacked if self.is_first else None)
         return stacked
 
     def scatter(self, stacked: Array) -> Array:
-        """The inverse of `gather`."""
+        """Send each rank its row of the first rank's stack."""
         values = np.empty(stacked.shape[1:])
         self.comm.Scatter(np.ascontiguousarray(stacked) if self.is_first else None, values)
         return values
 
     def shift(self, values: Array, by: int) -> Array:
-        """Send to rank + by, and return what rank − by sent: zeros if there is none."""
+        """Send the values to rank + by, and give what rank − by sent, or zeros if there is no
+        such rank.
+        """
         received = np.zeros(values.shape)
         if self.size > 1:
             to, source = (
@@ -81,11 +87,11 @@ class Transport:
         return received
 
     def send(self, values: Array, to: int) -> None:
-        """Not collective."""
+        """Send an array to one rank. This is not collective."""
         self.comm.Send(np.ascontiguousarray(values, float), to, 0)
 
     def receive(self, source: int) -> Array:
-        """Not collective. The values arrive flat."""
+        """Receive a flat array from one rank. This is not collective."""
         status = mpi().Status()
         self.comm.Probe(source, 0, status)
         values = np.empty(status.Get_count(mpi().DOUBLE))
@@ -93,7 +99,7 @@ class Transport:
         return values
 
     def on_this_node(self) -> int:
-        """How many of the ranks share this rank's memory."""
+        """Count the ranks that share this rank's memory."""
         if self.size == 1:
             return 1
         node = self.comm.Split_type(mpi().COMM_TYPE_SHARED)

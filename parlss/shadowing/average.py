@@ -16,7 +16,7 @@ from parlss.core.window import window
 from parlss.runtime.team import Team
 
 BINS = 512
-SHORTEST = 16  # correlation times, and blocks, that an error bar needs
+SHORTEST = 16  # an error bar needs at least this many correlation times, and as many blocks
 
 
 def _add_plainly(count: int, width: int, *arrays: Array) -> int:
@@ -39,7 +39,11 @@ def _add_to_bins(k: Builder) -> None:
 
 
 class Average:
-    """Collective, as are its methods but `add`, `spread` and `error`."""
+    """Averages series that have a row for each of this rank's blocks.
+
+    Making one is collective, and so are its methods, except `add`, `spread`, `error` and
+    `with_error`.
+    """
 
     def __init__(
         self,
@@ -61,9 +65,8 @@ class Average:
         self._bin = np.arange(blocks.start, blocks.stop) * self.bins // grid.blocks
         self._firsts = np.append(0, np.flatnonzero(self._bin[1:] != self._bin[:-1]) + 1)
         self.bin_weights = self.binned(self.weights)
-        self.span = min(
-            grid.steps / correlation_steps if correlation_steps else np.inf, grid.blocks
-        )
+        correlation_times = grid.steps / correlation_steps if correlation_steps else np.inf
+        self.span = min(correlation_times, grid.blocks)  # how many independent parts the run has
 
     def add(self, bins: Array, part: range, series: Array, weights: Array | None = None) -> None:
         """Add some of this rank's blocks to its bins."""
@@ -73,13 +76,13 @@ class Average:
         _add_to_bins()(len(part), bins[0].size, index, weights, series, bins)
 
     def binned(self, series: Array, weights: Array | None = None) -> Array:
-        """The sum in each bin of a series that has a row per block."""
+        """Sum a series into the bins, over all the ranks."""
         bins = np.zeros((self.bins, *series.shape[1:]))
         self.add(bins, self.blocks, series, weights)
         return self.team.sum(bins) if self.team.size > 1 else bins
 
     def weighted(self, series: Array) -> Array:
-        """The bins whose sum is the series' average."""
+        """Give the bins whose sum is the windowed average of the series."""
         return self.binned(series, self.weights)
 
     def mean(self, series: Array) -> Array:
@@ -87,22 +90,23 @@ class Average:
         return self.team.sum(total).reshape(series.shape[1:])
 
     def spread(self, values: Array) -> Array:
-        """The bins of a series that always has these values."""
+        """Give the bins of a series that has these values at all times."""
         return np.multiply.outer(self.bin_weights, values)
 
     def largest(self, series: Array) -> Array:
+        """Give the largest value of the series in each bin."""
         bins = np.full((self.bins, *series.shape[1:]), -np.inf)
         bins[self._bin[self._firsts]] = np.maximum.reduceat(series, self._firsts)
         return self.team.max(bins)
 
     def error(self, bins: Array) -> Array:
-        """The standard error of the bins' sum; NaN if the run is too short to tell."""
+        """Give the standard error of the bins' sum, or NaN if the run is too short to tell."""
         if self.span < SHORTEST:
             return np.full(bins.shape[1:], np.nan)
         return self._error_bars.of(bins)
 
     def with_error(self, bins: Array) -> Array:
-        """Not collective. The bins' sum, stacked on its standard error."""
+        """Give the bins' sum and its standard error, stacked in that order."""
         return np.array([bins.sum(axis=0), self.error(bins)])
 
     @cached_property

@@ -8,20 +8,21 @@ from parlss.shadowing.kkt import petsc
 from parlss.shadowing.schemes import SCHEMES
 from parlss.shadowing.schemes.base import Scheme, Sizes
 
-VECTORS_PER_BLOCK = 30  # those of MINRES, the refinement and the probes, as measured
-WORKING_COPIES = 8  # of the tangents in the block under way
+# The measured number of vectors that MINRES, the refinement and the probes hold.
+VECTORS_PER_BLOCK = 30
+WORKING_COPIES = 8  # the copies of the tangents that the block under way needs
 
 
 @dataclass(frozen=True)
 class Demand:
-    """One trajectory's size."""
+    """Describes the size of one trajectory, from which its memory follows."""
 
     sizes: Sizes
     grid: Grid
     ranks: int = 1
     objectives: int = 1
     parameters: int = 0
-    copies: int = 1  # of the matrices
+    copies: int = 1  # how many copies of the matrices are held at once
 
     @property
     def own_blocks(self) -> int:
@@ -42,9 +43,10 @@ def require_memory(scheme: type[Scheme], demand: Demand, free_bytes: float) -> N
     if need <= free_bytes:
         return
     smaller = [name for name, other in SCHEMES.items() if demand.bytes_under(other) < need]
+    other_schemes = "".join(f"--scheme {name}, " for name in smaller)
     raise TooLarge(
         f"the {scheme.name} scheme needs about {need / 1e9:.3g} GB of memory on each rank, and "
-        f"{free_bytes / 1e9:.3g} GB is free; use {''.join(f'--scheme {x}, ' for x in smaller)}"
+        f"{free_bytes / 1e9:.3g} GB is free; use {other_schemes}"
         "more nodes, or a shorter --time with more --trajectories"
     )
 

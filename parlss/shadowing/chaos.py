@@ -1,4 +1,4 @@
-"""Whether a tangent grows over the whole run. It passes down the ranks, as the state did."""
+"""Decides whether the whole run is chaotic, by following a tangent from rank to rank."""
 
 import numpy as np
 
@@ -11,25 +11,30 @@ from parlss.shadowing.average import Average
 from parlss.shadowing.schemes.base import Scheme
 
 PARTS = 8
-# In the logarithm of its peaks, from the first part to any later one. On a torus a tangent grows
-# as t, which gives log 8.
+# A run is chaotic if the logarithm of the tangent's peak length rises by this much from the first
+# part to a later one. On a torus a tangent grows as t, which gives only log 8.
 GROWTH = 3.0
-CERTAIN = 80.0  # a logarithm at which there is no need to go on
-CHUNK = 64  # natural blocks
+CERTAIN = 80.0  # once the logarithm has reached this, there is no need to go on
+CHUNK = 64  # blocks of natural length that are carried at a time
 
 
 def lyapunov_blocks(scheme: Scheme, average: Average) -> float:
-    """Collective. The blocks in which a tangent grows by the factor e; infinite without chaos."""
+    """Collective.
+
+    Count the blocks in which a tangent grows by the factor e. Without chaos it is inf.
+    """
     firsts = np.unique(np.arange(PARTS) * average.bins // PARTS)
     peaks = np.maximum.reduceat(average.largest(_levels(scheme, average.team)), firsts)
-    enough = min(peaks[0] + GROWTH, np.inf if scheme.rows.blocks.G is None else CERTAIN)
+    enough = peaks[0] + GROWTH
+    if scheme.rows.blocks.G is not None:  # then the tangent is not followed beyond CERTAIN
+        enough = min(enough, CERTAIN)
     if not peaks.max() > enough:
         return np.inf
     return average.grid.blocks / max(peaks.max(), GROWTH)
 
 
 def _levels(scheme: Scheme, team: Team) -> Array:
-    """The logarithm of the tangent's length after each of this rank's blocks."""
+    """Give the logarithm of the tangent's length after each of this rank's blocks."""
     blocks = scheme.rows.blocks
     count, m = blocks.d.shape
     handed = np.append(0.0, random_frame(m, 1)) if team.is_first else team.receive(team.rank - 1)
@@ -38,7 +43,7 @@ def _levels(scheme: Scheme, team: Team) -> Array:
     with team.together():
         try:
             if blocks.G is None:
-                flow = 0 * blocks.d if scheme.given.pilot.slips else blocks.d
+                flow = np.zeros_like(blocks.d) if scheme.given.pilot.slips else blocks.d
                 logs, v = leading_growth(blocks.F, flow, v)
                 levels += np.cumsum(logs, axis=0)
             else:
@@ -50,7 +55,7 @@ def _levels(scheme: Scheme, team: Team) -> Array:
 
 
 def _carry_by_steps(scheme: Scheme, v: Array, levels: Array) -> Array:
-    """For implicit blocks, which would each take a solve: the model's own tangent instead."""
+    """Carry v by the model's own tangent, for a scheme whose blocks would each take a solve."""
     states, edges, _ = scheme.segment.at(scheme.segment.blocks)
     stride = max(1, round(scheme.given.pilot.natural_steps / scheme.segment.grid.block))
     nodes = np.append(np.arange(0, len(levels), stride), len(levels))

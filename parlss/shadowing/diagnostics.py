@@ -4,6 +4,7 @@ A diagnostic is a collective function of the workspace that gives findings, list
 """
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,12 @@ from parlss.shadowing.average import SHORTEST, Average
 from parlss.shadowing.workspace import Workspace
 
 PARTS = 16
-DRIFT = 8.0  # in units of the scatter between later parts
-NOTABLE_RESIDUAL = 1e-6  # about where it reaches the digits that a table prints
+DRIFT = 8.0  # a mean drifts if its first part is off by this many times the scatter of later parts
+NOTABLE_RESIDUAL = 1e-6  # a larger residual would show in the digits that a table prints
 
 
 def length(average: Average, dt: float) -> list[Finding]:
+    """Warn if the run is too short for an error bar."""
     if average.span >= SHORTEST:
         return []
     time = average.grid.steps * dt
@@ -34,7 +36,7 @@ def length(average: Average, dt: float) -> list[Finding]:
 def drift(
     average: Average, values: Array, magnitudes: Array, names: Sequence[str]
 ) -> list[Finding]:
-    """Collective. Compares the start of the run with its second half."""
+    """Collective. Warn if an objective's mean at the start differs from that in the second half."""
     if average.span < SHORTEST or average.bins < 2 * PARTS:
         return []
     firsts = np.arange(PARTS) * average.bins // PARTS
@@ -54,11 +56,8 @@ def drift(
         f"the mean of {names[i]} still drifts, from {parts[0, i]:.6g} at the start to "
         f"{level[i]:.6g} later; use a longer --spinup, and check that the system has an attractor"
     )
-    return [
-        Finding(
-            Kind.DRIFT, message, True, [name for name, x in zip(names, drifting, strict=True) if x]
-        )
-    ]
+    objectives = list(compress(names, drifting))
+    return [Finding(Kind.DRIFT, message, voids=True, objectives=objectives)]
 
 
 def _length(work: Workspace) -> list[Finding]:
@@ -98,6 +97,7 @@ def _tangencies(work: Workspace) -> list[Finding]:
 
 
 def _trace(work: Workspace) -> list[Finding]:
+    """Warn if the compiled model and its Python give different values along the trajectory."""
     dynamics = work.scheme.dynamics
     if dynamics.plain is None:
         return []
@@ -116,7 +116,9 @@ def _trace(work: Workspace) -> list[Finding]:
 
 
 def _trace_derivatives(work: Workspace) -> list[Finding]:
-    """Where the run has got to, which the check at its start may not have seen."""
+    """Check the traced derivatives against differences, at states that the first check could not
+    see.
+    """
     dynamics = work.scheme.dynamics
     if dynamics.plain is None or not dynamics.traits.may_have_kinks:
         return []
@@ -130,7 +132,7 @@ def _trace_derivatives(work: Workspace) -> list[Finding]:
     is_wrong = work.average.team.max([name in wrong for name in names])
     if not is_wrong.any():
         return []
-    parameters = [] if is_wrong[0] else [n for n, x in zip(names, is_wrong, strict=True) if x]
+    parameters = [] if is_wrong[0] else list(compress(names, is_wrong))
     message = (
         f"on this trajectory the traced derivative in {', '.join(parameters) or 'the state'} is "
         "not that of the model's own differences, as where a branch is taken only at one exact "

@@ -14,9 +14,11 @@ from parlss.shadowing.workspace import TrajectoryEstimate
 # A doubt about no more than this share of the trajectories voids nothing: any harm that it does is
 # in their spread.
 TOLERATED = 0.1
-APART = 5.0  # standard errors of one trajectory, between means on different attractors
-# Means that are known to every digit must also differ by this much:
-APART_OBJECTIVES, APART_STATES = 1e-3, 0.1  # of the mean, and of the variable's scale
+# Means that differ by this many of one trajectory's standard errors lie on different attractors.
+APART = 5.0
+# Means that are known to every digit must also differ by a share of an objective's mean, or of a
+# variable's scale.
+APART_OBJECTIVES, APART_STATES = 1e-3, 0.1
 
 
 class Ensemble:
@@ -43,7 +45,10 @@ class Ensemble:
             self._findings[kind] = (first, count + 1, finding)
 
     def join(self, team: Team) -> TrajectoryEstimate:
-        """Collective. The estimates are of all the trajectories; the history is of the first."""
+        """Collective.
+
+        Average the estimates of all the trajectories, and keep the history of the first.
+        """
         record = broadcast_record(team, self._first)
         first = TrajectoryEstimate.from_record(record)
         total = int(team.sum(self._count))
@@ -85,7 +90,10 @@ class Ensemble:
 
 
 def _attractors(joined: TrajectoryEstimate, spreads: Arrays) -> list[Finding]:
-    """`spreads` stacks the scatter between the trajectories on their own errors."""
+    """Warn if the trajectories seem to lie on different attractors.
+
+    Each array of `spreads` holds the scatter between the trajectories, and then their own errors.
+    """
     floors = {
         "mean": APART_OBJECTIVES * abs(joined.measured["mean"][0]) + 1e-9,
         "centre": APART_STATES * joined.worst["centre_scale"],
@@ -107,7 +115,7 @@ def _flat(arrays: Arrays, rows: int) -> Array:
 
 
 def _shaped(flat: Array, like: Arrays) -> Arrays:
-    """The inverse of `_flat`."""
+    """Cut the columns that `_flat` has joined back into arrays like these."""
     names = sorted(like)
     stops = np.cumsum([like[name].size // len(flat) for name in names])
     parts = np.split(flat, stops[:-1], axis=1)

@@ -13,14 +13,18 @@ from parlss.shadowing.schemes.base import Scheme
 from parlss.shadowing.workspace import Estimator, Method, TrajectoryEstimate, Workspace
 
 WATCHED = 16  # the most variables whose means tell attractors apart
-BINNED_NUMBERS = 2**22  # that every rank holds; a huge gradient gets fewer bins
+# The most numbers in the bins, which every rank holds; a huge gradient gets fewer bins.
+BINNED_NUMBERS = 2**22
 FEWEST_BINS = 64  # twice the modes that an error bar uses
 
 
 def estimate_trajectory(
     method: Method, parts: Sequence[Estimator], scheme: Scheme, loop: ChunkedLoop
 ) -> tuple[TrajectoryEstimate, Fields | None]:
-    """Collective."""
+    """Collective.
+
+    Measure the means, let each estimator solve for its part, and run the diagnostics.
+    """
     work = Workspace(method, scheme, _average(method, scheme, loop), loop)
     work.estimate.findings += scheme.given.pilot.findings
     _measure_means(work)

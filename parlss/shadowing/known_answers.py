@@ -1,4 +1,4 @@
-"""Checks of a solve that each take one more, at the γ that is factored. All are collective."""
+"""Checks a solve on questions whose answers are known. Each check is one more collective solve."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from parlss.shadowing.workspace import Workspace
 
 
 def shift_error(solver: ShadowSolver) -> Array:
-    """Bins that sum to each objective's relative error, on a question whose answer is known.
+    """Give bins that sum to each objective's relative error on a shift of the attractor.
 
     Shifting the whole attractor by e has the shadow v = e, so its sensitivity is the mean of
     DJ e. What the solve gives instead shows what γ, rounding and the run's ends have done.
@@ -22,13 +22,14 @@ def shift_error(solver: ShadowSolver) -> Array:
     sizes[sizes == 0] = np.inf  # the objective ignores the state
     # Uphill, so that the exact answers are not zero by symmetry.
     uphill = (mean / sizes[:, None]).sum(axis=0)
-    shift = np.where(uphill < -0.01 / len(uphill), -1.0, 1.0)[None].repeat(len(gradients) + 1, 0)
+    signs = np.where(uphill < -0.01 / len(uphill), -1.0, 1.0)
+    shift = np.tile(signs, (len(gradients) + 1, 1))
     found = solver.respond(solver.kkt.constraints(shift))
     return solver.bins_of(Shadow(found.w, found.eta, found.v - shift), None) / sizes
 
 
 def pace(work: Workspace, solver: ShadowSolver, indices: list[int]) -> list[Finding]:
-    """Speeding time up has the shadow η = −1. A γ can let it skip along the flow instead."""
+    """Warn if the shadow of a speed-up of time, which is η = −1, skips along the flow instead."""
     gamma = solver.kkt.gamma
     if solver.keeps_pace or not gamma or work.scheme.given.pilot.at_rest:
         return []

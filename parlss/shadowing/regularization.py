@@ -16,20 +16,24 @@ from parlss.shadowing.solver import Shadow, ShadowSolver
 
 RUNGS = np.array([1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2])  # in the scheme's unit of γ
 FIRST_RUNG = RUNGS.tolist().index(1e-4)
-STIFF = 1e3  # below this, the first rung changes the cost by under a tenth
-SUSPECT, SPIKE = 1.8, 8.0  # peaks at which γ = 0 is put on trial, and any γ is too small
+# A shadow is stiff if its cost falls this fast with γ; below it the first rung changes the cost by
+# under a tenth.
+STIFF = 1e3
+# A shadow whose peak is SUSPECT times its typical size is tried at γ > 0 too. One whose peak is
+# SPIKE times that size needs a larger γ.
+SUSPECT, SPIKE = 1.8, 8.0
 GAIN = 1.25  # by how much γ must lower the peak, or an error bar, to be of use
 
 
 @dataclass(frozen=True)
 class Probe:
-    """What one parameter's shadow looks like at one γ."""
+    """Describes one parameter's shadow at one γ."""
 
     gamma: float
     shadow: Shadow
     bins: Array  # (bins, objectives), which sum to its sensitivities
     errors: Array  # (objectives,)
-    peak: float  # largest over typical size
+    peak: float  # the shadow's largest size over its typical size
     stiff: bool  # nearly singular modes carry much of it
     spikes: bool
     slope: list[Shadow] = field(default_factory=list)  # the shadow's derivative in γ, once known
@@ -42,7 +46,7 @@ Probes = dict[int, Probe]  # by the index of the parameter's name
 
 
 def exact_probes(solver: ShadowSolver, wanted: float | str) -> Probes:
-    """Those at γ = 0. There are none if the system is singular there, and another γ may do."""
+    """Solve each probe at γ = 0. If the system is singular there and γ may be larger, give none."""
     try:
         return _examine(solver, 0.0, range(solver.columns.probes.shape[1]))
     except NotDefinite:
@@ -52,7 +56,7 @@ def exact_probes(solver: ShadowSolver, wanted: float | str) -> Probes:
 
 
 def choose(solver: ShadowSolver, exact: Probes, wanted: float | str, chaotic: bool) -> list[Probe]:
-    """Each parameter's probe, at its γ. Without chaos there are no tangencies to jump."""
+    """Choose each parameter's γ, and give its probe there. Without chaos the automatic γ is 0."""
     every = range(solver.columns.probes.shape[1])
     if isinstance(wanted, str):
         if not exact:
@@ -67,7 +71,7 @@ def choose(solver: ShadowSolver, exact: Probes, wanted: float | str, chaotic: bo
 
 
 def choose_above_zero(solver: ShadowSolver) -> list[Probe]:
-    """For a system that rounding has made singular at γ = 0."""
+    """Choose each parameter's γ for a system that rounding has made singular at γ = 0."""
     every = range(solver.columns.probes.shape[1])
     first = _examine(solver, _gamma(solver, FIRST_RUNG), every)
     probes = _walk(solver, first)
@@ -113,14 +117,16 @@ def _probe(solver: ShadowSolver, gamma: float, index: int) -> Probe:
 
 
 def _tangencies(solver: ShadowSolver, exact: Probes) -> Probes:
-    """The first rung's probes of the parameters whose exact shadows show tangencies."""
+    """Find the parameters whose exact shadows show tangencies, and give their probes at the
+    first rung.
+    """
     suspects = [i for i, probe in exact.items() if probe.stiff and probe.peak > SUSPECT]
     trials = _examine(solver, _gamma(solver, FIRST_RUNG), suspects) if suspects else {}
     return {i: trial for i, trial in trials.items() if _shows_tangency(exact[i], trial)}
 
 
 def _shows_tangency(exact: Probe, trial: Probe) -> bool:
-    """Whether a small γ flattens the peak, or removes noise and nothing else.
+    """Tell whether a small γ flattens the peak, or removes noise and nothing else.
 
     A forcing that acts in bursts gives peaks too, and a slow mode is stiff too. But γ leaves the
     first alone, and moves the second's answer by far more than its error.
@@ -130,19 +136,23 @@ def _shows_tangency(exact: Probe, trial: Probe) -> bool:
 
 
 def _walk(solver: ShadowSolver, probes: Probes) -> Probes:
-    """Climb while spikes remain. Otherwise descend to the plateau, and back if they return.
+    """Move each probe along the ladder of γ, from the first rung, at which the system is factored.
 
-    The probes are those of the first rung, at which the system is factored.
+    A probe climbs while its shadow spikes. Otherwise it descends until its answer no longer depends
+    on γ, and climbs back if the spikes return.
     """
     rungs = dict.fromkeys(probes, FIRST_RUNG)
     has_climbed = set[int]()
     taken = Probes()
     while rungs:
         for i, probe in probes.items():
-            has_climbed |= {i} if probe.spikes else set()
-            descends = i not in has_climbed and not _is_on_plateau(solver, probe)
-            following = rungs.pop(i) + int(probe.spikes) - descends
-            if (probe.spikes or descends) and 0 <= following < len(RUNGS):
+            rung = following = rungs.pop(i)
+            if probe.spikes:
+                has_climbed.add(i)
+                following = rung + 1
+            elif i not in has_climbed and not _is_on_plateau(solver, probe):
+                following = rung - 1
+            if following != rung and 0 <= following < len(RUNGS):
                 rungs[i] = following
             else:
                 taken[i] = probe
@@ -154,12 +164,15 @@ def _walk(solver: ShadowSolver, probes: Probes) -> Probes:
 
 
 def _is_on_plateau(solver: ShadowSolver, probe: Probe) -> bool:
-    """Whether γ d/dγ of each sensitivity is within its standard error."""
+    """Tell whether γ d/dγ of each sensitivity is within its standard error."""
     return not (abs(gamma_slope(solver, probe).sum(axis=0)) > probe.errors).any()
 
 
 def gamma_slope(solver: ShadowSolver, probe: Probe) -> Array:
-    """Bins that sum to γ d/dγ of the probe's sensitivities. The system is factored at its γ."""
+    """Give bins that sum to γ d/dγ of the probe's sensitivities.
+
+    The system must be factored at its γ.
+    """
     if not probe.gamma:
         return np.zeros_like(probe.bins)
     if not probe.slope:

@@ -16,8 +16,9 @@ from parlss.shadowing.solver import BY_KRYLOV, Shadow, ShadowSolver
 from parlss.shadowing.workspace import Conclusion, Estimator, Method, TrajectoryEstimate, Workspace
 
 PLOTTED = 6  # the most parameters, and objectives, whose history is kept
-ROUNDING = 1e-12  # relative: the goal of the refinement
-FAILED_SHIFT = 0.1  # a smaller error of the known answer only widens the error bar
+ROUNDING = 1e-12  # the relative error that the refinement of a solve aims for
+# Missing the known answer by this share voids a result; less only widens its error bar.
+FAILED_SHIFT = 0.1
 # By parameter name: a shadow for each entry, and the mixture of columns that it answers.
 Shadows = dict[str, list[tuple[Shadow, Array]]]
 
@@ -42,7 +43,7 @@ class ShadowingPart(Estimator):
             work.estimate.findings += slow_modes.findings(work, i, memories.get(i))
 
     def _solve(self, work: Workspace, shadows: ShadowSolver) -> None:
-        """Each parameter's sensitivities at its probe's γ, and the checks of them."""
+        """Solve for each parameter's sensitivities at its probe's γ, and check them."""
         method = work.method
         average = work.average
         gammas = np.array([probe.gamma for probe in work.probes])
@@ -92,7 +93,9 @@ class ShadowingPart(Estimator):
 
 
 def _choose_probes(work: Workspace, shadows: ShadowSolver) -> dict[int, slow_modes.Memory | None]:
-    """On the way, while the system is factored at γ = 0, it follows each one's kick."""
+    """Choose each parameter's γ. While γ is still 0, also follow each one's kick; see
+    `slow_modes.py`.
+    """
     wanted = work.method.regularization
     exact = regularization.exact_probes(shadows, wanted)
     memories = {i: slow_modes.follow_kick(work, shadows, probe) for i, probe in exact.items()}
@@ -101,13 +104,15 @@ def _choose_probes(work: Workspace, shadows: ShadowSolver) -> dict[int, slow_mod
 
 
 def _by_gamma(gammas: Array, factored: float) -> list[list[int]]:
-    """The parameters in groups that share a γ. The one that is factored already goes first."""
+    """Group the parameters that share a γ. The group whose γ is already factored goes first."""
     values = sorted(dict.fromkeys(gammas.tolist()), key=lambda gamma: gamma != factored)
     return [np.flatnonzero(gammas == gamma).tolist() for gamma in values]
 
 
 def _precision(work: Workspace) -> Array:
-    """The relative error that finite differences leave in each parameter's sensitivities."""
+    """Estimate the relative error that finite differences leave in each parameter's
+    sensitivities.
+    """
     pilot = work.scheme.given.pilot
     errors = np.full(len(work.probes), pilot.increments[0] if len(pilot.increments) else 0.0)
     if pilot.limits.size:  # an error made where v peaks grows again as the variable recovers

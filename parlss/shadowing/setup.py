@@ -29,8 +29,8 @@ RESPONSES: dict[str, tuple[Estimator, ...]] = {
 }
 # Up to this many entries for each variable, a column each costs less than the unstable part's many
 # adjoint passes.
-FEW = 4
-MANY = 8  # objectives, each of whose adjoint passes costs as much as so many columns
+FEW_ENTRIES = 4
+PASS_COST = 8  # an adjoint pass for one objective costs about as much as this many columns
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,8 @@ class RunSetup:
     request: SchemeRequest
     method: Method
     parts: tuple[Estimator, ...]
-    free_bytes: float  # that a rank may use
-    settings: dict[str, Any]  # those that decide a trajectory's answer, as JSON values
+    free_bytes: float  # the memory that a rank may use
+    settings: dict[str, Any]  # the options that decide a trajectory's answer, as JSON values
 
     @property
     def keeps_v(self) -> bool:
@@ -68,7 +68,10 @@ class RunSetup:
 
 
 def refuse_early(model: System, options: Options, team: Team) -> None:
-    """Collective. All that can be refused before tracing, which takes a while on a large model."""
+    """Collective.
+
+    Refuse what can be refused before tracing, which takes a while on a large model.
+    """
     free_bytes = free_memory(team)
     scheme = _scheme(model, options, has_every_step=False)
     with team.together(alarm=False):
@@ -80,7 +83,7 @@ def refuse_early(model: System, options: Options, team: Team) -> None:
 
 
 def prepare(problem: Problem, team: Team, backend: str) -> RunSetup:
-    """Collective. Everything else that can be refused is refused here, or when the pilot ends."""
+    """Collective. Choose the scheme, mode and columns, and refuse what cannot work with them."""
     model = problem.model
     options = problem.options
     free_bytes = free_memory(team)
@@ -105,7 +108,7 @@ def _request(model: System, options: Options) -> SchemeRequest:
 def _require_least_room(
     scheme: type[Scheme], model: System, options: Options, steps: float, team: Team, free: float
 ) -> None:
-    """For the longest blocks that a pilot could choose, so that a refusal need not wait for it."""
+    """Refuse a run that would not fit even with the longest blocks that a pilot could choose."""
     if steps >= MOST_STEPS:  # which is refused as a mistake
         return
     steps = max(1, round(steps))
@@ -134,11 +137,11 @@ def _method(problem: Problem, backend: str) -> Method:
     has_more_entries = varied.size > len(problem.objectives)
     adjoint = has_more_entries if options.mode == "auto" else options.mode == "adjoint"
     has_arrays = varied.size > len(varied.shapes)
-    is_cheap = options.response != "shadowing" and varied.size <= FEW * problem.dynamics.size
-    is_cheap |= MANY <= len(problem.objectives) >= varied.size / MANY
-    pulls_back = (
-        adjoint and bool(problem.dynamics.derivatives.pull_back) and has_arrays and not is_cheap
-    )
+    has_few_entries = varied.size <= FEW_ENTRIES * problem.dynamics.size
+    has_many_objectives = len(problem.objectives) >= max(PASS_COST, varied.size / PASS_COST)
+    columns_are_cheaper = has_many_objectives or (has_few_entries and options.response == "full")
+    can_pull_back = adjoint and problem.dynamics.derivatives.pull_back is not None
+    pulls_back = can_pull_back and has_arrays and not columns_are_cheaper
     columns = Columns(layout, varied, complete=not pulls_back)
     return Method(
         problem.objectives,

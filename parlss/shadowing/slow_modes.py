@@ -6,6 +6,7 @@ away, so it is followed at γ = 0.
 """
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -16,32 +17,39 @@ from parlss.shadowing.regularization import Probe
 from parlss.shadowing.solver import ShadowSolver
 from parlss.shadowing.workspace import Workspace
 
-KICK_AT, FORGOTTEN = 0.25, 1e-3  # of the run, and of the kick
-MATTERS = 0.02  # of a sensitivity
+# The kick comes at the share KICK_AT of the run. It is forgotten once only the share FORGOTTEN of
+# it is left.
+KICK_AT, FORGOTTEN = 0.25, 1e-3
+MATTERS = 0.02  # a kick matters if it moves a sensitivity by this share
 SIGMAS = 3.0
-AMPLIFIED = 10.0  # of the kick: slow modes gave at most 1.5, and near-tangencies at least 30
-PARTS = 8  # of the run, in each of which the kick's least size is taken
+# A kick that grows by this factor has met a near-tangency; those gave at least 30, and slow modes
+# at most 1.5.
+AMPLIFIED = 10.0
+PARTS = 8  # the parts of the run, in each of which the kick's least size is taken
 # A kick stays if its least sizes after it are above rounding, and within a factor of one another.
 FLOOR, LEVEL = 1e-6, 2.0
-# Correlation times, in all and for each unknown of a block. In up to 200, the nearly neutral modes
-# of the built-in fields could seem level.
+# Only a run of LONG_ENOUGH correlation times, and FOR_EACH_UNKNOWN for each unknown of a block, can
+# show that a kick stays. In up to 200, the nearly neutral modes of the built-in fields seemed to.
 LONG_ENOUGH, FOR_EACH_UNKNOWN = 256, 4
-# A kick's noise over the sensitivity's own. A driven phase gave at most 2.1, and conserved
-# quantities that spoilt an answer nearly always over 4.
+# A kick's effect is unknown if its noise is this many times the sensitivity's own. A driven phase
+# gave at most 2.1, and conserved quantities that spoilt an answer nearly always gave over 4.
 UNCERTAIN = 4.0
 
 
 @dataclass(frozen=True)
 class Memory:
-    """What is left of a kick."""
+    """Describes what is left of a kick at the end of the run."""
 
     moved: Array  # (objectives,) by how much each sensitivity is off; 0 where that is only noise
-    stays: Array  # it no longer decays
+    stays: Array  # the kick no longer decays
     unseen: Array  # (objectives,) by how much more, where the noise is too large to tell; or 0
 
 
 def follow_kick(work: Workspace, solver: ShadowSolver, exact: Probe) -> Memory | None:
-    """Collective, with the system factored at γ = 0. None if the kick is forgotten."""
+    """Collective.
+
+    Follow a kick, with the system factored at γ = 0. Give None if it is forgotten.
+    """
     average = solver.average
     if average.span < SHORTEST:
         return None
@@ -82,13 +90,13 @@ def follow_kick(work: Workspace, solver: ShadowSolver, exact: Probe) -> Memory |
 
 
 def _least_in_parts(sizes: Array, average: Average) -> Array:
-    """Collective. Unlike a mean, it ignores the spikes."""
+    """Collective. Take the least size in each part of the run. Unlike a mean, it ignores spikes."""
     firsts = np.arange(PARTS) * average.bins // PARTS
     return -np.maximum.reduceat(average.largest(-sizes), firsts)
 
 
 def findings(work: Workspace, index: int, memory: Memory | None) -> list[Finding]:
-    """Of one parameter, once it has its γ."""
+    """Warn if a mean does not forget this parameter's kick, once the parameter has its γ."""
     probe = work.probes[index]
     objectives = work.method.objectives
     if not (work.scheme.given.pilot.conserves and probe.gamma):
@@ -100,7 +108,7 @@ def findings(work: Workspace, index: int, memory: Memory | None) -> list[Finding
         matters |= memory.unseen > UNCERTAIN * least
         if not matters.any():
             return []
-        objectives = [name for name, x in zip(objectives, matters, strict=True) if x]
+        objectives = list(compress(objectives, matters))
     name = work.method.names[index]
     message = (
         f"the mean of {objectives[0]} does not forget a change of the state: a quantity is "
@@ -111,7 +119,7 @@ def findings(work: Workspace, index: int, memory: Memory | None) -> list[Finding
 
 
 def _largest_across(v: Array, flow: Array) -> Array:
-    """Of each block's entries. A shift along the flow lasts, and changes no mean."""
+    """Give the largest entry of each v across the flow. A shift along the flow changes no mean."""
     along = dots(v, flow) / (dots(flow, flow) + TINY)
     across = abs(v - along[:, None] * flow)
     return np.ascontiguousarray(across.swapaxes(0, 1)).max(axis=0)  # short rows reduce slowly

@@ -15,13 +15,15 @@ from parlss.shadowing.kkt.solver import Solver, SolverReport
 from parlss.shadowing.kkt.system import KKT
 from parlss.shadowing.schemes.base import Scheme
 
-BY_KRYLOV = 4  # right-hand sides, after which `Solver.for_many` takes over
-LEAST_PACE = 0.5  # η takes up less of a speed-up only at rest, with a huge α, or if γ breaks it
+BY_KRYLOV = 4  # after this many right-hand sides, `Solver.for_many` takes over
+# η must take up this share of a speed-up; it takes less only at rest, with a huge α, or if γ breaks
+# it
+LEAST_PACE = 0.5
 
 
 @dataclass(frozen=True)
 class Shadow:
-    """A solution, in the scheme's scaled variables."""
+    """Holds one solution of the KKT system, in the scheme's scaled variables."""
 
     w: Array  # (blocks, size)
     eta: Array  # (blocks,)
@@ -29,7 +31,9 @@ class Shadow:
 
 
 class ShadowSolver:
-    """A scheme's KKT system, and the linear forms that turn its solutions into sensitivities."""
+    """Owns a scheme's KKT system, and the linear forms that turn its solutions into
+    sensitivities.
+    """
 
     def __init__(self, scheme: Scheme, average: Average) -> None:
         self.scheme = scheme
@@ -51,7 +55,7 @@ class ShadowSolver:
         self.keeps_pace = True  # η takes up most of a speed-up
         self._uncancelled = np.zeros(self._mean.shape)
         self._at_dilation = self.rows.delayed - self._mean
-        self._at_dilation *= self.scheme.dynamics.dilates / self.root_alpha
+        self._at_dilation *= 1 / self.root_alpha if self.scheme.dynamics.dilates else 0.0
 
     def cancel_mean_dilation(self) -> None:
         """Remove the end effect that the mean of η causes, at the current γ.
@@ -80,18 +84,21 @@ class ShadowSolver:
                 self._uncancelled = shift
 
     def uncancelled_error(self, shadow: Shadow) -> Array:
-        """Bins of what `cancel_mean_dilation` would have removed, had the scheme let it."""
+        """Give bins of the error that `cancel_mean_dilation` would remove, if the scheme let it."""
         return self.average.spread(self._uncancelled * self._mean_eta(shadow))
 
     def _mean_eta(self, shadow: Shadow) -> Array:
         return self.average.mean(shadow.eta)
 
     def solve(self, mixture: Array, solver: Solver | None = None) -> Shadow:
-        """The shadow of a combination of the columns; without a solver, an unrefined one."""
+        """Solve for the shadow of a combination of the columns.
+
+        Without a solver it is not refined.
+        """
         return self.respond(mixed(self.rows.forcing, mixture), solver)
 
     def refined(self, rough: Shadow, mixture: Array, solver: Solver) -> Shadow:
-        """`solve`, from its unrefined answer."""
+        """Refine a shadow that `solve` has given without a solver."""
         right = self.kkt.pack(w=mixed(self.rows.forcing, mixture))
         guess = self.kkt.joined((rough.w, rough.eta, rough.v))
         return Shadow(*self.kkt.unpack(solver.solve(right, guess, at_least_once=True)))
@@ -102,14 +109,20 @@ class ShadowSolver:
         return Shadow(*self.kkt.unpack(solver.solve(self.kkt.pack(w=b))))
 
     def bins_of(self, shadow: Shadow, mixture: Array | None) -> Array:
-        """Bins (bins, objectives) that sum to the sensitivities; with no mixture, less `direct`."""
+        """Give bins (bins, objectives) that sum to the sensitivities.
+
+        No mixture means no direct term.
+        """
         shares = self.shares(shadow)
         if mixture is not None:
             shares += mixed(self.rows.direct, mixture)
         return self.average.weighted(shares) - self._mean_eta(shadow) * self._wander
 
     def shares(self, shadow: Shadow) -> Array:
-        """Not collective. How the shadow changes each block's mean objectives."""
+        """Give the change that the shadow makes in each block's mean objectives.
+
+        It is not collective.
+        """
         shares = np.einsum("joi,ji->jo", self.rows.at_start, shadow.v[:-1])
         shares += self._at_dilation * shadow.eta[:, None]
         if self.rows.at_end is not None:
@@ -117,7 +130,9 @@ class ShadowSolver:
         return shares
 
     def adjoint(self, solver: Solver) -> Array:
-        """Bins (bins, objectives, entries) that sum to the sensitivities."""
+        """Solve once for each objective, and give bins (bins, objectives, entries) of the
+        sensitivities.
+        """
         scheme = self.scheme
         kkt = self.kkt
         weights = self.average.weights
@@ -143,7 +158,7 @@ class ShadowSolver:
 
 
 def mixed(columns: Array, mixture: Array) -> Array:
-    """A combination of the columns, which are the third axis. It may be a view of one."""
+    """Combine the columns, which are the third axis. The result may be a view of one of them."""
     used = np.flatnonzero(mixture)
     if len(used) == 1 and mixture[used[0]] == 1:
         return columns[:, :, used[0]]
@@ -157,7 +172,9 @@ def forcing_gradient(
     weights: Array,
     pull_back: Callable[[Array, Array], Iterator[tuple[range, Array]]] | None = None,
 ) -> Array:
-    """Bins (bins, entries) of z · b + weights · direct, where z is the w of an adjoint solution."""
+    """Give bins (bins, entries) of z · b + weights · direct, where z is the w of an adjoint
+    solution.
+    """
     columns = scheme.given.columns
     if columns.complete:
         used = weights.any(axis=0)

@@ -30,7 +30,10 @@ from parlss.survey.record import PilotSample, velocity_miss
 def shadow_trajectory(
     setup: RunSetup, pilot: PilotResult, loop: ChunkedLoop, stopwatch: Stopwatch
 ) -> tuple[TrajectoryEstimate, Fields | None]:
-    """Collective. The trajectory's estimate, and this rank's part of its fields."""
+    """Collective.
+
+    Shadow one trajectory, and give its estimate and this rank's part of its fields.
+    """
     # One body for both, so that a rank starts to linearise while later ones still integrate.
     with loop.team.together():
         setup.require_room(pilot, loop.team.size)
@@ -46,7 +49,7 @@ def shadow_trajectory(
 def plan_for_scheme(
     setup: RunSetup, pilot: PilotResult, sample: PilotSample, team: Team
 ) -> PilotResult:
-    """The pilot's result, with the scheme's own choices. Only the first rank calls it."""
+    """Add the scheme's own choices to the pilot's plan. Only the first rank calls this."""
     problem = setup.problem
     traits = problem.dynamics.traits
     if not setup.scheme.block_steps:  # before the scheme spends more time on a plan
@@ -70,7 +73,7 @@ def _own_blocks(setup: RunSetup, pilot: PilotResult, team: Team) -> range:
 
 
 def segment_of(problem: Problem, pilot: PilotResult, blocks: range, loop: ChunkedLoop) -> Segment:
-    """The states of these blocks, integrated or read. Call it on every rank, inside `together`."""
+    """Integrate or read the states of these blocks. Call it on every rank, inside `together`."""
     dynamics = pilot.apply(problem.dynamics)
     grid = Grid(problem.timing.steps, pilot.block_steps)
     if problem.source is None:
@@ -79,7 +82,7 @@ def segment_of(problem: Problem, pilot: PilotResult, blocks: range, loop: Chunke
 
 
 def linearise(setup: RunSetup, pilot: PilotResult, segment: Segment, loop: ChunkedLoop) -> Scheme:
-    """The scheme with this rank's rows of the constraints. It is local work."""
+    """Make the scheme, which computes this rank's rows of the constraints. This is local work."""
     given = SchemeInput(
         request=setup.request,
         dynamics=pilot.apply(setup.problem.dynamics),
@@ -93,7 +96,7 @@ def linearise(setup: RunSetup, pilot: PilotResult, segment: Segment, loop: Chunk
 
 
 def joined(setup: RunSetup, scheme: Scheme, loop: ChunkedLoop, stopwatch: Stopwatch) -> Scheme:
-    """Collective. The scheme once its ranks agree, under a new plan if it asks for one."""
+    """Collective. Let the scheme's ranks agree, and linearise again if they ask for a new plan."""
     while True:
         try:
             findings = scheme.join(loop.team)

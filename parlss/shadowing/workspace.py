@@ -21,7 +21,7 @@ from parlss.shadowing.schemes.columns import Columns
 
 @dataclass(frozen=True)
 class Method:
-    """The options that estimators follow."""
+    """Holds the options that estimators follow."""
 
     objectives: list[str]
     columns: Columns
@@ -29,7 +29,7 @@ class Method:
     regularization: float | str
     adjoint: bool
     backend: str
-    values: Array  # of the varied entries
+    values: Array  # the values of the varied entries
 
     @property
     def names(self) -> list[str]:
@@ -41,14 +41,16 @@ class Method:
         return np.divide(1.0, self.values, out=np.zeros(len(self.values)), where=self.values != 0)
 
     def for_each_entry(self, by_name: Array) -> Array:
-        """An array whose last axis is of the names, repeated for each name's entries."""
+        """Repeat an array along its last axis, from one value for each name to one for each
+        entry.
+        """
         sizes = [at.stop - at.start for at in self.columns.varied.slices.values()]
         return np.repeat(by_name, sizes, axis=-1)
 
 
 @dataclass
 class TrajectoryEstimate:
-    """What is kept of a finished trajectory, or of many."""
+    """Holds what is kept of one finished trajectory, or of the average of many."""
 
     # Averaged over the trajectories. The first axis is (value, standard error).
     measured: Arrays = field(default_factory=dict)
@@ -66,7 +68,7 @@ class TrajectoryEstimate:
 
 @dataclass
 class Workspace:
-    """One trajectory on one rank, as the estimators see it in turn."""
+    """Holds one trajectory on one rank, while the estimators work on it in turn."""
 
     method: Method
     scheme: Scheme
@@ -75,7 +77,7 @@ class Workspace:
     estimate: TrajectoryEstimate = field(default_factory=TrajectoryEstimate)
     report: SolverReport = field(default_factory=SolverReport)
     # Left by the shadowing part:
-    lyapunov_blocks: float = 1.0  # in which a tangent grows by the factor e
+    lyapunov_blocks: float = 1.0  # the blocks in which a tangent grows by the factor e
     probes: list[Probe] = field(default_factory=list)
     fields: Fields | None = None
 
@@ -86,20 +88,21 @@ class Workspace:
 
 @dataclass(frozen=True)
 class Conclusion:
-    """The derivatives, as far as the estimators so far have taken them."""
+    """Holds the derivatives, with the parts that the estimators so far have added."""
 
     value: Array  # (objectives, entries)
     error: Array  # (objectives, entries)
     trust: Array  # (objectives, names) of words, before any finding voids them
     findings: list[Finding]
-    unstable: Array | None = None  # (2, objectives, entries): that part, over its error
+    unstable: Array | None = None  # (2, objectives, entries): the unstable part and its error
     history: Arrays = field(default_factory=dict)  # more to plot
 
 
 class Estimator(ABC):
-    copies: ClassVar[int] = 1  # of the scheme's matrices, that it holds at once
-    # A forced flow slips if it misses its own velocity by less. Lorenz 63 with ρ + 8 sin t misses
-    # by 0.07, and Duffing's oscillator, which has no neutral direction, by 0.7.
+    copies: ClassVar[int] = 1  # how many copies of the scheme's matrices it holds at once
+    # The shadow of a forced flow may slip along it if its tangent misses its velocity by less than
+    # this share. Lorenz 63 with ρ + 8 sin t misses by 0.07, and Duffing's oscillator, which has no
+    # neutral direction, by 0.7.
     slip_limit: ClassVar[float] = 0.3
 
     def check(self, scheme: type[Scheme], dynamics: Dynamics) -> None:

@@ -1,4 +1,4 @@
-"""What the pilot run can tell about a model before the work starts."""
+"""Looks in the survey's sample for reasons why shadowing cannot work on a model."""
 
 from collections.abc import Sequence
 
@@ -12,14 +12,20 @@ from parlss.model.trajectory.jumps import jumping
 from parlss.survey.record import PilotSample
 from parlss.survey.step_size import means_agree, record
 
-RK4_ERROR = 2e-3  # of the state's scale, in the time that it takes to move by that scale
-FLOW_ERROR = 0.05  # of a stepper's velocity, carried across a block
-LARGEST_FOR_VOLUME = 200  # variables; the check carries every direction
-OTHER_STARTS, SURVEYS = 4, 4  # and the length of the run from each
-CLEAR_CHANGE, FALLING_PEAKS = 10.0, 0.5  # in the logarithm of a volume
+# RK4 may err by this share of the state's scale, while the state moves by that scale
+RK4_ERROR = 2e-3
+FLOW_ERROR = 0.05  # a stepper's tangent may miss its velocity by this share, across one block
+# The most variables whose volume is checked, as that carries every direction.
+LARGEST_FOR_VOLUME = 200
+# To see whether means depend on the start, OTHER_STARTS runs are made, each SURVEYS surveys long.
+OTHER_STARTS, SURVEYS = 4, 4
+# The logarithm of a volume must change by CLEAR_CHANGE to end the check early. Otherwise its peaks
+# must fall by FALLING_PEAKS.
+CLEAR_CHANGE, FALLING_PEAKS = 10.0, 0.5
 
 
 def step_size(dynamics: Dynamics, sample: PilotSample, block: int) -> list[Finding]:
+    """Warn if RK4's step is too large, or if a stepper does not behave as a smooth flow."""
     if np.isinf(sample.motion_steps):
         return []
     if dynamics.traits.has_field:
@@ -41,9 +47,8 @@ def step_size(dynamics: Dynamics, sample: PilotSample, block: int) -> list[Findi
         f = velocity(dynamics, np.vstack([u, known[0]]))[0]
         dp = np.zeros((len(dynamics.parameters), 0))
         carried = dynamics.propagate(u, edges, f[:1].T, dp, known)[0][0, :, 0]
-        error = dynamics.space.rms((carried - f[1]) / sample.scale) / dynamics.space.rms(
-            f / sample.scale
-        )
+        rms = dynamics.space.rms
+        error = rms((carried - f[1]) / sample.scale) / rms(f / sample.scale)
         if error > FLOW_ERROR:
             message = (
                 f"the stepper departs from a smooth autonomous flow by {error:.0%}; use a smaller "
@@ -55,7 +60,7 @@ def step_size(dynamics: Dynamics, sample: PilotSample, block: int) -> list[Findi
 
 
 def attractor(dynamics: Dynamics, sample: PilotSample, block: int, steps: int) -> list[Finding]:
-    """Near an attractor, volumes shrink. It usually takes a few steps to see that."""
+    """Warn if volumes in state space do not shrink, as they must near an attractor."""
     m = dynamics.size
     if m > LARGEST_FOR_VOLUME or (m == 1 and dynamics.traits.has_field) or dynamics.space.size > 1:
         return []
@@ -92,7 +97,7 @@ def attractor(dynamics: Dynamics, sample: PilotSample, block: int, steps: int) -
 
 
 def _forgets_its_start(dynamics: Dynamics, sample: PilotSample, steps: int) -> bool:
-    """Whether starts a whole scale apart have the same means."""
+    """Tell whether runs that start a whole scale apart have the same means."""
     u = sample.states[0]
     length = min(steps, SURVEYS * int(sample.edges[-1]))
     moves = dynamics.scale * np.random.default_rng(0).normal(size=(OTHER_STARTS, len(u)))
@@ -101,15 +106,16 @@ def _forgets_its_start(dynamics: Dynamics, sample: PilotSample, steps: int) -> b
 
 
 def continuity(dynamics: Dynamics, sample: PilotSample, names: Sequence[str]) -> list[Finding]:
+    """Warn if f or an objective jumps, because a derivative cannot see the effect of a jump."""
     if np.isinf(sample.motion_steps):
         return []
     *in_objectives, in_f = jumping(dynamics, sample.states)
     jumps = [name for name, has_jump in zip(names, in_objectives, strict=True) if has_jump]
     if not in_f and not jumps:
         return []
+    culprit = "f" if in_f else f"objective {jumps[0]!r}"
     message = (
-        f"{'f' if in_f else f'objective {jumps[0]!r}'} jumps on this trajectory, and a derivative "
-        "misses the effect of a jump, so the answer is unreliable; smooth it, for example with "
-        "np.tanh"
+        f"{culprit} jumps on this trajectory, and a derivative misses the effect of a jump, so the "
+        "answer is unreliable; smooth it, for example with np.tanh"
     )
     return [Finding(Kind.JUMP, message, voids=True, objectives=[] if in_f else jumps)]

@@ -12,17 +12,20 @@ import numpy as np
 from parlss.core.arrays import Array
 from parlss.model.dynamics.dynamics import Dynamics
 
-TIED = 1e-9  # of the scales; rounding that has had little time to grow stays below it
-LARGEST_DECOMPOSED = 64  # variables; beyond it only constants and pairs are looked for
-OFFSET = 1e-7  # of the twin, in scales
+# Variables that agree to this share of their scales are tied; young rounding stays below it.
+TIED = 1e-9
+# The most variables whose ties are all found; a larger state is searched for constants and pairs.
+LARGEST_DECOMPOSED = 64
+OFFSET = 1e-7  # how far from the subspace the twin starts, in scales
 SAMPLES = 64
-GROWTH = 20.0  # of its distance; a shear gives at most 4 over the same time
-LEVEL = 0.05  # of its distance: what rounding changes of one that is conserved
-DEPARTED = 1e-2  # in scales
+GROWTH = 20.0  # the twin leaves if its distance grows by this factor; a shear gives at most 4
+# The twin stays if its distance changes by less than this share, which rounding may cause.
+LEVEL = 0.05
+DEPARTED = 1e-2  # a twin that gets this many scales away has left
 
 
 class Fate(Enum):
-    """Of a twin that starts just off the subspace which a sample keeps to."""
+    """Says what becomes of a twin that starts just off the subspace in which a sample lies."""
 
     RETURNS = auto()  # or there is no such subspace
     STAYS = auto()  # a linear quantity is conserved
@@ -30,7 +33,7 @@ class Fate(Enum):
 
 
 def fate_of_a_twin(dynamics: Dynamics, states: Array, scale: Array, steps: int) -> Fate:
-    """Within so many steps."""
+    """Start a twin just off any subspace that holds the states, and follow it for so many steps."""
     centre = states.mean(axis=0)
     across = _across_ties((states - centre) / scale)
     if not dynamics.space.any(across is not None):
@@ -61,7 +64,9 @@ def _departs(distances: Array) -> bool:
 
 
 def _across_ties(z: Array) -> Callable[[Array], Array] | None:
-    """The linear functions that vanish on all these centred states, if any do."""
+    """Find the linear functions that vanish on all these centred states, or None if there are
+    none.
+    """
     count, m = z.shape
     if m <= min(LARGEST_DECOMPOSED, count // 2):
         _, sizes, directions = np.linalg.svd(z, full_matrices=False)

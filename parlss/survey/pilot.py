@@ -20,18 +20,22 @@ from parlss.survey.scales.driven import with_driven_variables
 from parlss.survey.scales.limits import HEADROOM, HEADROOM_IN_CHAOS, find_limits, walk
 from parlss.survey.scales.spreads import balanced
 
-PICTURE_POINTS, PICTURE_NUMBERS = 4000, 2**17  # the most states, and numbers, behind the picture
-PICTURE_SPACING = 1 / 6  # in `motion_steps`, at which a line looks smooth
-TWIN_LENGTH = 4  # surveys: an instability that this misses would take much of the run to show
+PICTURE_POINTS, PICTURE_NUMBERS = 4000, 2**17  # the most states, and numbers, that a plot keeps
+PICTURE_SPACING = 1 / 6  # the share of `motion_steps` between states at which a line looks smooth
+# The twin runs for this many surveys; a slower instability would take much of the run to show.
+TWIN_LENGTH = 4
 SECOND_START = 2 * 10**9  # added to the index of a trajectory that must start again
-SMALL_STATE = 8  # up to here the picture costs nothing, and shows the first variables
+SMALL_STATE = 8  # up to this size a picture costs nothing, and shows the first variables
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a blow-up is reported, once, in words
 def run_pilot(
     problem: Problem, index: int, loop: ChunkedLoop, integrates: bool = True
 ) -> tuple[PilotResult, PilotSample]:
-    """Unless it `integrates`, it only reads the user's states, which RK4 may not follow."""
+    """Spin the trajectory up, survey it, and make its plan.
+
+    If `integrates` is False it only reads the user's states, which RK4 may be unable to follow.
+    """
     steps = problem.timing.steps
     sample, magnitudes, findings = _settle(problem, index, loop, integrates)
     start = sample.states[0]
@@ -79,7 +83,10 @@ def run_pilot(
 def _settle(
     problem: Problem, index: int, loop: ChunkedLoop, integrates: bool
 ) -> tuple[PilotSample, Array, list[Finding]]:
-    """A sample from the start of the run, the largest objectives before that, and any warnings."""
+    """Spin up and take the sample, from a second start if the first stays on an unstable set.
+
+    It also gives the largest size of each objective during the spin-up, and any warnings.
+    """
     dynamics = problem.dynamics
     timing = problem.timing
     if problem.source is not None:
@@ -116,6 +123,7 @@ def _settle(
 
 
 def _limits(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array:
+    """Find the limits that any variables come close to; see `scales/limits.py`."""
     if np.isinf(sample.motion_steps) or dynamics.space.size > 1:
         return np.zeros(0)
     if dynamics.traits.is_costly_to_start:
@@ -125,6 +133,7 @@ def _limits(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array:
 
 
 def _calibrated(dynamics: Dynamics, u: Array, sample: PilotSample, integrates: bool) -> Dynamics:
+    """Give the dynamics the sample's scales, and the increments for any finite differences."""
     steps = -(-int(sample.edges[1]) * sample.per_part // record.PER_PART) if integrates else 1
     try:
         increments = dynamics.calibrate(u, sample.scale, steps)
@@ -138,6 +147,9 @@ def _calibrated(dynamics: Dynamics, u: Array, sample: PilotSample, integrates: b
 def _balanced(
     problem: Problem, dynamics: Dynamics, sample: PilotSample, limits: Array
 ) -> tuple[Dynamics, PilotSample]:
+    """Raise the scales of variables that are pushed far harder than they move, and calibrate
+    again.
+    """
     distances = Scales(sample.scale, limits=limits).at(sample.states)
     clearance = (distances / sample.scale).min(axis=1)
     first = int(clearance.argmax())  # the first state that is far from any limit
@@ -152,7 +164,7 @@ def _balanced(
 
 
 def _picture(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array:
-    """Closely spaced states of up to three variables, where they come cheaply."""
+    """Get closely spaced states of up to three variables for the plot, if they come cheaply."""
     m = dynamics.size
     shown = slice(0, 3) if m <= SMALL_STATE else slice(m // 2 - 1, m // 2 + 2)
     spacing = clamped(sample.motion_steps * PICTURE_SPACING, 1, 8)

@@ -32,11 +32,13 @@ from parlss.survey.timing import (
 )
 
 TIMED_CALLS = 8
-ORIGINS = 32  # of the user's states, near which plain runs start
+ORIGINS = 32  # plain runs start near this many of the user's own states
 
 
 @dataclass(frozen=True)
 class Problem:
+    """Holds a model with its options resolved: the dynamics, the timing and any user's states."""
+
     model: System
     options: Options
     varied: list[str]
@@ -45,11 +47,11 @@ class Problem:
     source: Source | None  # the user's own states
     findings: list[Finding]
     shown: list[str]  # the objectives and derived values that were asked for
-    statistics: Layout  # of the dynamics' objectives
+    statistics: Layout  # where each objective is in the dynamics' flat outputs
 
     @cached_property
     def objectives(self) -> list[str]:
-        """A label for each entry."""
+        """The label of each entry of each objective."""
         return self.statistics.labels()
 
     @cached_property
@@ -70,7 +72,7 @@ class Problem:
 
     @property
     def gaps(self) -> Gaps | None:
-        """Which objectives may be NaN, in a search."""
+        """The record of which objectives may be NaN, which only a search keeps."""
         outputs = self.dynamics.outputs
         return outputs if isinstance(outputs, Gaps) else None
 
@@ -86,7 +88,10 @@ class Problem:
 
 
 def pose(model: System, options: Options, team: Team) -> Problem:
-    """Collective."""
+    """Collective.
+
+    Resolve the options against the model, and choose the timing on the first rank.
+    """
     limit = np.inf
     if options.trajectory is not None:  # unpacking holds the bytes and the numbers at once
         limit = free_memory(team) / 2
@@ -111,7 +116,8 @@ def pose(model: System, options: Options, team: Team) -> Problem:
     timing = Timing(**broadcast_record(team, timing))
     dynamics = dynamics.replace(dt=timing.dt, start=timing.start)
     with team.together(alarm=False):
-        findings += source.require_model(model.layout, timing.steps) if source else []
+        if source:
+            findings += source.require_model(model.layout, timing.steps)
     return Problem(
         model, options, varied, dynamics, timing, source, findings, shown, dynamics.statistics
     )
@@ -120,7 +126,7 @@ def pose(model: System, options: Options, team: Team) -> Problem:
 def _advise_of_python(
     findings: list[Finding], dynamics: Dynamics, model: System, options: Options, team: Team
 ) -> None:
-    """That the model is not traced, with the wait that a few timed steps foretell."""
+    """Warn early that the model is not compiled, with the wait that a few timed calls predict."""
     messages = [finding.message for finding in of_kinds(findings, Kind.UNTRACED)]
     if not messages or not team.is_first:
         return
@@ -149,7 +155,7 @@ def _timing(model: System, options: Options, dynamics: Dynamics, source: Source 
 
 
 def describe_problem(problem: Problem) -> dict[str, Any]:
-    """The settings that all commands share, as JSON values."""
+    """Give the settings that all commands share, as JSON values."""
     model = problem.model
     timing = problem.timing
     values = model.layout.split(problem.dynamics.parameters)

@@ -17,39 +17,47 @@ from parlss.survey.scales.spreads import sizes, variable_scales
 from parlss.survey.timing import Timing
 
 SAMPLES = 128
-PER_PART = 4  # of them, over which a growth is measured
+PER_PART = 4  # a growth rate is measured over this many samples
 LARGE_STATE = 10_000  # from here a quarter of the samples are kept, as each takes memory
-SURVEYED_PARTS = 12  # one of them is surveyed, which keeps the pilot under a tenth of the cost
+# The survey covers 1 in this many parts of the run, which keeps it under a tenth of the cost.
+SURVEYED_PARTS = 12
 MOST_SURVEYED = 2**21  # steps, so that a run that is too long for memory is refused at once
-SPACING = 1.5  # between samples, in `motion_steps`: about the closest that are independent
-GROWTH_PER_BLOCK = 1.0  # in Lyapunov times; the Schur complement's condition grows as its exp(2·)
-LARGEST_GROWTH = 4.0  # in any one block of the pilot
-LONGEST_BLOCK = 8  # in `motion_steps`: weak chaos grows in bursts that so short a pilot misses
-RESTING_BLOCK = 32.0  # steps, where nothing moves and any length would do
+SPACING = 1.5  # samples lie this many `motion_steps` apart, about the closest that are independent
+# A block lasts this many Lyapunov times g; the Schur complement's condition grows as exp(2g).
+GROWTH_PER_BLOCK = 1.0
+# The most Lyapunov times in a block, at the fastest growth that the sample shows.
+LARGEST_GROWTH = 4.0
+# The most `motion_steps` in a block, since weak chaos grows in bursts that a short pilot misses.
+LONGEST_BLOCK = 8
+RESTING_BLOCK = 32.0  # the steps of a block where nothing moves, and any length would do
 CARRIED_SAMPLES = 32
 FEWEST_BLOCKS = 128  # for a smooth window and an error bar
 
 
 @dataclass(frozen=True)
 class PilotSample:
+    """Holds the survey's one recorded run, and the scales that it shows."""
+
     states: Array  # (samples + 1, state)
     edges: Array  # (samples + 1,)
     means: Array  # (samples, objectives)
     scale: Array  # (state,)
-    motion_steps: float  # in which the state moves by its scale; infinite at rest
+    motion_steps: float  # the steps in which the state moves by its scale; infinite at rest
     unbounded: Array  # (state,) booleans: the angles and clocks
     per_part: int = PER_PART
-    conserves: bool = False  # a linear quantity
+    conserves: bool = False  # the model conserves a linear quantity
 
 
 def spin_up_grid(steps: int) -> Grid:
-    """The blocks of a spin-up, between which it can be stopped."""
+    """Cut a spin-up into the blocks between which it can be stopped."""
     return Grid(steps, max(1, min(-(-steps // 16), 4096)))
 
 
 def spin_up(dynamics: Dynamics, u: Array, steps: int, loop: ChunkedLoop) -> list[Array]:
-    """From the state at step −steps: the state at 0, and the largest size so far of each variable
-    and of each objective."""
+    """Advance a state from step −steps to step 0.
+
+    It gives that state, the largest size that each variable has had, and that of each objective.
+    """
     grid = spin_up_grid(steps)
     m = len(u)
 
@@ -61,19 +69,22 @@ def spin_up(dynamics: Dynamics, u: Array, steps: int, loop: ChunkedLoop) -> list
     carry = np.concatenate([u, abs(u), np.zeros(dynamics.objectives)])
     seconds = dynamics.cost.seconds(grid.block)
     _, carry = loop.run("spin-up", range(grid.blocks), advance, carry, block_seconds=seconds)
-    return [carry[:m], carry[m : 2 * m], carry[2 * m :]]
+    return np.split(carry, [m, 2 * m])
 
 
 def surveyed_steps(dynamics: Dynamics, timing: Timing) -> int:
     # The fewest steps that show a few dozen turns of the motion, by what a step costs.
-    least = 512 if not dynamics.traits.is_compiled else 4096 if dynamics.size <= 16 else 2048
+    if not dynamics.traits.is_compiled:
+        least = 512
+    else:
+        least = 4096 if dynamics.size <= 16 else 2048
     return clamped(timing.steps // SURVEYED_PARTS, least, MOST_SURVEYED)
 
 
 def survey(
     dynamics: Dynamics, u: Array, reach: Array, timing: Timing, source: Source | None
 ) -> PilotSample:
-    """States about one motion time apart, over a small part of the run."""
+    """Record states over a small part of the run, about as far apart as they are independent."""
     if dynamics.traits.is_costly_to_start:
         return _sparing_survey(dynamics, u, reach, timing)
     budget = surveyed_steps(dynamics, timing)
@@ -94,7 +105,7 @@ def survey(
 
 
 def _sparing_survey(dynamics: Dynamics, u: Array, reach: Array, timing: Timing) -> PilotSample:
-    """As long a stretch as the growth needs to show, in a quarter of the starts."""
+    """Record the sample in a quarter of the calls, for a simulator that is costly to start."""
     count = SAMPLES // PER_PART
     longest = max(timing.steps // 4, 2 * surveyed_steps(dynamics, timing)) // count
     motion = _sample(dynamics, u, reach, np.arange(9) * min(longest, 32), None).motion_steps
@@ -131,7 +142,7 @@ def _sample(
 
 
 def _single_steps(dynamics: Dynamics, states: Array, edges: Array) -> tuple[Array, Array]:
-    """Some of the states, and where each is one step later."""
+    """Pick some of the states, and give them with where each is one step later."""
     if dynamics.traits.is_compiled and dynamics.dilates:
         return states, dynamics.advance(states, np.arange(len(states) + 1))[0]
     stride = PER_PART if len(states) > SAMPLES else 1
@@ -140,7 +151,7 @@ def _single_steps(dynamics: Dynamics, states: Array, edges: Array) -> tuple[Arra
 
 
 def growth_rates(dynamics: Dynamics, sample: PilotSample) -> Array:
-    """How fast the leading tangent grows, per step, in successive parts of the sample."""
+    """Measure how fast the leading tangent grows, per step, in successive parts of the sample."""
     states = sample.states[:: sample.per_part]
     edges = sample.edges[:: sample.per_part]
     means = sample.means.reshape(len(edges) - 1, sample.per_part, dynamics.objectives).mean(axis=1)
@@ -151,14 +162,14 @@ def growth_rates(dynamics: Dynamics, sample: PilotSample) -> Array:
 
 
 def grows(sample: PilotSample, rates: Array) -> bool:
-    """Whether the tangent ends clearly longer than it began. On a cycle it only breathes."""
+    """Tell whether the tangent ends clearly longer than it began. On a cycle it only oscillates."""
     logs = np.cumsum(rates) * sample.edges[sample.per_part]
     quarter = 1 + len(rates) // 4
     return bool(logs[-quarter:].min() > logs[:quarter].max() + 1)
 
 
 def velocity_miss(dynamics: Dynamics, sample: PilotSample) -> float:
-    """By what share a forced flow fails to carry its own velocity along, as it moves by its scale.
+    """Measure how far a forced flow's tangent misses its velocity, while it moves by its scale.
 
     Where that is small the direction is nearly neutral, and v drifts along it.
     """
@@ -175,7 +186,7 @@ def velocity_miss(dynamics: Dynamics, sample: PilotSample) -> float:
 
 
 def time_scales(sample: PilotSample, rates: Array) -> tuple[float, float]:
-    """The steps of a natural block, and those in which the trajectory forgets itself."""
+    """Give the steps of a block that suits the motion, and the steps of its correlation time."""
     motion = sample.motion_steps
     if not grows(sample, rates):
         # Not chaos. Blocks must be short beside a period, or the window would alias it.
@@ -185,7 +196,9 @@ def time_scales(sample: PilotSample, rates: Array) -> tuple[float, float]:
 
 
 def guessed_time_scale(sample: PilotSample) -> float:
-    """Both time scales, where no tangent can be integrated: those of Lorenz 63, by its motion."""
+    """Guess both time scales where no tangent can be integrated, by the ratio that Lorenz 63
+    has.
+    """
     return 4 * sample.motion_steps if np.isfinite(sample.motion_steps) else RESTING_BLOCK
 
 

@@ -16,22 +16,21 @@ from parlss.model.dynamics.velocity import fastest_rate
 from parlss.survey.scales.angles import angle_scales
 from parlss.survey.scales.spreads import sizes, variable_scales
 
-# Of a pair of steps, in the variables' scales. A kink or a jump is crossed within one pair, and its
-# error falls slowly with the step, so a pair whose neighbours are good is allowed more.
+# A pair of steps may err by ERROR, in the variables' scales. A kink or a jump is crossed within one
+# pair, and its error falls slowly with the step, so a pair whose neighbours are good may err by
+# LONE_ERROR.
 ERROR, LONE_ERROR = 4e-5, 2e-3
 STABLE = 1.5  # the step times the fastest rate; RK4's limit is 2.8, and tangents must decay too
 FIRST_PAIRS, STRETCH_NUMBERS = 128, 2**17
 MOST_RETRIES = 80  # at up to a factor of 5 each, more than any choice of units needs
-RECORDED = 4096  # states of a record
+RECORDED = 4096  # the most states that `record` keeps
 BATCHES = 8
-SIGMAS, SAME_MEAN = (
-    5.0,
-    1e-4,
-)  # means agree within these standard errors, or this share of J's range
+# Two means agree if they differ by less than so many standard errors, plus this share of J's range.
+SIGMAS, SAME_MEAN = 5.0, 1e-4
 
 
 class Orbit:
-    """The true orbit so far, and the step that all of it allows."""
+    """Follows the true orbit, and keeps the longest step that is accurate along all of it."""
 
     def __init__(self, dynamics: Dynamics, u0: Array) -> None:
         self._dynamics = dynamics
@@ -64,7 +63,10 @@ class Orbit:
                 )
 
     def _try(self, pairs: int) -> float:
-        """Keep the next stretch and give 1, or give a factor for the step."""
+        """Try the next stretch.
+
+        If it is accurate, keep it and give 1; if not, give a factor for the step.
+        """
         trial = self._dynamics.replace(dt=self.dt, start=self.time)
         edges = 2 * np.arange(pairs + 1)
         states = np.vstack([self.u, trial.orbit(self.u, edges)[0]])
@@ -100,14 +102,14 @@ class Orbit:
 
 
 def record(dynamics: Dynamics, u0: Array, steps: int, count: int = 0) -> tuple[Array, Array]:
-    """Evenly spaced states from u0, and the mean objectives between them."""
+    """Run from u0, and give evenly spaced states and the mean objectives between them."""
     count = count or max(min(steps, 8 * STRETCH_NUMBERS // len(u0), RECORDED), 4 * BATCHES)
     with np.errstate(all="ignore"):
         return dynamics.orbit(u0, np.arange(count + 1) * max(1, steps // count))
 
 
 def means_agree(coarse: Array, fine: Array) -> bool:
-    """Whether two records of the objectives have the same means, once they have settled."""
+    """Tell whether two records of the objectives have the same means, once they have settled."""
     batches = []
     for means in (coarse, fine):
         parts = np.array_split(means[len(means) // 4 :], BATCHES)

@@ -17,14 +17,16 @@ from parlss.survey.scales.spreads import sizes
 # By whether the model is compiled: the steps of a run, and the fewest of its spin-up.
 STEPS = {True: 100_000, False: 20_000}
 LEAST_SPINUP = {True: 5000, False: 2000}
-LONGEST_SPINUP = 100_000  # steps, but for a run that is lengthened
+LONGEST_SPINUP = 100_000  # the most steps of a chosen spin-up, unless the run is lengthened
 # The step is judged over about this many nanoseconds of simulation, and these steps at least.
 JUDGED_COST, FEWEST_JUDGED = 4e8, 2048
-# Where parlss chooses both, the run is lengthened until its slowest variable swings this often,
-SWINGS, LENGTHENINGS = 200, 3  # fourfold each time.
-FEWEST_SWINGS = 4  # fewer, and it has hardly begun to move
-SETTLED = 1e-7  # of a variable's whole range
-STIFF = 0.02  # the step times the fastest rate, from which that rate is what holds the step down
+# Where parlss chooses the length too, it lengthens the run fourfold until the slowest variable
+# swings SWINGS times, but at most LENGTHENINGS times.
+SWINGS, LENGTHENINGS = 200, 3
+FEWEST_SWINGS = 4  # a variable with fewer swings has hardly begun to move
+SETTLED = 1e-7  # a variable that moves by less than this share of its range has settled
+# Once the step times the fastest rate exceeds this, stiffness is what holds the step down.
+STIFF = 0.02
 HALVINGS = 3
 MOST_STEPS = 1e15
 
@@ -40,7 +42,7 @@ class Timing:
 
 @dataclass(frozen=True)
 class TimingRequest:
-    """What the options give, or else the model; None is for parlss to choose."""
+    """Holds the timing that the options or the model give. None is for parlss to choose."""
 
     dt: float | None
     time: float | None
@@ -48,7 +50,7 @@ class TimingRequest:
 
 
 class States(Protocol):
-    """The user's own, one for each step."""
+    """Describes the user's own states, of which there is one for each step."""
 
     name: str
     rows: int
@@ -71,16 +73,14 @@ def choose_timing(request: TimingRequest, dynamics: Dynamics, u0: Array) -> Timi
 
 
 def _step_and_length(request: TimingRequest, dynamics: Dynamics, u0: Array) -> tuple[float, int]:
-    """A round step, and how many times the usual number of them the motion needs."""
+    """Choose a round step, and the multiple of the usual number of steps that the motion needs."""
     orbit = step_size.Orbit(dynamics, u0)
     affordable = int(max(JUDGED_COST / dynamics.cost.nanoseconds, FEWEST_JUDGED))
     horizon = 1.1 * request.time + (request.spinup or 0.0) if request.time else np.inf
     for length in (4**i for i in range(LENGTHENINGS + 1)):
-        steps = (
-            affordable
-            if request.time
-            else min(length * STEPS[dynamics.traits.is_compiled], affordable)
-        )
+        steps = affordable
+        if not request.time:
+            steps = min(steps, length * STEPS[dynamics.traits.is_compiled])
         orbit.extend(steps, horizon)
         dt = rounded_down(orbit.dt)
         steps = int(min(steps, max(horizon / dt, FEWEST_JUDGED)))
@@ -95,7 +95,9 @@ def _step_and_length(request: TimingRequest, dynamics: Dynamics, u0: Array) -> t
 
 
 def _halvings(dynamics: Dynamics, u0: Array, steps: int, means: Array) -> int:
-    """How often the step must be halved before halving it again leaves these means as they are."""
+    """Count how often the step must be halved before another halving leaves the means as they
+    are.
+    """
     steps = len(means) * max(1, steps // len(means))
     for halvings in range(HALVINGS):
         parts = 2 ** (halvings + 1)
@@ -109,7 +111,7 @@ def _halvings(dynamics: Dynamics, u0: Array, steps: int, means: Array) -> int:
 
 
 def _swings(dynamics: Dynamics, states: Array) -> list[int]:
-    """How often each moving variable goes between its upper and lower third."""
+    """Count how often each moving variable goes between its upper and lower third."""
     late = states[len(states) // 8 :]
     span = np.ptp(late, axis=0)
     moving = span > SETTLED * np.maximum(np.ptp(states, axis=0), abs(states).max(axis=0))

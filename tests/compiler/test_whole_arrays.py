@@ -100,7 +100,9 @@ def test_the_derivatives_are_those_of_the_functions_own_differences(name, monkey
 
 @pytest.mark.parametrize("name", OPERATORS)
 def test_a_small_model_takes_scipys_operators_too(name, monkeypatch):
-    assert compiled(model_of(OPERATORS[name], discrete=True), monkeypatch, by_arrays=False).exact
+    assert compiled(
+        model_of(OPERATORS[name], discrete=True), monkeypatch, by_arrays=False
+    ).traits.is_compiled
 
 
 def test_a_filter_that_is_not_linear_runs_in_python_and_says_so():

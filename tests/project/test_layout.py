@@ -112,7 +112,7 @@ def test_no_module_reads_the_private_names_of_another():
     for path, tree in TREES.items():
         assert not [name for name in imports(tree) if is_private(name.rpartition(".")[2])], path
         attributes = [node for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
-        own = {node.attr for node in attributes if ast.unparse(node.value) == "self"}
+        own = {node.attr for node in attributes if ast.unparse(node.value) in ("self", "super()")}
         assert not {node.attr for node in attributes if is_private(node.attr)} - own, path
 
 

@@ -116,7 +116,7 @@ def start(comm):
 parlss.sensitivity(parlss.Stepper.distributed(start, {"a": 1}, ["u"]), space_ranks=2)
 """
     done = run(program=("-c", code), ranks=2)
-    assert done.returncode and done.stderr.count("the mesh is tangled") == 1
+    assert done.returncode and done.stderr.count("ValueError: the mesh is tangled") == 1
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from commands import ROOT, answer, refusal, run
 from systems import assert_same, warns
 
 import parlss
-from parlss.core.findings import Finding
+from parlss.core.findings import Finding, Kind
 from parlss.shadowing import diagnostics
 
 OWN = {"program": (ROOT / "tests/support/own_scheme.py",)}
@@ -29,7 +29,7 @@ def test_a_registered_scheme_answers_for_its_limits_and_its_memory():
 
 def test_a_diagnostic_is_one_function():
     def few_blocks(work):
-        return [Finding("few", f"only {work.average.grid.blocks} blocks")]
+        return [Finding(Kind.OTHER, f"only {work.average.grid.blocks} blocks", subject="few")]
 
     diagnostics.DIAGNOSTICS.append(few_blocks)
     try:

@@ -58,7 +58,7 @@ def test_directions_are_added_if_the_pilot_chose_too_few(monkeypatch):
     monkeypatch.setattr(
         "parlss.shadowing.schemes.subspace.choose_directions", lambda *arguments: (7, 8)
     )
-    result = parlss.sensitivity("lorenz96", time=200, scheme="subspace")
+    result = parlss.sensitivity("lorenz96", time=800, scheme="subspace")
     assert result.options["directions"] > 14 and result.stderr["mean"]["F"] < 0.02
     assert result.sensitivity["mean"]["F"] == pytest.approx(
         0.109, abs=3 * result.stderr["mean"]["F"]

@@ -24,11 +24,12 @@ from parlss.core.arrays import Array
 Item = Any  # a Symbol, a Complex or a plain number, which stands for a flat array of them
 # NumPy's functions, ufuncs' methods and arrays' methods. `functions.py` fills it.
 RULES: dict[Any, Callable[..., Any]] = {}
-MOST_SINGLE_ENTRIES = 256  # that are read or written; a loop over more is traced number by number
+# A model that reads or writes more single entries is traced number by number.
+MOST_SINGLE_ENTRIES = 256
 
 
 class Tracer:
-    """What the arrays of one trace share."""
+    """Holds what the arrays of one trace share."""
 
     def __init__(self) -> None:
         self.graph = ArrayGraph()
@@ -40,10 +41,10 @@ class Tracer:
 
     def of_item(self, item: Item, shape: tuple[int, ...]) -> TracedArray:
         places = np.arange(math.prod(shape))
-        return TracedArray(self, _Store([item], 0 * places, places), _in_order(shape))
+        return TracedArray(self, _Store([item], np.zeros_like(places), places), _in_order(shape))
 
     def array(self, x: Any) -> TracedArray:
-        """Of any number, array, or nested list of them."""
+        """Make a traced array of any number, array, or nested list of them."""
         if isinstance(x, TracedArray):
             return x
         if isinstance(x, list | tuple) and tracer_of(x):
@@ -62,15 +63,19 @@ class Tracer:
         return Complex(*parts) if len(parts) == 2 else parts[0]
 
     def nodes(self, item: Item, as_complex: bool = False) -> list[int]:
-        """Its real part, and any imaginary one."""
+        """Give the node of an item's real part, and that of any imaginary part."""
         parts = [item.real, item.imag] if as_complex or is_complex(item) else [item]
         return [node_of(self.graph, part) for part in parts]
 
     def rearranged(self, move: Callable[[list[Array]], Any], arrays: Sequence[TracedArray]) -> Any:
-        """What a function that only moves entries makes of these arrays. Its zeros stay zeros."""
+        """Apply a function that only moves entries to these arrays.
+
+        Any zeros that it adds stay zeros.
+        """
         stores = [self.of_item(0.0, ()).copied(), *(x.copied() for x in arrays)]
-        firsts = np.cumsum([len(x.places) for x in stores])
-        indices = [np.arange(a, a + x.size).reshape(x.shape) for a, x in zip(firsts, arrays)]  # noqa: B905
+        firsts = np.cumsum([len(x.places) for x in stores])[:-1]
+        pairs = zip(firsts, arrays, strict=True)
+        indices = [np.arange(first, first + x.size).reshape(x.shape) for first, x in pairs]
         store = _Store.joined(stores)
         found = move(indices)
         if isinstance(found, list | tuple):
@@ -78,7 +83,7 @@ class Tracer:
         return TracedArray(self, store.at(np.ravel(found)), _in_order(np.shape(found)))
 
     def each(self, function: Callable[..., Any], *operands: Any) -> TracedArray:
-        """A function of numbers, applied to each entry."""
+        """Apply a function of numbers to each entry."""
         arrays = [self.array(x) for x in operands]
         shape = np.broadcast_shapes(*(x.shape for x in arrays))
         return self.of_item(function(*(x.whole(shape) for x in arrays)), shape)
@@ -129,12 +134,14 @@ class TracedArray(NDArrayOperatorsMixin, TracedWhole):
         return self._store.at(self._index.ravel())
 
     def whole(self, shape: tuple[int, ...] | None = None) -> Item:
-        """The item that stands for its entries in order, when they are broadcast to this shape."""
+        """Give the item that stands for the entries in order, once they are broadcast to this
+        shape.
+        """
         tracer = self.tracer
         graph = tracer.graph
-        index = (
-            self._index if shape is None or self.size == 1 else np.broadcast_to(self._index, shape)
-        )
+        index = self._index
+        if shape is not None and self.size != 1:  # a single entry stands for any length
+            index = np.broadcast_to(index, shape)
         store = self._store.at(index.ravel())
         if not index.size:
             return 0.0
@@ -149,7 +156,10 @@ class TracedArray(NDArrayOperatorsMixin, TracedWhole):
         return tracer.item(nodes, all(map(is_truth, items)))
 
     def moved(self, move: Callable[[Array], Any]) -> TracedArray:
-        """What a function that only moves entries makes of it: a view, where NumPy gives one."""
+        """Apply a function that only moves entries.
+
+        The result is a view where NumPy would give one.
+        """
         found = move(self._index)
         if isinstance(found, np.ndarray) and np.may_share_memory(found, self._index):
             return TracedArray(self.tracer, self._store, found)
@@ -157,7 +167,8 @@ class TracedArray(NDArrayOperatorsMixin, TracedWhole):
 
     def _selected(self, key: Any) -> Any:
         found = self._index[key]
-        self.tracer.single_entries += np.size(found) == 1
+        if np.size(found) == 1:
+            self.tracer.single_entries += 1
         if self.tracer.single_entries > MOST_SINGLE_ENTRIES:
             raise self.tracer.refusal("it loops over the entries of an array")
         return found

@@ -16,7 +16,7 @@ from parlss.compiler.llvm.compiler import vector_lanes
 from parlss.compiler.runge_kutta import RK4_ADVANCE, RK4_WEIGHTS
 from parlss.core.arrays import Array, as_last_columns
 
-NARROWEST = 4  # panel of columns
+NARROWEST = 4  # the narrowest panel of columns
 _lock = threading.RLock()  # threads share the blocks, and differentiating adds to their graph
 
 
@@ -40,9 +40,11 @@ def _once(make: Callable[..., Loop]) -> Callable[..., Loop]:
 
 
 def _in_panels(columns: Array, rows: int = 1) -> Array:
-    """(rows, panels, length, lanes), whose first row holds these (length, columns)."""
+    """Make an array (rows, panels, length, lanes) whose first row holds these (length, columns)."""
     length, count = columns.shape
-    lanes = 1 if count == 1 else NARROWEST if count <= NARROWEST else vector_lanes()
+    lanes = NARROWEST if count <= NARROWEST else vector_lanes()
+    if count == 1:
+        lanes = 1
     panels = aligned_zeros((rows, -(-count // lanes), length, lanes))
     for panel, first in zip(panels[0], range(0, count, lanes), strict=True):
         panel[:, : count - first] = columns[:, first : first + lanes]
@@ -54,7 +56,10 @@ def _columns(panels: Array, count: int) -> Array:
 
 
 class ArrayBlocks:
-    """A step applies f itself if it is `discrete`, and RK4 otherwise."""
+    """Compiles one block's loops.
+
+    A step applies f itself if it is `discrete`, and is RK4 otherwise.
+    """
 
     def __init__(self, trace: ArrayTrace, discrete: bool) -> None:
         self.loops: dict[Any, Loop] = {}
@@ -97,9 +102,12 @@ class ArrayBlocks:
         return self._graph.input(name, self._graph.lengths[like], phase)
 
     def _summed(self, name: str, length: int, term: int, phase: Phase) -> dict[str, int]:
-        return (
-            {name: self._graph.add(self._graph.input(name, length, phase), term)} if length else {}
-        )
+        """Give the update that adds a term to the input of this name, unless that input is
+        empty.
+        """
+        if not length:
+            return {}
+        return {name: self._graph.add(self._graph.input(name, length, phase), term)}
 
     @_once
     def _advancing(self, lanes: int, taped: bool) -> Loop:

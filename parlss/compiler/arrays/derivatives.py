@@ -11,7 +11,7 @@ from parlss.compiler.front.rules import PARTIALS, POLYNOMIAL
 
 
 def _chained(g: ArrayGraph, y: int, changes: Sequence[int]) -> int:
-    """The change of node y, for these changes of its operands."""
+    """Give the change of node y, for these changes of its operands."""
     if all(x == g.zero for x in changes):
         return g.zero
     kind = g.kind(y)
@@ -31,7 +31,7 @@ def _chained(g: ArrayGraph, y: int, changes: Sequence[int]) -> int:
 
 
 class Tangents:
-    """Of any node, given those of some inputs."""
+    """Builds the tangent of any node from the tangents of some inputs."""
 
     def __init__(self, graph: ArrayGraph, seeds: Mapping[int, int]) -> None:
         self._graph = graph
@@ -45,7 +45,9 @@ class Tangents:
         return [self._known[y] for y in outputs]
 
     def bends(self, outputs: Sequence[int], seeds: Mapping[int, int]) -> list[int]:
-        """The sums over the columns of the second derivatives along each, given the inputs'."""
+        """Give each output's second derivative along a column, summed over the columns, from the
+        inputs'.
+        """
         g = self._graph
         self.of(outputs)
         known = dict(seeds)
@@ -68,7 +70,7 @@ class Tangents:
 def pulled_back(
     g: ArrayGraph, seeds: Sequence[tuple[int, int]], inputs: Sequence[int]
 ) -> list[int]:
-    """The gradients in these inputs of the sum of output · weights, for each such pair."""
+    """Give the gradients in these inputs of Σ output · weights, over the pairs in `seeds`."""
     order = g.needed([output for output, _ in seeds])
     moved = set(inputs)
     for y in order:
@@ -89,7 +91,7 @@ def pulled_back(
 
 
 def _gathered(g: ArrayGraph, y: int, shares: list[int]) -> int:
-    """What a node that all the columns share gets from them is summed over them."""
+    """Add up node y's shares. If all the columns share y, theirs are summed over the columns."""
     is_shared = g.phases[y] != Phase.EACH_COLUMN
     by_column = [x for x in shares if is_shared and g.phases[x] == Phase.EACH_COLUMN]
     others = [x for x in shares if x not in by_column]
@@ -97,14 +99,16 @@ def _gathered(g: ArrayGraph, y: int, shares: list[int]) -> int:
 
 
 def _fitted(g: ArrayGraph, share: int, length: int, x: int) -> int:
-    """A node of length 1 that stood for more gets their sum."""
+    """Fit a share to node x. If x has length 1 and stood for more entries, it gets their sum."""
     if g.lengths[x] == length:
         return share
     return g.scatter([share], [np.zeros(length, dtype=int)], 1)
 
 
 def _transposed(g: ArrayGraph, y: int, weights: int, is_strong: bool) -> list[tuple[int, int, int]]:
-    """Each operand, its share of y's weights, and the length that the share stands for."""
+    """List each operand of y, with its share of y's weights and the length that the share stands
+    for.
+    """
     kind = g.kind(y)
     operands = g.operands(y)
     length = g.lengths[y]

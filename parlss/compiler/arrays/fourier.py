@@ -12,7 +12,7 @@ from parlss.compiler.llvm.linear import radices
 
 
 def _sums(x: Any, axis: int, length: int, is_real: bool, is_inverse: bool) -> Any:
-    """Unscaled, along one axis. The inverse is the transpose."""
+    """Transform along one axis with no scale factor, so that the inverse is the transpose."""
     if is_real and (length % 2 or length < 4):
         whole = _sums(_resized(x, axis, length), axis, length, False, is_inverse)
         return whole.real if is_inverse else _resized(whole, axis, length // 2 + 1)
@@ -25,16 +25,22 @@ def _sums(x: Any, axis: int, length: int, is_real: bool, is_inverse: bool) -> An
     tracer = x.tracer
     graph = tracer.graph
     before, after = x.shape[:axis], x.shape[axis + 1 :]
-    planes = tracer.nodes(x.whole(), as_complex=True)[: 1 if is_real and not is_inverse else 2]
+    is_from_real = is_real and not is_inverse
+    planes = tracer.nodes(x.whole(), as_complex=True)
+    if is_from_real:
+        planes = planes[:1]
     transform = Transform(math.prod(before), length, math.prod(after), is_real)
     y = graph.product(transform, _joined(x, planes), is_inverse)
-    shape = (*before, length // 2 + 1 if is_real and not is_inverse else length, *after)
-    places = np.arange(transform.shape[is_inverse]).reshape(-1, math.prod(shape))
+    shape = (*before, length // 2 + 1 if is_from_real else length, *after)
+    rows, columns = transform.shape
+    places = np.arange(columns if is_inverse else rows).reshape(-1, math.prod(shape))
     return tracer.of_item(tracer.item([graph.gather(y, at) for at in places]), shape)
 
 
 def _joined(x: TracedArray, planes: list[int]) -> int:
-    """The last transform's own array, if these are its planes."""
+    """Join real and imaginary planes into one node, reusing the last transform's if they are its
+    own.
+    """
     graph = x.tracer.graph
     source = next(iter(graph.operands(planes[0])), graph.zero)
     if graph.lengths[source] == 2 * x.size:
@@ -45,7 +51,9 @@ def _joined(x: TracedArray, planes: list[int]) -> int:
 
 
 def _resized(x: Any, axis: int, length: int) -> Any:
-    widths = [(0, max(0, length - n) * (i == axis)) for i, n in enumerate(x.shape)]
+    """Crop an axis to this length, or pad it with zeros."""
+    widths = [(0, 0)] * x.ndim
+    widths[axis] = 0, max(0, length - x.shape[axis])
     return np.pad(x, widths)[(slice(None),) * axis + (slice(length),)]
 
 

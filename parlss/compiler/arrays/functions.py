@@ -26,7 +26,7 @@ def _tracer(*operands: Any) -> Tracer:
 def _each(function: Any, *operands: Any) -> Any:
     tracer = _tracer(*operands)
     if any(map(algebra.is_sparse, operands)) and function is np.multiply:
-        factor, matrix = operands[:: 1 if is_traced(operands[0]) else -1]
+        factor, matrix = operands if is_traced(operands[0]) else operands[::-1]
         return algebra.Combination([(factor, matrix)])
     return tracer.each(function, *operands)
 
@@ -36,7 +36,7 @@ def _each_of_first(function: Any, x: TracedArray, *rest: Any, **keywords: Any) -
 
 
 def _shared(meaning: Callable[..., Any]) -> Callable[..., Any]:
-    """The rule for a function whose meaning both back ends share."""
+    """Make the rule for a function whose meaning both back ends share."""
     return lambda function, *arguments, **keywords: meaning(*arguments, **keywords)
 
 
@@ -73,7 +73,7 @@ def _like(function: Any, x: TracedArray, *rest: Any, **keywords: Any) -> Any:
 
 
 def _reduce(ufunc: Any, x: Any, axis: Any = 0, keepdims: bool = False) -> Any:
-    """By halves, unless it is a sum."""
+    """Reduce along an axis by combining its halves again and again. A sum has a node of its own."""
     if ufunc is np.add:
         return x.summed(axis, keepdims)
     rows: Any = x.reshape(-1) if axis is None else np.moveaxis(x, axis, 0)
@@ -100,7 +100,7 @@ def _difference(function: Any, x: Any, n: int = 1, axis: int = -1) -> Any:
 
 
 def _fixed_product(matrix: Any, x: TracedArray) -> Any:
-    """A plain matrix, dense or sparse, times a vector or a matrix."""
+    """Multiply a traced vector or matrix by a plain matrix, which may be sparse."""
     from scipy.sparse import csr_array
 
     if matrix.shape[1] != len(x):

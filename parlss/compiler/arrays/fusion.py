@@ -7,7 +7,7 @@ from parlss.compiler.arrays.passes import Pass, pass_of
 from parlss.compiler.arrays.statements import LARGE_PIECE, Statement, loads
 from parlss.core.arrays import Array
 
-MOST_FUSED = 6  # statements; the pointers of more would not stay in registers
+MOST_FUSED = 6  # the most statements in one pass; the pointers of more would not stay in registers
 
 
 @dataclass
@@ -15,21 +15,24 @@ class _Group:
     reads: set[int | str]
     writes: set[int | str]
     statements: list[Statement] = field(default_factory=list)
-    whole: Pass | None = None  # in their place
+    whole: Pass | None = None  # a whole pass, in place of any statements
 
     def must_precede(self, other: "_Group") -> bool:
         return bool(self.writes & (other.reads | other.writes) or self.reads & other.writes)
 
 
 class Fusion:
-    """The passes of one phase. They have the effect of all that is added, in that order."""
+    """Collects the passes of one phase, which act as all that is added would in that order."""
 
     def __init__(self, lengths: Sequence[int]) -> None:
-        self._lengths = lengths  # of the nodes
+        self._lengths = lengths  # the lengths of the nodes
         self._groups: list[_Group] = []
 
     def add_whole(self, whole: Pass) -> None:
-        """It writes its first array."""
+        """Add a pass that cannot be fused.
+
+        It writes the first of its arrays, and reads the others.
+        """
         self._groups.append(_Group(set(whole.arrays[1:]), {whole.arrays[0]}, whole=whole))
 
     def add(self, statement: Statement) -> None:

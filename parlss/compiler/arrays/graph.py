@@ -1,6 +1,6 @@
 """An expression graph whose nodes are flat arrays, so that its size does not grow with theirs.
 
-The operations of `tracing/graph.py` act on each entry, and a node of length 1 stands for any
+The operations of `front/graph.py` act on each entry, and a node of length 1 stands for any
 length. The others are named by a kind and a hash of their data:
 
     input      an array that a kernel is given
@@ -24,7 +24,7 @@ from parlss.core.arrays import Array
 
 
 class Phase(IntEnum):
-    """When a loop of steps computes a node."""
+    """Says when a loop of steps computes a node."""
 
     ONCE = 0
     EACH_STEP = 1
@@ -45,9 +45,10 @@ def is_in_order(places: Array, length: int) -> bool:
 
 class ArrayGraph(Graph):
     def __init__(self) -> None:
-        self.lengths: list[int] = []  # of each node, as are the phases
+        self.lengths: list[int] = []  # the length of each node
         self.phases: list[Phase] = []
-        self.data: dict[str, Any] = {}  # of each named operation, as are the next two
+        # The data of each named operation, by name, as the next two are.
+        self.data: dict[str, Any] = {}
         self._lengths: dict[str, int] = {}
         self._phases: dict[str, Phase] = {"total": Phase.AFTER_COLUMNS}
         super().__init__()
@@ -72,7 +73,7 @@ class ArrayGraph(Graph):
         return self.data[self.nodes[a][0]]
 
     def needed(self, roots: Sequence[int]) -> list[int]:
-        """These nodes and all that they need, each after its operands."""
+        """List these nodes and all that they need, each after its operands."""
         return [index for index, count in enumerate(self.uses(list(roots))) if count]
 
     def _named(self, name: str, data: Any, length: int, *operands: int) -> int:
@@ -109,14 +110,14 @@ class ArrayGraph(Graph):
         return self._named(f"scatter {length} {digest(*places)}", places, length, *parts)
 
     def join(self, parts: Sequence[int], lengths: Sequence[int]) -> int:
-        """The parts one after another, each at its full length."""
+        """Put the parts one after another, each at its full length."""
         places = np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1])
         return self.scatter(parts, places, sum(lengths))
 
     def product(self, linear: LinearMap, a: int, transpose: bool = False) -> int:
         if a == self.zero:
             return a
-        rows, columns = linear.shape[:: -1 if transpose else 1]
+        rows, columns = linear.shape[::-1] if transpose else linear.shape
         whole = self.join([a], [columns])
         return self._named(f"linear {transpose} {linear.name}", (linear, transpose), rows, whole)
 
@@ -124,7 +125,7 @@ class ArrayGraph(Graph):
         return a if a == self.zero else self.node("total", a)
 
     def substituted(self, outputs: Sequence[int], changes: Mapping[int, int]) -> list[int]:
-        """The outputs, with some inputs replaced by nodes of their lengths."""
+        """Rebuild the outputs with some inputs replaced by other nodes of the same lengths."""
         new = dict(changes)
         for index in self.needed(outputs):
             if index not in new and (operands := self.operands(index)):

@@ -16,10 +16,10 @@ from parlss.core.arrays import Array
 
 
 class Loop:
-    """Its arrays are by the inputs' names; "step" is the step's number, and is not given.
+    """Compiles the loop. It is called with an array for each input, by name, except "step".
 
-    One of the phase EACH_COLUMN is (panels, length, lanes). Any that is `taped` has a first axis
-    more: step i reads its row i, and writes row i + 1.
+    An input of the phase EACH_COLUMN is (panels, length, lanes). One that is `taped` has an extra
+    first axis: step i reads its row i, and writes row i + 1.
     """
 
     def __init__(
@@ -41,7 +41,7 @@ class Loop:
         self._kernel = Kernel(self._write)
 
     def __call__(self, first: int, steps: range, panels: int, **arrays: Array) -> None:
-        """`steps` count from the step `first`, forwards or backwards."""
+        """Run these `steps`, forwards or backwards. They count from the step `first`."""
         given = (arrays[name] for name in self._inputs)
         self._kernel(first, steps.start, steps.step, len(steps), panels, *given)
 
@@ -57,8 +57,12 @@ class Loop:
             name = x if isinstance(x, str) else self._graph.data_of(x)
             if name == "step":
                 return number
-            row = row + int(isinstance(x, str)) if name in self._taped else 0
-            row = row * panels + panel if name in self._by_column else row
+            if name not in self._taped:
+                row = 0
+            elif isinstance(x, str):  # a name stands for the tape's next row
+                row = row + 1
+            if name in self._by_column:
+                row = row * panels + panel
             size = self._graph.lengths[self._inputs[name]] * self._lanes[name]
             return given[name].shifted(row * size)
 
@@ -80,7 +84,7 @@ class Loop:
 
 
 def _allocated(graph: ArrayGraph, schedule: Schedule) -> dict[int, Array]:
-    """An array for each node that has one. Those that end within a phase are used again."""
+    """Give each stored node an array. An array that is last used within one phase is used again."""
     own = {x: graph.data_of(x) for x in range(len(graph.nodes)) if graph.kind(x) == "table"}
     passes = [
         (phase, [x for x in one.arrays if isinstance(x, int) and graph.kind(x) not in GIVEN])

@@ -23,12 +23,12 @@ class Pass:
 
 
 class _Entry(NamedTuple):
-    array: int  # among the kernel's
-    column: int  # of the indices
+    array: int  # its index among the kernel's arrays
+    column: int  # its column in the table of indices
 
 
-class _Line(NamedTuple):
-    """A statement with an `_Entry` for its target and for each `Load`."""
+class _Assignment(NamedTuple):
+    """Holds a statement whose target and loads are each replaced by an `_Entry`."""
 
     target: _Entry
     expression: Expression
@@ -38,7 +38,10 @@ class _Line(NamedTuple):
 def pass_of(
     statements: Sequence[Statement], lanes: Mapping[Any, int], tables: Mapping[str, Array]
 ) -> Pass:
-    """They have as many entries, and none reads what another writes."""
+    """Compile statements into one pass.
+
+    They must be equally long, and none may read another's target.
+    """
     arrays: dict[int | str, int] = {}
     columns: dict[bytes, int] = {}
 
@@ -53,25 +56,34 @@ def pass_of(
             return expression[0], *map(numbered, expression[1:])
         return expression
 
-    lines = [_Line(entry(x.target, x.places), numbered(x.expression), x.adds) for x in statements]
+    lines = [
+        _Assignment(entry(x.target, x.places), numbered(x.expression), x.adds) for x in statements
+    ]
     runs, steps = _runs_of([np.frombuffer(column, dtype=np.int64) for column in columns])
     kernel = Kernel(_write, lines, [lanes[x] for x in arrays], steps, tables)
     return Pass([kernel, len(runs), runs], list(arrays))
 
 
 def _runs_of(columns: Sequence[Array]) -> tuple[Array, list[int]]:
-    """Rows (count, first indices…) in which the columns move by their usual steps, and those."""
+    """Find each column's usual step.
+
+    Give the runs (count, first indices…) that keep to it, and it.
+    """
     indices = np.array(columns)
     steps = np.diff(indices)
     count = steps.shape[1]
-    usual = np.sort(steps)[:, count // 2] if count else 0 * indices[:, 0]
+    usual = np.sort(steps)[:, count // 2] if count else np.zeros_like(indices[:, 0])
     firsts = np.append(0, 1 + np.flatnonzero((steps != usual[:, None]).any(axis=0)))
     runs = np.column_stack([np.diff(firsts, append=count + 1), *indices[:, firsts]])
     return runs.astype(np.int64), usual.tolist()
 
 
 def _write(
-    k: Builder, lines: list[_Line], lanes: list[int], steps: list[int], tables: Mapping[str, Array]
+    k: Builder,
+    lines: list[_Assignment],
+    lanes: list[int],
+    steps: list[int],
+    tables: Mapping[str, Array],
 ) -> None:
     count = k.integer()
     runs = k.array(1 + len(steps), dtype=np.int64)
@@ -108,8 +120,10 @@ def _write(
 
 
 def _accumulate(k: Builder, halves: Buffer, value: Value) -> None:
-    """In any order, so that LLVM vectorises it. Vectors go to each half in turn, so that none
-    waits for the sum before."""
+    """Add a value to a sum in any order, so that LLVM can vectorise it.
+
+    Vectors go to each half in turn, so that none waits for the sum before it.
+    """
     total = k.arithmetic("fadd reassoc", *k.align(halves[0], value))
     if halves.lanes > 1:
         halves[0], halves[1] = halves[1], total
@@ -122,7 +136,7 @@ def linear_pass(linear: LinearMap, transpose: bool, lanes: int, y: int, x: int) 
 
 
 class _Named:
-    """A map as a key."""
+    """Wraps a linear map so that it can be a key, by its name."""
 
     def __init__(self, linear: LinearMap) -> None:
         self.linear = linear

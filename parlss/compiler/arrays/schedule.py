@@ -13,7 +13,10 @@ from parlss.core.arrays import Array
 
 
 class Schedule:
-    """`updates` gives some inputs, by name, their next values. The `wide` ones have `lanes`."""
+    """Orders the passes that give some inputs their next values, which `updates` has by name.
+
+    The inputs that are `wide` have `lanes` numbers for each entry.
+    """
 
     def __init__(
         self,
@@ -64,7 +67,9 @@ class Schedule:
         self._done.add(y)
 
     def _write_back(self, updates: Mapping[str, int], taped: Set[str]) -> None:
-        """A value is computed in its input's own array, unless that spoils what is still read."""
+        """Write each new value into its input's array, by way of another if that would spoil a
+        read.
+        """
         g = self._graph
         olds = {name: g.node(f"input {name}") for name in updates}
         overwritten = {old for name, old in olds.items() if name not in taped}
@@ -89,7 +94,7 @@ class Schedule:
     def _statements(
         self, target: int | str, places: Array, y: int, adds: bool = False
     ) -> list[Statement]:
-        """They put node y's entries in these places of the target."""
+        """Give the statements that put node y's entries in these places of the target."""
         is_total = self.lanes[y] > self.lanes[target]
         return [
             Statement(target, places[entries], ("total", value) if is_total else value, adds)
@@ -107,7 +112,7 @@ def _lanes_of(g: ArrayGraph, wide: Set[str], lanes: int) -> dict[int, int]:
 
 
 def _reads_elsewhere(statement: Statement, arrays: Set[int]) -> bool:
-    """Whether it reads any entry of these but the one that it writes."""
+    """Tell whether a statement reads any entry of these arrays except the one that it writes."""
     return any(
         load.source != statement.target or not np.array_equal(load.places, statement.places)
         for load in loads(statement.expression)
@@ -116,7 +121,7 @@ def _reads_elsewhere(statement: Statement, arrays: Set[int]) -> bool:
 
 
 def _depth_first(g: ArrayGraph, roots: list[int]) -> list[int]:
-    """Each node just before its first user, so that few arrays are alive at once."""
+    """Order the nodes so that each comes just before its first user, and few arrays are alive."""
     order: dict[int, None] = {}
     pending = roots[::-1]
     while pending:

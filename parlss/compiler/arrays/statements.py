@@ -15,7 +15,8 @@ import numpy as np
 from parlss.compiler.arrays.graph import ArrayGraph
 from parlss.core.arrays import Array
 
-LARGE_PIECE, MOST_PIECES = 64, 32  # entries that are worth a kernel, and such pieces of a node
+# A piece needs LARGE_PIECE entries to be worth a kernel, and a node has at most MOST_PIECES such.
+LARGE_PIECE, MOST_PIECES = 64, 32
 
 # A float; a `Load`; or (operation, operands…), where "total" is the sum of the lanes.
 Expression = Any
@@ -46,7 +47,7 @@ def loads(expression: Expression) -> Iterator[Load]:
 
 
 class Expressions:
-    """`stored` are the nodes that can be read. It may grow."""
+    """Builds expressions over the `stored` nodes, whose set may grow meanwhile."""
 
     def __init__(self, graph: ArrayGraph, stored: Set[int]) -> None:
         self._graph = graph
@@ -54,7 +55,9 @@ class Expressions:
         self._truths = graph.table(np.array([0.0, 1.0]))
 
     def pieces(self, y: int, count: int) -> list[tuple[Array, Expression]]:
-        """The first `count` entries of a node, in groups, with the largest first."""
+        """Group the first `count` entries of a node by their expression, with the largest group
+        first.
+        """
         every = np.arange(count)
         masks: list[Array] = []
         whole = self._at(y, every, masks)
@@ -71,7 +74,10 @@ class Expressions:
         return [(places, self._at(y, places, [])) for places in groups if len(places)]
 
     def _at(self, y: int, places: Array, masks: list[Array]) -> Expression:
-        """It adds to `masks` where each part is that reaches only some of the places."""
+        """Give y's expression at these places.
+
+        Each part that reaches only some adds its mask to `masks`.
+        """
         g = self._graph
         kind = g.kind(y)
         if kind == "constant":
@@ -89,7 +95,9 @@ class Expressions:
         return _sum(*operands) if kind == "add" else (g.nodes[y][0], *operands)
 
     def _part(self, x: int, entries: Array, masks: list[Array]) -> Expression:
-        """Zero where an entry is negative."""
+        """Give the expression of one part of a scatter, which is zero where an entry is
+        negative.
+        """
         reaches = entries >= 0
         if not reaches.any():
             return 0.0

@@ -14,14 +14,16 @@ from parlss.compiler.arrays.graph import ArrayGraph, Phase
 from parlss.compiler.llvm.operations import is_call
 
 GIVEN = ("constant", "input", "table")
-CHEAP = 3  # operations on one array, which take less time than to write and read another
-MOST_PARTS = 32  # of the scatters in one expression, as the edges of a field evaluate them all
-MOST_OPERATIONS = 128  # in one expression, which keeps its kernel quick to compile
+CHEAP = 3  # this many operations on one array take less time than writing and reading another
+# The most parts of scatters in one expression, as the edges of a field evaluate them all.
+MOST_PARTS = 32
+# The most operations in one expression, which keeps its kernel quick to compile.
+MOST_OPERATIONS = 128
 
 
 @dataclass(frozen=True)
 class _Work:
-    """What computing a node takes, from the arrays that are stored."""
+    """Counts what it takes to compute a node from the arrays that are stored."""
 
     reads: frozenset[int]
     operations: int = 0
@@ -61,14 +63,14 @@ def stored_nodes(g: ArrayGraph, roots: Sequence[int], lanes: Mapping[int, int]) 
 
 
 def _is_apart(g: ArrayGraph, x: int, y: int, lanes: Mapping[int, int]) -> bool:
-    """Whether y would compute its operand x again for every entry, step or column."""
+    """Tell whether y would compute its operand x again for every entry, step or column."""
     phase = Phase.EACH_COLUMN if g.kind(y) == "total" else g.phases[y]
     is_spread = g.lengths[x] == 1 and (g.lengths[y] > 1 or g.kind(y) == "scatter")
     return is_spread or g.phases[x] != phase or lanes[x] < lanes[y]
 
 
 def _is_whole(g: ArrayGraph, y: int) -> bool:
-    """Whether no entry of it can be computed by itself."""
+    """Tell whether a node must be computed all at once, as no entry of it can be by itself."""
     if g.kind(y) == "scatter":
         return any(np.bincount(places).max() > 1 for places in g.data_of(y))
     return g.kind(y) in ("linear", "total")

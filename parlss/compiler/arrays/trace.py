@@ -25,13 +25,13 @@ from parlss.core.arrays import Array
 
 @dataclass(frozen=True)
 class ArrayTrace:
-    """Its inputs are "u", "t", and the parameters twice: as "varied", and as "fixed"."""
+    """Holds a graph whose inputs are "u", "t", and the parameters twice: "varied" and "fixed"."""
 
     graph: ArrayGraph
     f: int
     objectives: int  # one node for all
     size: int
-    count: int  # of the objectives
+    count: int  # the number of objectives
     parameters: int
     fingerprint: str
 
@@ -41,7 +41,7 @@ class ArrayTrace:
         return any(isinstance(linear, Transform) for linear in maps)
 
     def read_entries(self) -> set[int]:
-        """Of the varied parameters."""
+        """Give the entries of the varied parameters that the model reads."""
         g = self.graph
         varied = g.node("input varied")
         users = [y for y in g.needed([self.f, self.objectives]) if varied in g.operands(y)]
@@ -51,7 +51,7 @@ class ArrayTrace:
 
 
 def trace_arrays(subject: Subject, varied: Array, fills_arrays: bool) -> ArrayTrace:
-    """If it `fills_arrays`, np.zeros and its kin give traced ones."""
+    """Trace the model. With `fills_arrays`, np.zeros and its like give traced arrays too."""
     tracer = Tracer()
     g = tracer.graph
 

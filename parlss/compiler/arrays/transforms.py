@@ -19,13 +19,13 @@ from parlss.core.arrays import Array
 
 
 @dataclass(frozen=True)
-class _Line:
-    """Of an array, indexed by [point, 0 or 1] for the real or imaginary part."""
+class _StridedLine:
+    """Views one line of an array, indexed by [point, 0 or 1] for the real or imaginary part."""
 
     array: Buffer
     first: Any
     stride: int
-    apart: int  # of the two parts
+    apart: int  # the distance between a real part and its imaginary part
 
     @property
     def lanes(self) -> int:
@@ -75,7 +75,7 @@ class Transform:
                 sides = self._line(x, line, transpose), self._line(y, line, not transpose)
                 self._write_line(k, *sides, transpose)
             return
-        together = min(vector_lanes(), 1 << lines.bit_length() - 1)
+        together = min(vector_lanes(), 1 << (lines.bit_length() - 1))
         source, result = (k.scratch(self._count + 1, 2, lanes=together) for _ in range(2))
         for group in k.range(-(-lines // together)):
             for line, at, place in self._entries(k, x, group, together, transpose):
@@ -86,7 +86,7 @@ class Transform:
 
     @property
     def _count(self) -> int:
-        """Of complex points. Real ones are taken in pairs."""
+        """The number of complex points that are transformed. Real points are taken in pairs."""
         return self.length // 2 if self.is_real else self.length
 
     def _write_line(self, k: Builder, source: Any, result: Any, transpose: bool) -> None:
@@ -102,23 +102,27 @@ class Transform:
             fourier.write_one(k, source, sums, transpose)
             _part(k, sums, result, self._count)
 
-    def _line(self, x: Buffer, line: Any, is_spectrum: bool) -> _Line:
+    def _line(self, x: Buffer, line: Any, is_spectrum: bool) -> _StridedLine:
         is_paired = self.is_real and not is_spectrum
-        length = self.length if is_paired else self._count + self.is_real
+        length = self._count + 1 if self.is_real and is_spectrum else self.length
         first = line + line // self.inner * ((length - 1) * self.inner)
         if is_paired:
-            return _Line(x, first, 2 * self.inner, self.inner)
-        return _Line(x, first, self.inner, self.outer * self.inner * length)
+            return _StridedLine(x, first, 2 * self.inner, self.inner)
+        return _StridedLine(x, first, self.inner, self.outer * self.inner * length)
 
     def _entries(
         self, k: Builder, x: Buffer, group: Any, together: int, is_spectrum: bool
-    ) -> Iterator[tuple[_Line, Any, Any]]:
-        """Each one's line, its index there, and that in scratch. Idle lanes repeat a line."""
+    ) -> Iterator[tuple[_StridedLine, Any, Any]]:
+        """Visit a group's entries, as (line, index there, index in scratch).
+
+        Idle lanes repeat a line.
+        """
         lines = self.outer * self.inner
+        points = self._count + 1 if self.is_real and is_spectrum else self._count
         for lane in k.range(together):
             number = k.value(group * together + lane)
             line = self._line(x, k.select(number < lines, number, lines - 1), is_spectrum)
-            for j in k.range(self._count + int(self.is_real and is_spectrum)):
+            for j in k.range(points):
                 for part in range(2):
                     yield line, (j, part), (2 * j + part) * together + lane
 
@@ -128,7 +132,7 @@ def _weights(k: Builder, count: int) -> Buffer:
 
 
 def _part(k: Builder, sums: Buffer, spectrum: Buffer, count: int) -> None:
-    """From the transform of (even + i odd) points to that of all."""
+    """Turn the transform of the (even + i odd) points into the transform of all the real points."""
     weights = _weights(k, count)
     for plane in range(2):
         sums[count, plane] = sums[0, plane]
@@ -141,7 +145,7 @@ def _part(k: Builder, sums: Buffer, spectrum: Buffer, count: int) -> None:
 
 
 def _merge(k: Builder, spectrum: Buffer, sums: Buffer, count: int) -> None:
-    """The transpose of `_part`."""
+    """Apply the transpose of `_part`."""
     weights = _weights(k, count)
     for j in k.range(count + 1):
         own = complex_product((spectrum[j, 0], spectrum[j, 1]), (weights[j, 0], -weights[j, 1]))

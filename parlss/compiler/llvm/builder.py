@@ -60,19 +60,22 @@ class Builder:
         return Buffer(self, name, inner, ELEMENTS[dtype.name], lanes)
 
     def table(self, values: Array) -> Buffer:
-        """An array that is fixed when the kernel is written."""
+        """Declare an array whose values are fixed when the kernel is written."""
         self.bound.append(np.ascontiguousarray(values))
         name = f"%bound{len(self.bound) - 1}"
         return Buffer(self, name, values.shape[1:], ELEMENTS[values.dtype.name])
 
     def pinned(self, values: Array) -> Buffer:
-        """`table` by its address, of which a kernel may hold any number."""
+        """Refer to a fixed array by its address.
+
+        Unlike tables, a kernel may hold any number of these.
+        """
         self.kept.append(values)
         address = self.assign("ptr", f"inttoptr i64 {pointer(values).value} to ptr")
         return Buffer(self, address.name, values.shape[1:], ELEMENTS[values.dtype.name])
 
     def scratch(self, *shape: int, lanes: int = 1, dtype: Any = float) -> Buffer:
-        """Working space, allocated once."""
+        """Declare working space, which is allocated once."""
         count = max(1, math.prod(shape)) * lanes
         element = ELEMENTS[np.dtype(dtype).name]
         if count > STACK_NUMBERS:
@@ -82,7 +85,7 @@ class Builder:
         return Buffer(self, name, shape[1:], element, lanes)
 
     def range(self, start: Any, stop: Any = None, unroll: bool = False) -> Iterator[Any]:
-        """A loop, like Python's `range`."""
+        """Write a loop, which is used like Python's `range`."""
         if stop is None:
             start, stop = 0, start
         if isinstance(start, int) and isinstance(stop, int) and (unroll or stop - start <= 1):
@@ -100,7 +103,7 @@ class Builder:
 
     @contextmanager
     def when(self, condition: Value | bool) -> Iterator[None]:
-        """An `if` that is decided when the kernel runs."""
+        """Write an `if` that is decided when the kernel runs."""
         then = self._name("then")
         after = self._name("after")
         self.emit(f"br {self.value(condition, BOOLEAN)}, label %{then}, label %{after}\n{then}:")
@@ -112,7 +115,7 @@ class Builder:
         self.emit(f"ret {self.value(status)}\n{self._name('unreachable')}:")
 
     def arithmetic(self, operation: str, a: Value, b: Value) -> Value:
-        """On reals, or vectors of them, of one type."""
+        """Write an operation on two reals, or on two vectors of reals, of one type."""
         return self.assign(a.type, f"{operation} contract {a}, {b.name}")
 
     def select(self, condition: Value, yes: Any, no: Any) -> Value:
@@ -129,7 +132,7 @@ class Builder:
         return replace(yes, pointer=chosen.name)
 
     def total(self, vector: Value) -> Value:
-        """The sum of a vector's lanes."""
+        """Sum a vector's lanes."""
         if vector.type == REAL:
             return vector
         name = f"@llvm.vector.reduce.fadd.v{vector.lanes}f64"
@@ -145,7 +148,7 @@ class Builder:
         self.emit(f"call void @llvm.prefetch.p0({at}, i32 0, i32 2, i32 1)")
 
     def intrinsic(self, name: str, *operands: Value) -> Value:
-        """One of LLVM's own functions, which take vectors too."""
+        """Call one of LLVM's own functions, which take vectors too."""
         lanes = max(x.lanes for x in operands)
         type = vector_of(REAL, lanes)
         name = f"@llvm.{name}.{f'v{lanes}' if lanes > 1 else ''}f64"
@@ -154,20 +157,20 @@ class Builder:
         return self.assign(type, f"call {type} {name}({arguments})")
 
     def call(self, name: str, *operands: Value) -> Value:
-        """A function of the C maths library."""
+        """Call a function of the C maths library."""
         self._declarations.add(f"declare double @{name}({', '.join([REAL] * len(operands))})")
         return self.by_lane(
             lambda *x: self.assign(REAL, f"call double @{name}({', '.join(map(str, x))})"), operands
         )
 
     def call_function(self, address: int, *operands: Value) -> Value:
-        """A function of numbers that Cython exports, which also takes a flag."""
+        """Call a function of numbers that Cython exports, which also takes a flag."""
         routine = self.assign("ptr", f"inttoptr {self.value(address)} to ptr")
         arguments = ", ".join(map(str, operands))
         return self.assign(REAL, f"call double {routine.name}({arguments}, i32 0)")
 
     def by_lane(self, write: Callable[..., Value], operands: Sequence[Value]) -> Value:
-        """What `write` makes of numbers, for each lane of any vectors."""
+        """Apply `write`, which takes single numbers, to each lane of any vectors."""
         lanes = max(x.lanes for x in operands)
         if lanes == 1:
             return write(*operands)
@@ -183,13 +186,13 @@ class Builder:
         return self.assign(INTEGER, f"fptosi {x} to i64")
 
     def call_address(self, address: Value, operands: Sequence[Buffer | Value]) -> None:
-        """A routine whose result, if any, is ignored."""
+        """Call the routine at this address, and ignore any result."""
         routine = self.assign("ptr", f"inttoptr {address} to ptr")
         words = (f"ptr {x.pointer}" if isinstance(x, Buffer) else str(x) for x in operands)
         self.emit(f"call void {routine.name}({', '.join(words)})")
 
     def value(self, x: Any, type: str | None = None) -> Value:
-        """A Python number or a Value, converted to `type`."""
+        """Convert a Python number or a Value to `type`."""
         if not isinstance(x, Value):
             if isinstance(x, float):
                 x = Value(self, REAL, "0x" + struct.pack(">d", x).hex())
@@ -206,7 +209,7 @@ class Builder:
         return self.assign(type, f"shufflevector {first}, {type} poison, {mask} zeroinitializer")
 
     def align(self, a: Any, b: Any) -> tuple[Value, Value]:
-        """Both operands in the wider of their types: integer, real, vector."""
+        """Convert both operands to the wider of their types, in the order integer, real, vector."""
         a = self.value(a)
         b = self.value(b)
         type = max(a.type, b.type, key=lambda t: (t.startswith("<"), t == REAL))
@@ -221,7 +224,7 @@ class Builder:
         self._lines.append(line)
 
     def text(self) -> str:
-        """The LLVM module, whose one function is named `kernel`."""
+        """Give the LLVM module, whose one function is named `kernel`."""
         bound = [f"ptr noalias %bound{i}" for i in range(len(self.bound))]
         head = f"define i64 @kernel({', '.join(self._signature + bound)}) {ATTRIBUTES} {{\nentry:"
         body = [*self._stack, *self._lines, "ret i64 0", "}"]
@@ -239,12 +242,15 @@ class Builder:
 
 
 def pointer(array: Array) -> Any:
-    """To its data, from NumPy's binary interface. `array.ctypes` takes five times as long."""
+    """Give a pointer to an array's data, by NumPy's binary interface.
+
+    `array.ctypes` is much slower.
+    """
     return ctypes.c_void_p.from_address(id(array) + object.__basicsize__)
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> Array:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
+    """Allocate zeros that start on a cache line, so that no vector load straddles two."""
     count = math.prod(shape)
     raw = np.zeros(count + 8)
     skip = -pointer(raw).value % 64 // 8

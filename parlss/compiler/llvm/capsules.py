@@ -7,7 +7,7 @@ import importlib
 
 @functools.cache
 def address(module: str, routine: str, signature: str = "") -> int:
-    """Of a routine that a Cython module exports; `signature` picks among its overloads."""
+    """Find the address of a routine that a Cython module exports. `signature` picks an overload."""
     api = ctypes.pythonapi
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     pointer_type = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)

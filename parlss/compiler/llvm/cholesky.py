@@ -31,7 +31,10 @@ def eliminate(
     status: Any,
     pattern: Array | None = None,
 ) -> None:
-    """The kernel returns `status` if D is not positive definite. `pattern` is of E's entries."""
+    """Write one step of the factorisation. The kernel returns `status` if D is not definite.
+
+    `pattern` marks the entries of E that can be other than zero.
+    """
     if m > LARGEST_TILED:
         info = k.scratch(1, dtype=np.int32)
         lapack(k, "dpotrf", "L", m, D, m, info)
@@ -66,14 +69,14 @@ def eliminate(
 
 
 class _Skyline:
-    """The zeros at the top of E's columns stay zeros in C, and a stencil has many."""
+    """Knows the zeros at the top of E's columns, which stay zeros in C. A stencil has many."""
 
     def __init__(self, k: Builder, pattern: Array | None) -> None:
         self._k = k
         self._firsts = None if pattern is None else pattern.argmax(axis=0)
 
     def zeros(self, left: Any, width: int) -> Any:
-        """How many rows are zero in all of the tile that starts in this column."""
+        """Count the rows that are zero across the whole tile that starts in this column."""
         if self._firsts is None:
             return 0
         by_tile = np.minimum.reduceat(self._firsts, np.arange(0, len(self._firsts), width))
@@ -81,13 +84,16 @@ class _Skyline:
 
 
 def substitute(k: Builder, m: int, U: Rows, C: Buffer | None, x: Buffer, following: Buffer) -> None:
-    """x = U⁻ᵀ x, then following −= Cᵀ x. Like the next, it streams through each block once."""
+    """Set x = U⁻ᵀ x, and then following −= Cᵀ x, streaming through each block once."""
     rest = k.scratch(m)
     for i in k.range(m):
         rest[i] = x[i]
     for r in k.range(m):
         x[r] = solved = rest[r] * (1.0 / U[r][r])
-        for row, target, first in [(U[r], rest, r)] + ([(C[r], following, 0)] if C else []):
+        updates = [(U[r], rest, r)]
+        if C:
+            updates.append((C[r], following, 0))
+        for row, target, first in updates:
             for left, width in _spans(k, first, m, LANES):
                 _row(target, left, width)[0] -= solved * _row(row, left, width)[0]
                 _look_ahead(k, m if C else 0, _row(row, left, width), 1)
@@ -96,7 +102,9 @@ def substitute(k: Builder, m: int, U: Rows, C: Buffer | None, x: Buffer, followi
 def substitute_back(
     k: Builder, m: int, U: Rows, C: Buffer | None, x: Buffer, following: Buffer
 ) -> None:
-    """x = U⁻¹ (x − C following), by tiles of rows, whose sums wait for no row of their own tile."""
+    """Set x = U⁻¹ (x − C following), by tiles of rows whose sums wait for no row of their own
+    tile.
+    """
     sums = {width: k.scratch(1, lanes=width) for width in {LANES, m % LANES} - {0}}
 
     def solve(top: Any, height: int) -> None:
@@ -104,7 +112,8 @@ def substitute_back(
             for total in sums.values():
                 total[0] = 0.0
             terms = [(C[r], following, 0)] if C else []
-            terms += [(U[r], x, top + LANES)] if height == LANES else []
+            if height == LANES:
+                terms.append((U[r], x, top + LANES))
             for row, source, first in terms:
                 for left, width in _spans(k, first, m, LANES):
                     sums[width][0] += _row(row, left, width)[0] * _row(source, left, width)[0]
@@ -124,12 +133,12 @@ def substitute_back(
 
 
 def packed_entries(m: int) -> Array:
-    """(m, m) booleans: what the substitutions read of a U."""
+    """Mark, in (m, m) booleans, the entries of U that the substitutions read."""
     return np.arange(m) >= np.arange(m)[:, None] // LANES * LANES
 
 
 class Packed:
-    """The rows of a U of which only the `packed_entries` are stored."""
+    """Gives the rows of a U of which only the `packed_entries` are stored."""
 
     def __init__(self, k: Builder, m: int, entries: Buffer) -> None:
         self._entries = entries
@@ -147,7 +156,7 @@ def pack(k: Builder, m: int, U: Buffer, entries: Buffer) -> None:
 
 
 def solve_packed(k: Builder, m: int, U: Buffer, x: Buffer, ahead: int) -> None:
-    """x = (Uᵀ U)⁻¹ x. It fetches the U that is so many `ahead`."""
+    """Set x = (Uᵀ U)⁻¹ x, and prefetch the U that is `ahead` blocks away."""
     fetch(k, U, int(packed_entries(m).sum()), ahead)
     rows = Packed(k, m, U)
     substitute(k, m, rows, None, x, x)
@@ -167,7 +176,7 @@ def _look_ahead(k: Builder, m: int, entries: Buffer, blocks: int) -> None:
 
 
 def _spans(k: Builder, first: Any, m: int, size: int) -> Iterator[tuple[Any, int]]:
-    """The start and length of each tile of range(m), from the one that holds `first`."""
+    """Yield the start and length of each tile of range(m), from the one that holds `first`."""
     for i in k.range(first // size, m // size):
         yield i * size, size
     if m % size:
@@ -175,7 +184,7 @@ def _spans(k: Builder, first: Any, m: int, size: int) -> Iterator[tuple[Any, int
 
 
 def _row(row: Buffer, column: Any, width: int) -> Buffer:
-    """Some of a row's entries, as one vector."""
+    """View some of a row's entries as one vector."""
     return row.shifted(column).viewed(lanes=width)
 
 
@@ -190,7 +199,7 @@ def _reduced(
     left: Any,
     width: int,
 ) -> Buffer:
-    """A tile of A − Xᵀ Y, over this range of the rows of X and Y."""
+    """Compute a tile of A − Xᵀ Y, over this range of the rows of X and Y."""
     tile = k.scratch(height, lanes=width)
     for a in range(height):
         tile[a] = _row(A[top + a], left, width)[0]
@@ -202,7 +211,7 @@ def _reduced(
 
 
 def _divide_tile(tile: Buffer, above: dict[tuple[int, int], Value], inverse: list[Value]) -> None:
-    """By the transpose of a corner's factor."""
+    """Divide a tile by the transpose of a corner's factor."""
     for a, reciprocal in enumerate(inverse):
         for r in range(a):
             tile[a] -= above[r, a] * tile[r]
@@ -212,7 +221,7 @@ def _divide_tile(tile: Buffer, above: dict[tuple[int, int], Value], inverse: lis
 def _factor_corner(
     k: Builder, corner: Buffer, size: int, status: Any
 ) -> tuple[dict[tuple[int, int], Value], list[Value]]:
-    """The entries above the diagonal of a small tile's factor, and that diagonal's inverse."""
+    """Factor a small tile, and give the entries above its diagonal and that diagonal's inverse."""
     entries = corner.viewed(size)
     above = dict[tuple[int, int], Value]()
     inverse = []

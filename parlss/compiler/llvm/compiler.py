@@ -14,8 +14,9 @@ from parlss.compiler.llvm.values import Buffer
 from parlss.core.errors import ComputationError
 from parlss.runtime.stopwatch import tally
 
-# Instructions. LLVM's usual passes take time as the square of a function's length: five seconds
-# for a spectral step's 36,000, whose loops are vectors already.
+# A kernel with more instructions gets fewer optimising passes. LLVM's usual ones take time as the
+# square of a function's length: five seconds for a spectral step's 36,000, whose loops are vectors
+# already.
 LONG = 16_000
 FORBIDDEN = "this host forbids code that is compiled at run time"
 
@@ -28,7 +29,10 @@ def _mprotect() -> Any:
 
 
 def can_compile() -> bool:
-    """Whether memory that was written may then be run. LLVM does not check, and would crash."""
+    """Tell whether memory that was written may then be run.
+
+    LLVM does not check, and would crash.
+    """
     with mmap.mmap(-1, mmap.PAGESIZE, flags=mmap.MAP_PRIVATE) as page:
         address = ctypes.addressof(ctypes.c_char.from_buffer(page))
         return _mprotect()(address, mmap.PAGESIZE, mmap.PROT_READ | mmap.PROT_EXEC) == 0
@@ -65,7 +69,7 @@ def _features() -> str:
 
 @functools.cache
 def vector_lanes() -> int:
-    """The numbers in a vector register. Narrower registers come in pairs, and count as 4."""
+    """Count the numbers in a vector register. Narrower registers come in pairs, and count as 4."""
     return 8 if "+avx512f" in _features().split(",") else 4
 
 
@@ -91,8 +95,14 @@ def _engine(text: str) -> Any:
     return engine
 
 
+def _c_type(kind: Any) -> Any:
+    if kind is int:
+        return ctypes.c_int64
+    return ctypes.c_double if kind is float else ctypes.c_void_p
+
+
 class Kernel:
-    """The compiled form of `write(builder, *sizes)`. It takes numbers and C-ordered arrays."""
+    """Compiles `write(builder, *sizes)` into a function of numbers and C-ordered arrays."""
 
     def __init__(self, write: Callable[..., None], *sizes: Any) -> None:
         if not can_compile():
@@ -104,17 +114,14 @@ class Kernel:
         self._bound = k.bound
         self._kept = k.kept
         self._addresses = [array.ctypes.data for array in k.bound]
-        types = [
-            ctypes.c_int64 if kind is int else ctypes.c_double if kind is float else ctypes.c_void_p
-            for kind in k.arguments + k.bound
-        ]
+        types = [_c_type(kind) for kind in k.arguments + k.bound]
         # PYFUNCTYPE keeps the GIL, so that two threads never share the scratch.
         prototype = ctypes.PYFUNCTYPE(ctypes.c_int64, *types)
         self._address = self._engine.get_function_address("kernel")
         self._function = prototype(self._address)
 
     def write_call(self, k: Builder, *arguments: Any) -> None:
-        """From inside another kernel."""
+        """Write a call of this kernel into another one."""
         k.kept.append(self)
         operands = [x if isinstance(x, Buffer) else k.value(x) for x in arguments]
         k.call_address(k.value(self._address), [*operands, *map(k.pinned, self._bound)])
@@ -141,7 +148,7 @@ def kernel(write: Callable[..., None]) -> Callable[..., Kernel]:
 
 
 def kernel_or(plain: Callable[..., int]) -> Callable[[Callable[..., None]], Callable[..., Any]]:
-    """Like `kernel`. Where compiling is forbidden, `plain(*sizes, *arguments)` runs instead."""
+    """Decorate as `kernel` does. Where compiling is forbidden, `plain(*sizes, *arguments)` runs."""
 
     def decorate(write: Callable[..., None]) -> Callable[..., Any]:
         def made(*sizes: Any) -> Callable[..., int]:

@@ -10,18 +10,21 @@ from typing import Any
 from parlss.compiler.llvm.builder import Builder
 from parlss.compiler.llvm.values import Buffer
 
-ROWS = 4  # that are summed side by side
+ROWS = 4  # the rows that are summed side by side
 UNDERFLOWS = 1e-290  # a squared length below this counts as zero
 
 
 def padded(rows: int) -> int:
-    """The rows to allocate. Those beyond the frame's own must be zero."""
+    """Round up to the rows that must be allocated. Those beyond the frame's own must be zero."""
     return -(-rows // ROWS) * ROWS
 
 
 class Householder:
-    """Declares its arguments: the columns of A, the frame (padded rows, panels), and space for
-    the reflectors, (columns of A, padded rows + 2), which starts as zeros."""
+    """Declares three arguments, and writes the factorisation.
+
+    They are the number of columns of A, the frame (padded rows, panels), and space for the
+    reflectors, (columns of A, padded rows + 2), which starts as zeros.
+    """
 
     def __init__(self, k: Builder, rows: int, panels: Any, lanes: int) -> None:
         self._k = k
@@ -34,7 +37,10 @@ class Householder:
         self._entries = self.frame.viewed(panels * lanes)
 
     def factor(self, triangle: Buffer) -> None:
-        """`triangle` gets [R | b]."""
+        """Factor the frame, and write [R
+
+        b] into `triangle`.
+        """
         k = self._k
         entries = self._entries
         for c in k.range(self._count):

@@ -22,24 +22,26 @@ RADICES = (4, 2, 3, 5, 7, 11, 13)
 class LinearMap(Protocol):
     @property
     def name(self) -> str:
-        """Equal names mean equal maps."""
+        """A text that is equal for two maps only if they are equal."""
 
     @property
     def shape(self) -> tuple[int, int]: ...
 
     @property
     def cost(self) -> int:
-        """About its multiply-adds."""
+        """About how many multiply-adds the map takes."""
 
     def reach(self, x: Array) -> Array:
-        """Booleans (outputs, n) for booleans (inputs, n): what can be other than zero."""
+        """Mark the outputs (outputs, n) that can be other than zero, given such marks (inputs,
+        n).
+        """
 
     def write(self, k: Builder, x: Buffer, y: Buffer, transpose: bool = False) -> None: ...
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """A SciPy CSR matrix, applied to `batch` vectors that follow one another."""
+    """Applies a SciPy CSR matrix to `batch` vectors that follow one another."""
 
     csr: Any
     batch: int = 1
@@ -78,7 +80,7 @@ class Matrix:
 
 
 def radices(length: int) -> list[int] | None:
-    """The length's factors, or None if one is too large for a fast transform."""
+    """Factor a length, or give None if a factor is too large for a fast transform."""
     factors = []
     for radix in RADICES:
         while length % radix == 0:
@@ -121,7 +123,10 @@ class Fourier:
             self.write_one(k, source, result, transpose)
 
     def write_one(self, k: Builder, source: Any, result: Any, transpose: bool) -> None:
-        """Both have `lanes`, and are indexed by [point, 0 or 1] for the real or imaginary part."""
+        """Write one transform.
+
+        Both arrays are indexed by [point, 0 or 1] for real or imaginary parts.
+        """
         factors = radices(self.length)
         assert factors
         sign = -self.sign if transpose else self.sign
@@ -155,7 +160,7 @@ Pair = tuple[Any, Any]  # real and imaginary parts
 
 
 def _butterfly(x: list[Pair], sign: int) -> list[Pair]:
-    """The transform of a few numbers."""
+    """Write out the transform of a few numbers."""
     if len(x) == 2:
         (a, b), (c, d) = x
         return [(a + c, b + d), (a - c, b - d)]
@@ -183,6 +188,6 @@ def complex_product(x: Pair, y: Pair) -> Pair:
 
 
 def real_halves(n: int) -> tuple[Array, Array]:
-    """The weights that part the transform of (even + i odd) points into that of all n."""
+    """Give the weights that turn the transform of the (even + i odd) points into that of all n."""
     turn = 0.5j * np.exp(-2j * np.pi * np.arange(n // 2 + 1) / n)
     return 0.5 - turn, 0.5 + turn

@@ -10,6 +10,7 @@ from parlss.compiler.llvm.builder import Builder
 from parlss.core.arrays import Array
 
 SHORTEST_LOOP = 3
+MOST_LOOPS = 8  # with more, one loop over a table is shorter code
 
 
 def visit_rows(
@@ -26,8 +27,11 @@ def visit_rows(
     turns = np.flatnonzero((steps[1:] != steps[:-1]).any(axis=1)) + 1
     runs = [run for run in pairwise([0, *turns, len(steps)]) if run[1] - run[0] >= SHORTEST_LOOP]
     left = np.ones(len(indices), dtype=bool)
-    for first, last in runs if len(runs) <= 8 else []:
-        first += not left[first]
+    if len(runs) > MOST_LOOPS:
+        runs = []
+    for first, last in runs:
+        if not left[first]:  # the run before has ended on this row
+            first += 1
         left[first : last + 1] = False
         count = int(last + 1 - first)
         pairs = list(zip(indices[first].tolist(), steps[first].tolist(), strict=True))

@@ -29,7 +29,7 @@ _BESSEL = {"jv", "yv", "iv", "kv"}
 
 
 def is_call(name: str) -> bool:
-    """Whether it costs as much as tens of instructions."""
+    """Tell whether an operation costs as much as tens of instructions."""
     return name not in _INSTRUCTIONS
 
 
@@ -60,7 +60,7 @@ def write_operation(
 
 
 def _search(k: Builder, points: Array, x: Value) -> Any:
-    """How many of the ascending points are at most x, by bisection."""
+    """Count the ascending points that are at most x, by bisection."""
     bits = len(points).bit_length()
     table = k.table(np.append(points, np.full(2**bits - len(points), np.nan)))
     count: Any = 0

@@ -10,7 +10,7 @@ from parlss.compiler.llvm.values import Buffer
 def eliminate(
     k: Builder, m: int, D: Buffer, E: Buffer, following: Buffer | None, status: Any
 ) -> None:
-    """The kernel returns `status` if D is not positive definite."""
+    """Write one step of the factorisation. The kernel returns `status` if D is not definite."""
     each = Dense(k, m).range
     for r in each(m):
         for block, first in ((D, r), (E, 0)):

@@ -12,18 +12,18 @@ from parlss.core.arrays import Array
 
 
 def is_sparse(mask: Array) -> bool:
-    """Whether such blocks are multiplied faster entry by entry than in full."""
+    """Tell whether blocks with this pattern are multiplied faster entry by entry than in full."""
     widest = max(mask.sum(axis=0).max(), mask.sum(axis=1).max())
     return len(mask) > INLINE and widest <= min(16, len(mask) // 3)
 
 
 def positions(mask: Array) -> Array:
-    """Where each entry of the pattern is stored."""
+    """Give the position at which each entry of the pattern is stored."""
     return (np.cumsum(mask) - 1).reshape(mask.shape)
 
 
 class Sparse(Dense):
-    """A and B are in the pattern; C is full."""
+    """Writes block operations in which A and B have the pattern, and C is full."""
 
     def __init__(self, k: Builder, mask: Array) -> None:
         super().__init__(k, len(mask))

@@ -4,12 +4,23 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from parlss.compiler.llvm.builder import Builder
+from typing import Any, Protocol
 
 REAL, INTEGER, BOOLEAN = "double", "i64", "i1"
+
+
+class Writer(Protocol):
+    """Takes the instructions that operators write. `Builder` is the one that exists."""
+
+    def value(self, x: Any, type: str | None = None) -> Value: ...
+
+    def align(self, a: Any, b: Any) -> tuple[Value, Value]: ...
+
+    def arithmetic(self, operation: str, a: Value, b: Value) -> Value: ...
+
+    def assign(self, type: str, instruction: str) -> Value: ...
+
+    def emit(self, line: str) -> None: ...
 
 
 def vector_of(element: str, lanes: int) -> str:
@@ -37,9 +48,9 @@ def _comparison(real: str, integer: str) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """A number, or a vector of them, that exists when the kernel runs."""
+    """Stands for a number, or a vector of them, that exists when the kernel runs."""
 
-    k: Builder
+    k: Writer
     type: str
     name: str
 
@@ -68,9 +79,12 @@ class Value:
 
 @dataclass(frozen=True)
 class Buffer:
-    """A C-ordered array. A full index loads or stores; a partial one gives a view."""
+    """Stands for a C-ordered array.
 
-    k: Builder
+    A full index loads or stores, and a partial one gives a view.
+    """
+
+    k: Writer
     pointer: str
     inner: tuple[Any, ...] = ()  # the shape, less its first axis
     element: str = REAL
@@ -81,7 +95,7 @@ class Buffer:
         return vector_of(self.element, self.lanes)
 
     def shifted(self, offset: Any) -> Buffer:
-        """The same array, starting `offset` numbers later."""
+        """View the same array, starting `offset` numbers later."""
         start = self.k.value(offset)
         address = self.k.assign(
             "ptr", f"getelementptr inbounds {self.element}, ptr {self.pointer}, {start}"

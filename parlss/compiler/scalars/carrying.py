@@ -9,7 +9,10 @@ RUNAWAY = 1e51  # a forced tangent's entry beyond this starts again from zero, a
 
 
 def carry(k: Builder, sizes: Sizes, propagate: Kernel, lanes: int) -> None:
-    """It starts with the arguments of `propagate`, which it calls on each block in turn."""
+    """Write the kernel.
+
+    Its first arguments are those of `propagate`, which it calls on each block.
+    """
     m = sizes.state
     blocks = k.integer()
     edges = k.array(dtype="int64")
@@ -32,9 +35,8 @@ def carry(k: Builder, sizes: Sizes, propagate: Kernel, lanes: int) -> None:
         for i in k.range(m):
             for panel in k.range(panels):
                 x = qr.frame[i, panel]
-                initial[panel, i] = k.select(
-                    k.intrinsic("fabs", x) > RUNAWAY, 0.0, x * scales[j, i]
-                )
+                has_run_away = k.intrinsic("fabs", x) > RUNAWAY
+                initial[panel, i] = k.select(has_run_away, 0.0, x * scales[j, i])
         block = 1, edges.shifted(j), start, lengths, 0, p, starts[j]
         propagate.write_call(
             k, *block, panels, first_forced, initial, dp, work, qr.frame, slopes[j]

@@ -18,7 +18,8 @@ from parlss.core.arrays import Array
 
 Part = TypeVar("Part")
 KEPT_CODES = 32
-KEPT_NODES = 10**6  # in all of them, about half a gigabyte; the newest is kept whatever its size
+# The most nodes in all the kept codes, about half a gigabyte; the newest is kept whatever its size.
+KEPT_NODES = 10**6
 _kept: dict[Any, "Code"] = {}
 _lock = threading.RLock()  # threads share the codes, and differentiating adds to a graph
 
@@ -26,16 +27,19 @@ _lock = threading.RLock()  # threads share the codes, and differentiating adds t
 def code_of(trace: Trace, parameters: int, varied: Array) -> "Code":
     key = (tuple(trace.graph.nodes), tuple(trace.outputs), trace.size, parameters, varied.tobytes())
     with _lock:
-        code = _kept[key] = _kept.pop(key) if key in _kept else Code(trace, parameters, varied)
-        while len(_kept) > KEPT_CODES or (
-            len(_kept) > 1 and sum(len(nodes) for nodes, *_ in _kept) > KEPT_NODES
-        ):
+        code = _kept.pop(key) if key in _kept else Code(trace, parameters, varied)
+        _kept[key] = code  # the most recently used comes last
+        while len(_kept) > 1 and _holds_too_much():
             del _kept[next(iter(_kept))]
     return code
 
 
+def _holds_too_much() -> bool:
+    return len(_kept) > KEPT_CODES or sum(len(nodes) for nodes, *_ in _kept) > KEPT_NODES
+
+
 def _part(make: Callable[["Code"], Part]) -> Part:
-    """A property that is made once, whichever threads ask for it."""
+    """Make a property that is computed once, whichever threads ask for it."""
 
     def once(code: "Code") -> Part:
         with _lock:
@@ -47,7 +51,10 @@ def _part(make: Callable[["Code"], Part]) -> Part:
 
 
 class Code:
-    """Each kernel is compiled on first use. They hold no parameter values."""
+    """Holds the kernels of one graph.
+
+    Each is compiled on first use, and holds no parameter values.
+    """
 
     def __init__(self, trace: Trace, parameters: int, varied: Array) -> None:
         self.trace = trace
@@ -92,7 +99,7 @@ class Code:
         return hashlib.sha256(repr((traced, self.trace.outputs)).encode()).hexdigest()
 
     def kernel(self, write: Callable[..., None], discrete: bool, *details: Any) -> Kernel:
-        """The kernel of `write(builder, sizes, *details)`."""
+        """Give the kernel that `write(builder, sizes, *details)` writes."""
         key = (write, discrete, *details)
         if key not in self._kernels:
             sizes = Sizes(self.trace.size, self.parameters, len(self.objectives), discrete)

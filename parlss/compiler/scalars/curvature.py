@@ -24,13 +24,13 @@ from parlss.compiler.scalars.second_order import SecondOrder
 from parlss.compiler.scalars.stepping import AdjointWriter, Sizes, StepWriter
 from parlss.core.arrays import Array
 
-MOST_TERMS = 4  # in one pass of a loop
+MOST_TERMS = 4  # the most terms of a row in one pass of a loop
 WIDTH = 4  # lanes in each instruction of a dot product
 
 
 @dataclass(frozen=True)
 class _Tape:
-    """A row for each stage of a block, which all the panels of columns share."""
+    """Holds a row for each stage of a block, which all the panels of columns share."""
 
     coefficients: Buffer
     sources: Buffer  # Σ f″[X_k, X_k] for each slot and row of the state
@@ -45,7 +45,7 @@ def tape_widths(second: SecondOrder) -> tuple[int, int, int]:
 def curvature(
     k: Builder, sizes: Sizes, second: SecondOrder, widths: tuple[int, ...], wants_h: bool
 ) -> None:
-    """The columns come in panels of each of these widths. The outputs start at zero.
+    """Write the kernel. The columns come in panels of these widths, and the outputs start at zero.
 
     The costates are left as they are at each block's start.
     """
@@ -69,14 +69,13 @@ def curvature(
         for i in k.range(steps):
             state.step(state.edges[j] + i, coefficients)
             for s in range(stages):
-                for array, source in zip(
-                    vars(tape).values(), (coefficients[s], None, None), strict=True
-                ):
-                    state.copy(array[i * stages + s], source, array.inner[0])
+                row = i * stages + s
+                state.copy(tape.coefficients[row], coefficients[s], tape.coefficients.inner[0])
+                state.copy(tape.sources[row], None, tape.sources.inner[0])
+                state.copy(tape.crossed[row], None, tape.crossed.inner[0])
         for count, columns, costates in groups:
-            panel = _Panel(
-                state, second, tape, room.viewed(second.forward.slots, lanes=columns.lanes)
-            )
+            history = room.viewed(second.forward.slots, lanes=columns.lanes)
+            panel = _Panel(state, second, tape, history)
             for i in k.range(count):
                 panel.carry(columns[j, i], steps, wants_h)
                 in_stretch[j] += panel.carry_back(costates[j, i], steps)
@@ -86,14 +85,14 @@ def curvature(
 
 
 def _product(x: Buffer, i: Any, y: Buffer, j: Any) -> Any:
-    """A vector whose total is the dot product of the lanes of x[i] and y[j]."""
+    """Give a vector whose total is the dot product of the lanes of x[i] and y[j]."""
     a = x.shifted(i * x.lanes).viewed(lanes=WIDTH)
     b = y.shifted(j * y.lanes).viewed(lanes=WIDTH)
     return sum((a[c] * b[c] for c in range(1, x.lanes // WIDTH)), a[0] * b[0])
 
 
 def _terms_by_row(state: StepWriter, table: Array) -> Iterator[tuple[Any, list[Any]]]:
-    """Each row of the model, which is the table's first column, with a few of its terms at once.
+    """Visit each row of the model, which is the table's first column, with a few terms at once.
 
     They share their operands, whose loads are most of the cost.
     """
@@ -112,7 +111,7 @@ def _terms_by_row(state: StepWriter, table: Array) -> Iterator[tuple[Any, list[A
 
 
 def _tableau(state: StepWriter, *columns: Any) -> Any:
-    """Constants for each stage, in a table if the stages are a loop."""
+    """Give each stage's constants, in a table if the stages are a loop."""
     rows = list(zip(*columns, strict=False))
     return rows if state.small or len(rows) == 1 else state.k.table(np.array(rows))
 
@@ -163,7 +162,8 @@ class _Panel:
         return ((i, y) for _, i, y in self._second.forward.apply(self._state.k, stage))
 
     def carry_back(self, costates: Buffer, steps: Any) -> Any:
-        """Adds to `crossed`, and gives this panel's part of the gradient in τ.
+        """Carry the costates back, add to `crossed`, and give this panel's part of the gradient in
+        τ.
 
         The transpose of RK4 is RK4 backwards, whose stage s is weighted by h times its weight.
         """
@@ -183,27 +183,29 @@ class _Panel:
                 weight = state.h * tableau[done][1]
                 for i, slope in self._back(row, slots[done], weight, total):
                     slots[done + 1, i] = slots[0, i] + state.h * tableau[done][0] * slope
-            for i, slope in self._back(
-                first, slots[last], 1.0 if discrete else state.h * RK4_WEIGHTS[0], total
-            ):
-                if not discrete:
+            weight = 1.0 if discrete else state.h * RK4_WEIGHTS[0]
+            for i, slope in self._back(first, slots[last], weight, total):
+                if discrete:  # other rows still read slots[0]
+                    slots[1, i] = slope
+                else:
                     earlier = all_but_last_term([slots[s, i] for s in range(4)])
-                    slope = earlier + state.h * RK4_WEIGHTS[0] * slope
-                slots[int(discrete), i] = slope
-            state.copy(slots[0], slots[1], None if discrete else 0)
+                    slots[0, i] = earlier + state.h * RK4_WEIGHTS[0] * slope
+            if discrete:
+                state.copy(slots[0], slots[1])
         state.copy(costates, slots[0])
         return k.total(total[0])
 
     def _back(self, row: Any, slots: Buffer, weight: Any, total: Buffer) -> Any:
-        """Each row's slope; and then the stage's crossings."""
+        """Yield the slope of each row's costate at one stage, and then add that stage's
+        crossings.
+        """
         state = self._state
         k = state.k
         columns = self._history[row]
         own = k.scratch(1, lanes=slots.lanes)
         own[0] = 0.0
-        for _, i, y in self._second.backward.apply(
-            k, Stage(self._tape.coefficients[row], slots, None, None)
-        ):
+        stage = Stage(self._tape.coefficients[row], slots, None, None)
+        for _, i, y in self._second.backward.apply(k, stage):
             if not state.sizes.discrete:
                 own[0] += y * columns[i]
             yield i, y
@@ -230,9 +232,8 @@ class _SecondDerivative:
         k = state.k
         m = state.sizes.state
         stages = len(state.sizes.weights)
-        h, y, T = (
-            k.scratch(3, m) for _ in range(3)
-        )  # at the step's start, at the stage, and summed
+        # Each has three rows: its value at the step's start, at the stage, and summed so far.
+        h, y, T = (k.scratch(3, m) for _ in range(3))
         state.copy(h[2], None)
         state.copy(T[2], None)
         state.copy(y[2], mixed)
@@ -292,7 +293,7 @@ def _pull_back(
     gradients: tuple[Buffer, Buffer],
     steps: Any,
 ) -> Any:
-    """The state's own costate, which the crossings drive. Gives its part of the gradient in τ."""
+    """Pull back the state's own costate, which the crossings drive, and give its gradient in τ."""
     k = state.k
     stages = len(state.sizes.weights)
     in_stretch = k.scratch(1)
@@ -304,7 +305,9 @@ def _pull_back(
         )
         adjoint = AdjointWriter(state, second.forward, coefficients)
         adjoint.step(*gradients, crossed, [1.0] * stages)
-        for s in range(0 if state.sizes.discrete else stages):
+        if state.sizes.discrete:  # a map's steps have no length to stretch
+            continue
+        for s in range(stages):
             for i, position in visit_rows(k, second.f, state.small):
                 in_stretch[0] += adjoint.of_f[s, i] * coefficients[s, position]
     return in_stretch[0]

@@ -12,14 +12,14 @@ from parlss.compiler.front.graph import FAN, LEAVES, Graph, is_step
 from parlss.compiler.front.rules import PARTIALS, POLYNOMIAL
 from parlss.compiler.llvm.linear import LinearMap
 
-WIDEST_ROW = 12  # beyond which storing a row once beats merging it into each of its users
+WIDEST_ROW = 12  # a row with more sources is stored once, and not merged into each of its users
 # A source is a slot, or ~i for parameter i. Slots: the inputs, then the inner rows.
 Row = dict[int, int]
 
 
 @dataclass(frozen=True)
 class Mapped:
-    """A linear map from one run of slots to another."""
+    """Describes a linear map from one run of slots to another."""
 
     linear: LinearMap
     source: int
@@ -28,11 +28,13 @@ class Mapped:
 
     @property
     def sources(self) -> range:
-        return range(self.source, self.source + self.linear.shape[not self.transposed])
+        rows, columns = self.linear.shape
+        return range(self.source, self.source + (rows if self.transposed else columns))
 
     @property
     def targets(self) -> range:
-        return range(self.target, self.target + self.linear.shape[self.transposed])
+        rows, columns = self.linear.shape
+        return range(self.target, self.target + (columns if self.transposed else rows))
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,11 @@ class Differentiator:
         return {}
 
     def _chain(self, y: int, operation: str, operands: list[int]) -> Row:
-        """Where a switch is fully off, its inner slope overflows as its outer one vanishes."""
+        """Apply the chain rule at node y.
+
+        Where a switch is fully off, its inner slope overflows as its outer one vanishes. So outside
+        polynomials the product is a strong one, which is zero if either factor is.
+        """
         g = self._graph
         multiply = g.multiply
         if operation not in POLYNOMIAL or not self._unbounded.isdisjoint(operands):

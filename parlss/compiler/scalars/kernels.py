@@ -16,7 +16,7 @@ def fits_registers(program: Program, state: int) -> bool:
 
 
 def advance(k: Builder, sizes: Sizes, program: Program, lanes: int = 1) -> None:
-    """Each block's end state and mean objectives. `ends` may be `starts`, one row on.
+    """Write the kernel for each block's end state and mean objectives. `ends` may overlap `starts`.
 
     Each lane is a trajectory, with its own parameters.
     """
@@ -33,7 +33,7 @@ def advance(k: Builder, sizes: Sizes, program: Program, lanes: int = 1) -> None:
 
 
 def advance_in_turns(k: Builder, sizes: Sizes, program: Program, lanes: int, vectors: int) -> None:
-    """`advance` for several vectors of trajectories, which take each step in turn.
+    """Write `advance` for several vectors of trajectories, which take each step in turn.
 
     The processor overlaps the turns, where one wide vector would spill out of its registers.
     The parameters are (vectors, parameters, lanes).
@@ -81,7 +81,7 @@ class _TangentWriter:
         self._later = [state.k.scratch(rows.slots, lanes=lanes) for _ in range(stages)]
 
     def begin(self, block: Any) -> Any:
-        """Like the state's."""
+        """Load a block's start, and give its number of steps."""
         steps = self._state.begin(block)
         coefficients = self._rows.coefficients
         self._scale(len(coefficients.varying), coefficients.count)
@@ -97,7 +97,7 @@ class _TangentWriter:
         self._scale(0, self._rows.of_state)
 
     def _scale(self, first: int, stop: int) -> None:
-        """These coefficients times each stage's length, which spares every row a product."""
+        """Multiply these coefficients by each stage's length, which spares every row a product."""
         state = self._state
         shares = (*RK4_ADVANCE, RK4_WEIGHTS[-1])
         for s, length in enumerate([1.0] if self._discrete else [state.h * a for a in shares]):
@@ -105,7 +105,9 @@ class _TangentWriter:
                 self._stepped[s, first + c] = length * self._coefficients[s, first + c]
 
     def step(self, v: Buffer, dp: Buffer, forced: Any, weights: Sequence[Any]) -> None:
-        """v holds a panel's slots, then its sums of the objectives' tangents."""
+        """Write a step of one panel. v holds its slots, and then its sums of the objectives'
+        tangents.
+        """
         x = [v, *self._later]
 
         for s, weight in enumerate(weights):
@@ -116,9 +118,8 @@ class _TangentWriter:
                 return all_but_last_term([stage[i] for stage in x]) if is_last else v[i]
 
             stage = Stage(self._coefficients[s], x[s], dp, weight)
-            for kind, i, y in self._rows.apply(
-                self._state.k, stage, base, self._stepped[s], forced
-            ):
+            outputs = self._rows.apply(self._state.k, stage, base, self._stepped[s], forced)
+            for kind, i, y in outputs:
                 if kind == "objective":
                     v[self._rows.slots + i] += weight * y
                 else:
@@ -160,14 +161,17 @@ def propagate(k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int
 
 
 def _each_lane(k: Builder, vector: Any, lanes: int, count: Any) -> Iterator[Any]:
-    """With its block. Lanes beyond the `count` of blocks repeat the last."""
+    """Visit each lane with its block. Lanes beyond the `count` of blocks repeat the last one."""
     for lane in k.range(lanes):
         block = vector * lanes + lane
         yield lane, k.select(block < count, block, count - 1)
 
 
 def propagate_in_lanes(k: Builder, sizes: Sizes, program: Program, rows: Rows, lanes: int) -> None:
-    """`propagate` a column at a time, with a block in each lane. All are as long as the first."""
+    """Carry one column at a time, with a block in each lane.
+
+    All blocks are as long as the first.
+    """
     m = sizes.state
     state = StepWriter(k, sizes, program, rows.small, lanes)
     state.p = state.p.viewed()
@@ -209,7 +213,9 @@ def propagate_in_lanes(k: Builder, sizes: Sizes, program: Program, rows: Rows, l
 
 
 def pull_back(k: Builder, sizes: Sizes, program: Program, rows: Rows) -> None:
-    """The transpose of `propagate`: costates go from each block's end to its start, in place."""
+    """Write the transpose of `propagate`, which takes costates from each block's end to its
+    start.
+    """
     state = StepWriter(k, sizes, program, rows.small)
     costates = k.array(sizes.state)
     weights = k.array(sizes.objectives)

@@ -19,7 +19,7 @@ from parlss.compiler.llvm.values import Buffer, Value
 from parlss.core.arrays import Array
 
 LARGEST_STATEMENT = 48  # loads
-DEEPEST_STATEMENT = 200  # operations within one another, which Python's stack must hold
+DEEPEST_STATEMENT = 200  # the most operations within one another, which Python's stack must hold
 # An expression's shape is an array's name, for a load, or (operation, shapes of the operands…).
 Shape = Any
 # A shape, the indices that it loads, how many statements it must wait for, and its depth.
@@ -37,7 +37,7 @@ class _Statements:
 
 @dataclass(frozen=True)
 class _Map:
-    """Between two runs of temporaries."""
+    """Applies a linear map between two runs of temporaries."""
 
     linear: LinearMap
     source: int
@@ -48,7 +48,7 @@ class Program:
     """Computes lists of nodes, each into the array of its name."""
 
     def __init__(self, graph: Graph, **outputs: list[int]) -> None:
-        self.calls = 0  # of library functions
+        self.calls = 0  # the number of calls to library functions
         self._graph = graph
         self._uses = graph.uses([node for nodes in outputs.values() for node in nodes])
         self._constants: list[float] = []

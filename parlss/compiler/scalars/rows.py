@@ -50,7 +50,8 @@ class _Group:
     kind: str  # "inner", "state" or "objective"
     moves: bool  # whether the state's rows need it, and not just the objectives'
     slots: int  # how many of each row's sources are slots; the rest are parameters
-    signs: tuple[int, ...]  # of its first sources, which are the partners of the next so many
+    # The signs of its first sources, which are the partners of as many that follow.
+    signs: tuple[int, ...]
     table: Array  # (rows, 1 + 2 × sources): the target, then pairs of coefficient and source
 
     @property
@@ -63,17 +64,21 @@ class _Group:
 
 @dataclass(frozen=True)
 class Stage:
-    """What the rows act on, at one stage of a step."""
+    """Holds what the rows act on, at one stage of a step."""
 
     coefficients: Buffer
     x: Buffer  # the slots
     dp: Buffer | None
-    # Of the objectives. At 0, the rows that only they need are skipped; at None, only their own.
+    # The stage's weight in the objectives. At 0, every row that only they need is skipped. At None,
+    # only their own rows are.
     weight: Any
 
 
 class Coefficients:
-    """Where each coefficient is stored: those that vary come first, constants after."""
+    """Says where each coefficient is stored.
+
+    Those that vary come first, and the constants after.
+    """
 
     def __init__(self, graph: Graph, nodes: Iterable[int]) -> None:
         distinct = dict.fromkeys(nodes)
@@ -91,7 +96,9 @@ class Coefficients:
 
 
 class Rows:
-    """A derivative, laid out for kernels. Its outputs are the state's, then any objectives'.
+    """Lays a derivative out for kernels.
+
+    Its outputs are the state's rows, and then the objectives'.
 
     It numbers its own coefficients, with the nodes `also`, unless it `shares` a numbering.
     """
@@ -121,7 +128,7 @@ class Rows:
         self.of_state = 1 + max(int(x[x < varying].max(initial=-1)) for x in used)
 
     def pattern(self) -> Array:
-        """Which state variables each of the state's rows can depend on."""
+        """Tell which variables each of the state's rows can depend on."""
         reach = {
             "inner": np.eye(self.slots, self.size, dtype=bool),
             "state": np.zeros((self.size, self.size), bool),
@@ -168,7 +175,9 @@ class Rows:
         for part in self._parts:
             if isinstance(part, _Group) and part.kind == "state":
                 table = np.delete(part.table, slice(1, 1 + 2 * part.slots), axis=1)
-                for target, *row in visit_rows(k, table, self.small) if table.shape[1] > 1 else ():
+                if table.shape[1] == 1:  # no parameter acts on these rows
+                    continue
+                for target, *row in visit_rows(k, table, self.small):
                     for c, source in zip(row[::2], row[1::2], strict=True):
                         yield target, stepped[c] * dp[source]
 
@@ -184,7 +193,7 @@ class Rows:
     def _visit(
         self, k: Builder, stage: Stage, transpose: bool
     ) -> Iterator[tuple[str, Any, Terms, Terms]]:
-        """Each row in turn. The maps between them are written here."""
+        """Visit each row in turn, and write the linear maps that lie between the rows."""
         x = stage.x
         for part in self._parts[::-1] if transpose else self._parts:
             if isinstance(part, Mapped):
@@ -208,7 +217,9 @@ class Rows:
 
 
 def _in_order(graph: Graph, derivative: Derivative) -> list[_Group | Mapped]:
-    """Rows of one form in groups, and the maps, each after all that it needs."""
+    """Group the rows of one form, and order the groups and maps so that each follows what it
+    needs.
+    """
     size = derivative.inputs
     depth = _depths(derivative)
     moving = _needed_by_the_state(derivative)
@@ -232,7 +243,7 @@ def _in_order(graph: Graph, derivative: Derivative) -> list[_Group | Mapped]:
 
 
 def _paired(graph: Graph, row: Row) -> tuple[list[int], tuple[int, ...]]:
-    """Coefficients and sources in turn, as a `_Group` orders them, and its `signs`.
+    """Order a row's coefficients and sources as a `_Group` needs them, and give its `signs`.
 
     A difference quotient gives c and −c, or c twice. Such a pair takes one load of c and one
     product, and many processors add beside their multiplying.
@@ -256,7 +267,7 @@ def _paired(graph: Graph, row: Row) -> tuple[list[int], tuple[int, ...]]:
 
 
 def _depths(derivative: Derivative) -> list[int]:
-    """Of each slot. A map's sources share one, so that they make few loops."""
+    """Give each slot's depth. All of a map's sources get the same, so that they make few loops."""
     depth = [0] * derivative.inputs
     maps = {mapped.target: mapped for mapped in derivative.maps}
     for row in derivative.inner:
@@ -271,7 +282,7 @@ def _depths(derivative: Derivative) -> list[int]:
 
 
 def _needed_by_the_state(derivative: Derivative) -> set[int]:
-    """A map always runs, so its sources count too."""
+    """Find the slots that the state's rows need. A map always runs, so its sources count too."""
     needed = {source for row in derivative.outputs[: derivative.inputs] for source in row}
     for mapped in derivative.maps:
         needed.update(mapped.sources)

@@ -16,7 +16,10 @@ from parlss.core.arrays import Array
 
 
 class SecondOrder:
-    """A row is numbered as its slot, or for the state's row i as slots + i."""
+    """Holds the rows of both derivatives.
+
+    An inner row has its slot's number, and state i slots + i.
+    """
 
     def __init__(self, graph: Graph, f: list[int], parameters: Set[int]) -> None:
         size = len(f)
@@ -52,14 +55,14 @@ class SecondOrder:
 
 
 def _entries(derivative: Derivative) -> Iterator[tuple[int, int, int]]:
-    """(row, slot, coefficient). An inner row is its slot, and the state's row i is ~i."""
+    """Yield (row, slot, coefficient). An inner row is its slot, and the state's row i is ~i."""
     inner = enumerate(derivative.inner, start=derivative.inputs)
     for r, row in [*inner, *((~i, row) for i, row in enumerate(derivative.outputs))]:
         yield from ((r, s, node) for s, node in (row or {}).items() if s >= 0)
 
 
 def _transposed(derivative: Derivative) -> tuple[Derivative, dict[int, int]]:
-    """Rows that gather the costates, and the slot of each row's costate among them."""
+    """Give the rows that gather the costates, and the slot of each row's costate among them."""
     size = derivative.inputs
     place = {~i: i for i in range(size)}
     ending = {mapped.targets[-1]: mapped for mapped in derivative.maps}
@@ -78,7 +81,9 @@ def _transposed(derivative: Derivative) -> tuple[Derivative, dict[int, int]]:
 
 
 def _table(rows: list[tuple[int, ...]], width: int) -> Array:
-    """Every target's first row, then every second one, …, which gives a stencil even strides."""
+    """Order the rows as every target's first, then every second, so that a stencil has even
+    strides.
+    """
     seen: dict[int, int] = {}
     turns = []
     for target, *_ in rows:

@@ -46,9 +46,9 @@ class StepWriter:
         self.blocks = k.integer()
         self.edges = k.array(dtype=np.int64)
         self.start = k.real()
-        self._lengths = k.array()  # of the steps: one for all blocks, or one for each
+        self._lengths = k.array()  # the steps' length: one for all blocks, or one for each
         self._stride = k.integer()
-        self.h: Any = None  # in the block that has begun
+        self.h: Any = None  # the step's length in the block that has begun
         self.p = k.array(lanes=lanes)
         self.starts = k.array(sizes.state, lanes=lanes, alias=True)
         self.u, self.x, self.f, self.next = (k.scratch(sizes.state, lanes=lanes) for _ in range(4))
@@ -93,13 +93,14 @@ class StepWriter:
                     self.total[i] += weight * self.objective[i]
             else:
                 self.program.write(k, x, self.p, time, f=f, coefficients=coefficients[s])
-            for i in self.each(0 if self.sizes.discrete else None):
-                self.next[i] += h * weight * f[i]
-                x[i] = u[i] + h * advance * f[i]
+            if not self.sizes.discrete:
+                for i in self.each():
+                    self.next[i] += h * weight * f[i]
+                    x[i] = u[i] + h * advance * f[i]
         self.copy(u, f if self.sizes.discrete else self.next)
 
     def quadrature(self, step: Any, steps: Any) -> Sequence[Any]:
-        """The weight of each stage of this step in a block's sum of the objectives' tangents.
+        """Give the weight of each stage of this step in a block's sum of the objectives' tangents.
 
         An objective that sums a field costs half as much as the field's own tangent. So in long
         blocks of large models, all steps but the last use only their start, by Gregory's rule.
@@ -120,7 +121,7 @@ class StepWriter:
         ]
 
     def coefficients(self, rows: Rows) -> Buffer:
-        """Space for the derivative's coefficients at every stage of a step."""
+        """Make space for the derivative's coefficients at every stage of a step."""
         space = self.k.scratch(len(self.sizes.weights), rows.coefficients.count, lanes=self.lanes)
         for s in range(len(self.sizes.weights)):
             rows.coefficients.fill_constants(self.k, space[s], rows.small)
@@ -141,7 +142,10 @@ class AdjointWriter:
     def step(
         self, costate: Buffer, gradient: Buffer, seeds: Buffer, weights: Sequence[Any]
     ) -> None:
-        """`seeds` are each stage's costates of the objectives' rows, zero where its weight is."""
+        """Write one step back.
+
+        `seeds` are each stage's costates of the objectives, or 0 with its weight.
+        """
         state = self._state
         discrete = state.sizes.discrete
         state.copy(self._behind, None if discrete else costate)

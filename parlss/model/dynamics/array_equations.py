@@ -8,7 +8,8 @@ from parlss.compiler.front.graph import is_step
 from parlss.compiler.llvm.operations import is_call
 
 KEPT = 4
-# Nanoseconds for each entry: of arithmetic, of a library's function, and of a map's multiply-add.
+# These are the nanoseconds for each entry of plain arithmetic, of a call to a library's function,
+# and of a multiply-add in a linear map.
 ARITHMETIC, CALL, MULTIPLY_ADD = 0.2, 10.0, 0.1
 _FREE = ("constant", "input", "table", "gather", "scatter")
 _kept: dict[str, "ArrayEquations"] = {}
@@ -18,7 +19,8 @@ _lock = threading.Lock()
 def equations_of(trace: ArrayTrace) -> "ArrayEquations":
     with _lock:
         key = trace.fingerprint
-        found = _kept[key] = _kept.pop(key) if key in _kept else ArrayEquations(trace)
+        found = _kept.pop(key) if key in _kept else ArrayEquations(trace)
+        _kept[key] = found  # the most recently used comes last
         if len(_kept) > KEPT:
             del _kept[next(iter(_kept))]
     return found

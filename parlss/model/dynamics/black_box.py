@@ -21,7 +21,9 @@ from parlss.runtime.space import Space
 
 
 class OtherShapes(InputError):
-    """The history is a dict whose arrays show the objectives' shapes."""
+    """Raised if a simulator returns a dict whose arrays show that its objectives have other
+    shapes.
+    """
 
     def __init__(self, message: str, shapes: Any = None) -> None:
         super().__init__(message)
@@ -30,13 +32,13 @@ class OtherShapes(InputError):
 
 @dataclass(frozen=True)
 class BlackBox(RunOnly):
-    """A simulator that advances a state by n steps, and returns its objectives' history."""
+    """Calls a simulator that advances a state by n steps, and returns its objectives' history."""
 
     step: Signed
-    shape: tuple[int, ...]  # of the state
-    layout: Layout  # of the parameters
-    columns: Layout  # of its history
-    chosen: Array  # those of the columns that are wanted
+    shape: tuple[int, ...]  # the shape of the state
+    layout: Layout  # the layout of the parameters
+    columns: Layout  # the layout of a row of its history
+    chosen: Array  # the columns of the history that are wanted
     space: Space
     read: set[str] | None = None  # where to note the parameters that it reads
 
@@ -74,7 +76,7 @@ class BlackBox(RunOnly):
         return ends, means
 
     def arguments(self, u: Array, p: Array, steps: int) -> tuple[Array, Parameters, int]:
-        """The first arguments of the user's functions, as copies that they may change."""
+        """Make the first arguments of the user's functions, as copies that they may change."""
         parameters = self.layout.namespace(p.copy())
         if self.read is not None:
             parameters = Watched(parameters, self.read)
@@ -82,7 +84,7 @@ class BlackBox(RunOnly):
 
     @contextmanager
     def calling(self, function: Signed) -> Iterator[None]:
-        """Collective over the state's ranks. A failure of the function is raised on them all."""
+        """Call the user's function in the body. Its failure is raised on all the state's ranks."""
         with together_in(self.space):
             try:
                 yield
@@ -95,12 +97,14 @@ class BlackBox(RunOnly):
         """Give all the state's ranks the first one's means, and NaN if any has a NaN."""
         if self.space.size == 1:
             return end, means
-        own_means = means if self.space.is_first else 0 * means
+        own_means = means if self.space.is_first else np.zeros_like(means)
         is_broken, *first_means = self.space.sum([not all_finite(end), *own_means])
         return end + (np.nan if is_broken else 0.0), np.array(first_means)
 
     def unpack(self, function: Signed, answer: Any, steps: int) -> Pair:
-        """The state and the means of the chosen objectives, from what the function returned."""
+        """Check what the function returned, and give its state and the means of the chosen
+        objectives.
+        """
         wanted = (steps, self.columns.size)
         shapes = {}
         try:

@@ -16,12 +16,12 @@ LANES = 8  # trajectories side by side
 
 
 class Blocks(Protocol):
-    """One block's steps and derivatives, as `Dynamics` describes them for many blocks."""
+    """Advances and differentiates one block, as `Dynamics` does many."""
 
     def advance(self, span: Span, u: Array, p: Array) -> Any: ...
 
     def advance_each(self, span: Span, u: Array, p: Array) -> Any:
-        """Like `advance`, for rows of states and of parameters."""
+        """Advance many rows of states, each with its own row of parameters."""
 
     def propagate(self, span: Span, u: Array, p: Array, v: Array, dp: Array) -> Any: ...
 
@@ -34,7 +34,7 @@ class Blocks(Protocol):
 
 
 class Equations(Protocol):
-    """What a back end has found out about f and the objectives."""
+    """Holds what a back end has found out about f and the objectives."""
 
     fingerprint: str
     is_transparent: bool  # as in `Traits`
@@ -48,14 +48,17 @@ class Equations(Protocol):
     overhead: float  # the nanoseconds of a step that its replicas share
 
     def earlier_fingerprint(self) -> str | None:
-        """The fingerprint that release 0.3 gave, if that was another."""
+        """Give the fingerprint that release 0.3 gave, if that was another."""
 
     def blocks(self, discrete: bool) -> Blocks:
-        """A step applies f itself if it is `discrete`, and RK4 otherwise."""
+        """Give the compiled block.
+
+        A step of it applies f itself if `discrete`, and is RK4 otherwise.
+        """
 
 
 def blockwise_dynamics(equations: Equations, plain: Dynamics) -> Dynamics:
-    """The compiled form of the Python functions in `plain`."""
+    """Make the compiled form of the Python functions in `plain`."""
     steps = BlockwiseSteps(equations, plain.steps)
     traits = replace(
         plain.traits,

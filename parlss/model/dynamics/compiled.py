@@ -17,28 +17,28 @@ from parlss.model.dynamics.compiled_steps import CompiledSteps, run_kernel
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.dynamics.parts import Carried, Curvature, Derivatives, Pair, Setting
 
-# Columns of second derivatives. More overflow the first-level cache, and LLVM makes slow code of
-# widths in between.
+# Second derivatives are carried in panels of these numbers of columns. Wider ones overflow the
+# first-level cache, and LLVM makes slow code of widths in between.
 PANELS = (4, 8, 16)
-NARROWEST = 4  # panel of tangents; more columns go in whole vectors
+NARROWEST = 4  # the narrowest panel of tangents; more columns go in whole vectors
 
 
 def _panels(matrix: Array, first: int, panels: int, lanes: int) -> Array:
-    """The matrix, starting at column `first`, as (panels, rows, lanes)."""
+    """Lay a matrix out as (panels, rows, lanes), starting at column `first`."""
     filled = np.zeros((len(matrix), panels * lanes))
     filled[:, first : first + matrix.shape[1]] = matrix
     return np.ascontiguousarray(filled.reshape(-1, panels, lanes).swapaxes(0, 1))
 
 
 def _in_panels(array: Array, panels: int, lanes: int) -> Array:
-    """(blocks, panels, …, lanes) for an array (blocks, …, columns), filled up with zeros."""
+    """Lay an array (blocks, …, columns) out as (blocks, panels, …, lanes), padded with zeros."""
     filled = np.zeros((*array.shape[:-1], panels * lanes))
     filled[..., : array.shape[-1]] = array
     return np.ascontiguousarray(np.moveaxis(filled.reshape(*filled.shape[:-1], -1, lanes), -2, 1))
 
 
 def compiled_dynamics(code: Code, plain: Dynamics) -> Dynamics:
-    """The compiled form of the Python functions in `plain`."""
+    """Make the compiled form of the Python functions in `plain`."""
     steps = CompiledSteps(code)
     exact = _ExactDerivatives(code, steps.size, steps.objectives)
     traits = replace(
@@ -98,7 +98,8 @@ class _ExactDerivatives:
         arguments = columns, first_forced, *inputs, work
         ends = np.empty((count, self.size, columns))
         slopes = np.empty((count, self.objectives, columns))
-        even = count - int(edges[-1] - edges[-2] != edges[1] - edges[0])
+        last_is_short = edges[-1] - edges[-2] != edges[1] - edges[0]
+        even = count - 1 if last_is_short else count
         run_kernel(kernel, at, starts, edges[: even + 1], *arguments, ends, slopes)
         if even < count:
             run_kernel(
@@ -115,7 +116,9 @@ class _ExactDerivatives:
         return ends[..., : v.shape[1]], slopes[..., : v.shape[1]]
 
     def _in_columns(self, at: Setting, v: Array, dp: Array) -> tuple[Kernel, int, list[Any]]:
-        """The tangent kernel, the columns of its whole panels, and its arguments before `ends`."""
+        """Give the tangent kernel, the total width of its panels, and its arguments before
+        `ends`.
+        """
         columns = v.shape[1]
         first_forced = columns - dp.shape[1]
         lanes = NARROWEST if columns <= NARROWEST else vector_lanes()
@@ -176,18 +179,15 @@ class _ExactDerivatives:
         second = self.code.second_order
         widths: tuple[int, ...] = ()
         inputs: list[Any] = []
-        whole = count - count % PANELS[-1] if count % PANELS[-1] <= PANELS[-2] else count
+        left_over = count % PANELS[-1]  # these get a narrower panel, if one holds them
+        whole = count - left_over if left_over <= PANELS[-2] else count
         for part in filter(None, (range(whole), range(whole, count))):
             lanes = next((lanes for lanes in PANELS if lanes >= len(part)), PANELS[-1])
             panels = -(-len(part) // lanes)
             widths += (lanes,)
-            inputs += [
-                panels,
-                *(
-                    _in_panels(x[..., part.start : part.stop], panels, lanes)
-                    for x in (columns, costates)
-                ),
-            ]
+            inputs.append(panels)
+            for array in (columns, costates):
+                inputs.append(_in_panels(array[..., part.start : part.stop], panels, lanes))
         kernel = self.code.kernel(curvature, at.is_discrete, second, widths, stretches is not None)
         mixed = np.zeros((n, m + 1))
         if stretches is not None:

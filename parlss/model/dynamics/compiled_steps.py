@@ -12,7 +12,8 @@ from parlss.compiler.scalars.code import Code
 from parlss.core.arrays import Array
 from parlss.model.dynamics.parts import Cost, Pair, Setting, Steps, Traits
 
-# Trajectories side by side. A small model waits on each operation's result, so it gains from more.
+# LANES trajectories go side by side if the state is small, and otherwise half as many. A small
+# model waits on each operation's result, so it gains from more.
 LANES, SMALL_STATE = 16, 8
 
 

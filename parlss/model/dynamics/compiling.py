@@ -21,17 +21,18 @@ from parlss.model.dynamics.derivative_check import with_right_derivatives
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.dynamics.fidelity import agrees_at_start
 
-# Variables from which whole arrays are about as fast as single numbers, whose second derivatives
-# can take a minute to compile; the same with a spectral step; and entries of the parameters.
+# A model is traced by whole arrays from LARGE variables on, from LARGE_IF_SPECTRAL if it has
+# Fourier transforms, or from MANY_PARAMETERS entries. Arrays are then about as fast as single
+# numbers, whose second derivatives can take a minute to compile.
 LARGE, LARGE_IF_SPECTRAL, MANY_PARAMETERS = 512, 200, 4096
 
 
 @dataclass(frozen=True)
 class Compilation:
-    """A model's compiled dynamics, with what tracing it has shown."""
+    """Holds a model's compiled dynamics, with what tracing it has shown."""
 
     dynamics: Dynamics
-    read_entries: set[int]  # of the parameters
+    read_entries: set[int]  # the entries of the parameters that the model reads
     findings: Sequence[Finding] = ()
 
 

@@ -15,20 +15,23 @@ from parlss.core.findings import Finding, Kind
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.dynamics.fidelity import nearby
 
-# Relative. The first settles nearly every case; the others are for steep or cancelling terms.
+# These are the relative increments of the differences. The first settles nearly every case, and the
+# others are for steep or cancelling terms.
 INCREMENTS = (1e-6, 1e-4, 1e-8, 1e-10, 1e-2)
-# The larger ones serve a general branch that cancels near the special value, as (eˣ − 1)/x does.
+# A parameter on a branch of its own is raised by these shares in turn. The larger ones serve a
+# general branch that cancels near the special value, as (eˣ − 1)/x does.
 NUDGES = (1e-15, 1e-8, 1e-5)
-TOLERANCE = 1e-4  # of a derivative
-ROUNDING = 1e-14  # of a value
-SPILL = 0.1  # of the largest variable's rounding, which a transform spreads over all
-RUNAWAY = 1e6  # times the start: no increment would then suit every term
-STEPS_APART = 100  # of the states at which the start of the run is checked
+TOLERANCE = 1e-4  # the relative difference that is allowed between derivatives
+ROUNDING = 1e-14  # the relative rounding of a value
+SPILL = 0.1  # a transform spreads this share of the largest variable's rounding over all of them
+# A state this many times the size of the start is skipped, as no increment suits all its terms.
+RUNAWAY = 1e6
+STEPS_APART = 100  # the steps between the states at which the start of a run is checked
 
 
 @dataclass(frozen=True)
 class _Differences:
-    """The one-sided slopes of a step's end and objectives, with the uncertainty of each."""
+    """Holds the one-sided slopes of a step's end and objectives, with the uncertainty of each."""
 
     above: Array
     below: Array
@@ -46,15 +49,17 @@ class _Differences:
 
 
 class _Direction:
-    """A direction in which a step is differentiated: a parameter's, or with none the state's."""
+    """Differentiates one step along a random change of a parameter, or of the state if it has
+    none.
+    """
 
     def __init__(self, plain: Dynamics, u: Array, step: int, name: str | None) -> None:
         self._plain = plain
         self._u = u
         self._edges = np.array([step, step + 1])
         scale = plain.scale if plain.scale.size else u  # which is known once the survey has run
-        self.du = 0 * u if name else 100 * (nearby(scale, step) - scale)
-        self.dp = 0 * plain.parameters
+        self.du = np.zeros_like(u) if name else 100 * (nearby(scale, step) - scale)
+        self.dp = np.zeros_like(plain.parameters)
         if name:
             at = plain.layout.slices[name]
             self.dp[at] = 100 * abs(nearby(plain.parameters[at]) - plain.parameters[at])
@@ -71,15 +76,22 @@ class _Direction:
             return np.full(plain.size + plain.objectives, np.nan)
 
     def differences(self, expected: Array | None = None) -> _Differences | None:
-        """Differences at every increment; None if the first shows the `expected`, smooth slope."""
+        """Take differences at every increment.
+
+        Give None if the first already shows the expected slope.
+        """
         here = self._at(0.0)
-        rises = {h: np.array([self._at(h) - here, here - self._at(-h)]) for h in INCREMENTS[:1]}
-        first = rises[INCREMENTS[0]]
+
+        def rises_by(h: float) -> Array:
+            return np.array([self._at(h) - here, here - self._at(-h)])
+
+        first = rises_by(INCREMENTS[0])
         wanted = first.mean(axis=0) if expected is None else expected * INCREMENTS[0]
         sizes = abs(here) + SPILL * abs(here[: len(self._u)]).max()
         if (abs(first - wanted) <= TOLERANCE * abs(wanted) + ROUNDING * sizes).all():
             return None
-        rises |= {h: np.array([self._at(h) - here, here - self._at(-h)]) for h in INCREMENTS[1:]}
+        rises = {h: rises_by(h) for h in INCREMENTS[1:]}
+        rises[INCREMENTS[0]] = first
         increments = np.array(sorted(rises))[:, None, None]
         ladder = np.array([rises[h] for h in sorted(rises)])
         slopes = ladder / increments
@@ -99,20 +111,24 @@ class _Direction:
 def wrong_derivatives(
     compiled: Dynamics, states: Array, steps: Sequence[int], varied: Sequence[str]
 ) -> list[str | None]:
-    """The parameters whose derivatives are wrong at these states. None stands for the state."""
+    """List the parameters whose derivatives are wrong at these states.
+
+    None stands for the state.
+    """
     assert compiled.plain
     plain = replace(compiled.plain, clock=compiled.clock, scales=compiled.scales)
     wrong: list[str | None] = []
     for name in (None, *varied):
         for u, step in zip(states, steps, strict=True):
-            line = _Direction(plain, u, step, name)
-            slope = line.slope(compiled)
-            found = line.differences(slope)
+            direction = _Direction(plain, u, step, name)
+            slope = direction.slope(compiled)
+            found = direction.differences(slope)
             if found is None or found.jumps:
                 continue
             # A slope that is not finite is reported by the run, and a kink by its own check.
             counts = np.isfinite(found.above_error)
-            counts &= name is not None or (np.isfinite(slope) & ~found.is_corner)
+            if name is None:
+                counts &= np.isfinite(slope) & ~found.is_corner
             if (found.refutes(slope) & counts).any():
                 wrong.append(name)
                 break
@@ -122,14 +138,13 @@ def wrong_derivatives(
 def with_right_derivatives(
     compiled: Dynamics, varied: Sequence[str], u0: Array
 ) -> tuple[Dynamics, list[Finding]] | None:
-    """The dynamics, nudged where that mends them, and any warnings. None if nothing does."""
+    """Give the dynamics with any nudge that mends their derivatives, and warnings; or else None."""
     plain = compiled.plain
     assert plain
     with np.errstate(all="ignore"):
         later = compiled.orbit(nearby(u0), STEPS_APART * np.arange(3))[0]
-    states = np.array(
-        [u for u in (nearby(u0), *later) if abs(u).max() < RUNAWAY * abs(nearby(u0)).max()]
-    )
+    largest = RUNAWAY * abs(nearby(u0)).max()
+    states = np.array([u for u in (nearby(u0), *later) if abs(u).max() < largest])
     steps = range(1, len(states) * STEPS_APART, STEPS_APART)
     nudge = np.zeros(len(plain.parameters))
     for size in (*NUDGES, None):
@@ -156,8 +171,9 @@ def _corners(
 ) -> list[Finding]:
     findings = {}
     for name in varied:
-        lines = (_Direction(plain, u, step, name) for u, step in zip(states, steps, strict=True))
-        found = [x for line in lines if (x := line.differences())]
+        places = zip(states, steps, strict=True)
+        each = (_Direction(plain, u, step, name).differences() for u, step in places)
+        found = [differences for differences in each if differences]
         if any(x.jumps for x in found):
             message = (
                 f"the model jumps as {name} leaves its value, so it has no derivative there; "

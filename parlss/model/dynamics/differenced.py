@@ -15,18 +15,22 @@ from parlss.core.errors import ComputationError
 from parlss.core.layout import Layout
 from parlss.model.dynamics.parts import Derivatives, Pair, Setting, Steps
 
-INCREMENTS = 10.0 ** -np.arange(2, 10)  # those tried, in units of the variables' scales
+# The increments that are tried, in units of the variables' scales.
+INCREMENTS = 10.0 ** -np.arange(2, 10)
 UNSETTLED = 0.05  # if the best two increments differ by this share, the model is too noisy
-DAMPED = 1e-3  # of a change of the state
+# If steps leave less than this share of a change of the state, fewer are used to calibrate.
+DAMPED = 1e-3
 SETTLED = 3e-7  # about the best that forward differences do in double precision
 # A parameter's increment should move the state by this many times what the state's own does.
 LEAST_RESPONSE, MOST_RESPONSE = 1e-2, 10.0
-LARGEST_RAISE = 1e4  # of that increment in one try, as a response of zero tells nothing
-LARGEST_CHANGE = 1e-3  # of the parameter, beyond which its effect is not linear
+# The largest factor on that increment in one try, as a response of zero tells nothing.
+LARGEST_RAISE = 1e4
+# The largest relative change of a parameter, beyond which its effect is not linear.
+LARGEST_CHANGE = 1e-3
 
 
 class RunOnly(Steps):
-    """The steps of a model that parlss sees only as Python functions to call."""
+    """Advances a model that parlss sees only as Python functions to call."""
 
     @property
     @abstractmethod
@@ -35,10 +39,10 @@ class RunOnly(Steps):
 
     @abstractmethod
     def run(self, at: Setting, u: Array, p: Array, first: int, steps: int) -> Pair:
-        """End states and mean objectives, for each row of states u and parameters p."""
+        """Give the end state and the mean objectives for each row of states u and parameters p."""
 
     def block(self, at: Setting, u: Array, first: int, last: int) -> Pair:
-        """The end and the mean objectives of one block."""
+        """Give the end state and the mean objectives of one block."""
         if not all_finite(u):  # the caller reports it; the user's code need not see it
             return u, np.full(self.objectives, np.nan)
         ends, means = self.run(at, u[None], at.parameters[None], int(first), int(last - first))
@@ -105,7 +109,9 @@ class _Differences:
             return self.calibrate(at, u, scale, -(-steps // 4))
 
         def response(entries: slice, delta: float) -> float:
-            """How far this change moves the state, or if not at all, the objectives."""
+            """Measure how far this change moves the state, or the objectives if the state does
+            not move.
+            """
             p = at.parameters.copy()
             p[entries] += delta
             moved, changed = self.steps.run(at, u[None], p[None], 0, steps)
@@ -121,7 +127,8 @@ class _Differences:
     def _state_increment(
         self, at: Setting, u: Array, scale: Array, steps: int, end: Array
     ) -> tuple[float, float]:
-        """The state's increment, and the share of a change that these steps leave.
+        """Choose the state's increment, and give it with the share of a change that these steps
+        leave.
 
         A small increment is lost in the simulator's rounding, and a large one is not linear.
         Neighbouring increments agree best in between, whatever the precision.
@@ -146,7 +153,7 @@ class _Differences:
 
 
 def _parameter_increment(response: Callable[[float], float], size: float, epsilon: float) -> float:
-    """An increment of a parameter of this size, which acts about as much as the state's epsilon."""
+    """Choose an increment for a parameter of this size that acts as much as the state's epsilon."""
     delta = epsilon * (size or 1.0)
     largest = max(LARGEST_CHANGE, epsilon) * max(size, 1.0)
     last_felt = 0.0  # the last increment that had any effect

@@ -31,13 +31,16 @@ from parlss.runtime.space import WHOLE, Space
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """Where a state is split, each method that runs the model is collective over its ranks."""
+    """Joins a model's steps, derivatives, traits and clock.
+
+    Where the state is split across ranks, each method that runs the model is collective over them.
+    """
 
     steps: Steps
     derivatives: Derivatives
     traits: Traits
     layout: Layout  # the names and shapes of the parameters
-    statistics: Layout  # and of the model's own objectives
+    statistics: Layout  # the names and shapes of the model's own objectives
     parameters: Array
     clock: Clock = field(default_factory=Clock)
     cost: Cost = field(default_factory=Cost)
@@ -55,7 +58,7 @@ class Dynamics:
         dt: float | None = None,
         start: float | None = None,
     ) -> Dynamics:
-        """The same model at other parameters, with another step, or from another time."""
+        """Give the same model at other parameters, with another step, or from another time."""
         clock = Clock(
             self.dt if dt is None else dt,
             self.start if start is None else start,
@@ -65,7 +68,7 @@ class Dynamics:
         return dataclasses.replace(self, clock=clock, parameters=parameters)
 
     def rescaled(self, scale: Array) -> Dynamics:
-        """The same model with these typical scales."""
+        """Give the same model with these typical scales."""
         return dataclasses.replace(self, scales=dataclasses.replace(self.scales, typical=scale))
 
     def with_outputs(self, outputs: Outputs) -> Dynamics:
@@ -113,7 +116,9 @@ class Dynamics:
         return np.zeros((len(self.parameters), 0))
 
     def setting(self, parameters: Array | None = None) -> Setting:
-        """What its steps are called with."""
+        """Give what the steps and derivatives are called with, at these parameters or the
+        model's own.
+        """
         is_discrete = self.is_field or not self.traits.has_field
         parameters = self.parameters if parameters is None else parameters
         return Setting(parameters, self.clock, is_discrete, self.scales, self.space)
@@ -123,17 +128,18 @@ class Dynamics:
         return self.setting(self.parameters + self.derivatives.nudge)
 
     def advance(self, starts: Array, edges: Array) -> Pair:
-        """Each block's end state (blocks, state) and mean objectives (blocks, objectives)."""
+        """Give each block's end state (blocks, state) and mean objectives (blocks, objectives)."""
         ends, means = self.steps.advance(self.setting(), starts, edges)
         return ends, self.outputs.values(means, self.parameters)
 
     def orbit(self, u: Array, edges: Array) -> Pair:
-        """Like `advance`, with each block starting where the last one ended."""
+        """Advance as `advance` does, with each block starting where the last one ended."""
         ends, means = self.steps.orbit(self.setting(), u, edges)
         return ends, self.outputs.values(means, self.parameters)
 
     def orbits(self, states: Array, parameters: Array, edges: Array) -> Pair:
-        """`orbit` for rows of states and parameters, at most one for each lane.
+        """Follow an orbit for each row of states and parameters, with at most one row for each
+        lane.
 
         The rows are along the second axis of both results.
         """
@@ -143,14 +149,18 @@ class Dynamics:
         return ends[:, :count], self.outputs.values_of_replicas(means[:, :count], parameters)
 
     def evaluate(self, states: Array, first: int = 0) -> Pair:
-        """f and J at each state, at the times of successive steps."""
+        """Give f and J at each state.
+
+        The states are taken to be at successive steps from `first`.
+        """
         f, objectives = self.steps.evaluate(self.setting(), states, first)
         return f, self.outputs.values(objectives, self.parameters)
 
     def propagate(
         self, starts: Array, edges: Array, v: Array, dp: Array, known: Pair | None = None
     ) -> Pair:
-        """The tangents of `advance`, (blocks, state, columns) and (blocks, objectives, columns).
+        """Give the tangents of `advance`: (blocks, state, columns) and (blocks, objectives,
+        columns).
 
         Every block starts with the tangents v, (state, columns). The last columns are forced by
         the parameter changes dp, (parameters, forced). `known` is the result of `advance`.
@@ -162,13 +172,18 @@ class Dynamics:
         return ends, self.outputs.slopes(slopes, dp)
 
     def carry(self, states: Array, edges: Array, frame: Array, dp: Array, keeps: bool) -> Carried:
-        """Carry a frame in local scales through all the blocks. It `keeps` each block's, or not."""
+        """Carry a frame in local scales through all the blocks.
+
+        With `keeps`, give each block's frame.
+        """
         assert self.derivatives.carry
         found = self.derivatives.carry(self._for_derivatives, states, edges, frame, dp, keeps)
         return dataclasses.replace(found, slopes=self.outputs.slopes(found.slopes, dp))
 
     def pull_back(self, starts: Array, edges: Array, costates: Array, weights: Array) -> Pair:
-        """The gradients of costates · end + weights · means, in the start and the parameters."""
+        """Give the gradients of costates · end + weights · means, in the start and in the
+        parameters.
+        """
         assert self.derivatives.pull_back
         weights, direct = self.outputs.pulled_back(weights)
         at = self._for_derivatives
@@ -179,7 +194,7 @@ class Dynamics:
     def curvature(
         self, starts: Array, edges: Array, columns: Array, stretches: Array | None, costates: Array
     ) -> tuple[Curvature, Array]:
-        """Each block's second derivatives along the columns, and the costates pulled back.
+        """Give each block's second derivatives along the columns, and the costates pulled back.
 
         `columns` and `costates` are (blocks, state, count). `stretches` is (blocks, count), and is
         zero unless the derivatives stretch steps. With None there are none, and no h.
@@ -189,13 +204,18 @@ class Dynamics:
         return self.derivatives.curvature(at, starts, edges, columns, stretches, costates)
 
     def calibrate(self, u: Array, scale: Array, steps: int) -> Array:
-        """The increments that suit blocks of so many steps near u; none for exact derivatives."""
+        """Choose increments that suit blocks of so many steps near u.
+
+        Exact derivatives have none.
+        """
         if not self.derivatives.calibrate:
             return np.zeros(0)
         return self.derivatives.calibrate(self.setting(), u, scale, steps)
 
     def pattern(self) -> Array:
-        """(state, state) booleans, true where the Jacobian of f can be other than zero."""
+        """Give (state, state) booleans, which are true where the Jacobian of f can be other than
+        zero.
+        """
         if not self.derivatives.pattern:
             return np.ones((self.size, self.size), dtype=bool)
         return self.derivatives.pattern()

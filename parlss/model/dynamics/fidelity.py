@@ -6,22 +6,24 @@ from parlss.core.arrays import Array
 from parlss.core.errors import ComputationError
 from parlss.model.dynamics.dynamics import Dynamics
 
-TOLERANCE = 1e-9  # relative: far above rounding, and far below any effect on a mean
-NEARBY = 0.01  # relative, of the made-up states and parameters
-ODD_TIMES = (0.618, 17.32, 271.8)  # that are no round part of anybody's period
-SAMPLES = 256  # along the first stretch of the trajectory
-SPREAD, EXTREMES = 8, 12  # of them are compared: evenly spaced ones, and each variable's farthest
-STRETCH_COST = 4e5  # in `Dynamics.cost`, which keeps the check under a millisecond
+# The relative difference that is allowed: far above rounding, and far below any effect on a mean.
+TOLERANCE = 1e-9
+NEARBY = 0.01  # the relative distance of the made-up states and parameters
+ODD_TIMES = (0.618, 17.32, 271.8)  # these times are no round part of any likely period
+SAMPLES = 256  # the states that are recorded along the first stretch of the trajectory
+# SPREAD evenly spaced states are compared, and EXTREMES at which some variable is farthest out.
+SPREAD, EXTREMES = 8, 12
+STRETCH_COST = 4e5  # the nanoseconds of that stretch, which keeps the check under a millisecond
 
 
 def nearby(x: Array, turn: int = 0) -> Array:
-    """Values with nothing special about them, of the same signs."""
+    """Make up values near x, of the same signs, that have nothing special about them."""
     shares = 0.5 + 0.5 * np.sin(np.arange(1, len(x) + 1) ** 2.0 + turn)
     return x + NEARBY * np.where(x, x, 1.0) * shares
 
 
 def agrees_at_start(compiled: Dynamics, u0: Array) -> bool:
-    """At u0 and near it, at other times, with the parameters moved, and as the run begins."""
+    """Compare at and near u0, at other times, at other parameters, and along the first stretch."""
     states = np.array([u0, nearby(u0)])
     moved = compiled.replace(parameters=nearby(compiled.parameters, 1))
     trials = [compiled.replace(dt=0.0), moved.replace(start=ODD_TIMES[0], dt=ODD_TIMES[1])]
@@ -40,7 +42,7 @@ def agrees_at_start(compiled: Dynamics, u0: Array) -> bool:
 
 
 def agrees_along(compiled: Dynamics, states: Array) -> bool:
-    """At some of these states, which are `compiled.dt` apart."""
+    """Compare at some of these states, which are `compiled.dt` apart in time."""
     stride = -(-len(states) // SPREAD)
     shown = states[:, :: -(-2 * compiled.size // EXTREMES)]
     farthest = sorted({*shown.argmin(axis=0).tolist(), *shown.argmax(axis=0).tolist()})
@@ -49,7 +51,7 @@ def agrees_along(compiled: Dynamics, states: Array) -> bool:
 
 
 def agrees(compiled: Dynamics, states: Array) -> bool:
-    """At these states, at the times of successive steps."""
+    """Tell whether f and J agree at these states, which are taken to be at successive steps."""
     assert compiled.plain
     plain = compiled.plain.replace(
         parameters=compiled.parameters, dt=compiled.dt, start=compiled.start
@@ -68,7 +70,9 @@ def agrees(compiled: Dynamics, states: Array) -> bool:
 
 
 def _fails_alike(compiled: Dynamics, u: Array, first: int, steps: int) -> bool:
-    """Whether the Python functions also leave the finite range, at the step where these do."""
+    """Tell whether the Python functions leave the finite range at the same step as the compiled
+    ones.
+    """
     assert compiled.plain
     states = np.vstack([u, compiled.orbit(u, first + np.arange(steps + 1))[0]])
     last = int(np.isfinite(states).all(axis=1).argmin()) - 1

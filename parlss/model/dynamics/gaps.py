@@ -10,27 +10,27 @@ from parlss.model.dynamics.parts import Outputs
 
 
 class Gaps(Outputs):
-    """Which of some outputs are needed, and which of the others have been seen to be NaN."""
+    """Records which outputs are needed, and which of the others have been seen to be NaN."""
 
     def __init__(self, count: int) -> None:
         self.is_needed = np.zeros(count, dtype=bool)
         self.is_blank = np.zeros(count, dtype=bool)
 
     def filled(self, values: Array) -> Array:
-        """The values, whose last axis is of the outputs, with zeros in the gaps."""
+        """Put zeros in the gaps of the values, whose last axis runs over the outputs."""
         if all_finite(values):
             return values
         return np.where(np.isfinite(values) | self.is_needed, values, 0.0)
 
     def noted(self, values: Array) -> Array:
-        """Like `filled`, and those outputs are blank from now on."""
+        """Put zeros in the gaps of the values, and remember those outputs as blank from now on."""
         is_finite = np.isfinite(values).reshape(-1, values.shape[-1]).all(axis=0)
         self.is_blank |= ~is_finite & ~self.is_needed
         values[..., self.is_blank] = 0.0
         return values
 
     def opened(self, values: Array) -> Array:
-        """The values with NaN in the blank outputs again."""
+        """Put NaN back in the blank outputs."""
         return np.where(self.is_blank, np.nan, values)
 
     def values(self, means: Array, parameters: Array) -> Array:

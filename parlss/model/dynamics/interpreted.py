@@ -18,10 +18,10 @@ from parlss.model.signature import Signed
 
 @dataclass(frozen=True)
 class Interpreted(RunOnly):
-    """RK4, or a map, on plain Python functions."""
+    """Takes RK4 steps, or the steps of a map, with plain Python functions."""
 
     signed: Sequence[Signed]  # f, and then the objectives
-    shape: tuple[int, ...]  # of the state
+    shape: tuple[int, ...]  # the shape of the state
     layout: Layout
 
     @property
@@ -37,7 +37,7 @@ class Interpreted(RunOnly):
         return [signed.function for signed in self.signed]
 
     def _values(self, states: Array, parameters: Sequence[Parameters], t: float) -> Pair:
-        """f and the objectives, for each state with its parameters."""
+        """Give f and the objectives, for each state with its parameters."""
         columns = []
         for function in self.signed:
             rows = zip(states.reshape(-1, *self.shape).copy(), parameters, strict=True)
@@ -48,7 +48,9 @@ class Interpreted(RunOnly):
 
     @np.errstate(all="ignore")
     def evaluate(self, at: Setting, states: Array, first: int) -> Pair:
-        """A state outside the functions' domain gives NaN, as it may be a made-up one."""
+        """Give f and J at each state, or NaN outside their domain, as the state may be a made-up
+        one.
+        """
         p = self.layout.namespace(at.parameters.copy())
         f = np.full(states.shape, np.nan)
         objectives = np.full((len(states), self.objectives), np.nan)

@@ -15,15 +15,16 @@ import numpy as np
 from parlss.compiler.arrays.blocks import Span
 from parlss.compiler.runge_kutta import rk4_step
 
-LEAST_ROOM = 16  # steps of a tape, which grows by doubling, as each size compiles again
+# The fewest steps of a tape, which grows by doubling because each size compiles again.
+LEAST_ROOM = 16
 # The ranks already fill the cores.
 compiled = partial(jax.jit, compiler_options={"xla_cpu_multi_thread_eigen": False})
 
 
 class JaxBlocks:
-    """`evaluate(u, p, t)` gives f and the objectives, for a flat state and flat parameters.
+    """Compiles a block from `evaluate(u, p, t)`, which gives f and J for flat arrays.
 
-    Its private methods have the columns along the first axis.
+    In its private methods, the columns of the tangents are along the first axis.
     """
 
     def __init__(self, evaluate: Callable[..., Any], objectives: int, discrete: bool) -> None:
@@ -52,13 +53,13 @@ class JaxBlocks:
     def curvature(
         self, span: Span, u: Any, p: Any, columns: Any, stretches: Any, costates: Any
     ) -> Any:
-        h = 0 * u if stretches is None else self._bent(span, u, p, columns.T, stretches)
+        h = np.zeros_like(u) if stretches is None else self._bent(span, u, p, columns.T, stretches)
         found = self._pulled_back_tangents(_room(span), span, u, p, columns.T, costates.T)
         (in_start, pulled_back), in_given = found
         return h, in_start, *in_given, np.asarray(pulled_back).T
 
     def _step(self, span: Span, i: Any, u: Any, p: Any, stretch: Any = 0.0) -> tuple[Any, Any]:
-        """The next state, and the step's mean objectives."""
+        """Give the next state, and the step's mean objectives."""
         t = span.start + (span.first + i) * span.dt
         if self._discrete:
             return tuple(self._evaluate(u, p, t))
@@ -77,7 +78,10 @@ class JaxBlocks:
         return end, total / span.steps
 
     def _propagate(self, span: Span, u: Any, p: Any, v: Any, dp: Any) -> tuple[Any, Any]:
-        """The last columns are forced by dp. The others spend nothing on the parameters."""
+        """Carry the tangents.
+
+        Only the last columns are forced by dp, so the others skip the parameters.
+        """
         unforced = len(v) - len(dp)
 
         def step(i: Any, so_far: Any) -> Any:
@@ -96,7 +100,7 @@ class JaxBlocks:
         return _reverse(step, u, p, costate, weights / span.steps, span.steps, room)
 
     def _bend(self, span: Span, u: Any, p: Any, columns: Any, stretches: Any) -> Any:
-        """The sum of the end's second derivatives along each column, with its stretch."""
+        """Sum the end's second derivatives along each column, with its stretch."""
 
         def along(column: Any, stretch: Any) -> Any:
             def end(s: Any) -> Any:
@@ -109,7 +113,7 @@ class JaxBlocks:
     def _pull_back_tangents(
         self, room: int, span: Span, u: Any, p: Any, columns: Any, costates: Any
     ) -> Any:
-        """The gradients of Σ costates · tangents: in (u, columns), and in (p, the stretch)."""
+        """Give the gradients of Σ costates · tangents, in (u, columns) and in (p, the stretch)."""
 
         def step(i: Any, state: Any, given: Any) -> Any:
             end, tangent = jax.linearize(lambda u: self._step(span, i, u, *given)[0], state[0])
@@ -126,8 +130,11 @@ def _room(span: Span) -> int:
 def _reverse(
     step: Callable[..., Any], start: Any, given: Any, last: Any, weights: Any, steps: Any, room: int
 ) -> Any:
-    """The gradients in the start and in what is given, of `last` · the final state plus
-    `weights` · each step's second value. The tape has `room` for the steps."""
+    """Differentiate a loop of steps backwards, with a tape that has `room` for them.
+
+    It gives the gradients, in `start` and in `given`, of `last` · the final state plus `weights` ·
+    each step's second value.
+    """
 
     def record(i: Any, so_far: Any) -> Any:
         state, tape = so_far

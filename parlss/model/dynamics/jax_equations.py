@@ -38,7 +38,7 @@ for _kind in (Parameters, Watched):
 
 
 def in_jax(signed: Signed) -> Signed:
-    """The function, which then gets its state as a JAX array and may return a list."""
+    """Wrap a function, so that it gets its state as a JAX array and may return a list."""
     inner = replace(signed, complex_state=False)
 
     def function(u: Any, p: Any, t: Any) -> Any:
@@ -64,7 +64,7 @@ def namespace(layout: Layout, flat: Any) -> Parameters:
 
 
 class Equations:
-    """f and the objectives as they are now. Equal ones share what JAX has compiled."""
+    """Traces f and the objectives as they are now. Equal traces share what JAX has compiled."""
 
     has_jumps = has_kinks = True  # for all that is known
     stretches_steps = True
@@ -134,11 +134,13 @@ class Equations:
         return isinstance(other, Equations) and other.fingerprint == self.fingerprint
 
     def both_kinds_of_blocks(self) -> dict[bool, JaxBlocks]:
-        """By whether a step applies f itself."""
+        """Make the blocks whose step is RK4 (False) and those whose step applies f itself
+        (True).
+        """
         return {x: JaxBlocks(self._evaluate, self._objectives, x) for x in (False, True)}
 
     def for_numpy(self, functions: Sequence[Signed]) -> list[Signed]:
-        """The same functions, compiled, for differences that check JAX's derivatives."""
+        """Give the same functions, compiled, for the differences that check JAX's derivatives."""
 
         firsts = np.cumsum([0, *(function.size for function in functions[1:])])
 

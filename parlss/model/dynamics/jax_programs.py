@@ -20,7 +20,7 @@ def _inner_programs(operation: Any) -> Iterator[Any]:
 
 
 def operations(program: Any) -> Iterator[Any]:
-    """Every operation of the program, with those inside its loops, branches and calls."""
+    """Yield every operation of the program, with those inside its loops, branches and calls."""
     for operation in program.eqns:
         yield operation
         for inner in _inner_programs(operation):
@@ -28,7 +28,7 @@ def operations(program: Any) -> Iterator[Any]:
 
 
 def uses(program: Any, *words: str) -> bool:
-    """Whether the name of any operation has one of these words in it."""
+    """Tell whether the name of any operation has one of these words in it."""
     names = {operation.primitive.name for operation in operations(program)}
     return any(word in name for word in words for name in names)
 
@@ -44,7 +44,7 @@ def _constants(program: Any) -> Iterator[Any]:
 
 
 def digest(program: Any) -> str:
-    """A hash of the program's operations, and of the constants that its text leaves out."""
+    """Hash the program's operations, and the constants that its text leaves out."""
     text = re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(program))  # they differ between processes
     found = hashlib.sha256(text.encode())
     for constant in _constants(program):
@@ -55,7 +55,7 @@ def digest(program: Any) -> str:
 
 
 def loses_precision(program: Any) -> bool:
-    """Whether a double that varies is rounded to fewer bits.
+    """Tell whether a double that varies is rounded to fewer bits.
 
     A mean of booleans is in single precision, but it is a count, with no digits to lose.
     """
@@ -69,18 +69,20 @@ def loses_precision(program: Any) -> bool:
 
 
 def _bits(variable: Any) -> int:
-    """The bits of a real number, or of a complex one's parts; 0 for anything else."""
+    """Give the bits of a real number, or of a complex one's parts, and 0 for anything else."""
     kind = variable.aval.dtype
     return jnp.finfo(kind).bits if jnp.issubdtype(kind, jnp.inexact) else 0
 
 
 def forwards(evaluate: Evaluate) -> Evaluate:
-    """The tangent of the function along (u, p) itself, as a function of the same arguments."""
+    """Make the function's tangent along (u, p) itself, as a function of the same arguments."""
     return lambda u, p, t: jax.jvp(lambda *x: evaluate(*x, t), (u, p), (u, p))[1]
 
 
 def backwards(evaluate: Evaluate) -> Evaluate:
-    """The function's values pulled back to (u, p), as a function of the same arguments."""
+    """Make the pull-back of the function's own values to (u, p), as a function of the same
+    arguments.
+    """
 
     def pulled_back(u: Any, p: Any, t: Any) -> Any:
         values, pull_back = jax.vjp(lambda *x: evaluate(*x, t), u, p)
@@ -90,7 +92,7 @@ def backwards(evaluate: Evaluate) -> Evaluate:
 
 
 def trace_or_error(evaluate: Evaluate, example: tuple[Any, ...]) -> Any:
-    """The function's program, or the exception that tracing it raised."""
+    """Give the function's program, or the exception that tracing it raised."""
     try:
         program = jax.make_jaxpr(evaluate)(*example)
     except Exception as error:
@@ -101,7 +103,7 @@ def trace_or_error(evaluate: Evaluate, example: tuple[Any, ...]) -> Any:
 
 
 def with_tangents(evaluate: Evaluate) -> Evaluate:
-    """The function, with a tangent that is the transpose of its adjoint.
+    """Wrap the function with a tangent that is the transpose of its adjoint.
 
     JAX has no tangent of its own for a function that uses `custom_vjp`.
     """

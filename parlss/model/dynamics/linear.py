@@ -16,11 +16,11 @@ from parlss.model.dynamics.parts import Outputs
 
 @dataclass(frozen=True)
 class Linear(Outputs):
-    """They are  at_centre + in_means (m − means) + in_parameters (p − parameters)."""
+    """Adds the objectives at_centre + in_means (m − means) + in_parameters (p − parameters)."""
 
     at_centre: Array
     means: Array
-    spreads: Array  # of those means, which give a size to one that is near zero
+    spreads: Array  # the spreads of those means, which give a size to one that is near zero
     in_means: Array
     parameters: Array
     in_parameters: Array

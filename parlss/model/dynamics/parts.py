@@ -21,7 +21,7 @@ Pair = tuple[Array, Array]  # usually of states, and of mean objectives
 
 @dataclass(frozen=True)
 class Traits:
-    """What kind of model it is."""
+    """Says what kind of model it is. Each trait means one thing."""
 
     is_flow: bool  # its time is continuous, unlike a map's
     has_field: bool  # it gives du/dt, so parlss takes the steps and may change their length
@@ -30,12 +30,12 @@ class Traits:
     is_costly_to_start: bool = False  # each call may start a program
     is_transparent: bool = False  # it reads nothing that its fingerprint leaves out
     may_jump: bool = True  # f or an objective may be discontinuous
-    may_have_kinks: bool = True  # their slopes may be
+    may_have_kinks: bool = True  # the slopes of f or of an objective may be discontinuous
 
 
 @dataclass(frozen=True)
 class Clock:
-    """How steps turn into time."""
+    """Turns steps into time."""
 
     dt: float = 1.0
     start: float = 0.0  # the time at step 0
@@ -51,7 +51,7 @@ def _empty() -> Array:
 
 @dataclass(frozen=True)
 class Scales:
-    """The scale on which each variable is measured. They are empty until a survey has run."""
+    """Holds the scale on which each variable is measured. It is empty until a survey has run."""
 
     typical: Array = field(default_factory=_empty)  # (state,)
     # (1 + parameters,) for finite differences: of the state in scales, then of each parameter.
@@ -61,7 +61,10 @@ class Scales:
     headroom: float = 1.0  # near a limit, the scale is this many times the distance from it
 
     def at(self, states: Array) -> Array:
-        """The scales (nodes, state) at each of these states. It may be a view of `typical`."""
+        """Give the scales (nodes, state) at each of these states.
+
+        The result may be a view of `typical`.
+        """
         if not self.limits.size:
             return np.broadcast_to(self.typical, states.shape)
         distance = np.fmin(abs(states - self.limits[0]), abs(states - self.limits[1]))
@@ -71,20 +74,22 @@ class Scales:
 
 @dataclass(frozen=True)
 class Cost:
-    """What a step costs, as the equations alone suggest. It is the same on every machine."""
+    """Estimates a step's cost from the equations alone, so that it is the same on every machine."""
 
-    nanoseconds: float = np.inf  # of a step of one trajectory; infinite if that is unknown
+    nanoseconds: float = np.inf  # for a step of one trajectory; infinite if that is unknown
     tangent_share: float = 0.2  # a step of one tangent among many, over a step of the state
     lanes: int = 1  # trajectories that go side by side
-    own_seconds: float = PYTHON_STEP  # that each of those adds to a step
-    shared_seconds: float = 0.0  # that they share
+    own_seconds: float = PYTHON_STEP  # the seconds that each of those adds to a step
+    shared_seconds: float = 0.0  # the seconds of a step that they share
 
     def seconds(self, steps: int, tangents: int = 0) -> float:
-        """The time for these steps of the state and of so many tangents; infinite if unknown."""
+        """Estimate the time for these steps of the state and of so many tangents, or give
+        infinity.
+        """
         return 1e-9 * self.nanoseconds * steps * (1 + self.tangent_share * tangents)
 
     def nominal_seconds(self, steps: int, tangents: int = 0) -> float:
-        """Like `seconds`, with a guess where the cost is unknown."""
+        """Estimate as `seconds` does, but with a guess where the cost is unknown."""
         if np.isfinite(self.nanoseconds):
             return self.seconds(steps, tangents)
         return PYTHON_STEP * steps * (1 + tangents)
@@ -97,7 +102,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class Setting:
-    """All that may change from one call of a model's steps or derivatives to the next."""
+    """Holds all that may change from one call of a model's steps or derivatives to the next."""
 
     parameters: Array
     clock: Clock
@@ -107,7 +112,7 @@ class Setting:
 
 
 class Steps(ABC):
-    """How a kind of model is advanced. `Dynamics` describes these methods."""
+    """Advances one kind of model. `Dynamics` describes these methods."""
 
     takes_dt_per_block = False  # the clock's dt may be an array, with an entry for each block
 
@@ -128,7 +133,9 @@ class Steps(ABC):
     def orbit(self, at: Setting, u: Array, edges: Array) -> Pair: ...
 
     def orbits(self, at: Setting, states: Array, edges: Array) -> Pair:
-        """The setting has a row of parameters for each state. By default they go one at a time."""
+        """Follow an orbit for each state, with its row of the setting's parameters; by default
+        in turn.
+        """
         rows = zip(states, at.parameters, strict=True)
         found = [self.orbit(replace(at, parameters=p), u, edges) for u, p in rows]
         ends, means = zip(*found, strict=True)
@@ -140,16 +147,16 @@ class Steps(ABC):
 
     @abstractmethod
     def fingerprint(self) -> str:
-        """A text that changes when the equations do."""
+        """Give a text that changes when the equations do."""
 
     def earlier_fingerprint(self) -> str | None:
-        """The fingerprint that release 0.3 gave, if that was another."""
+        """Give the fingerprint that release 0.3 gave, if that was another."""
         return None
 
 
 @dataclass(frozen=True)
 class Curvature:
-    """Each block's second derivatives; `compiler/scalars/curvature.py` defines them."""
+    """Holds each block's second derivatives, which `compiler/scalars/curvature.py` defines."""
 
     h: Array  # (blocks, state)
     in_start: Array  # (blocks, state)
@@ -171,7 +178,7 @@ class Carried:
 
 @dataclass(frozen=True)
 class Derivatives:
-    """How a kind of model is differentiated. What it cannot do is None.
+    """Differentiates one kind of model. A function that it lacks is None.
 
     Each function takes a `Setting`, and then the arguments of its namesake in `Dynamics`.
     """
@@ -189,7 +196,7 @@ class Derivatives:
 
 
 class Outputs:
-    """What becomes of a model's objectives on their way out. By default, nothing."""
+    """Changes a model's objectives on their way out. This base class leaves them as they are."""
 
     @property
     def added(self) -> int:
@@ -197,19 +204,21 @@ class Outputs:
         return 0
 
     def values(self, means: Array, parameters: Array) -> Array:
-        """All the objectives, from the model's own along the last axis."""
+        """Give all the objectives, from the model's own along the last axis."""
         return means
 
     def values_of_replicas(self, means: Array, parameters: Array) -> Array:
-        """Like `values`, for runs that go side by side."""
+        """Give all the objectives of runs that go side by side."""
         return self.values(means, parameters)
 
     def slopes(self, slopes: Array, dp: Array) -> Array:
-        """The tangents (blocks, objectives, columns) of all, from those of the model's own."""
+        """Give the tangents (blocks, objectives, columns) of all the objectives, from the
+        model's own.
+        """
         return slopes
 
     def pulled_back(self, weights: Array) -> tuple[Array, Array | float]:
-        """The weights on the model's own objectives, and the gradient in the parameters."""
+        """Turn weights on all the objectives into those on the model's own, and a gradient in p."""
         return weights, 0.0
 
     def add_errors_of_means(self, bins: Array, entries: Array, means: Array, errors: Array) -> None:

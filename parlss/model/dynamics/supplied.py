@@ -16,15 +16,16 @@ from parlss.model.dynamics.parts import Derivatives, Pair, Setting
 from parlss.model.signature import Signed
 
 CHECKED_STEPS = 5
-NUDGES = (1e-6, 1e-4, 1e-8, 1e-2)  # relative; the last suits single precision
-AGREES = 1e-3  # relative, for the best of them
+# The relative increments that are tried; the last suits single precision.
+NUDGES = (1e-6, 1e-4, 1e-8, 1e-2)
+AGREES = 1e-3  # the relative error that the best of those increments may show
 _EDGES = np.array([0, CHECKED_STEPS])
 
 
 def supplied_derivatives(
     box: BlackBox, varied: Sequence[str], tangent: Signed | None, adjoint: Signed | None
 ) -> Derivatives:
-    """The user's own derivatives. With no tangent, differences stand in for it."""
+    """Wrap the user's own derivatives. If there is no tangent, differences stand in for it."""
     if tangent:
         derivatives = Derivatives(partial(_propagate, box, tangent))
     else:
@@ -84,7 +85,9 @@ def _pull_back(
 
 
 def _gradients(box: BlackBox, varied: Sequence[str], answer: Any) -> Pair:
-    """The flat gradients in the state and the parameters, from what the adjoint returned."""
+    """Check what the adjoint returned, and give its flat gradients in the state and the
+    parameters.
+    """
     layout = box.layout
     try:
         in_state, named = answer
@@ -103,7 +106,9 @@ def _gradients(box: BlackBox, varied: Sequence[str], answer: Any) -> Pair:
 
 @dataclass(frozen=True)
 class _Difference:
-    """A central difference of the steps from u, along a change of the state and the parameters."""
+    """Holds a central difference of a few steps from u, along a change of the state and
+    parameters.
+    """
 
     u: Array
     du: Array
@@ -121,12 +126,13 @@ def require_right_derivatives(
     u = dynamics.advance(u[None], _EDGES)[0][0]  # which is off any special start
     p = dynamics.parameters
     size = dynamics.space.rms(u) or 1.0
-    changes = {"the state": (size * dynamics.space.generator(0).normal(size=len(u)), 0 * p)}
+    du = size * dynamics.space.generator(0).normal(size=len(u))
+    changes = {"the state": (du, np.zeros_like(p))}
     for name in varied:
         at = dynamics.layout.slices[name]
-        dp = 0 * p
+        dp = np.zeros_like(p)
         dp[at] = np.random.default_rng(1).uniform(0.5, 1.5, len(dp[at]))
-        changes[name] = (0 * u, dp * (abs(p[at]).max() or 1.0))
+        changes[name] = (np.zeros_like(u), dp * (abs(p[at]).max() or 1.0))
     checks = {"the tangent": _tangent_error} if has_tangent else {}
     if dynamics.derivatives.pull_back:
         checks["the adjoint"] = _adjoint_error
@@ -158,7 +164,7 @@ def _difference(dynamics: Dynamics, u: Array, du: Array, dp: Array, nudge: float
 
 
 def _tangent_error(dynamics: Dynamics, wanted: _Difference) -> float:
-    """The largest relative error of the tangent, in the end state or in any objective."""
+    """Give the tangent's largest relative error, in the end state or in any objective."""
     rms = dynamics.space.rms
     end, means = dynamics.propagate(wanted.u[None], _EDGES, wanted.du[:, None], wanted.dp[:, None])
     of_end = rms(end[0, :, 0] - wanted.of_end) / _floor(rms(wanted.of_end), wanted.end_size)
@@ -167,7 +173,7 @@ def _tangent_error(dynamics: Dynamics, wanted: _Difference) -> float:
 
 
 def _adjoint_error(dynamics: Dynamics, wanted: _Difference) -> float:
-    """The largest relative error of the adjoint, for the end state or for any objective."""
+    """Give the adjoint's largest relative error, for the end state or for any objective."""
 
     def error(costate: Array, weights: Array, slope: float, size: float) -> float:
         in_u, in_p = dynamics.pull_back(wanted.u[None], _EDGES, costate[None], weights[None])
@@ -179,10 +185,14 @@ def _adjoint_error(dynamics: Dynamics, wanted: _Difference) -> float:
     along = wanted.of_end / (dynamics.whole_size * change + TINY)
     errors = [error(along, np.zeros(dynamics.objectives), change, wanted.end_size)]
     for j, weights in enumerate(np.eye(dynamics.objectives)):
-        errors.append(error(0 * along, weights, wanted.of_means[j], wanted.mean_sizes[j]))
+        errors.append(
+            error(np.zeros_like(along), weights, wanted.of_means[j], wanted.mean_sizes[j])
+        )
     return float(np.max(errors))
 
 
 def _floor(slope: Any, value: Any) -> Any:
-    """A slope far below its value is within the rounding of the differences."""
+    """Give the size against which a slope's error is judged, which allows for its value's
+    rounding.
+    """
     return slope + 1e-6 * value + TINY

@@ -15,11 +15,13 @@ from parlss.model.dynamics.parts import Pair
 # The derivative at 0 from the values at 1 … 6 less the value at 0, to sixth order.
 STENCIL = np.array([6, -15 / 2, 20 / 3, -15 / 4, 6 / 5, -1 / 6])
 POWER_ITERATIONS = 16  # enough for the rate to a few tens of per cent
-NUDGE = 1e-6  # of the scale, for a difference that is good to six digits
+NUDGE = 1e-6  # a difference over this share of the scale is good to six digits
 
 
 def _at_their_times(dynamics: Dynamics, steps: Array | None) -> Iterator[tuple[Dynamics, slice]]:
-    """Runs of the states that one call can take, each with a model whose steps fall on them."""
+    """Cut the states into runs that one call can take, each with a model whose steps fall on
+    them.
+    """
     if steps is None or not dynamics.traits.is_forced:
         yield dynamics, slice(None)
         return
@@ -40,7 +42,10 @@ def _joined(parts: list[Pair]) -> Pair:
 
 
 def velocity(dynamics: Dynamics, states: Array, steps: Array | None = None) -> Pair:
-    """f and J at each state: what a moment's delay adds to u, and to the integral of J."""
+    """Give f and J at each state.
+
+    They are what a moment's delay adds to u, and to the integral of J.
+    """
     return _joined([_velocity(own, states[run]) for own, run in _at_their_times(dynamics, steps)])
 
 
@@ -62,7 +67,7 @@ def _velocity(dynamics: Dynamics, states: Array) -> Pair:
 
 
 def pull_back_velocity(dynamics: Dynamics, states: Array, costates: Array, steps: Array) -> Pair:
-    """The gradients of costates · f, in the state and in the parameters."""
+    """Give the gradients of costates · f, in the state and in the parameters."""
     runs = _at_their_times(dynamics, steps)
     return _joined([_pull_back_velocity(own, states[run], costates[run]) for own, run in runs])
 
@@ -82,7 +87,7 @@ def _pull_back_velocity(dynamics: Dynamics, states: Array, costates: Array) -> P
 
 
 def velocity_tangents(dynamics: Dynamics, states: Array, v: Array, steps: Array) -> Array:
-    """The Jacobian of f times v, at each state."""
+    """Multiply v by the Jacobian of f at each state."""
     parts = [_tangents(own, states[run], v) for own, run in _at_their_times(dynamics, steps)]
     return parts[0] if len(parts) == 1 else np.vstack(parts)
 
@@ -98,7 +103,7 @@ def _tangents(dynamics: Dynamics, states: Array, v: Array) -> Array:
 
 
 def fastest_rate(dynamics: Dynamics, u: Array, scale: Array, step: int = 0) -> float:
-    """About the largest |eigenvalue| of f's Jacobian at u, by power iteration."""
+    """Estimate the largest |eigenvalue| of f's Jacobian at u, by power iteration."""
     dynamics = dynamics.replace(start=dynamics.clock.time(step))
     base = dynamics.evaluate(u[None])[0][0]
     v = np.cos(np.arange(dynamics.size) ** 2.0)

@@ -12,7 +12,7 @@ PERTURBATION = 0.01
 
 
 def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
-    """`Dynamics.orbit`, or an error that says where it stopped being finite."""
+    """Follow an orbit. If it stops being finite, find the step by bisection, and raise an error."""
     ends, means = dynamics.orbit(u, edges)
     if all_finite(ends) and all_finite(means):
         return ends, means
@@ -49,7 +49,7 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
 
 
 class Starts:
-    """Where trajectories start their spin-up: the first of seed 0 at u0, and the rest near it.
+    """Gives each trajectory's start. The first of seed 0 is u0, and the others are near it.
 
     `origins` has u0 in its first row. If it has more, the starts take turns among them.
     """
@@ -77,7 +77,9 @@ class Starts:
 
     @cached_property
     def _sizes(self) -> Array:
-        """No variable changes sign or leaves its own range, whatever its units."""
+        """The size of each variable's perturbation, at which it keeps its sign and stays in its
+        range.
+        """
         u0 = self._u0
         spread = self._path.std(axis=0)
         moves = spread > 1e-9 * abs(u0)
@@ -87,7 +89,10 @@ class Starts:
 
     @cached_property
     def _amounts(self) -> Array:
-        """Those that start at zero and never fall below, unless their sign is immaterial."""
+        """Marks the variables that start at zero and never fall below it, like a concentration.
+
+        They are perturbed upwards only, unless f does not depend on their sign.
+        """
         amounts = (self._u0 == 0) & (self._path >= 0).all(axis=0)
         space = self._dynamics.space
         if not space.any(amounts) or space.any(self._path[:, amounts]):
@@ -99,7 +104,7 @@ class Starts:
 
 
 def step_error(dynamics: Dynamics, states: Array, edges: Array, scale: Array) -> float:
-    """The error of one RK4 step relative to `scale`, from two steps of half the length."""
+    """Estimate the error of one RK4 step relative to `scale`, from two steps of half the length."""
     errors = []
     halves = dynamics.replace(dt=dynamics.dt / 2)
     groups = [(states, 0)] if dynamics.dilates else zip(states[:, None], edges, strict=False)

@@ -8,13 +8,14 @@ from parlss.core.arrays import TINY, Array
 from parlss.model.dynamics.dynamics import Dynamics
 
 PAIRS = 32
-QUARTERINGS = 13  # which leave 1e-8 of the distance, and of any smooth change along it
-JUMP = 1e-3  # of the value's spread
+# So many quarterings leave 1e-8 of the distance, and of any smooth change along it.
+QUARTERINGS = 13
+JUMP = 1e-3  # a change that still exceeds this share of the value's spread is a jump
 WRAP_STEPS = 3
 
 
 def jumping(dynamics: Dynamics, states: Array) -> Array:
-    """Whether each objective jumps, and in a last entry whether f does."""
+    """Tell whether each objective jumps, and in a last entry whether f does."""
     field = dynamics.replace(dt=0.0) if dynamics.traits.has_field else dynamics
 
     def evaluate(points: Array) -> Array:
@@ -32,7 +33,7 @@ def jumping(dynamics: Dynamics, states: Array) -> Array:
 
 
 def slope_jumps(dynamics: Dynamics, states: Array) -> bool:
-    """Whether the Jacobian of a compiled f jumps, as at a kink."""
+    """Tell whether the Jacobian of a compiled f jumps, as it does at a kink."""
     field = (dynamics.replace(dt=0.0) if dynamics.traits.has_field else dynamics).field
     v = (dynamics.scale * np.random.default_rng(0).uniform(0.5, 1.5, dynamics.size))[:, None]
 
@@ -45,7 +46,7 @@ def slope_jumps(dynamics: Dynamics, states: Array) -> bool:
 def _subdivide(
     evaluate: Callable[[Array], Array], states: Array, alike: int
 ) -> tuple[Array, Array]:
-    """What is left of each value's change in each pair, and that pair's last two states.
+    """Close in on any jump between pairs of states. Give what is left of it, and its two sides.
 
     The last `alike` values are of one kind, so that one of them that is only rounding is ignored.
     """
@@ -70,7 +71,7 @@ def _subdivide(
 
 
 def _pairs(states: Array) -> Array:
-    """(pairs, 2, state): neighbours all along the sample, and those at the variables' extremes."""
+    """Pick (pairs, 2, state) of neighbours, all along the sample and at the variables' extremes."""
     last = len(states) - 2
     firsts = np.linspace(0, last, min(PAIRS, last + 1)).astype(int)
     shown = states[:, :: -(-states.shape[1] // 4)]
@@ -79,7 +80,9 @@ def _pairs(states: Array) -> Array:
 
 
 def _wraps(dynamics: Dynamics, sides: Array, states: Array) -> Array:
-    """Whether a map's jump only wraps an angle: both sides then go on to the same objectives."""
+    """Tell whether a map's jump only wraps an angle, so that both sides go on to equal
+    objectives.
+    """
     spread = dynamics.evaluate(states)[1].std(axis=0) + TINY
     alike = np.ones(len(sides), dtype=bool)
     a, b = (dynamics.evaluate(sides[:, side])[0] for side in (0, 1))

@@ -21,7 +21,7 @@ def _carry_plainly(m: int, count: int, F: Array, d: Array, v: Array, squares: Ar
 
 @kernel_or(_carry_plainly)
 def _carry(k: Builder, m: int) -> None:
-    """v ← F v across d, scaled to length 1, with the square of each growth."""
+    """Replace v by the part of F v across d, scaled to length 1, and store each growth's square."""
     count = k.integer()
     F = k.array(m, m)
     d = k.array(m)
@@ -51,7 +51,7 @@ def _carry(k: Builder, m: int) -> None:
 
 
 def leading_growth(F: Array, d: Array, v: Array) -> tuple[Array, Array]:
-    """The logarithm of the growth in each block, and the last v."""
+    """Carry v through the blocks, and give the logarithm of its growth in each, and the last v."""
     count, m = d.shape
     v = v.copy()
     squares = np.empty(count)

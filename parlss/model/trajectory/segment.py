@@ -19,20 +19,24 @@ from parlss.runtime.loop import ChunkedLoop
 @dataclass(frozen=True)
 class Segment:
     grid: Grid
-    blocks: range  # this rank's
-    known: range  # those, and any overlap before them
+    blocks: range  # this rank's own blocks
+    known: range  # its own blocks, and any overlap before them
     states: Array  # (known + 1, state)
     means: Array  # (known, objectives) over each block
     exact: bool  # the model takes each state to the next, to the bit
 
     def at(self, blocks: range) -> tuple[Array, Array, Array]:
-        """The states at these blocks' ends, the steps there, and the blocks' means."""
+        """Give the states at these blocks' ends, the steps there, and the blocks' mean
+        objectives.
+        """
         first = blocks.start - self.known.start
         stop = blocks.stop - self.known.start
         return self.states[first : stop + 1], self.grid.edges(blocks), self.means[first:stop]
 
     def advanced(self, blocks: range) -> tuple[Array, Array] | None:
-        """The result of `Dynamics.advance` on these blocks, if it is known."""
+        """Give what `Dynamics.advance` would give for these blocks, if the segment knows it
+        exactly.
+        """
         states, _, means = self.at(blocks)
         return (states[1:], means) if self.exact else None
 
@@ -45,7 +49,12 @@ def integrate_segment(
     overlap: int,
     loop: ChunkedLoop,
 ) -> Segment:
-    """Call it on every rank, inside `together`: a failure passes down the ranks as no state."""
+    """Receive a state from the rank before, integrate this rank's blocks, and hand the last state
+    on.
+
+    Call it on every rank, inside `together`. A rank that fails hands on no state, which stops the
+    next.
+    """
     team = loop.team
     m = dynamics.size
     handed = np.zeros(0)
@@ -55,10 +64,8 @@ def integrate_segment(
         return {"ends": ends, "means": means}, ends[-1]
 
     try:
-        if (
-            dynamics.traits.is_compiled and not team.is_first
-        ):  # compile now, and not once the state has come
-            dynamics.orbit(start, np.arange(1))
+        if dynamics.traits.is_compiled and not team.is_first:
+            dynamics.orbit(start, np.arange(1))  # this compiles it while the state is on its way
         lead = start[None] if team.is_first else team.receive(team.rank - 1).reshape(-1, m)
         if not len(lead):
             raise Alarmed
@@ -72,4 +79,5 @@ def integrate_segment(
         if not team.is_last:
             team.send(handed, team.rank + 1)
     means = np.vstack([np.zeros((len(lead) - 1, dynamics.objectives)), own["means"]])
-    return Segment(grid, blocks, range(blocks.stop - len(means), blocks.stop), states, means, True)
+    known = range(blocks.stop - len(means), blocks.stop)
+    return Segment(grid, blocks, known, states, means, exact=True)

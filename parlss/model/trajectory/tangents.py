@@ -3,7 +3,7 @@
     Φ_j Q_j = Q_{j+1} R_j,        Φ_j v*_j + (forcing) = Q_{j+1} b_j + v*_{j+1},    v* ⊥ Q.
 
 The logarithms of R's diagonal average to the Lyapunov exponents (Benettin and others, 1980).
-Everything is in units of `dynamics.local_scales`.
+Everything is in the local scales of `dynamics.scales`.
 """
 
 import functools
@@ -34,7 +34,7 @@ def _lapack() -> Any:
 
 
 def orthonormal(columns: Array, space: Space = WHOLE) -> tuple[Array, Array]:
-    """Q and R, with R's diagonal positive. The rows may be split among ranks."""
+    """Factor the columns as Q R, with R's diagonal positive. The rows may be split among ranks."""
     if space.size > 1:  # the QR of the ranks' own triangles, stacked (Demmel and others, 2012)
         count = columns.shape[1]
         Q, R = np.linalg.qr(columns)
@@ -56,7 +56,7 @@ def _upper(size: int) -> Array:
 
 
 def random_frame(size: int, count: int, first: Array | None = None, space: Space = WHOLE) -> Array:
-    """Orthonormal columns; the first ones span `first`."""
+    """Make random orthonormal columns, of which the first ones span `first`."""
     columns = space.generator(count).standard_normal((size, count))
     if first is not None:
         columns[:, : first.shape[1]] = first
@@ -64,7 +64,7 @@ def random_frame(size: int, count: int, first: Array | None = None, space: Space
 
 
 def require_finite(dynamics: Dynamics, edges: Array, *tangents: Array) -> None:
-    """Each array has a first axis of blocks."""
+    """Raise an error that gives the time, if any of these arrays by block is not finite."""
     for array in tangents:
         if not max(array.max(initial=0.0), -array.min(initial=0.0)) < INFINITE:
             j = np.argmin((abs(array) < INFINITE).reshape(len(array), -1).all(axis=1))
@@ -82,13 +82,12 @@ def scaled_tangents(
     dp: Array,
     known: tuple[Array, Array] | None,
 ) -> tuple[Array, Array]:
-    """`Dynamics.propagate` between these states, with the frame and its ends in local scales."""
+    """Propagate a frame across the blocks between these states, with both ends in local scales."""
     scales = dynamics.scales.at(states)
-    if not scales.strides[0] or (scales[:-1] == scales[0]).all():
+    is_constant = not scales.strides[0]  # all the rows are then one array
+    if is_constant or (scales[:-1] == scales[0]).all():
         ends, slopes = dynamics.propagate(states[:-1], edges, frame * scales[0][:, None], dp, known)
-    elif dynamics.traits.is_compiled and np.count_nonzero(frame) == np.count_nonzero(
-        frame.diagonal()
-    ):
+    elif dynamics.traits.is_compiled and _is_diagonal(frame):
         ends, slopes = dynamics.propagate(states[:-1], edges, frame, dp, known)
         for tangents in (ends, slopes):
             tangents[..., : len(frame)] *= scales[:-1, None]
@@ -100,9 +99,13 @@ def scaled_tangents(
             v = frame * scales[j][:, None]
             parts.append(local.propagate(states[j : j + 1], edges[j : j + 2], v, dp, own))
         ends, slopes = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    ends *= leading(1 / scales[1:] if scales.strides[0] else 1 / scales[:1], ends)
+    ends *= leading(1 / scales[:1] if is_constant else 1 / scales[1:], ends)
     require_finite(dynamics, edges, ends, slopes)
     return ends, slopes
+
+
+def _is_diagonal(matrix: Array) -> bool:
+    return np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
 
 
 def carry(
@@ -123,7 +126,9 @@ def carry(
         require_finite(dynamics, edges, found.triangles, found.slopes)
         return found
     M = frame.shape[1] - dp.shape[1]
-    triangles, slopes, frames = [], [], list[Array]()
+    triangles = []
+    slopes = []
+    frames: list[Array] = []
     for j in range(len(edges) - 1):
         known = None if means is None else (states[j + 1 : j + 2], means[j : j + 1])
         frame = np.where(abs(frame) > RUNAWAY, 0.0, frame)
@@ -135,14 +140,18 @@ def carry(
         frame = np.hstack([Q, ends[0, :, M:] - Q @ b])
         triangles.append(np.hstack([R, b]))
         slopes.append(slope[0])
-        frames[len(frames) * keeps :] = [frame]
+        if not keeps:
+            frames.clear()
+        frames.append(frame)
     return Carried(np.array(triangles), np.array(slopes), np.array(frames))
 
 
 def growth(
     dynamics: Dynamics, states: Array, edges: Array, means: Array | None, frame: Array
 ) -> tuple[Array, Array]:
-    """The logarithm of each direction's growth in each block, and the final frame."""
+    """Carry a frame, and give the logarithm of each direction's growth by block, and the last
+    frame.
+    """
     m, count = frame.shape
     if dynamics.traits.is_compiled and m <= SMALL and count == 1:
         maps = scaled_tangents(dynamics, states, edges, np.eye(m), dynamics.unforced, None)[0]

@@ -47,7 +47,7 @@ class _RowWriter:
 
     @contextmanager
     def row(self, number: Any) -> Iterator[None]:
-        """For the body to fill."""
+        """Write one row, whose entries the body puts."""
         yield
         self._starts[number + 1] = self.filled[0]
 
@@ -57,12 +57,12 @@ class _RowWriter:
         self.filled[0] += 1
 
     def put_block(self, block: Buffer | None, r: Any, first: Any, transpose: bool) -> None:
-        """Row r of a block (entries,), or of the identity."""
+        """Put row r of a block that is stored flat, or of the identity if the block is None."""
         if block is None:
             self.put(first + r, 1.0)
             return
         starts, columns, stored = self._tables
-        row = r + self._m * transpose
+        row = r + self._m if transpose else r
         for e in self._k.range(starts[row], starts[row + 1]):
             self.put(first + columns[e], block[stored[e]])
 
@@ -104,7 +104,10 @@ def _fill(k: Builder, shape: Shape, index: Any) -> None:
 
 
 def assemble(kkt: KKT, index: Any) -> Rows:
-    """Collective. K at the current γ, with indices of the given type."""
+    """Collective.
+
+    Assemble this rank's rows of K at the current γ, with indices of the given type.
+    """
     team = kkt.team
     shape = kkt.shape
     entries = int(shape.mask.sum())
@@ -112,12 +115,14 @@ def assemble(kkt: KKT, index: Any) -> Rows:
         in_constraints = kkt.count * (kkt.m + entries + (kkt.m if shape.identity else entries))
         room = kkt.size + 2 * in_constraints
         own = np.empty(kkt.size + 1, index), np.empty(room, index), np.empty(room)
-        used = _fill(shape, index)(*kkt.arrays, kkt.count + team.is_last, kkt.gamma, *own)
+        nodes = kkt.count + 1 if team.is_last else kkt.count
+        used = _fill(shape, index)(*kkt.arrays, nodes, kkt.gamma, *own)
     shared = _shared(kkt, index) if team.size > 1 else None
     return Rows((own[0], own[1][:used], own[2][:used]), shared)
 
 
 def _shared(kkt: KKT, index: Any) -> Csr:
+    """Assemble the entries that couple this rank's rows to its two neighbours' unknowns."""
     team = kkt.team
     n = kkt.count
     m = kkt.m

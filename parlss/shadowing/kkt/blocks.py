@@ -26,7 +26,7 @@ class Blocks:
 
 
 class Shape(NamedTuple):
-    """What the kernels are specialised for."""
+    """Holds the properties of the blocks for which a kernel is specialised."""
 
     m: int
     identity: bool
@@ -45,7 +45,10 @@ class Shape(NamedTuple):
         return np.frombuffer(self.pattern, dtype=bool).reshape(self.m, self.m)
 
     def declare(self, k: Builder) -> tuple[Dense, Value, Buffer, Buffer, Buffer]:
-        """The block operations, and the arguments: the count of blocks, F, G and d."""
+        """Declare a kernel's first arguments: the count of blocks, F, G and d.
+
+        Give them after the block operations.
+        """
         operations = Dense(k, self.m) if self.pattern is None else Sparse(k, self.mask)
         inner = (self.m, self.m) if self.pattern is None else (int(self.mask.sum()),)
         count = k.integer()
@@ -57,7 +60,7 @@ class Shape(NamedTuple):
 def product(k: Builder, shape: Shape, transpose: bool) -> None:
     """w += factor C (v, η), or (v, η) += factor Cᵀ w."""
     m = shape.m
-    (dense, count, F, G, d) = shape.declare(k)
+    dense, count, F, G, d = shape.declare(k)
     factor = k.real()
     w = k.array(m)
     eta = k.array()
@@ -79,10 +82,12 @@ def product(k: Builder, shape: Shape, transpose: bool) -> None:
 
 @kernel_or(plain.schur)
 def schur(k: Builder, shape: Shape, reverse: bool) -> None:
-    """The chain of S. Node 0 is the previous rank's last w, and node j + 1 this rank's w_j."""
+    """Write the blocks of S. Node 0 is the previous rank's last w, and node j + 1 is this rank's
+    w_j.
+    """
     m = shape.m
     identity = shape.identity
-    (dense, count, F, G, d) = shape.declare(k)
+    dense, count, F, G, d = shape.declare(k)
     gamma = k.real()
     before = k.array(*G.inner[1:])
     D = k.array(m, m)
@@ -92,10 +97,14 @@ def schur(k: Builder, shape: Shape, reverse: bool) -> None:
         for r in dense.range(m):
             for c in dense.range(m):
                 diagonal[r, c] = d[j, r] * d[j, c]
-                link[r, c] = 0.0 if not identity else F[j, r, c] if reverse else F[j, c, r]
+                if identity:
+                    link[r, c] = F[j, r, c] if reverse else F[j, c, r]
+                else:
+                    link[r, c] = 0.0
             diagonal[r, r] += gamma + float(identity)
         dense.add_outer(diagonal, 1.0, F[j])
         if not identity:
             previous = k.either(j > 0, G[j - 1], before)
             dense.add_outer(diagonal, 1.0, G[j])
-            dense.add_outer(link, 1.0, *((F[j], previous) if reverse else (previous, F[j])))
+            left, right = (F[j], previous) if reverse else (previous, F[j])
+            dense.add_outer(link, 1.0, left, right)

@@ -20,7 +20,7 @@ class Elimination(ABC):
     # Of a middle part:
     entry: Array  # the first E
     start: Array  # what is left of the first node's block
-    coupling: Array  # and of its row, in the last node's column
+    coupling: Array  # what is left of the first node's row, in the last node's column
 
     @abstractmethod
     def forward(self, x: Array) -> None:
@@ -36,7 +36,7 @@ class Elimination(ABC):
         self.coupling = E[0].copy()
 
     def _finish(self, D: Array, E: Array, is_middle: bool) -> None:
-        """From the factors."""
+        """Read what is left of the end nodes off the factors."""
         self.end = D[-1].copy()
         if is_middle and not self.failed:
             tridiagonal.fill_in(D.shape[1])(len(E), D, E, self.start, self.coupling)
@@ -48,10 +48,12 @@ class InPlace(Elimination):
     def __init__(self, D: Array, E: Array, is_middle: bool) -> None:
         if is_middle:
             self._begin_middle(D, E)
-        self._factors = D[is_middle:], E[is_middle:]
+            D = D[1:]
+            E = E[1:]
+        self._factors = D, E
         self._m = D.shape[1]
-        self.failed = bool(tridiagonal.factor(self._m)(len(E) - is_middle, *self._factors))
-        self._finish(*self._factors, is_middle)
+        self.failed = bool(tridiagonal.factor(self._m)(len(E), D, E))
+        self._finish(D, E, is_middle)
 
     def forward(self, x: Array) -> None:
         tridiagonal.forward(self._m)(len(x) - 1, *self._factors, x)
@@ -61,8 +63,10 @@ class InPlace(Elimination):
 
 
 class Lean(Elimination):
-    """For a sparse E, which fills in as it is factored. It keeps E itself, and the triangles of
-    the diagonal factors: about a third of the memory, which is most of what a solve waits for.
+    """Eliminates a chain whose E is sparse, in about a third of the memory.
+
+    E would fill in as it is factored, so this keeps E itself and the triangles of the diagonal
+    factors. Memory is most of what a solve waits for.
 
     The chain comes in `pieces` (D, E), whose end nodes are shared and add up. The factors go into
     `store`, from `Lean.store`.

@@ -17,7 +17,7 @@ from parlss.runtime.team import Team
 from parlss.shadowing.kkt.assembly import assemble
 from parlss.shadowing.kkt.system import KKT
 
-PREFIX = "parlss_"  # of our objects' options, which keeps them apart from the simulator's
+PREFIX = "parlss_"  # this prefix keeps the options of our objects apart from a simulator's
 OF_OBJECTS = ("ksp_", "pc_", "mat_", "vec_", "sub_", "mg_", "fieldsplit_", "redundant_")
 MOST_ITERATIONS = 100  # by default; more would mean that rounding has ruined the preconditioner
 
@@ -26,7 +26,9 @@ Given = dict[str, str | None]  # options by name, with no dash
 
 
 class _Ours:
-    """If parlss started PETSc, no other program owns the options that it found at the start."""
+    """Remembers the options that PETSc found at its start, if parlss was the one that started
+    it.
+    """
 
     at_start: Given | None = None
     inherited: Sequence[str] = ()  # those of them that are in force for the KKT solve
@@ -43,7 +45,10 @@ def is_started() -> bool:
 
 
 def can_start(team: Team) -> bool:
-    """Collective. Starting PETSc takes every rank of the job, and sets its COMM_WORLD for good."""
+    """Collective.
+
+    Tell whether PETSc runs or can start on this team. Starting it takes every rank.
+    """
     MPI = started_mpi()
     is_whole = MPI is None or team.size * team.space.size == MPI.COMM_WORLD.size
     started = team.space.sum(team.sum(is_started()))
@@ -51,7 +56,7 @@ def can_start(team: Team) -> bool:
 
 
 def start(on_all: bool, arguments: Sequence[str] = ()) -> Any:
-    """petsc4py's PETSc module, started on all ranks or on this one, unless it has been."""
+    """Start PETSc on all ranks or on this one, unless it has been, and give petsc4py's module."""
     try:
         if not is_started():
             import petsc4py
@@ -98,11 +103,15 @@ def options(team: Team, arguments: Sequence[str]) -> Iterator[list[str]]:
         logs = "log_view" in given and "log_view" not in database
         if logs:
             _begin_log(PETSc, given["log_view"])
-    prefixed = {PREFIX * name.startswith(OF_OBJECTS) + name: x for name, x in given.items()}
+    prefixed = {_with_prefix(name): value for name, value in given.items()}
     with _in_force(database, prefixed), _inheriting(inherited.keys() - asked.keys()):
         yield [] if _Ours.at_start is not None else _of_the_host(given)
         if logs and team.space.is_first:
             _view_log(PETSc, given["log_view"], team)
+
+
+def _with_prefix(name: str) -> str:
+    return PREFIX + name if name.startswith(OF_OBJECTS) else name
 
 
 @contextlib.contextmanager
@@ -116,7 +125,9 @@ def _inheriting(names: Collection[str]) -> Iterator[None]:
 
 
 def inherited_options() -> Sequence[str]:
-    """The options in force that came from the environment, and so may be meant for a simulator."""
+    """List the options in force that came from the environment, and may be meant for a
+    simulator.
+    """
     return _Ours.inherited
 
 
@@ -150,7 +161,7 @@ def _parsed(words: Sequence[str]) -> Given:
 
 
 def _read(PETSc: Any, file: str) -> Given:
-    """By PETSc's own rules, but into a database that no other code sees."""
+    """Read an options file by PETSc's own rules, into a database that no other code sees."""
     database = PETSc.Options().create()
     try:
         if not os.path.isfile(file):
@@ -166,6 +177,7 @@ def _read(PETSc: Any, file: str) -> Given:
 
 
 def _of_the_host(given: Given) -> list[str]:
+    """List the solver options in PETSC_OPTIONS that belong to the program that started PETSc."""
     names = _parsed(os.environ.get("PETSC_OPTIONS", "").split())
     is_ours = (*OF_OBJECTS, "options_file")
     return [
@@ -262,7 +274,7 @@ class Krylov:
         return matrix
 
     def solve(self, right: Array) -> Array:
-        """It also sets `iterations`, and PETSc's `reason` if it gave up."""
+        """Solve K x = right. This also sets `iterations`, and PETSc's `reason` if it gave up."""
         x = np.empty_like(right)
         views = [
             self._petsc.Vec().createWithArray(array, self._sizes, comm=self._comm)

@@ -1,5 +1,8 @@
-"""The solver's kernels in NumPy, for hosts that forbid compiling. Each takes its kernel's sizes,
-then its arguments. Only dense blocks occur, as such a host cannot trace a model either."""
+"""The solver's kernels in NumPy, for hosts that forbid compiling.
+
+Each takes its kernel's sizes, and then its arguments. Only dense blocks occur, because such a host
+cannot trace a model either.
+"""
 
 from typing import Any
 

@@ -57,7 +57,10 @@ class Chain:
             self.failed |= self._above.failed
 
     def solve(self, right: Array) -> Array:
-        """Collective. The solution (nodes, m) for this rank's part of `right`, which it spoils."""
+        """Collective.
+
+        Solve for this rank's part (nodes, m) of the right-hand side, which is overwritten.
+        """
         if self._team.size > 1:
             return self._solve_shared(right)
         self._own.forward(right)
@@ -74,7 +77,7 @@ class Chain:
         middle = is_middle(self._team)
         order = -1 if is_reversed(self._team) else 1
         x = right if self._team.is_first else np.array(right[::order], order="C")
-        inner = x[middle:]
+        inner = x[1:] if middle else x
         own.forward(inner)
         ends = np.stack([np.zeros_like(x[0]), x[-1]])
         if middle:
@@ -92,9 +95,11 @@ class Chain:
         return np.ascontiguousarray(x[::order])
 
     def outside(self) -> Array:
-        """Collective. What eliminating all other ranks' nodes adds to this rank's two ends.
+        """Collective.
 
-        With that, (2, m, m), its own chain has the same inverse as the whole has there.
+        Give the blocks (2, m, m) that eliminating all other ranks adds to this one's ends.
+
+        With them added, the inverse of this rank's own chain equals its part of the whole inverse.
         """
         if self._team.size == 1:
             return np.zeros((2, *self._own.end.shape))
@@ -120,7 +125,7 @@ class Chain:
 
 
 def symmetric(upper: Array) -> Array:
-    """Blocks in full, of which only the upper triangles count."""
+    """Fill in symmetric blocks from their upper triangles."""
     return np.triu(upper) + np.triu(upper, 1).swapaxes(-1, -2)
 
 

@@ -14,7 +14,7 @@ from parlss.shadowing.kkt.system import KKT
 
 GOAL = 1e-12  # refinement stops here, or where it no longer helps
 ACCEPTED = 1e-8
-WORST = 1e-4  # accepted, with a warning, only if rounding explains it
+WORST = 1e-4  # a residual up to this is accepted with a warning, but only if rounding explains it
 ROUNDS = 8
 GAIN = 10  # a round that cuts the residual by less has met rounding
 # The rows of η and v are left out of a round if they hold under this share of the residual.
@@ -28,7 +28,7 @@ class NotConverged(ComputationError):
 
 @dataclass
 class SolverReport:
-    """The worst of the solves so far."""
+    """Keeps the worst figures of the solves so far."""
 
     method: str = "none"
     iterations: int = 0
@@ -36,7 +36,10 @@ class SolverReport:
 
 
 class Solver:
-    """Collective. A context for any number of solves at the system's current γ."""
+    """Collective.
+
+    Solves any number of systems at the current γ, and is used as a context manager.
+    """
 
     def __init__(self, kkt: KKT, backend: str, report: SolverReport) -> None:
         self._kkt = kkt
@@ -76,8 +79,11 @@ class Solver:
         return self._krylov is None or self._krylov.is_default
 
     def for_many(self) -> "Solver":
-        """For further right-hand sides. Unless the user has asked for a Krylov method, the factors
-        alone serve: they reach the same true residual in under half the time."""
+        """Give a solver for further right-hand sides.
+
+        Unless the user has asked for a Krylov method, it uses the factors alone. They reach the
+        same true residual in under half the time.
+        """
         if not self.is_default:
             return self
         other = copy.copy(self)
@@ -92,7 +98,10 @@ class Solver:
             self._krylov.close()
 
     def solve(self, right: Array, guess: Array | None = None, at_least_once: bool = False) -> Array:
-        """`at_least_once` runs the back end even on a guess that needs no more."""
+        """Solve K x = right.
+
+        With `at_least_once` the back end runs even if the guess is good enough.
+        """
         try:
             return self._refine(right, guess, at_least_once)
         except ComputationError:
@@ -112,7 +121,8 @@ class Solver:
         rest = right.copy() if guess is None else kkt.residual(right, x)
         relative = kkt.norm(rest) / size if size else 0.0
         for done in range(ROUNDS):
-            if relative <= (0.0 if at_least_once and not done else GOAL):
+            must_run = at_least_once and done == 0
+            if relative <= (0.0 if must_run else GOAL):
                 break
             # PETSc's tests for breakdown are absolute, so it gets a vector of unit length.
             rest *= 1 / (relative * size)
@@ -131,32 +141,39 @@ class Solver:
             relative = kkt.norm(rest) / size
             if reason or not relative < before / GAIN or relative * size <= 4 * self._floor(x):
                 break
-        if not relative <= ACCEPTED and not relative <= min(
-            10 * self._floor(x, True) / size, WORST
-        ):
+        if not self._is_acceptable(x, relative, size):
+            why = f" ({reason})" if reason else ""
             raise NotConverged(
                 f"the solve did not converge: the true residual is {relative:.1e} after "
-                f"{iterations} iterations{f' ({reason})' if reason else ''}; drop any PETSc "
-                "options, or try a larger --regularization or a shorter --block"
+                f"{iterations} iterations{why}; drop any PETSc options, or try a larger "
+                "--regularization or a shorter --block"
             )
         self._report.iterations = max(self._report.iterations, iterations)
         self._report.residual = max(self._report.residual, relative)
         return x
 
+    def _is_acceptable(self, x: Array, relative: float, size: float) -> bool:
+        """Tell whether a relative residual is small, or else is all that rounding allows."""
+        if relative <= ACCEPTED:
+            return True
+        return relative <= min(10 * self._floor(x, largest=True) / size, WORST)
+
     def _round(self, right: Array) -> tuple[Array, int, str | None]:
-        """A solution, the iterations that it took, and PETSc's reason if it gave up."""
+        """Solve once, and give the solution, the iterations, and PETSc's reason if it gave up."""
         if self._krylov is None:
             return self._kkt.invert(right), 1, None
         x = self._krylov.solve(right)
         return x, self._krylov.iterations, self._krylov.reason
 
     def _floor(self, x: Array, largest: bool = False) -> float:
-        """The residual that rounding x to doubles leaves, through a typical or the largest row."""
+        """Estimate the residual that rounding x to doubles leaves, through a typical or the
+        largest row.
+        """
         kkt = self._kkt
-        F = kkt.blocks.F if largest else kkt.blocks.F[:: max(1, kkt.count // 8)]
-        row = (
-            max(F.max(), -F.min()) * kkt.m
-            if largest
-            else np.sqrt(np.vdot(F, F) / kkt.blocks.d[: len(F)].size)
-        )
+        F = kkt.blocks.F
+        if largest:
+            row = max(F.max(), -F.min()) * kkt.m
+        else:
+            sampled = F[:: max(1, kkt.count // 8)]
+            row = np.sqrt(np.vdot(sampled, sampled) / (len(sampled) * kkt.m))
         return float(np.finfo(float).eps * kkt.team.max(1 + row) * kkt.norm(x))

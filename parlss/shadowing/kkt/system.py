@@ -18,17 +18,17 @@ from parlss.shadowing.kkt.elimination import Elimination, InPlace, Lean
 from parlss.shadowing.kkt.schur import Chain, NotDefinite, is_middle, is_reversed
 from parlss.shadowing.kkt.vectors import Parts, Vectors
 
-CACHED_NUMBERS = 2**16  # in each of D and E
+CACHED_NUMBERS = 2**16  # the numbers in a piece of D, and of E, that still stays in cache
 
 
 class KKT(Vectors):
-    """Every method is collective."""
+    """Holds this rank's rows of K, and applies K and its inverse. Every method is collective."""
 
     def __init__(self, blocks: Blocks, team: Team) -> None:
         super().__init__(len(blocks.d), blocks.d.shape[1], team)
         self.blocks = blocks
         self.shape = Shape.of(blocks)
-        self.gamma = np.nan  # at which it is factored
+        self.gamma = np.nan  # the γ at which S is factored
         G = np.eye(self.m)[None] if blocks.G is None else blocks.G
         self.before = team.shift(G[-1], by=1)  # the previous rank's last G
         self.arrays = (self.count, blocks.F, G, blocks.d)
@@ -63,7 +63,7 @@ class KKT(Vectors):
         return D, np.empty_like(D[1:])
 
     def _pieces(self) -> Iterator[tuple[Array, Array]]:
-        """The chain of S in pieces that stay in cache, each of which overwrites the last."""
+        """Give the blocks of S in pieces that stay in cache. Each piece overwrites the last."""
         count = max(2, CACHED_NUMBERS // self.m**2)
         D, E = self._chain_arrays(count)
         parts = [range(j, min(j + count, self.count)) for j in range(0, self.count, count)]
@@ -84,7 +84,9 @@ class KKT(Vectors):
         return D, E
 
     def inverse_blocks(self) -> tuple[Array, Array]:
-        """The blocks (j, j) and (j, j + 1) of S⁻¹, from the previous rank's last w on."""
+        """Give the blocks (j, j) and (j, j + 1) of S⁻¹, starting from the previous rank's last
+        w.
+        """
         n = self.count
         outside = self._chain.outside()
         with self.team.together():
@@ -94,7 +96,8 @@ class KKT(Vectors):
             D[n] += outside[1]
             D[n + 1] = np.eye(self.m)  # a dummy, against which the last node is eliminated
             E[n] = 0.0
-            E[0] *= not self.team.is_first
+            if self.team.is_first:
+                E[0] = 0.0
             is_singular = tridiagonal.factor(self.m)(n + 1, D, E)
         if self.team.max(is_singular):
             raise NotDefinite("the Schur complement is singular to rounding; try a shorter --block")
@@ -102,7 +105,7 @@ class KKT(Vectors):
         return D[:-1], E[:-1]
 
     def residual(self, right: Array, x: Array) -> Array:
-        """right − K x."""
+        """Compute right − K x."""
         w, eta, v = self.unpack(x)
         rest, parts = self.blank()
         np.subtract(right, x, out=rest)
@@ -115,13 +118,13 @@ class KKT(Vectors):
         return rest
 
     def constraints(self, v: Array) -> Array:
-        """Not collective. C (v, 0), for a v with both end nodes."""
+        """Compute C (v, 0), for a v that has both end nodes. This is not collective."""
         rows = np.zeros(self.blocks.d.shape)
         self._product(False, 1.0, rows, np.zeros(self.count), v)
         return rows
 
     def invert(self, right: Array, definite: bool = False) -> Array:
-        """K⁻¹ right, from K = L diag(−S, I) Lᵀ.
+        """Compute K⁻¹ right, from K = L diag(−S, I) Lᵀ.
 
         `definite` drops that minus sign, which gives MINRES its positive definite preconditioner.
         The preconditioned matrix has the eigenvalues ±1 alone, whatever γ is.
@@ -139,7 +142,7 @@ class KKT(Vectors):
         return x
 
     def respond(self, b: Array) -> Parts:
-        """`invert`, for a right-hand side that has only these constraint rows."""
+        """Compute K⁻¹ (b, 0, 0), for a right-hand side that has only constraint rows."""
         w = self._chain.solve(self._nodes(b, -1.0))[1:]
         eta = np.zeros(self.count)
         v = np.full((self.count + 1, self.m), 0.0)  # `zeros` gets no huge pages
@@ -147,11 +150,15 @@ class KKT(Vectors):
         if self.team.size > 1:
             self.hand_on(v)
             following = self.team.shift(v[0], by=-1)
-            v[-1] = v[-1] if self.team.is_last else following
+            if not self.team.is_last:
+                v[-1] = following
         return w, eta, v
 
     def _nodes(self, b: Array, factor: float) -> Array:
-        """A right-hand side of the chain, which starts with the previous rank's last w."""
+        """Make a right-hand side for S from factor × b.
+
+        Its first node is the previous rank's last w.
+        """
         nodes = np.empty((self.count + 1, self.m))
         nodes[0] = 0.0
         np.multiply(b, factor, out=nodes[1:])

@@ -84,7 +84,10 @@ def backward(k: Builder, m: int) -> None:
 def _declare_lean(
     k: Builder, m: int, pattern: bytes
 ) -> tuple[Sparse, Value, Buffer, Buffer, Buffer]:
-    """The products with E, and the arguments: the count, each U's triangle, E and x."""
+    """Declare the count, each U's triangle, E and x as arguments.
+
+    Give them after the products with E.
+    """
     mask = np.frombuffer(pattern, dtype=bool).reshape(m, m)
     count = k.integer()
     U = k.array(int(cholesky.packed_entries(m).sum()))
@@ -94,7 +97,7 @@ def _declare_lean(
 
 @kernel
 def lean_factor(k: Builder, m: int, pattern: bytes) -> None:
-    """`factor`, which also stores each U's triangle, and the entries that E had."""
+    """Factor as `factor` does, and also store each U's triangle and the entries that E had."""
     mask = np.frombuffer(pattern, dtype=bool).reshape(m, m)
     count = k.integer()
     D = k.array(m, m)
@@ -111,7 +114,7 @@ def lean_factor(k: Builder, m: int, pattern: bytes) -> None:
 
 @kernel
 def lean_forward(k: Builder, m: int, pattern: bytes) -> None:
-    """With no C:  x_j = (U_jᵀ U_j)⁻¹ x_j,  then  x_{j+1} −= E_jᵀ x_j."""
+    """Substitute forwards without C: x_j = (U_jᵀ U_j)⁻¹ x_j, and then x_{j+1} −= E_jᵀ x_j."""
     sparse, count, U, E, x = _declare_lean(k, m, pattern)
     for j in k.range(count):
         cholesky.solve_packed(k, m, U[j], x[j], ahead=1)
@@ -164,7 +167,7 @@ def invert(k: Builder, m: int) -> None:
 
 @kernel
 def factor_each(k: Builder, m: int) -> None:
-    """Like `factor`, for blocks that are not linked: D = Uᵀ U, and E becomes U⁻ᵀ E."""
+    """Factor blocks that are not linked: D becomes U with D = Uᵀ U, and E becomes U⁻ᵀ E."""
     count = k.integer()
     D = k.array(m, m)
     E = k.array(m, m)

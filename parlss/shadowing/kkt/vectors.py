@@ -13,18 +13,22 @@ Parts = tuple[Array, Array, Array]  # w, η, and v with both end nodes
 
 
 class Vectors:
-    """For this rank's `count` blocks. All but `joined`, `blank` and `views` is collective."""
+    """Packs and unpacks this rank's part. Only `joined`, `blank` and `views` are not collective."""
 
     def __init__(self, count: int, m: int, team: Team) -> None:
         self.team = team
         self.count = count
         self.m = m
-        self.size = count * (2 * m + 1) + team.is_last * m
+        self.size = count * (2 * m + 1)
+        if team.is_last:
+            self.size += m
 
     def pack(
         self, w: Array | float = 0.0, eta: Array | float = 0.0, v: Array | None = None
     ) -> Array:
-        """A vector from its parts. v has both end nodes; the ranks' shares of a node are added."""
+        """Make a vector from its parts. v has both end nodes, and the ranks' shares of a node
+        are added.
+        """
         x, parts = self.blank()
         for part, values in zip(parts, (w, eta, 0.0 if v is None else v), strict=True):
             part[:] = values
@@ -33,7 +37,7 @@ class Vectors:
         return x
 
     def joined(self, parts: Parts) -> Array:
-        """The inverse of `unpack`."""
+        """Make a vector from parts that `unpack` has given."""
         return np.concatenate([part.ravel() for part in parts])[: self.size]
 
     def unpack(self, x: Array) -> Parts:
@@ -47,8 +51,11 @@ class Vectors:
         return float(np.sqrt(self.team.sum(x @ x)))
 
     def blank(self) -> tuple[Array, Parts]:
-        """A vector to fill, and its parts. Their v has room for a share of the next rank's node."""
-        room = np.empty(self.size + self.m * (not self.team.is_last))
+        """Give an unfilled vector and its parts.
+
+        Their v has room for a share of the next rank's node.
+        """
+        room = np.empty(self.size if self.team.is_last else self.size + self.m)
         room[self.size :] = 0.0
         return room[: self.size], self.views(room)
 

@@ -17,13 +17,15 @@ from parlss.runtime.progress import Progress
 from parlss.shadowing.nonlinear.newton import Newton, Path
 
 # Defects and steps are in the variables' scales.
-NEAR, SOLVED = 1e-6, 1e-14  # defects: on the way, and at the end
+NEAR, SOLVED = 1e-6, 1e-14  # the defect that is accepted on the way, and that at the end
 ROUNDING = 1e-10  # a defect that no step reduces any more is accepted up to here
-STILL = {True: 1e-11, False: 1e-6}  # the step at the least distance, by whether it is compiled
-ALMOST = 1e3  # times that, which draws no warning
-FARTHEST = 1.0  # that one closing may move the path; beyond it lies some other trajectory
-SHORTEST_MOVE = 2.0**-10  # of the way from the reference's parameters
-MOST_STEPS = 10  # of one closing
+# A step below this means that the distance is least; by whether the model is compiled.
+STILL = {True: 1e-11, False: 1e-6}
+ALMOST = 1e3  # a last step of up to this many times STILL draws no warning
+FARTHEST = 1.0  # closing the gaps may move the path this far; beyond it lies some other trajectory
+# The shortest share of the way from the reference's parameters that is tried.
+SHORTEST_MOVE = 2.0**-10
+MOST_STEPS = 10  # the most Newton steps for closing the gaps once
 SLIDES_ON_THE_WAY, MOST_SLIDES, REMEMBERED = 2, 200, 20
 
 
@@ -57,7 +59,7 @@ class Continuation:
                 move *= 2
 
     def _closed(self, dynamics: Dynamics, x: Array, goal: float) -> Path | None:
-        """A true trajectory near x, by Newton's method."""
+        """Find a true trajectory near x by Newton's method, or give None."""
         newton = self._newton
         path = newton.path(dynamics, x)
         for _ in range(MOST_STEPS):
@@ -99,6 +101,9 @@ class Continuation:
         return path
 
     def _bent(self, downhill: Array, history: deque[tuple[Array, Array, float]]) -> Array:
+        """Correct a downhill step for the curvature that earlier slides have shown, as L-BFGS
+        does.
+        """
         direction = downhill.copy()
         shares = []
         for change, turn, product in reversed(history):

@@ -21,12 +21,12 @@ from parlss.shadowing.kkt.solver import NotConverged, Solver, SolverReport
 from parlss.shadowing.kkt.system import KKT
 
 PARTS = 8
-SHORTEST_BLOCK = 0.05  # of its duration in the reference
+SHORTEST_BLOCK = 0.05  # a block may shrink to this share of its duration in the reference
 
 
 @dataclass(frozen=True)
 class Path:
-    """This rank's parts, which need not meet."""
+    """Holds this rank's pieces of trajectory, which need not meet yet."""
 
     x: Array  # flat: each node's distance from the reference in scales, then √α τ for each block
     ends: Array  # (parts, state)
@@ -50,19 +50,21 @@ class Newton:
         self._edges = np.append(inner, self.edges[-1])
         self._reference = np.repeat(states, parts, axis=0)[: len(self._edges)]
         with team.together():
-            for j in range(len(inner) if parts > 1 else 0):
-                self._reference[j * parts + 1 : (j + 1) * parts] = dynamics.orbit(
-                    states[j], inner[j]
-                )[0]
+            if parts > 1:
+                for j, edges in enumerate(inner):
+                    inside = slice(j * parts + 1, (j + 1) * parts)
+                    self._reference[inside] = dynamics.orbit(states[j], edges)[0]
         self._scales = dynamics.scales.at(self._reference)
         self.trouble = np.zeros(len(inner))  # how hard each block was to close, the last time
         counted = np.zeros(self._reference.shape)
-        counted[: None if team.is_last else -1 : parts] = 1.0
+        counted[::parts] = 1.0
+        if not team.is_last:
+            counted[-1] = 0.0  # the next rank counts the node that they share
         self._counted = np.append(counted, np.ones(len(inner)))
         self.origin = np.zeros(len(self._counted))
 
     def dot(self, a: Array, b: Array) -> float:
-        """The cost's product, in which only the blocks' ends count."""
+        """Take the inner product of the cost, in which only the blocks' ends count."""
         return float(self.team.sum((a * self._counted) @ b))
 
     def size(self, x: Array) -> float:
@@ -70,17 +72,14 @@ class Newton:
         return float(self.team.max(max(abs(v).max(), abs(eta).max() / self._root_alpha)))
 
     def blocks_of(self, dynamics: Dynamics, path: Path) -> tuple[Array, Array, float]:
-        """The states at the blocks' ends, their stretches, and the defect of whole blocks."""
+        """Give the states at the blocks' ends, their stretches, and the defect of whole blocks."""
         v, eta = self._split(path.x)
         u = (self._reference + v * self._scales)[:: self._parts]
         stretches = eta / self._root_alpha
         with self.team.together():
             gaps = stretched(dynamics, u[:-1], self.edges, stretches, tangents=False) - u[1:]
-        return (
-            u,
-            stretches,
-            float(self.team.max(abs(gaps / self._scales[:: self._parts][1:]).max())),
-        )
+        scaled_gaps = gaps / self._scales[:: self._parts][1:]
+        return u, stretches, float(self.team.max(abs(scaled_gaps).max()))
 
     def path(self, dynamics: Dynamics, x: Array) -> Path:
         u, stretches = self._parts_of(x)
@@ -95,8 +94,11 @@ class Newton:
         return Path(x, ends, gaps, defect)
 
     def step(self, dynamics: Dynamics, path: Path, pulls: bool) -> Array | None:
-        """The least change that closes the gaps to first order, or if it `pulls`, the one that
-        leaves the least distance. None if the system is singular."""
+        """Give the least change that closes the gaps to first order, or None if the system is
+        singular.
+
+        If it `pulls`, it is instead the change that closes them and leaves the least distance.
+        """
         self.iterations += 1
         maps, flows, gaps = self._linearised(dynamics, path)
         m = gaps.shape[-1]
@@ -106,7 +108,8 @@ class Newton:
             condensed[..., m] += flows[:, i]
             condensed[..., m + 1] += gaps[:, i]
         kkt = KKT(Blocks(-condensed[..., :m], None, condensed[..., m].copy()), self.team)
-        v, eta = self._split(-path.x * self._counted * pulls)
+        pull = -path.x * self._counted if pulls else np.zeros_like(path.x)
+        v, eta = self._split(pull)
         try:
             kkt.factor(0.0)
             with Solver(kkt, self._backend, SolverReport()) as solver:
@@ -123,7 +126,7 @@ class Newton:
         return np.append(v, eta)
 
     def _linearised(self, dynamics: Dynamics, path: Path) -> list[Array]:
-        """Each part's Φ, d and b, with the axes (blocks, parts, …)."""
+        """Give each part's Φ, d and b, with the axes (blocks, parts, …)."""
         u, stretches = self._parts_of(path.x)
         scales = self._scales
         with self.team.together(), np.errstate(all="ignore"):
@@ -145,7 +148,7 @@ class Newton:
 def stretched(
     dynamics: Dynamics, starts: Array, edges: Array, stretches: Array, tangents: bool
 ) -> Array:
-    """Each block's end, with its steps longer by its share in `stretches`.
+    """Give each block's end, with its steps made longer by its share in `stretches`.
 
     With `tangents` it gives the end's Jacobian in the start instead.
     """

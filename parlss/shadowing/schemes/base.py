@@ -24,17 +24,17 @@ from parlss.shadowing.schemes.columns import Columns
 from parlss.survey.plan import PilotResult
 from parlss.survey.record import PilotSample
 
-REHEARSED = 8  # blocks and columns: enough to get the kernel of a real run
+REHEARSED = 8  # a rehearsal with this many blocks and columns compiles the kernel of a real run
 
 
 @dataclass(frozen=True)
 class SchemeRequest:
-    """What the user asks of a scheme. None leaves the choice to it."""
+    """Holds what the user asks of a scheme. None leaves the choice to the scheme."""
 
     has_field: bool  # the model has du/dt
     block_steps: int | None
     directions: int | None
-    is_open: bool = False  # another scheme would do as well, for all that the user has said
+    is_open: bool = False  # nothing that the user has said rules out another scheme
     is_scored: bool = False  # the unstable part is wanted too
 
 
@@ -48,17 +48,17 @@ class Sizes:
 
 @dataclass(frozen=True)
 class Footprint:
-    """What one block takes."""
+    """Says how much memory one block takes."""
 
     unknowns: int  # the length of its v
-    matrices: int  # of that size squared, with the factors and the Mat
-    entries: int  # of the Mat, in multiples of that size squared
+    matrices: int  # how many square matrices of that size it holds, with the factors and the Mat
+    entries: int  # its entries in the Mat, counted in such square matrices
     other_numbers: int = 0
 
 
 @dataclass(frozen=True)
 class Planning:
-    """What a scheme may consult as it plans a trajectory."""
+    """Holds what a scheme may consult as it plans a trajectory."""
 
     request: SchemeRequest
     dynamics: Dynamics
@@ -69,7 +69,7 @@ class Planning:
 
 @dataclass(frozen=True)
 class SchemeInput:
-    """What a scheme works from."""
+    """Holds what a scheme needs to linearise a segment."""
 
     request: SchemeRequest
     dynamics: Dynamics
@@ -86,7 +86,7 @@ class SchemeInput:
 
 @dataclass(frozen=True)
 class Linearisation:
-    """What a scheme makes of this rank's segment."""
+    """Holds the rows and linear forms that a scheme makes of this rank's segment."""
 
     blocks: Blocks
     forcing: Array  # (blocks, unknowns, columns)
@@ -109,15 +109,19 @@ class Replan(Exception):
 
 
 class Scheme(ABC):
-    """The abstract methods are the whole contract. `join` and `review` are for schemes whose
-    ranks must agree on something."""
+    """Turns a segment of trajectory into rows of the constraints.
+
+    The abstract methods are the whole contract. `join` and `review` are for a scheme whose ranks
+    must agree on something.
+    """
 
     name: ClassVar[str]
-    block_steps: ClassVar[int | None] = None  # if it is not for the pilot to find
-    takes_rk4_steps: ClassVar[bool] = True  # even on the user's own states
+    # A fixed block length, if the pilot is not to choose one.
+    block_steps: ClassVar[int | None] = None
+    takes_rk4_steps: ClassVar[bool] = True  # it takes RK4 steps even from the user's own states
     holds_flow_maps: ClassVar[bool] = False  # F is −Φ, in local scales or frames; G is I
     splits_space: ClassVar[bool] = False  # its sums over the state go through `dynamics.space`
-    calls_lapack: ClassVar[bool] = False  # even on a small model
+    calls_lapack: ClassVar[bool] = False  # it calls LAPACK even on a small model
 
     def __init__(self, given: SchemeInput, loop: ChunkedLoop) -> None:
         self.given = given
@@ -133,24 +137,28 @@ class Scheme(ABC):
     @classmethod
     @abstractmethod
     def footprint(cls, sizes: Sizes) -> Footprint:
-        """By this a run that would not fit is refused before it allocates."""
+        """Say what a block takes, so that a run that would not fit is refused before it
+        allocates.
+        """
 
     @classmethod
     @abstractmethod
     def plan(cls, pilot: PilotResult, planning: Planning) -> PilotResult:
-        """The pilot's result, with the scheme's own choices and findings."""
+        """Add the scheme's own choices and findings to the pilot's plan."""
 
     @abstractmethod
     def linearise(self, loop: ChunkedLoop) -> Linearisation:
-        """Local work, in `loop` so that it can be stopped and resumed."""
+        """Compute this rank's rows. Use `loop`, so that the work can be stopped and resumed."""
 
     @abstractmethod
     def physical_v(self, v: Array, mixture: Array) -> Array | None:
-        """v in the model's units, (blocks + 1, state), for this combination of the columns."""
+        """Give v in the model's units, (blocks + 1, state), for this combination of the columns."""
 
     @abstractmethod
     def pull_back(self, z: Array, weights: Array) -> Iterator[tuple[range, Array]]:
-        """Blocks, and z · b + weights · direct for each of them in every parameter."""
+        """Yield ranges of blocks, each with the gradient of z · b + weights · direct in every
+        parameter.
+        """
 
     @classmethod
     def rehearse(cls, dynamics: Dynamics, u: Array, columns: Columns) -> None:
@@ -167,10 +175,10 @@ class Scheme(ABC):
         return []
 
     def review(self, v: Array, probe: int, team: Team) -> list[Finding]:
-        """Collective. Doubts about a probe's solution."""
+        """Collective. Give any doubts that the scheme has about a probe's solution."""
         return []
 
     def squared_size(self, v: Array, probe: int) -> Array:
-        """|v|² at each block's start, for a probe's solution."""
+        """Give |v|² at each block's start, for a probe's solution."""
         size = dots(v[:-1], v[:-1])
         return size if self.rows.remainder is None else size + self.rows.remainder[:, probe]

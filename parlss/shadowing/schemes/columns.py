@@ -33,11 +33,13 @@ class Columns:
 
     @property
     def suffix(self) -> str:
-        """For the names of stored work, as format 1 had no columns for first entries."""
+        """The ending for the names of stored work, since format 1 had no columns for first
+        entries.
+        """
         return "" if self.complete else f"_{self.count}"
 
     def first_entry(self, name: str) -> Array:
-        """The combination of the columns that changes this name's first entry alone."""
+        """Give the combination of the columns that changes this name's first entry alone."""
         names = list(self.varied.shapes)
         column = self.varied.slices[name].start
         if not self.complete:
@@ -56,7 +58,7 @@ class Columns:
 
     @cached_property
     def dp(self) -> Array:
-        """(parameters, columns)"""
+        """The change of every parameter in each column, with the shape (parameters, columns)."""
         dp = np.zeros((self.everything.size, self.count))
         if self.complete:
             dp[self.entries] = np.eye(self.count)
@@ -68,7 +70,7 @@ class Columns:
 
     @cached_property
     def probes(self) -> Array:
-        """(columns, names): each probe as a combination of the columns."""
+        """Each name's probe as a combination of the columns, with the shape (columns, names)."""
         return self._mixtures if self.complete else np.eye(self.count, len(self.varied.shapes))
 
     @cached_property

@@ -11,7 +11,7 @@ from parlss.shadowing.kkt.blocks import Blocks
 from parlss.shadowing.schemes.base import Linearisation, SchemeInput, SchemeRequest
 
 CACHED_NUMBERS = 2**17  # about a second-level cache
-NOTABLE_SECONDS = 3.0  # of a trajectory, from which a faster scheme is worth a word
+NOTABLE_SECONDS = 3.0  # if a trajectory takes this long, the user is told of a faster scheme
 
 
 def refuse_directions(name: str, request: SchemeRequest) -> None:
@@ -20,7 +20,7 @@ def refuse_directions(name: str, request: SchemeRequest) -> None:
 
 
 def dilation_at_ends(given: SchemeInput, part: range) -> tuple[Array, Array]:
-    """d and `delayed`, for a dilation that acts at the end of each block."""
+    """Give d and `delayed`, for a dilation that acts at the end of each block."""
     dynamics = given.dynamics
     states, edges, means = given.segment.at(part)
     if not dynamics.dilates:
@@ -31,7 +31,7 @@ def dilation_at_ends(given: SchemeInput, part: range) -> tuple[Array, Array]:
 
 
 def shot_blocks(given: SchemeInput, rows: Arrays) -> Linearisation:
-    """The linearisation whose G is the identity, from arrays named as its fields are."""
+    """Make a linearisation whose G is the identity, from arrays that are named like its fields."""
     segment = given.segment
     return Linearisation(
         blocks=Blocks(rows["F"], None, rows["d"]),
@@ -46,7 +46,7 @@ def shot_blocks(given: SchemeInput, rows: Arrays) -> Linearisation:
 
 
 def cached_parts(given: SchemeInput) -> Iterator[tuple[range, slice]]:
-    """This rank's blocks in parts whose gradients fit in cache, and their local rows."""
+    """Yield this rank's blocks in parts whose gradients fit in cache, each with its local rows."""
     blocks = given.segment.blocks
     count = max(1, CACHED_NUMBERS // (given.dynamics.size + len(given.dynamics.parameters)))
     for first in range(0, len(blocks), count):

@@ -34,7 +34,8 @@ from parlss.shadowing.schemes.shared import (
 )
 from parlss.survey.plan import PilotResult
 
-# In a large model, a quarter of the directions takes under a third of the time.
+# The subspace scheme is advised if it needs FEWER times fewer directions, which takes under a third
+# of the time. It is tried only if that leaves at least LEAST_COMPARED directions.
 FEWER, LEAST_COMPARED = 4, 8
 
 

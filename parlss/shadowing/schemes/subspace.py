@@ -39,10 +39,11 @@ from parlss.shadowing.schemes.directions import choose_directions, more_directio
 from parlss.shadowing.schemes.shared import dilation_at_ends, shot_blocks
 from parlss.survey.plan import PilotResult
 
-MISMATCH = 0.2  # of the typical |v|
+MISMATCH = 0.2  # v may jump by this share of its typical size where two subdomains meet
 SIGNIFICANT = 3.0  # the logarithm of a growth that a neutral direction does not show
-RUNAWAY = 1e100  # of |v*|², which an unstable direction outside the subspace soon passes
-MORE_VECTORS = 6  # for each block, beside its frame: v itself, or the terms of two scores
+RUNAWAY = 1e100  # a |v*|² beyond this means that an unstable direction lies outside the subspace
+# Vectors that a block holds beside its frame: v itself, or the terms of two scores.
+MORE_VECTORS = 6
 
 
 @dataclass
@@ -51,7 +52,7 @@ class _Subdomain:
     overlap: range
     frames: list[Array]  # at the start of each block of both, if they are kept
     first: Array  # the frame at the start of `blocks`
-    last: Array  # and at their end
+    last: Array  # the frame at the end of `blocks`
     following: Array  # the next subdomain's first frame; the same as `last` if there is none
     gap: Array | None = None  # times (a, probe) at the last block's start, it is the mismatch
 
@@ -92,7 +93,7 @@ class Subspace(Scheme):
         pilot = self.given.pilot
         self._count = pilot.directions
         self._space = self.dynamics.space
-        self._skips = (
+        self._interpolates_velocity = (
             self.dynamics.dilates and self.dynamics.traits.is_costly_to_start and not pilot.slips
         )
         self._subdomains: list[_Subdomain] = []
@@ -121,7 +122,7 @@ class Subspace(Scheme):
         rows, last = loop.run(
             kind, blocks, partial(self._compute, blocks.stop), first, first.nbytes
         )
-        if self._skips:
+        if self._interpolates_velocity:
             durations = np.diff(self.segment.grid.edges(blocks)) * self.dynamics.dt
             f, J = self._velocity(blocks.start)
             start = self._space.total(f @ first[:, : self._count]), J
@@ -144,8 +145,11 @@ class Subspace(Scheme):
         return f / self.dynamics.scales.at(state), J
 
     def _dilation(self, part: range, stop: int | None) -> tuple[Array, Array]:
-        """Zero in an overlap, which has no `stop`, and where a black box's is filled in later."""
-        if stop and not self._skips:
+        """Give d and `delayed`.
+
+        They are zero in an overlap (no `stop`), and where they are filled in later.
+        """
+        if stop and not self._interpolates_velocity:
             return dilation_at_ends(self.given, part)
         d = np.zeros((len(part), self.dynamics.size))
         delayed = np.zeros((len(part), self.dynamics.objectives))
@@ -203,7 +207,10 @@ class Subspace(Scheme):
         subdomain.gap = orthonormal(gap, self._space)[1] if self._space.size > 1 else gap
 
     def weakest_growth(self, team: Team, skipped: int = 0) -> float:
-        """The logarithm of the least direction's growth, without this rank's first blocks."""
+        """Collective.
+
+        Give the logarithm of the weakest direction's growth, after any `skipped` blocks.
+        """
         factors = abs(self.rows.blocks.F[skipped:].diagonal(axis1=1, axis2=2))
         return float(team.sum(np.log(np.maximum(factors, TINY)).sum(axis=0)).min())
 
@@ -232,10 +239,8 @@ class Subspace(Scheme):
         for subdomain in self._subdomains:
             if subdomain.gap is not None:
                 a = v[subdomain.blocks[-1] - self.segment.blocks.start]
-                worst = max(
-                    worst,
-                    float(np.linalg.norm(subdomain.gap[:, :M] @ a + subdomain.gap[:, M + probe])),
-                )
+                mismatch = subdomain.gap[:, :M] @ a + subdomain.gap[:, M + probe]
+                worst = max(worst, float(np.linalg.norm(mismatch)))
         typical = np.sqrt(team.sum(self.squared_size(v, probe).sum()) / self.segment.grid.blocks)
         if (worst := float(team.max(worst))) <= MISMATCH * typical:
             return []
@@ -253,7 +258,7 @@ class Subspace(Scheme):
         return np.array([frame @ np.append(a, mixture) for frame, a in nodes]) * scales
 
     def node_frames(self) -> list[Array]:
-        """Q and v* at each of this rank's nodes."""
+        """Give Q and v*, side by side, at each of this rank's nodes."""
         frames = [
             frame
             for subdomain in self._subdomains
@@ -264,7 +269,10 @@ class Subspace(Scheme):
     def pull_back(
         self, z: Array, weights: Array, sources: tuple[Array, Array] | None = None
     ) -> Iterator[tuple[range, Array]]:
-        """`sources` add their products with v* at each block's start and end."""
+        """Pull back as any scheme does.
+
+        `sources` add their products with v* at each block's two ends.
+        """
         M = self._count
         offset = self.segment.blocks.start
         for subdomain in self._subdomains:
@@ -276,11 +284,14 @@ class Subspace(Scheme):
                 row = j - offset if own else 0
                 if own and sources:
                     costate += sources[1][row]
-                costate += Q @ (own * z[row] - self._space.total(Q.T @ costate))
+                # A block of the overlap has no row, so nothing there adds to the costate.
+                inside = z[row] if own else np.zeros(M)
+                on_means = weights[row : row + 1] if own else np.zeros_like(weights[:1])
+                costate += Q @ (inside - self._space.total(Q.T @ costate))
                 states, edges, _ = self.segment.at(range(j, j + 1))
                 scales = self.dynamics.scales.at(states)
                 start, gradient = self.dynamics.pull_back(
-                    states[:1], edges, costate / scales[1:], own * weights[row : row + 1]
+                    states[:1], edges, costate / scales[1:], on_means
                 )
                 costate = start[0] * scales[0]
                 if own and sources:

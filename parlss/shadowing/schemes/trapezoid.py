@@ -32,8 +32,9 @@ from parlss.shadowing.schemes.columns import Columns
 from parlss.shadowing.schemes.shared import NOTABLE_SECONDS, cached_parts, refuse_directions
 from parlss.survey.plan import PilotResult
 
-LARGEST_ERROR = 0.01  # of the rule, relative, without a warning
-STEP_SECONDS, ENTRY_SECONDS = 1e-6, 4e-8  # about what a step takes, and each entry of its block
+LARGEST_ERROR = 0.01  # the relative error of the rule from which the user is warned
+# A step takes about STEP_SECONDS, and ENTRY_SECONDS more for each entry of its block.
+STEP_SECONDS, ENTRY_SECONDS = 1e-6, 4e-8
 
 
 class Trapezoid(Scheme):
@@ -120,10 +121,11 @@ class Trapezoid(Scheme):
         jacobians = Df[(slice(None), *stored)]
         require_finite(field, steps, jacobians, Df[..., m:], DJ, J)
         diagonal = (np.eye(m) / h)[stored]
+        dilation = 1 / h / self.given.root_alpha if self.dynamics.dilates else 0.0
         return {
             "F": -diagonal - jacobians[:-1],
             "G": diagonal - jacobians[1:],
-            "d": np.diff(states, axis=0) * (self.dynamics.dilates / h / self.given.root_alpha),
+            "d": np.diff(states, axis=0) * dilation,
             "forcing": Df[:-1, :, m:] + Df[1:, :, m:],
             "at_start": DJ[:-1, :, :m],
             "at_end": DJ[1:, :, :m],
@@ -132,7 +134,9 @@ class Trapezoid(Scheme):
         }
 
     def _stretch_ends(self, rows: Arrays) -> None:
-        """The unknown at each end of the trajectory is √ω v, which leaves the plain cost."""
+        """Rescale the unknown at each end of the trajectory to √ω v, which leaves the plain
+        cost.
+        """
         blocks = self.segment.blocks
         self._stretch = np.ones((len(blocks) + 1, 1))
         if blocks.start == 0:

@@ -13,11 +13,11 @@ import numpy as np
 
 from parlss.core.arrays import Array, Arrays
 
-EVERY = 8  # blocks
+EVERY = 8  # f is measured once in this many blocks
 
 
 def is_measured(block: int, stop: int) -> bool:
-    """Whether f is measured at this block's end, in a run of blocks that ends at `stop`."""
+    """Tell whether f is measured at this block's end, in a run of blocks that ends at `stop`."""
     return (block + 1) % EVERY == 0 or block + 1 == stop
 
 
@@ -38,8 +38,7 @@ def fill_in(rows: Arrays, blocks: range, lengths: Array, first: tuple[Array, Arr
         f[start + 1 : stop] = np.linalg.lstsq(matrix, right, rcond=None)[0].reshape(-1, m)[1:-1]
         rises = np.einsum("joi,ji->jo", rows["at_start"][start:stop], f[start:stop])
         path = J[start] + np.cumsum(rises * lengths[start:stop, None], axis=0)
-        J[start + 1 : stop + 1] = path + np.outer(
-            np.arange(1, count + 1) / count, J[stop] - path[-1]
-        )
+        shares = np.arange(1, count + 1) / count  # the miss at the end is spread evenly
+        J[start + 1 : stop + 1] = path + np.outer(shares, J[stop] - path[-1])
     rows["d"] = f[1:] * lengths[:, None]
     rows["delayed"] = J[1:]

@@ -1,5 +1,7 @@
 """Sums of a series over the nearby blocks, through a lag window, with time split among ranks."""
 
+import math
+
 import numpy as np
 
 from parlss.core.arrays import TINY, Array
@@ -7,12 +9,12 @@ from parlss.runtime.team import Team
 from parlss.shadowing.average import Average
 
 WINDOWS = 2.0 ** np.arange(1, 9)  # in Lyapunov times
-LONGEST_SHARE = 0.25  # of a run, that a window may span
+LONGEST_SHARE = 0.25  # the largest share of a run that a window may span
 TYPICAL = 2  # the index of the window in which a correlation time is measured
 
 
 class Lags:
-    """Collective. The objectives' nearby sums, for each of WINDOWS."""
+    """Collective. Sums each objective over the blocks near each block, for each of WINDOWS."""
 
     def __init__(self, means: Array, average: Average, lyapunov_blocks: float) -> None:
         team = average.team
@@ -31,27 +33,35 @@ class Lags:
         self.memory = average.with_error(average.binned(products))  # (2, windows, objectives)
 
     def covariances(self, series: Array) -> Array:
-        """Bins (bins, windows, objectives) of the sums over lags of its covariance with each."""
+        """Give bins (bins, windows, objectives) of the series' covariances with J, summed over
+        the lags.
+        """
         return self._average.binned(self.nearby * (self._average.weights * series)[:, None, None])
 
     def correlation_blocks(self) -> float:
-        """The longest of the objectives' correlation times."""
+        """Give the longest of the objectives' correlation times, in blocks."""
         times = self.memory[0, TYPICAL] / np.maximum(2 * self.variance[0], TINY)
         return max(0.5, float(times.max()))
 
 
 def lag_weights(width: float, reach: int) -> Array:
-    """For the lags −reach … reach: flat up to `width` blocks, then a cosine taper to twice that."""
+    """Weigh the lags −reach … reach: flat up to `width` blocks, then a cosine taper to twice
+    that.
+    """
     lags = abs(np.arange(-reach, reach + 1)) / width
     return np.cos(np.pi / 2 * np.clip(lags - 1, 0, 1)) ** 2
 
 
 def nearby_sums(series: Array, widths: Array, team: Team) -> Array:
-    """Collective. (blocks, widths, columns) for a series (blocks, columns) that is zero outside."""
+    """Collective.
+
+    Convolve a series (blocks, columns) with each window, to (blocks, widths, columns).
+    """
     reach = max(1, int(2 * widths.max()))
     padded = _with_neighbours(series, reach, team)
     length = 1 << (len(padded) - 1).bit_length()
-    length = 3 * length // 4 if 3 * length // 4 >= len(padded) else length
+    if 3 * length // 4 >= len(padded):  # three times a power of two transforms quickly too
+        length = 3 * length // 4
     spectrum = np.fft.rfft(padded.T, length)
     sums = np.empty((len(series), len(widths), series.shape[1]))
     for i, width in enumerate(widths):
@@ -61,9 +71,10 @@ def nearby_sums(series: Array, widths: Array, team: Team) -> Array:
 
 
 def _with_neighbours(series: Array, reach: int, team: Team) -> Array:
-    """The rows, with `reach` more on each side, which may come from several ranks away."""
+    """Pad the rows with `reach` more on each side, which may come from several ranks away."""
     before = after = np.zeros((reach, series.shape[1]))
-    for _ in range(min(-(-reach // int(team.min(len(series)))), team.size - 1)):
+    shortest_segment = int(team.min(len(series)))
+    for _ in range(min(math.ceil(reach / shortest_segment), team.size - 1)):
         before = team.shift(np.vstack([before, series])[-reach:], by=1)
         after = team.shift(np.vstack([series, after])[:reach], by=-1)
     return np.vstack([before, series, after])

@@ -9,61 +9,72 @@ from parlss.core.findings import Finding, Kind
 from parlss.shadowing.unstable.lags import LONGEST_SHARE, WINDOWS
 from parlss.shadowing.workspace import Method, TrajectoryEstimate
 
-REPORTED = range(1, len(WINDOWS) - 1)  # each has a window before it, and one after
-# Standard errors by which the sum may move: up to the reported window, and at any later doubling.
+# The windows that may be reported, which have a window before them and one after.
+REPORTED = range(1, len(WINDOWS) - 1)
+# A window is on the plateau if the sum has moved by at most LAST_CHANGE standard errors since the
+# window before, and moves by at most LATER_CHANGE at each later one.
 LAST_CHANGE, LATER_CHANGE = 2.5, 3.5
-LATE_SIGMAS = 1.5  # standard errors that are to cover what a slow objective leaves out
-SHARPER = 1.5  # times: an error bar for which the next window is taken
-SMALL_CHANGE = 1e-3  # of the derivative; the error bar takes it in
-MEMORY_LEFT = 0.25  # of an objective's own lag sum, which a window must hold the rest of
-LEAST_WINDOWS = 128  # in all the trajectories, which gives the later lag sums to a quarter
-# The comparison is at SIDE times γ. A bias that grows as √γ is the change over √SIDE − 1, and
-# two standard errors are to cover it. One that grows more slowly can reach the whole change,
-# which they cover where that is clear of the noise.
+LATE_SIGMAS = 1.5  # this many standard errors are to cover what a slow objective leaves out
+SHARPER = 1.5  # the next window is taken if its error bar is this many times smaller
+# A change below this share of the derivative counts as flat, and enters the error bar.
+SMALL_CHANGE = 1e-3
+MEMORY_LEFT = 0.25  # a window may leave out this share of an objective's own lag sum
+# The trajectories must hold this many windows in all, which gives the later sums to a quarter.
+LEAST_WINDOWS = 128
+# The sum is compared with that at SIDE times γ. If the bias grows as √γ, it is the change divided
+# by √SIDE − 1, and two standard errors are to cover that. A bias that grows more slowly can be as
+# large as the whole change, so they cover that too where it is clear of the noise.
 SIDE = 10.0
 BIAS_PER_CHANGE = 0.5 / (np.sqrt(SIDE) - 1)
-GAMMA_CHANGE = 0.3  # of the derivative: beyond it the change says little about γ = 0
-# The score's root mean square over its mean size: 1.25 for a normal law. At γ = 0 Lorenz 63 has
-# up to 2.3. At γ > 0 Lorenz 96 and Kuramoto–Sivashinsky have 1.4, and Lorenz 84, whose means are
-# rough, has 2.2.
+GAMMA_CHANGE = 0.3  # a change beyond this share of the derivative says little about γ = 0
+# These limit the score's root mean square over its mean size, which is 1.25 for a normal law. At γ
+# = 0 Lorenz 63 has up to 2.3. At γ > 0 Lorenz 96 and Kuramoto–Sivashinsky have 1.4, and Lorenz 84,
+# whose means are rough, has 2.2.
 TAILS_IF_EXACT, TAILS = 3.0, 1.7
-# The score's mean over its root mean square. At γ > 0 Lorenz 96 has 0.15.
+# These limit the score's mean over its root mean square. At γ > 0 Lorenz 96 has 0.15.
 OFFSET_IF_EXACT, OFFSET = 0.05, 0.3
-# How far γ may move the shadowing part: as a share of it, and of what the tenfold γ does. The
-# built-in models reach 0.09 and 0.35. A spurious sum is about as large as this move.
+# γ may move the shadowing part by the share DISTORTION of it, and by the share SATURATED of what
+# the tenfold γ does. The built-in models reach 0.09 and 0.35. A spurious sum is about as large as
+# this move.
 DISTORTION, SATURATED = 0.12, 0.5
 SMALL_DISTORTION = 0.01
 SIGMAS = 3.0
-UNTOUCHED = 0.015  # of the derivative, for all that the sum can be
-NEGLIGIBLE = 3e-4  # of the derivative: a score that cannot add more needs no checks
+# A sum that is surely below this share of the derivative does no harm if it is wrong.
+UNTOUCHED = 0.015
+NEGLIGIBLE = 3e-4  # a score that cannot add this share of the derivative needs no checks
 
 
 @dataclass(frozen=True)
 class Choice:
-    """The arrays are (objectives, names)."""
+    """Holds the chosen window of each objective and parameter, in arrays (objectives, names)."""
 
-    window: Array  # its index
+    window: Array  # the index of the window
     allowance: Array  # what the window and γ leave open, as a standard error
     is_settled: Array
     findings: list[Finding]
 
 
 def tails(moments: Array) -> Array:
-    """From the means of Z, Z² and |Z|."""
+    """Give the score's root mean square over its mean size, from the means of Z, Z² and |Z|."""
     return np.sqrt(moments[1]) / np.maximum(moments[2], TINY)
 
 
 def is_offset(score: Array, limit: float) -> bool:
-    """Whether the mean of Z is clearly not zero. `score` is its moments, over their errors."""
+    """Tell whether the mean of Z is clearly not zero.
+
+    `score` holds its moments, and their errors.
+    """
     offset = abs(score[0, 0]) - SIGMAS * np.nan_to_num(score[1, 0])
     return bool(offset > limit * np.sqrt(score[0, 1]))
 
 
 def is_distorted(distortion: Array, size: Array | float, noise: Array) -> Array:
-    """Whether the score is that of quite another shadow than the shadowing part's.
+    """Tell whether γ has changed the shadow so much that its score does not match the shadowing
+    part.
 
-    Its sum then mostly undoes that difference, and a tenfold γ may not show it. `distortion` is
-    (value and error, γ and the tenfold), `size` the shadowing part's, and `noise` the sum's.
+    The sum then mostly undoes that difference, and a tenfold γ may not show it. `distortion` has
+    the axes (value or error, γ or the tenfold). `size` is that of the shadowing part, and `noise`
+    is the standard error of the sum.
     """
     (own, side), (error, _) = abs(distortion)
     clear = own - SIGMAS * error
@@ -79,7 +90,7 @@ def choose(method: Method, found: TrajectoryEstimate, shadowing: Array) -> Choic
         for j, objective in enumerate(method.objectives):
             size = np.sqrt(np.mean(shadowing[j, at] ** 2))
             per_unit = method.per_unit_change[at].mean()
-            judged = _Sum(found, j, i, size, abs(per_unit))
+            judged = _LagSum(found, j, i, size, abs(per_unit))
             choice.window[j, i] = judged.window
             choice.allowance[j, i] = judged.allowance
             if cause := judged.why_incomplete():
@@ -94,8 +105,8 @@ def choose(method: Method, found: TrajectoryEstimate, shadowing: Array) -> Choic
     return choice
 
 
-class _Sum:
-    """One objective's sum for one probe. `size` is that of the shadowing part."""
+class _LagSum:
+    """Judges the sum of objective j for probe i. `size` is that of their shadowing part."""
 
     def __init__(
         self, found: TrajectoryEstimate, j: int, i: int, size: float, per_unit: float
@@ -138,15 +149,21 @@ class _Sum:
         self.allowance = np.hypot(left_by_window, left_by_gamma)
 
     def _late_sums(self, late: Array, sums: Array) -> Array:
-        """What each window may miss, as a standard error. An objective that answers a parameter
-        slowly answers the score as slowly, by too little at each lag to be seen."""
+        """Estimate what each window may miss, as a standard error.
+
+        An objective that answers a parameter slowly answers the score as slowly, by too little at
+        each lag to be seen.
+        """
         clear = np.maximum(abs(late[0]) - 2 * np.nan_to_num(late[1]), 0.0)
         clear[2::2] = clear[1:-1:2]  # those between the measured ones are no larger
         prompt = np.maximum(abs(self._size - clear), abs(sums)) + TINY
         return abs(sums) * clear / prompt / LATE_SIGMAS
 
     def _holds_memory(self, k: int) -> bool:
-        """Noise can hide a slow rise of the sum, but J's own lag sum shows how long it may last."""
+        """Tell whether window k holds most of J's own lag sum.
+
+        If not, noise may hide a slow rise.
+        """
         sums, errors = self._memory
         later = slice(k + 1, min(k + 2, self._last) + 1)
         slack = MEMORY_LEFT * np.maximum(abs(sums[later]), 0.1 * self._variance)
@@ -159,7 +176,7 @@ class _Sum:
         return bool((abs(self._changes[steps]) <= np.fmax(limits, SMALL_CHANGE * self._size)).all())
 
     def why_incomplete(self) -> tuple[str, bool] | None:
-        """Why it is not complete, and whether that voids the error bar."""
+        """Give the reason why the sum is not complete, if it has one, and whether that voids it."""
         spread = np.sqrt(self._score[0, 1])
         if self._found.worst["kinks"]:
             return (

@@ -1,6 +1,6 @@
 """The unstable part of the response:  Σ over lags k of Cov(J̄_{j+k}, Z_j).
 
-Each trajectory measures it for a ladder of lag windows, and `settling` chooses among them from
+Each trajectory measures it for a ladder of lag windows, and `plateau.py` chooses among them from
 all the trajectories together. The checks rest on each parameter's probe, so the mode cannot
 change them.
 """
@@ -29,8 +29,10 @@ from parlss.shadowing.workspace import Conclusion, Estimator, Method, Trajectory
 # γ cuts the shadow's memory to about 1/√γ blocks, which must outlast the objectives' own. The
 # score's noise falls as √γ, so the largest rung under MEMORY / (their correlation time)² is taken.
 RUNGS, MEMORY = (1e-3, 3e-3, 1e-2, 3e-2), 0.15
-SMALLEST, BIASED = 1e-4, 4.5  # it goes on down while a tenfold γ moves the sum by so many errors
-SIDE_SHARE, SIDE_STRETCHES = 10, 32  # one block in so many is also scored at a larger γ, in runs
+# γ falls further, down to SMALLEST, while a tenfold γ moves the sum by BIASED standard errors.
+SMALLEST, BIASED = 1e-4, 4.5
+# One block in SIDE_SHARE is also scored at a larger γ, in SIDE_STRETCHES unbroken stretches.
+SIDE_SHARE, SIDE_STRETCHES = 10, 32
 LATE = slice(1, None, 2)  # the windows at which the late response is measured
 SHORTEST_STRETCH = 8  # blocks
 SLIPPED = Finding(
@@ -69,7 +71,8 @@ class UnstablePart(Estimator):
                 has_kinks = _has_kinks(work)
             scoring.has_kinks = bool(work.average.team.max(has_kinks))
             scoring.run()
-            work.estimate.findings += [SLIPPED] if work.scheme.given.pilot.slips else []
+            if work.scheme.given.pilot.slips:
+                work.estimate.findings.append(SLIPPED)
         scoring.record(work.estimate)
 
     def conclude(self, method: Method, found: TrajectoryEstimate, so_far: Conclusion) -> Conclusion:
@@ -110,7 +113,7 @@ def _has_kinks(work: Workspace) -> bool:
 
 
 class _Scoring:
-    """One trajectory's tables. Without chaos they stay zero."""
+    """Fills in the tables of one trajectory's unstable part. Without chaos they stay zero."""
 
     def __init__(self, work: Workspace) -> None:
         self._work = work
@@ -152,9 +155,9 @@ class _Scoring:
         self._measured["lag_share"][0] = lags.shares
         self._score = score_of(work.scheme, self._average, work.loop)
         exact = [i for i, probe in enumerate(work.probes) if not probe.gamma]
-        done = self._at(0.0, exact) if exact and not self._score.needs_gamma else []
+        done = self._score_at(0.0, exact) if exact and not self._score.needs_gamma else []
         if rest := [i for i in range(len(work.probes)) if i not in done]:
-            self._at(max(self._rung(), *(work.probes[i].gamma for i in rest)), rest)
+            self._score_at(max(self._rung(), *(work.probes[i].gamma for i in rest)), rest)
 
     def _rung(self) -> float:
         blocks = self._lags.correlation_blocks()
@@ -162,15 +165,18 @@ class _Scoring:
         wanted = MEMORY / blocks**2 / unit
         return max((x for x in RUNGS if x <= wanted), default=RUNGS[0]) * unit
 
-    def _at(self, gamma: float, indices: list[int]) -> list[int]:
-        """Fill in these parameters. Gives those that were, as γ = 0 may prove too small."""
+    def _score_at(self, gamma: float, indices: list[int]) -> list[int]:
+        """Score these parameters at this γ. Give those that are done, as γ = 0 may prove too
+        small.
+        """
         method = self._method
         form = self._score.form(gamma)
         scores = {}
         with Solver(self._score.kkt, method.backend, self._work.report) as solver:
             for i in indices:
                 z = self._probe(i, form, solver, is_side=False)
-                z = z if gamma else self._quietest(i, z, form)
+                if not gamma:
+                    z = self._least_noisy(i, z, form)
                 centred = self._centred(z)
                 series = np.column_stack([z, centred**2, abs(centred)])
                 moments = self._average.with_error(self._average.weighted(series))
@@ -185,11 +191,13 @@ class _Scoring:
             self._compare(plateau.SIDE * gamma, scores)
             smaller = gamma / plateau.SIDE
             if biased := [i for i in scores if self._is_biased(i, smaller)]:
-                self._at(smaller, biased)
+                self._score_at(smaller, biased)
         return list(scores)
 
     def _probe(self, index: int, form: ScoreForm, solver: Solver, is_side: bool) -> Array:
-        """Its score. That belongs to the shadow at this γ, whose distortion is noted."""
+        """Give a probe's score at the current γ, and note how far that γ has moved its shadowing
+        part.
+        """
         work = self._work
         mixture = self._method.columns.probes[:, index]
         v, w = self._score.shadow(mixture, solver)
@@ -202,14 +210,15 @@ class _Scoring:
     def _centred(self, z: Array) -> Array:
         return z - self._average.mean(z)
 
-    def _quietest(self, index: int, z: Array, form: ScoreForm) -> Array:
-        """Exact shadows differ by a shift in time, and their scores by a series that sums to
-        nothing. Of the mixtures of this one and the shadowing part's, take the least noisy."""
+    def _least_noisy(self, index: int, z: Array, form: ScoreForm) -> Array:
+        """Mix this score with that of the shadowing part's own shadow, so that it is least noisy.
+
+        Exact shadows differ by a shift in time, and their scores by a series that sums to nothing,
+        so any mixture has the same sum.
+        """
         method = self._method
-        if (
-            not self._work.scheme.dynamics.dilates
-            or method.columns.varied.shapes[method.names[index]]
-        ):
+        is_array = bool(method.columns.varied.shapes[method.names[index]])
+        if is_array or not self._work.scheme.dynamics.dilates:
             return z
         shadow = self._work.probes[index].shadow
         change = self._score.along(form, method.columns.probes[:, index], shadow.v, shadow.w) - z
@@ -218,7 +227,7 @@ class _Scoring:
         return z - np.clip(product / max(square, TINY), -1.0, 0.0) * change
 
     def _is_biased(self, index: int, smaller: float) -> bool:
-        """Whether γ clearly costs more than the noise does, and could be that much smaller."""
+        """Tell whether γ clearly costs more than the noise does, and may fall to `smaller`."""
         unit = self._work.scheme.rows.gamma_unit
         least = max(self._work.probes[index].gamma, SMALLEST * unit)
         if smaller < least and not np.isclose(smaller, least, atol=0.0):
@@ -233,7 +242,7 @@ class _Scoring:
         return bool((is_distorted | (abs(change) > BIASED * np.maximum(error, noise))).any())
 
     def _needs_gamma(self, index: int, moments: Array) -> bool:
-        """Whether the exact score has spikes that matter."""
+        """Tell whether the exact score has spikes that matter."""
         bound = np.sqrt(moments[0, 1] * self._lags.variance[0])
         matters = bound > plateau.NEGLIGIBLE * abs(self._work.probes[index].bins.sum(axis=0))
         return bool(matters.any() and plateau.tails(moments[0]) > plateau.TAILS_IF_EXACT)
@@ -259,18 +268,20 @@ class _Scoring:
                 self._measured["unstable"][..., entry] = self._average.with_error(bins)
 
     def _by_adjoint(self, indices: list[int], form: ScoreForm, solver: Solver) -> None:
-        """The arrays among these parameters: a solve for each objective and window."""
+        """Fill in the arrays among these parameters, by a solve for each objective and window."""
         varied = self._method.columns.varied
         arrays = [at for i, at in enumerate(varied.slices.values()) if i in indices]
         entries = [e for at in arrays if at.stop - at.start > 1 for e in range(at.start, at.stop)]
-        for window in plateau.REPORTED if entries else ():
+        if not entries:
+            return
+        for window in plateau.REPORTED:
             for j in range(len(self._method.objectives)):
                 weights = self._average.weights * self._lags.nearby[:, window, j]
                 bins = self._score.gradient(form, weights, solver)[:, entries]
                 self._measured["unstable"][:, window, j, entries] = self._average.with_error(bins)
 
     def _compare(self, gamma: float, scores: dict[int, Array]) -> None:
-        """How much a larger γ changes the probes' sums, from a share of the blocks."""
+        """Measure how much this larger γ changes the probes' sums, on a share of the blocks."""
         average = self._average
         stretch = max(SHORTEST_STRETCH, average.grid.blocks // (SIDE_SHARE * SIDE_STRETCHES))
         blocks = np.arange(average.blocks.start, average.blocks.stop)

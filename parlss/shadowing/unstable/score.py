@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parlss.core.arrays import TINY, Array, Arrays, dots, times, turned
+from parlss.core.arrays import TINY, Array, Arrays, dots, times, transposed
 from parlss.model.dynamics.parts import Curvature
 from parlss.model.dynamics.velocity import pull_back_velocity, velocity_tangents
 from parlss.model.trajectory.tangents import require_finite
@@ -27,9 +27,10 @@ from parlss.shadowing.kkt.system import KKT
 from parlss.shadowing.schemes.base import Scheme
 from parlss.shadowing.solver import forcing_gradient
 
-# Of γ. Added to Q, it lets Q's Cholesky factor be a basis, and changes Z by as little.
+# RIDGE times γ is added to Q, so that its Cholesky factor can be a basis. That changes Z by as
+# little. Rounding may call for more, up to LARGEST_RIDGE times γ.
 RIDGE, LARGEST_RIDGE = 1e-7, 0.1
-SWING = 1.5  # widths of a lag window: where it has fallen to half
+SWING = 1.5  # a lag window has fallen to half at this many widths
 
 
 @dataclass(frozen=True)
@@ -48,15 +49,15 @@ def _dots(a: Array, b: Array) -> Array:
 
 
 def _across(n: Array, matrices: Array) -> Array:
-    """Π times each matrix."""
+    """Project n out of each matrix's columns, which is Π times the matrix."""
     return matrices - n[:, :, None] * (n[:, None] @ matrices)
 
 
 def factored(Q: Array, A: Array, gamma: float) -> tuple[Array, Array]:
-    """U with Uᵀ U = Q, in its upper triangle, and U⁻ᵀ Aᵀ."""
+    """Give U with Uᵀ U = Q, in its upper triangle, and give U⁻ᵀ Aᵀ."""
     m = Q.shape[1]
     factor = Q + RIDGE * gamma * np.eye(m)
-    solved = turned(A).copy()
+    solved = transposed(A).copy()
     first = 0
     while failed := tridiagonal.factor_each(m)(len(A) - first, factor[first:], solved[first:]):
         # In a block of great growth, rounding can leave Q a little short of definite.
@@ -73,7 +74,7 @@ def factored(Q: Array, A: Array, gamma: float) -> tuple[Array, Array]:
 
 
 class Score:
-    """The system across the flow, for a scheme whose F is −Φ, in its scales."""
+    """Computes the score from the system across the flow, for a scheme whose F is −Φ."""
 
     needs_gamma = False
 
@@ -96,7 +97,10 @@ class Score:
         self.kkt = KKT(rows, loop.team)
 
     def form(self, gamma: float, wanted: Array | None = None) -> ScoreForm:
-        """Factor S at this γ, and give Z's coefficients: zero but in the `wanted` blocks."""
+        """Factor S at this γ, and give Z's coefficients.
+
+        They are zero outside the `wanted` blocks.
+        """
         on, above, leaks = self._inverse(gamma)
         blocks = self._scheme.segment.blocks
 
@@ -106,7 +110,8 @@ class Score:
             rows["at_b"] = np.zeros_like(rows["at_w"])
             del rows["in_stretch"]
             chosen = np.ones(len(part), dtype=bool) if wanted is None else wanted[own]
-            for first, stop in np.flatnonzero(np.diff(chosen, prepend=0, append=0)).reshape(-1, 2):
+            switches = np.flatnonzero(np.diff(chosen, prepend=0, append=0))
+            for first, stop in switches.reshape(-1, 2):  # each unbroken run of chosen blocks
                 run = slice(own.start + first, own.start + stop)
                 inverse = on[run.start : run.stop + 1], above[run], leaks[run]
                 for name, array in self._form_of(run, gamma, *inverse).items():
@@ -119,7 +124,7 @@ class Score:
         return ScoreForm(**rows)
 
     def _inverse(self, gamma: float) -> tuple[Array, Array, Array]:
-        """The blocks of S⁻¹ on and above its diagonal, and B_j n."""
+        """Give the blocks of S⁻¹ on and above its diagonal, and B_j n."""
         self.kkt.factor(gamma)
         on, above = self.kkt.inverse_blocks()
         # B_j n, which is next to nothing as Φ carries f to f, is known where block j + 1 is.
@@ -137,8 +142,8 @@ class Score:
         costates = A
         if Q is not None:
             factor, solved = factored(Q, A, gamma)
-            columns = turned(np.triu(factor))
-            costates = turned(solved)
+            columns = transposed(np.triu(factor))
+            costates = transposed(solved)
         found, _ = self._curvature(run, columns, costates, gamma)
         terms = self._terms(run, found, A, Q, leaks)
         at_start, at_end, terms["at_b"] = self._by_stretch(run, terms.pop("in_stretch"))
@@ -149,18 +154,18 @@ class Score:
     def _weights(
         self, run: slice, gamma: float, on: Array, above: Array
     ) -> tuple[Array, Array | None]:
-        """A, and the freedom Q that γ gives each block's start.
+        """Give A, and the freedom Q that γ leaves to each block's start.
 
         `on` starts one block before the run, and `above` links each block to the one before.
         """
         F = self.kkt.blocks.F[run]
         n = self._n_before[run]
-        A = on[1:] @ F + turned(_across(n, above))
+        A = on[1:] @ F + transposed(_across(n, above))
         if not gamma:
             return A, None
-        Q = np.eye(self.kkt.m) - turned(F) @ A - on[:-1] - above @ F
+        Q = np.eye(self.kkt.m) - transposed(F) @ A - on[:-1] - above @ F
         if self._dynamics.dilates:
-            Q = _across(n, turned(_across(n, Q)))
+            Q = _across(n, transposed(_across(n, Q)))
         if run.start == 0 and self._loop.team.is_first:
             Q[0] = 0.0  # no block leads to the trajectory's start
         return A, Q
@@ -168,7 +173,7 @@ class Score:
     def _curvature(
         self, run: slice, columns: Array, costates: Array, gamma: float, frames: Array | None = None
     ) -> tuple[Curvature, Array]:
-        """A : δΦ and Hess(end) : Q from the same columns X, with X Xᵀ = Q and Λ Xᵀ = A; and Φᵀ Λ.
+        """Give A : δΦ, Hess(end) : Q and Φᵀ Λ, all from columns X with X Xᵀ = Q and Λ Xᵀ = A.
 
         The columns are in the coordinates of the `frames`, if the scheme has any.
         """
@@ -177,7 +182,8 @@ class Score:
         stretches = None
         if gamma:
             stretches = np.einsum("ji,jik->jk", self._slaved[run], columns)
-            stretches *= self._dynamics.derivatives.stretches_steps
+            if not self._dynamics.derivatives.stretches_steps:
+                stretches[:] = 0.0
         columns = columns if frames is None else frames @ columns
         found, pulled_back = self._dynamics.curvature(
             states[:-1], edges, columns * scales[:-1], stretches, costates / scales[1:]
@@ -193,7 +199,9 @@ class Score:
         leaks: Array,
         frame: Array | None = None,
     ) -> Arrays:
-        """Z's coefficients in the whole state and in η. `frame` is at the end of a single block."""
+        """Give Z's coefficients in the whole state and in η. `frame` is at the end of a single
+        block.
+        """
         dynamics = self._dynamics
         states, edges, _ = self._scheme.segment.at(self._scheme.segment.blocks[run])
         scales = dynamics.scales.at(states)
@@ -210,7 +218,9 @@ class Score:
             n = self._n[run]
             per_speed = np.diff(edges)[:, None] * dynamics.dt * _dots(n, self._dual[run])
             turn = times(A, np.einsum("ji,jik->jk", n, self._scheme.rows.blocks.F[run]))
-            n, leaks = (n, leaks) if frame is None else (n @ frame.T, leaks @ frame.T)
+            if frame is not None:
+                n = n @ frame.T
+                leaks = leaks @ frame.T
             turn += leaks
             costates = (turn - n * _dots(n, turn)) * per_speed / scales[1:]
             in_end, in_parameters = pull_back_velocity(dynamics, states[1:], costates, edges[1:])
@@ -222,14 +232,16 @@ class Score:
         return terms | {"direct": direct, "in_stretch": in_stretch}
 
     def _by_stretch(self, run: slice, in_stretch: Array) -> tuple[Array, Array, Array]:
-        """What η adds to the coefficients of v_j, v_{j+1} and b_j."""
+        """Give what η adds to the coefficients of v_j, v_{j+1} and b_j."""
         by_eta = in_stretch * self._dual[run]
         return in_stretch * self._slaved[run], by_eta, -by_eta
 
     def _flowing_on(
         self, run: slice, A: Array, Q: Array | None, frame: Array | None
     ) -> tuple[Array, Array]:
-        """Where the steps are not stretched, the block's end flows on instead."""
+        """Give the terms of a dilation that lets the block's end flow on, where steps cannot
+        stretch.
+        """
         states, edges, _ = self._scheme.segment.at(self._scheme.segment.blocks[run])
         scales = self._dynamics.scales.at(states)[1:]
         if frame is None:
@@ -248,17 +260,17 @@ class Score:
         return in_stretch, 2 * times(moved, start) + bend
 
     def shadow(self, mixture: Array, solver: Solver) -> tuple[Array, Array]:
-        """v and w, for a combination of the columns."""
+        """Solve for v and w, for a combination of the columns."""
         b = self._scheme.rows.forcing @ mixture
         w, _, v = self.kkt.unpack(solver.solve(self.kkt.pack(w=b - self._n * _dots(self._n, b))))
         return v, w
 
     def series(self, form: ScoreForm, mixture: Array, solver: Solver) -> Array:
-        """Z for each block."""
+        """Solve for a combination of the columns, and give its Z in each block."""
         return self.along(form, mixture, *self.shadow(mixture, solver))
 
     def shares(self, mixture: Array, v: Array, mean: Array) -> Array:
-        """Not collective. Each block's share of the shadowing part, by this shadow."""
+        """Give each block's share of the shadowing part, by this shadow. It is not collective."""
         rows = self._scheme.rows
         return self._through_state(rows.forcing @ mixture, v, mean) + rows.direct @ mixture
 
@@ -268,9 +280,10 @@ class Score:
         return times(rows.at_start, v[:-1]) + eta * (rows.delayed - mean)
 
     def late_shares(self, mixture: Array, mean: Array, widths: Array) -> Array:
-        """(blocks, widths, objectives): the shadowing part that comes later than each lag window.
+        """Give the shadowing part that comes later than each lag window, as (blocks, widths,
+        objectives).
 
-        That part cannot follow a parameter that swings within a few windows.
+        It is the part that cannot follow a parameter which swings within a few windows.
         """
         b = self._scheme.rows.forcing @ mixture
         blocks = self._scheme.segment.blocks
@@ -285,7 +298,10 @@ class Score:
         return np.stack([steady - shares(np.cos(x)) - shares(np.sin(x)) for x in phases], axis=1)
 
     def along(self, form: ScoreForm, mixture: Array, v: Array, w: Array) -> Array:
-        """Not collective. Z along this shadow. At γ = 0 any exact one will do, and w is unused."""
+        """Evaluate Z along this shadow, locally.
+
+        At γ = 0 any exact shadow will do, and w is unused.
+        """
         columns = self._scheme.given.columns
         b = self._scheme.rows.forcing @ mixture
         terms = (form.at_start, v[:-1]), (form.at_end, v[1:]), (form.at_w, w), (form.at_b, b)
@@ -293,7 +309,7 @@ class Score:
         return direct + sum(_dots(*term)[:, 0] for term in terms)
 
     def gradient(self, form: ScoreForm, weights: Array, solver: Solver) -> Array:
-        """Bins (bins, entries) of Σ weights · Z, by one adjoint solve."""
+        """Give bins (bins, entries) of Σ weights · Z, by one adjoint solve."""
         weights = weights[:, None]
         in_v = np.zeros((len(weights) + 1, self.kkt.m))
         in_v[:-1] = weights * form.at_start

@@ -6,7 +6,7 @@ inside the frames. Their parts outside, ⊥, come from later blocks (docs/method
     Y_j = Q_{j+1} A_j + (Φ_{j+1}ᵀ Y_{j+1} P_{j+1}⁻¹ P_{j+1,j})⊥
     w_j = Q_{j+1} ω_j + (Φ_{j+1}ᵀ w_{j+1} − v_{j+1})⊥
 
-P is I − Cᵀ S⁻¹ C. The first is a pass backwards. The second is transposed into a pass forwards, so
+P is I − Cᵀ S⁻¹ C. The first is a pass backwards. The second is turned into a pass forwards, so
 that it serves every parameter. That moves a little of Z to the next blocks, and changes no sum.
 """
 
@@ -16,7 +16,7 @@ from functools import partial
 
 import numpy as np
 
-from parlss.core.arrays import Array, Arrays, clamped, turned
+from parlss.core.arrays import Array, Arrays, clamped, transposed
 from parlss.model.trajectory.tangents import scaled_tangents
 from parlss.runtime.loop import ChunkedLoop
 from parlss.shadowing.average import Average
@@ -25,7 +25,8 @@ from parlss.shadowing.schemes.subspace import Subspace
 from parlss.shadowing.solver import forcing_gradient
 from parlss.shadowing.unstable.score import Score, ScoreForm, factored
 
-SHORTEST_LEAD, LONGEST_LEAD = 4, 16  # blocks, in which a pass forgets that it started from nothing
+# A pass starts between these numbers of blocks early, to forget that it started from nothing.
+SHORTEST_LEAD, LONGEST_LEAD = 4, 16
 Pass = Callable[[range, Array], tuple[Arrays, Array]]
 
 
@@ -48,7 +49,8 @@ class SubspaceScore(Score):
         rate = scheme.weakest_growth(loop.team) / scheme.segment.grid.blocks
         lead = clamped(fading_blocks(rate), SHORTEST_LEAD, LONGEST_LEAD)
         self._lead = min(scheme.given.pilot.overlap, lead, self.kkt.count)
-        self._kept = slice(0 if scheme.given.columns.complete else None)  # of the outside's terms
+        # The outside terms that are kept.
+        self._kept = slice(0 if scheme.given.columns.complete else None)
 
     def form(self, gamma: float, wanted: Array | None = None) -> SubspaceForm:
         M = self.kkt.m
@@ -76,14 +78,18 @@ class SubspaceScore(Score):
         )
 
     def _with_leads(self, wanted: Array | None) -> Array:
-        """The blocks that are wanted here, or that the passes need to reach those of any rank."""
+        """Mark the wanted blocks, and those that a pass needs in order to reach any rank's
+        wanted ones.
+        """
         if wanted is None:
             return np.ones(self.kkt.count, dtype=bool)
         padded = np.pad(wanted, self._lead, constant_values=self._loop.team.size > 1)
         return np.convolve(padded, np.ones(2 * self._lead + 1), "valid") > 0
 
     def _run(self, kind: str, compute: Pass, nothing: Array, by: int) -> Arrays:
-        """A pass over this rank's blocks, forwards or (by −1) backwards, from its neighbour's."""
+        """Make a pass over this rank's blocks, forwards or (by −1) backwards, led in by its
+        neighbour.
+        """
         team = self._loop.team
         own = range(self.kkt.count)[::by]
         carried = nothing
@@ -105,14 +111,17 @@ class SubspaceScore(Score):
     def _backwards(
         self, gamma: float, inverse: tuple[Array, ...], chosen: Array, part: range, carried: Array
     ) -> tuple[Arrays, Array]:
-        """Z's coefficients, with w's in the whole state. `carried` is the next block's Φᵀ Y P⁻¹."""
+        """Give Z's coefficients, with w's in the whole state.
+
+        `carried` is the next block's Φᵀ Y P⁻¹.
+        """
         on, above, leaks = inverse
         M = self.kkt.m
         run = slice(part[-1], part[0] + 1)
         A, P = self._weights(run, gamma, on[run.start : run.stop + 1], above[run])
         assert P is not None
         factors, inverses = factored(P, np.broadcast_to(np.eye(M), P.shape), gamma)
-        factors = turned(np.triu(factors))
+        factors = transposed(np.triu(factors))
         links = gamma * A - self.kkt.blocks.F[run] @ P  # the block (j + 1, j) of P
         rows = self._empty_terms(len(part), self._dynamics.size)
         for row, j in enumerate(part):
@@ -142,7 +151,10 @@ class SubspaceScore(Score):
     def _forwards(
         self, whole_at_w: Array, chosen: Array, part: range, outside: Array
     ) -> tuple[Arrays, Array]:
-        """w's coefficients in the frames. `outside` is the rest of them, from the block before."""
+        """Give w's coefficients in the frames.
+
+        `outside` is the rest of them, from the block before.
+        """
         M = self.kkt.m
         states, edges, _ = self._scheme.segment.at(
             self._scheme.segment.blocks[part.start : part.stop]

@@ -7,15 +7,19 @@ from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.dynamics.velocity import NUDGE
 from parlss.survey.scales.spreads import is_all_rounding
 
-WANDERS = 2.0  # its spread over its typical move between samples; 0.7 for independent samples
-FAR = 13.7  # spreads: where an angle's slopes are as they are here, and any other's are not
+# A variable wanders if its spread is this many times its move between samples; independent samples
+# give 0.7.
+WANDERS = 2.0
+# This many spreads away, f has the same slopes as here in an angle, and not in any other variable.
+FAR = 13.7
 ALIKE = 4.0  # the factor within which slopes from so few states count as the same
 # The most variables tried, and at how many states, by whether the model is compiled.
 MOST_TRIED = {True: (512, 32), False: (4, 6)}
 
 
 def angle_scales(dynamics: Dynamics, states: Array, size: Array) -> Array:
-    """About a radian for an angle; 0 for a clock, or if f ignores it; otherwise infinite.
+    """Give each variable's scale: about a radian for an angle, 0 for a clock, and infinity
+    otherwise.
 
     `size` is from `spreads.sizes`.
     """

@@ -12,18 +12,24 @@ from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.trajectory.tangents import scaled_tangents
 from parlss.survey.scales.passive import with_passive_variables
 
-LARGEST_STATE = 256  # as every direction is carried
-STRETCHES = 8  # of the sample
-# The least factor, by itself and times the stretches for which the group remembers. Lorenz 96 gave
-# up to 2.3, and the points of Kuramoto–Sivashinsky beside its limits, which forget at once, 4.3.
+LARGEST_STATE = 256  # the most variables that are examined, as every direction is carried
+STRETCHES = 8  # the stretches of the sample over which couplings are measured
+# A group's scale is raised only by at least LEAST_FACTOR, and only if that factor times the
+# stretches for which the group remembers is at least LEAST_REMEMBERED. Among variables that need no
+# raising, Lorenz 96 gave factors up to 2.3, and the points of Kuramoto–Sivashinsky beside its
+# walls, which forget at once, gave 4.3.
 LEAST_FACTOR, LEAST_REMEMBERED = 3.0, 6.0
-FAINTEST = 2e-4  # coupling that is assumed, which limits the factor of a passive variable
-GROUPS = 4  # the most that get a factor of their own
+# The weakest coupling that is assumed, which limits the factor of a passive variable.
+FAINTEST = 2e-4
+GROUPS = 4  # the most groups that get a factor of their own
 SQUARINGS = 6
 
 
 def with_driven_variables(dynamics: Dynamics, states: Array, edges: Array, spreads: Array) -> Array:
-    """The scales of a chaotic system. `spreads` are `dynamics.scale` before it was balanced."""
+    """Raise the scales of a chaotic system's driven variables.
+
+    `spreads` are the scales as they were before `spreads.balanced` raised any.
+    """
     m = dynamics.size
     fewest_in_chaos = 3 if dynamics.dilates else 1
     if not dynamics.traits.is_compiled or m <= fewest_in_chaos:
@@ -58,7 +64,7 @@ def _rescaled(squares: Array, factors: Array) -> Array:
 
 
 def _most_one_sided(squares: Array) -> tuple[Array, float]:
-    """A group of variables, and the factor on its scale that would balance its couplings.
+    """Find the most driven group of variables, and the factor on its scale that balances it.
 
     `squares[i, j]` is the mean square of j's effect on i.
     """
@@ -74,11 +80,13 @@ def _most_one_sided(squares: Array) -> tuple[Array, float]:
 
 
 def _across_cuts(matrix: Array) -> Array:
-    """For each k but the last, the sum over the rows up to k of the columns after it."""
+    """Sum the block above and to the right of each cut between two rows of the matrix."""
     return np.triu(matrix.cumsum(axis=0), 1).sum(axis=1)[:-1]
 
 
 def _kept(maps: Array) -> float:
-    """The share of a change that the slowest mode keeps over each of these maps."""
+    """Give the share of a change that the slowest mode keeps, on average, over one of these
+    maps.
+    """
     product = np.linalg.multi_dot(maps[::-1])
     return float(abs(np.linalg.eigvals(product)).max() ** (1 / len(maps)))

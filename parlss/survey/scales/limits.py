@@ -11,21 +11,28 @@ from parlss.model.dynamics.dynamics import Dynamics
 
 SAMPLES = 1024
 SAMPLED_NUMBERS = 2**18  # a large model gets fewer samples, down to an eighth
-MOST_TRIED = 64  # variables; each takes a short run
-NEAR_ZERO = 1e-2  # of its range: a variable of one sign that comes so near has a limit at 0
-# A twentieth of the time within this share of its range from an extreme: a sine takes 6e-3.
+MOST_TRIED = 64  # the most variables that are tried, as each takes a short run
+# A variable of one sign that comes within this share of its range of 0 has a limit there.
+NEAR_ZERO = 1e-2
+# A variable hugs an extreme if it spends a twentieth of its time within this share of its range
+# from it. A sine needs a share of 6e-3.
 HUGGING = 1e-4
-RECOVERED = 0.1  # of its range
-DIED_OUT = 1e-6  # of its scale: a range below this is the tail of a transient
-NUDGE, PERSISTS = 1e-2, 1e-2  # of the distance; and the share of that which recovery must keep
-# The local scale over the distance. The amplification that is left is at most this. Without chaos
-# only rounding limits it, and a large one keeps a forcing that ignores the limit cheap. In chaos it
-# must stay below 1/√γ, or the regularisation would cut the shadow at the limit.
+RECOVERED = 0.1  # a variable has recovered once it is this share of its range from the limit
+DIED_OUT = 1e-6  # a range below this share of the scale is the tail of a transient
+# A variable near its limit is moved by NUDGE of its distance from it. The limit amplifies if the
+# recovery keeps the share PERSISTS of that relative change.
+NUDGE, PERSISTS = 1e-2, 1e-2
+# Near a limit, a variable's scale is its distance from the limit times the headroom, so a change is
+# amplified by at most that factor. Without chaos only rounding limits the headroom, and a large one
+# keeps a forcing that ignores the limit cheap. In chaos it must stay below 1/√γ, or the
+# regularisation would cut the shadow at the limit.
 HEADROOM, HEADROOM_IN_CHAOS = 1e4, 30.0
 
 
 def walk(dynamics: Dynamics, u: Array, steps: int) -> tuple[Array, Array]:
-    """States close enough together to show a limit, and their steps."""
+    """Record states that are close enough together to show a limit, and give them with their
+    steps.
+    """
     width = max(dynamics.size, dynamics.objectives)
     affordable = SAMPLED_NUMBERS // width if dynamics.traits.is_compiled else 0
     count = min(steps, clamped(affordable, SAMPLES // 8, SAMPLES))
@@ -34,7 +41,10 @@ def walk(dynamics: Dynamics, u: Array, steps: int) -> tuple[Array, Array]:
 
 
 def find_limits(dynamics: Dynamics, states: Array, edges: Array) -> Array:
-    """(2, state): the limit below and above each variable, or NaN; empty if there is none."""
+    """Find the limit below and above each variable, as (2, state) with NaN where it has none.
+
+    The array is empty if no variable has a limit.
+    """
     limits = np.full((2, dynamics.size), np.nan)
     series = np.ascontiguousarray(states.T)  # short rows reduce slowly
     span = np.ptp(series, axis=1)
@@ -53,7 +63,9 @@ def find_limits(dynamics: Dynamics, states: Array, edges: Array) -> Array:
 
 
 def _amplifies(dynamics: Dynamics, states: Array, edges: Array, i: int, limit: float) -> bool:
-    """Whether the variable grows back by itself, and so keeps a relative change of it."""
+    """Tell whether variable i grows back from its limit by itself, and so keeps a relative
+    change.
+    """
     distance = abs(states[:, i] - limit)
     recovered = np.flatnonzero(distance > RECOVERED * np.ptp(distance))
     if not recovered[-1]:

@@ -10,14 +10,16 @@ from parlss.core.arrays import TINY, Array
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.trajectory.tangents import scaled_tangents
 
-STRETCHES = 32  # of the sample
-# Of a tangent's square, that is left to them. The shadow distorts the chaos in proportion to it,
-# and the solve loses digits as its square root.
+STRETCHES = 32  # the stretches of the sample over which the tangent is followed
+# The passive variables keep this share of a tangent's squared norm. The shadow distorts the chaos
+# in proportion to it, and the solve loses digits as its square root.
 SHARE = 1e-8
 
 
 def with_passive_variables(dynamics: Dynamics, states: Array, edges: Array) -> Array:
-    """The scales of a chaotic system, raised for such variables until they hardly count."""
+    """Raise the scales of a chaotic system's passive variables until they hardly count in the
+    norm.
+    """
     scale = dynamics.scale
     if not dynamics.derivatives.pull_back:
         return scale
@@ -41,7 +43,7 @@ def with_passive_variables(dynamics: Dynamics, states: Array, edges: Array) -> A
 
 
 def _pulled_back(dynamics: Dynamics, states: Array, edges: Array, costate: Array) -> Array:
-    """How much each variable at the start acts on this sum at the end, in their scales."""
+    """Give the effect of each scaled variable at the start on the costate's sum at the end."""
     unweighted = np.zeros((1, dynamics.objectives))
     for j in reversed(range(len(edges) - 1)):
         given = states[j : j + 1], edges[j : j + 2], costate[None] / dynamics.scale, unweighted

@@ -8,21 +8,23 @@ from parlss.core.arrays import Array, all_finite
 from parlss.core.errors import ComputationError
 from parlss.model.dynamics.dynamics import Dynamics
 
-SMALLEST = 1e-5  # of a variable's size: its last digits are not motion
+# No scale is below this share of the variable's size, as its last digits are not motion.
+SMALLEST = 1e-5
 STILL = 1e-10  # a spread below this share of the size is rounding
 NOTHING = 1e-100  # no unit of any science is so small; what is has decayed to zero
-JITTER, JITTERED = 1e-14, 5  # the change of the last digits, and the states that get it
-# Over four successive parts of the pilot, a spread that …
-SETTLING = 4.0  # falls steadily by this factor belongs to a transient,
-SETTLED = 1e3  # as does one that has fallen by this much in the second half;
-WAKING = 100.0  # one that rises steadily by this factor is just being reached by the motion.
-MOST_PARAMETERS = 16  # each costs a block's simulation
-ACTS = 0.1  # of a parameter's hardest push: it acts on the variables that get this much
+# To see rounding, JITTERED of the states get a relative change of JITTER.
+JITTER, JITTERED = 1e-14, 5
+# A variable's spread is compared across four successive parts of the sample.
+SETTLING = 4.0  # a spread that falls steadily by this factor belongs to a transient
+SETTLED = 1e3  # a spread that has fallen by this factor by the second half belongs to a transient
+WAKING = 100.0  # a spread that rises steadily by this factor is only now reached by the motion
+MOST_PARAMETERS = 16  # the most parameters whose push is tried, as each costs a block's simulation
+ACTS = 0.1  # a parameter acts on the variables that get at least this share of its hardest push
 IMBALANCE = 50.0  # how far one block may push a variable, in its scale, per unit of the others
 
 
 def sizes(dynamics: Dynamics, states: Array, edges: Array) -> Array:
-    """Each variable's largest size, or that of the numbers whose rounding it holds.
+    """Give each variable's largest size, or the size of the numbers whose rounding it holds.
 
     A Fourier coefficient that a symmetry keeps at zero is all rounding, and seems to move wildly.
     Changing the state's last digits shows that.
@@ -40,12 +42,12 @@ def sizes(dynamics: Dynamics, states: Array, edges: Array) -> Array:
 
 
 def is_all_rounding(states: Array, size: Array) -> Array:
-    """Rounding may have piled up over many steps."""
+    """Tell which variables hold nothing but rounding, even if that has piled up over many steps."""
     return abs(states).max(axis=0) < SMALLEST * size
 
 
 def variable_scales(states: Array, reach: Array, size: Array) -> tuple[Array, Array]:
-    """Each variable's scale, and whether it keeps moving.
+    """Give each variable's scale, and whether it keeps moving.
 
     A moving variable's scale is its standard deviation. One that is settling takes the largest
     size that it has had, which `reach` gives for earlier times. One that the motion is only just
@@ -62,12 +64,15 @@ def variable_scales(states: Array, reach: Array, size: Array) -> tuple[Array, Ar
         waking = (changes >= 0).all(axis=0) & (parts[3] > WAKING * parts[0])
     scale = np.where(moving, np.maximum(spread, SMALLEST * size), np.maximum(size, reach))
     known = (scale > NOTHING) & ~waking
-    least = scale[known].min() if known.any() else scale.max() if scale.max() > NOTHING else 1.0
+    if known.any():
+        least = scale[known].min()
+    else:
+        least = scale.max() if scale.max() > NOTHING else 1.0
     return np.where(known, scale, np.maximum(scale, least)), moving
 
 
 def balanced(dynamics: Dynamics, u: Array, steps: int, parameters: Sequence[slice]) -> Array:
-    """`dynamics.scale`, raised for variables that are pushed far harder than they move.
+    """Raise `dynamics.scale` for the variables that are pushed far harder than they move.
 
     Such are the quiet parts of a large domain. On their own tiny scales they would swamp the
     norm, as soon as a parameter or a livelier neighbour reached them.
@@ -85,9 +90,8 @@ def balanced(dynamics: Dynamics, u: Array, steps: int, parameters: Sequence[slic
         if not space.any(needed >= 2 * scale):
             break
         scale = np.maximum(scale, needed)
-        if not space.any(
-            scale <= IMBALANCE * dynamics.scale
-        ):  # a burst of growth, and no imbalance
+        # If every scale has had to rise, that is a burst of growth and no imbalance.
+        if not space.any(scale <= IMBALANCE * dynamics.scale):
             return dynamics.scale
     return scale
 
@@ -95,7 +99,10 @@ def balanced(dynamics: Dynamics, u: Array, steps: int, parameters: Sequence[slic
 def _against_parameters(
     dynamics: Dynamics, u: Array, edges: Array, end: Array, parameters: Sequence[slice]
 ) -> Array:
-    """Every parameter counts, varied or not, so that no answer depends on the others asked."""
+    """Raise the scales of the variables that a parameter pushes far harder than they move.
+
+    Every parameter counts, varied or not, so that no answer depends on which others were asked for.
+    """
     scale = dynamics.scale
     if not dynamics.space.any(scale.max() > ACTS * IMBALANCE**2 * scale.min()):
         return scale  # no push could count as an imbalance
