@@ -12,7 +12,7 @@ from parlss.results.figure import MOST_ESTIMATES, Panel
 
 
 def panels_of_arrays(table: Table) -> list[Panel]:
-    """A panel for each array among the means and the derivatives."""
+    """Make a panel for each array among the means and the derivatives."""
     means = table.objectives.split(table.mean)
     errors = table.objectives.split(table.mean_stderr)
     panels = [
@@ -25,7 +25,7 @@ def panels_of_arrays(table: Table) -> list[Panel]:
 
 
 def _of_slopes(table: Table, objective: str, name: str) -> Panel | None:
-    """A map if both the objective and the parameter are arrays, and a profile if one is."""
+    """Make a map if both the objective and the parameter are arrays, and a profile if one is."""
     rows = table.objectives.slices[objective]
     entries, column = table.columns(name)
     title = f"d<{objective}>/d{name}, {table.trust[rows.start, column]}"
@@ -45,7 +45,7 @@ def _of_slopes(table: Table, objective: str, name: str) -> Panel | None:
 def draw_array(
     axes: Any, title: str, values: Any, errors: Any, beside: Any = None, label: str = "check"
 ) -> None:
-    """A profile may have another `beside` it, as its values and errors."""
+    """Draw an array as a map or a profile. `beside` is a second profile, as values and errors."""
     if np.ndim(values) == 2 and min(values.shape) > 2:
         draw_map(axes, title, values, ("second index", "first index"))
         return

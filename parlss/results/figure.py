@@ -32,7 +32,7 @@ def _figure_class() -> Any:
 
     class ShownFigure(Figure):
         def _repr_png_(self) -> bytes:
-            """A notebook shows it even if pyplot was never imported."""
+            """Give the picture, so that a notebook shows it even if pyplot was never imported."""
             picture = io.BytesIO()
             self.savefig(picture, format="png")
             return picture.getvalue()
@@ -44,7 +44,7 @@ def _figure_class() -> Any:
 def figure(
     path: PathLike | None, title: str, rows: int, columns: int, notes: Sequence[str]
 ) -> Iterator[Any]:
-    """A grid of axes, saved when the body ends if there is a path."""
+    """Open a grid of axes, which is saved when the body ends if there is a path."""
     import matplotlib
 
     if path is not None:
@@ -71,7 +71,7 @@ def figure(
 
 
 def of_panels(path: PathLike | None, title: str, panels: Sequence[Panel], notes: list[str]) -> Any:
-    """Three in a row. It gives the figure if there is no path to save it to."""
+    """Draw panels, three in a row. Give the figure if there is no path to save it to."""
     with figure(path, title, -(-len(panels) // 3), 3, notes) as grid:
         for axes, panel in itertools.zip_longest(grid.ravel(), panels):
             if panel is None:

@@ -13,7 +13,9 @@ from parlss.runtime.atomic import PathLike, replacing, require_writable
 
 
 class _DeferredErrors:
-    """A file that keeps its first error for later: HDF5 does not recover from a failed write."""
+    """Wraps a file and keeps its first error for later, as HDF5 cannot recover from a failed
+    write.
+    """
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
@@ -58,7 +60,7 @@ def write(path: PathLike, kind: str, version: int, arrays: Arrays, about: dict[s
 
 
 def arrays_in(group: Any) -> Arrays:
-    """The datasets of a file or a group, without those of the groups inside it."""
+    """Read the datasets of a file or a group, without those of the groups inside it."""
     return {name: x[()] for name, x in group.items() if hasattr(x, "shape")}
 
 

@@ -12,7 +12,7 @@ _NEWEST = {module.FORMAT: module.VERSION for module in (result_file, shadow, opt
 
 
 def load(path: PathLike, fields: bool = True) -> Any:
-    """What is in a file that `--output` or `save` wrote. It needs no MPI.
+    """Open a file that `--output` or `save` wrote. This needs no MPI.
 
     `fields=False` leaves any u, v and η on disk.
     """

@@ -15,7 +15,7 @@ Nested = dict[str, dict[str, Any]]  # by objective, then parameter: a number, an
 
 
 def by_entry(values: Array, objectives: Layout, parameters: Layout) -> Nested:
-    """An array (rows, entries) by name. The objective's axes come before the parameter's."""
+    """Split an array (rows, entries) by name. The objective's axes come before the parameter's."""
     found: Nested = {}
     for objective, rows in objectives.slices.items():
         shape = objectives.shapes[objective]
@@ -28,7 +28,7 @@ def by_entry(values: Array, objectives: Layout, parameters: Layout) -> Nested:
 
 
 def _by_name(table: Table, key: str) -> Nested:
-    """One of the arrays (rows, names) by name. An array objective gets one word for all."""
+    """Split one of the arrays (rows, names) by name. An array objective gets one word for all."""
     found: Nested = {}
     for objective, rows in table.objectives.slices.items():
         shape = table.objectives.shapes[objective]
@@ -45,7 +45,7 @@ def _by_name(table: Table, key: str) -> Nested:
 
 
 def attributes_of(table: Table) -> dict[str, Any]:
-    """The attributes of a `Result` that hold this table."""
+    """Give the attributes of a `Result` that show this table."""
     found: dict[str, Any] = {}
     for key, array in table.arrays().items():
         if key in MEANS:
@@ -58,7 +58,7 @@ def attributes_of(table: Table) -> dict[str, Any]:
 
 
 def table_of(attributes: Mapping[str, Any], plans: Mapping[str, nesting.Plan]) -> Table:
-    """The inverse of `attributes_of`. `plans` are those of the nested parameters."""
+    """Rebuild the table from a result's attributes. `plans` are those of the nested parameters."""
     objectives = Layout({name: np.shape(x) for name, x in attributes["mean"].items()})
 
     def rows_of(objective: str, name: str, value: Any) -> Array:

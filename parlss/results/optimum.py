@@ -31,7 +31,7 @@ class _Optimum(Report):
     mean: dict[str, Any]  # of each objective and derived value there, from fresh runs
     mean_stderr: dict[str, Any]
     converged: bool
-    stopped: str  # why
+    stopped: str  # why the search ended
     history: list[dict[str, Any]]  # the start, and each trial
     warnings: list[str]
     ranks: int
@@ -135,6 +135,6 @@ class Minimum(_Optimum):
 
 
 def _layouts(about: dict[str, Any]) -> list[Layout]:
-    """The layouts of the parameters and of the means."""
+    """Give the layouts of the parameters and of the means."""
     stored = (about["layouts"][name] for name in ("params", "mean"))
     return [Layout({n: tuple(x) for n, x in shapes.items()}, plans) for shapes, plans in stored]

@@ -24,12 +24,13 @@ def plot_optimum(
     varied = parameters.subset(about["options"]["wrt"])
     entries = parameters.entries(varied.shapes)
     first = parameters.flatten({n: np.array(x) for n, x in about["options"]["params"].items()})
-    errors = np.nan_to_num(arrays.get("stderr", 0.0 * entries), posinf=0.0)
+    zeros = np.zeros(len(entries))
+    errors = np.nan_to_num(arrays.get("stderr", zeros), posinf=0.0)
     panels: list[Panel] = [partial(_search, about=about)]
     panels += _panels(
-        "{}", varied, [arrays["params"][entries], errors, first[entries], 0 * errors], "start"
+        "{}", varied, [arrays["params"][entries], errors, first[entries], zeros], "start"
     )
-    nothing = np.nan * arrays["mean"]
+    nothing = np.full_like(arrays["mean"], np.nan)
     means = [arrays.get(name, nothing) for name in ("mean", "mean_stderr", "data", "noise")]
     panels += _panels("<{}>", outputs, means, "data")
     covariance = arrays.get("covariance")
@@ -42,7 +43,10 @@ def plot_optimum(
 
 
 def _panels(form: str, layout: Layout, columns: list[Array], label: str) -> list[Panel]:
-    """`columns` are values and errors, and then those that go beside them."""
+    """Make a panel for each name.
+
+    `columns` are values and errors, then the two that go beside them.
+    """
     panels: list[Panel] = []
     for name in list(layout.shapes)[:MOST_ESTIMATES]:
         values, errors, *beside = (layout.split(x)[name] for x in columns)

@@ -10,14 +10,14 @@ from parlss.core.text import html_page, table, wrapped
 
 
 class Report(ABC):
-    """A title, a table and a note. Each subclass is a dataclass, and has `warnings`."""
+    """Shows a title, a table and a note. Each subclass is a dataclass, and has `warnings`."""
 
     def _title(self) -> str:
         return ""
 
     @abstractmethod
     def _rows(self) -> list[list[str]]:
-        """The cells of the table."""
+        """Give the cells of the table."""
 
     def _note(self) -> str:
         return ""
@@ -26,12 +26,12 @@ class Report(ABC):
         return self.warnings  # type: ignore[attr-defined]
 
     def _keys(self) -> list[str]:
-        """The attributes that go into the JSON."""
+        """List the attributes that go into the JSON."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         return [field.name for field in fields if not field.name.startswith("_")]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints. A number that is not finite is None."""
+        """Give what `--json` prints. A number that is not finite is None."""
         return {key: jsonable(getattr(self, key)) for key in self._keys()}
 
     def __repr__(self) -> str:
@@ -44,7 +44,7 @@ class Report(ABC):
 
 
 def jsonable(x: Any) -> Any:
-    """Plain JSON values, with None for NaN."""
+    """Convert to plain JSON values, with None for NaN."""
     if isinstance(x, np.ndarray | np.generic):
         return jsonable(x.tolist())
     if dataclasses.is_dataclass(x):

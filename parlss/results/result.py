@@ -50,8 +50,9 @@ class Result(Report):
     check: Nested = field(default_factory=dict)
     check_stderr: Nested = field(default_factory=dict)
     check_span: Nested = field(default_factory=dict)
-    route: Nested = field(default_factory=dict)  # by which each derivative was found
-    span: Nested = field(default_factory=dict)  # across ± which it is the slope; 0 at a point
+    route: Nested = field(default_factory=dict)  # the route by which each derivative was found
+    # The half-width across which it is the slope; 0 for the slope at a point.
+    span: Nested = field(default_factory=dict)
     stopped: dict[str, Any] | None = None  # under auto: the `reason`, and the `seconds_more`
 
     def __post_init__(self) -> None:
@@ -161,7 +162,7 @@ class Result(Report):
 
 
 def flat(result: Result) -> Table:
-    """The table that a result shows."""
+    """Give the table that a result shows."""
     attributes = {key: getattr(result, key) for key in (*MEANS, *BY_ENTRY, *BY_NAME)}
     return table_of(attributes, result.options.get("nesting", {}))
 
@@ -176,16 +177,16 @@ def save(result: Result, path: PathLike, fields: bool, team: Team) -> None:
 
 
 def summary(result: Result) -> str:
-    """The three lines that say how a result was computed."""
+    """Write the three lines that say how a result was computed."""
     options = result.options
     took = f"ranks {result.ranks}, {result.seconds['total']:.2f} s"
     if result.stopped:
         title = f"{printable(options['model'])}: dt {options['dt']:g}"
         limits = f"tolerance {options['tolerance']:g}, budget {options['budget']:g} s"
-        reason = {"model": "the model's limit"}.get(
-            result.stopped["reason"], f"the {result.stopped['reason']}"
-        )
-        return f"{title}\nresponse auto, {limits}\nstopped at {reason}; {took}"
+        reason = result.stopped["reason"]
+        if reason == "model":
+            reason = "model's limit"
+        return f"{title}\nresponse auto, {limits}\nstopped at the {reason}; {took}"
     method = [f"{options['scheme']} scheme", f"{options['mode']} mode"]
     method.append(f"window {options['window']}")
     if options["block"] > 1:

@@ -36,7 +36,7 @@ class Contents:
 
 
 def write(contents: Contents, note: str, path: PathLike, team: Team) -> None:
-    """Collective."""
+    """Collective. Write the file on the first rank, while the others send it their fields."""
     with team.together(alarm=False):
         if team.is_first:
             require_writable(path)
@@ -50,13 +50,11 @@ def write(contents: Contents, note: str, path: PathLike, team: Team) -> None:
             return
         incoming = _incoming(own, nodes, team)
         attributes = {"format": FORMAT, "version": VERSION, "note": note}
+        writing = hdf5.writing(path, attributes, _arrays(contents), _about(contents))
         try:
-            with hdf5.writing(path, attributes, _arrays(contents), _about(contents)) as (
-                file,
-                errors,
-            ):
+            with writing as (file, errors):
                 for name, like in own.items():
-                    count = nodes.sum() - name.startswith("eta")
+                    count = _length(name, nodes)
                     file.create_dataset(f"fields/{name}", (count, *like.shape[1:]), float)
                 for name, first, part in incoming:
                     if not errors:
@@ -81,11 +79,17 @@ def _about(contents: Contents) -> dict[str, Any]:
 
 
 def _datasets_of(fields: Fields, names: list[str]) -> Arrays:
-    """This rank's rows of each dataset, less the node that the next rank also has."""
+    """Give this rank's rows of each dataset, without the node that the next rank also has."""
     nodes = slice(None if fields.is_last else -1)
     own = {"t": fields.t[nodes], "u": fields.u[nodes]}
     own |= {f"v/{names.index(name)}": x[nodes] for name, x in sorted(fields.v.items())}
     return own | {f"eta/{names.index(name)}": x for name, x in sorted(fields.eta.items())}
+
+
+def _length(dataset: str, nodes: Array) -> int:
+    """Count a dataset's rows, given each rank's nodes. η has one for each block between nodes."""
+    total = int(nodes.sum())
+    return total - 1 if dataset.startswith("eta") else total
 
 
 def _rows(array: Array) -> int:
@@ -93,12 +97,11 @@ def _rows(array: Array) -> int:
 
 
 def _incoming(own: Arrays, nodes: Array, team: Team) -> Iterator[tuple[str, int, Array]]:
-    """Each rank's rows in turn: the dataset, where they go in it, and the rows."""
-    total = int(nodes.sum())
+    """Receive each rank's rows in turn, as the dataset's name, their place in it, and the rows."""
     for rank in np.flatnonzero(nodes).tolist():
         offset = int(nodes[:rank].sum())
         for name, like in own.items():
-            stop = min(offset + int(nodes[rank]), total - name.startswith("eta"))
+            stop = min(offset + int(nodes[rank]), _length(name, nodes))
             for first in range(offset, stop, _rows(like)):
                 rows = team.receive(rank) if rank else like[first : first + _rows(like)]
                 yield name, first, rows.reshape(-1, *like.shape[1:])

@@ -16,7 +16,7 @@ AT_REST = 1e-9  # a spread below this share of the state is too small to draw
 
 
 def panels_of_auto(table: Table, history: Arrays) -> list[Panel]:
-    """The attractor, each single slope beside its check, and any arrays."""
+    """Make panels for the attractor, each single slope beside its check, and any arrays."""
     rows = [at.start for j, at in table.objectives.slices.items() if not table.objectives.shapes[j]]
     names = [name for name, shape in table.parameters.shapes.items() if not shape]
     slopes = [partial(_slope, table=table, row=row, name=name) for row in rows for name in names]
@@ -25,7 +25,7 @@ def panels_of_auto(table: Table, history: Arrays) -> list[Panel]:
 
 
 def panels_of_solve(table: Table, history: Arrays, trajectories: int) -> list[Panel]:
-    """The attractor, |v| and η, the first estimates as they run, and any arrays."""
+    """Make panels for the attractor, |v| and η, the first running estimates, and any arrays."""
     panels: list[Panel] = [
         partial(_attractor, points=history["attractor"]),
         partial(_sizes, history=history, names=table.names),

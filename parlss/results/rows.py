@@ -10,11 +10,12 @@ from parlss.core.table import Table
 from parlss.core.text import measured
 from parlss.results.verdicts import across, shadowing_part, verdict
 
-MOST_ROWS, LARGEST = 64, 5  # of one array; and those that a larger one gets
+# An array of up to MOST_ROWS entries is shown whole. Of a larger one, the LARGEST entries are.
+MOST_ROWS, LARGEST = 64, 5
 
 
 def shown(values: Array, errors: Array) -> tuple[list[int], str]:
-    """Which of these flat entries get a row, and a summary if that is not all of them."""
+    """Pick the entries that get a row, and give their norm as text if that is not all of them."""
     if values.size <= MOST_ROWS:
         return list(range(values.size)), ""
     is_known = np.isfinite(values)
@@ -26,7 +27,7 @@ def shown(values: Array, errors: Array) -> tuple[list[int], str]:
 
 
 def rows_of_array(name: str, labels: list[str], values: Array, errors: Array) -> list[list[str]]:
-    """A row for each entry that is shown. `name` has {} where its label belongs."""
+    """Make a row for each entry that is shown. `name` has {} where the entry's label belongs."""
     picked, summary = shown(values, errors)
     rows = [[name.replace("{}", labels[i]), measured(values[i], errors[i])] for i in picked]
     return [[norm_of(values.size), summary], *rows] if summary else rows
@@ -37,7 +38,7 @@ def norm_of(count: int) -> str:
 
 
 def rows_of(table: Table, has_routes: bool) -> list[list[str]]:
-    """The cells of a result's table: its header if it needs one, the means, then the slopes."""
+    """Make the cells of a result's table: any header, the means, and then the slopes."""
     is_checked = bool(np.isfinite(table.check).any())
     header = ["", "", ""]
     if table.unstable is not None:
@@ -58,7 +59,7 @@ def rows_of(table: Table, has_routes: bool) -> list[list[str]]:
 def _derivatives(
     table: Table, rows: slice, name: str, has_routes: bool, is_checked: bool
 ) -> Iterator[list[str]]:
-    """The slopes of one objective in one parameter."""
+    """Make the rows for the slopes of one objective in one parameter."""
     entries, column = table.columns(name)
     labels = nesting.labels(name, table.parameters.plan(name))
     values = table.sensitivity[rows, entries].ravel()

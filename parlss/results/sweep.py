@@ -32,7 +32,7 @@ class Point:
     error: str | None = None  # why the point has no estimates
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release pickled each objective's estimates as a list, with no verdict."""
+        """Accept the first release's pickles, whose estimates were lists with no verdict."""
         trust = "unreliable" if any(map(is_voiding, state["warnings"])) else "partial"
         estimates = {
             j: x if isinstance(x, dict) else dict(zip(ESTIMATES, x, strict=True), trust=trust)
@@ -42,7 +42,7 @@ class Point:
 
 
 def point_of(result: Result, parameter: str) -> Point:
-    """The point of a sweep that a result gives, if the parameter is one of its scalars."""
+    """Make a sweep's point from a result, in which the parameter must be a scalar."""
     table = flat(result)
     entries, column = table.columns(parameter)
     estimates: dict[str, dict[str, Any]] = {label: {} for label in table.labels}
@@ -126,12 +126,14 @@ class Sweep(Report):
                     measured(x["sensitivity"], x["stderr"]),
                     verdict(x["trust"], x.get("span", 0)),
                 ]
-            flag = "failed" if point.error else "see warnings" if point.warnings else ""
+            flag = "see warnings" if point.warnings else ""
+            if point.error:
+                flag = "failed"
             rows.append([f"{point.value:g}", *cells, flag])
         return rows
 
     def save_csv(self, path: PathLike) -> None:
-        """A row for each point and objective; see docs/formats.md."""
+        """Write a table with a row for each point and objective; see docs/formats.md."""
         text = io.StringIO()
         columns = ["parameter", "value", "objective", *ESTIMATES, "regularization", "warnings"]
         writer = csv.DictWriter(text, [*columns, "version", "trust", *PARTS, *CHECKS])
@@ -155,10 +157,13 @@ class Sweep(Report):
             file.write(text.getvalue().encode())
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """Each mean, with its slope through every point. With no path it returns the figure."""
+        """Draw each mean, with its slope through every point.
+
+        With no path it returns the figure.
+        """
         return plot_sweep(self, path)
 
 
 def _as_text(cell: str) -> str:
-    """Spreadsheets run a cell that starts like a formula."""
+    """Quote a cell that starts like a formula, which a spreadsheet would otherwise run."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -8,11 +8,11 @@ from parlss.core.text import printable
 from parlss.results.figure import FOOTNOTE, MOST_ESTIMATES, figure
 from parlss.runtime.atomic import PathLike
 
-SLOPE_LENGTH = 0.35  # of the points' spacing, to each side
+SLOPE_LENGTH = 0.35  # a slope is drawn over this share of the points' spacing, to each side
 
 
 def plot_sweep(sweep: Any, path: PathLike | None) -> Any:
-    """The figure, if there is no path to save it to."""
+    """Draw a sweep. Give the figure if there is no path to save it to."""
     objectives = list(sweep.mean)[:MOST_ESTIMATES]
     notes = [FOOTNOTE, *sweep.note.split("\n")[1:]]
     if any("unreliable" in words for words in sweep.trust.values()):

@@ -30,12 +30,12 @@ def across(slope: float, error: float, span: float) -> str:
 def shadowing_part(
     value: float, error: float, unstable: float, unstable_error: float
 ) -> tuple[float, float]:
-    """Its value and error, from those of the sum and of the unstable part."""
+    """Give the shadowing part and its error, from the sum and the unstable part."""
     return value - unstable, float(np.sqrt(max(error**2 - unstable_error**2, 0.0)))
 
 
 def legend(verdicts: Iterable[str], options: dict[str, Any]) -> str:
-    """A line for each verdict that is among these."""
+    """Explain each verdict that is among these, in a line each."""
     present = set(verdicts)
     is_full = options.get("response") == "full"
     meanings = MEANINGS | ({"partial": _UNSETTLED} if is_full else {})

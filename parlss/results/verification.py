@@ -12,7 +12,8 @@ from parlss.results.nested import Nested
 from parlss.results.report import Report
 from parlss.results.result import Result, flat, summary
 
-SIGMAS, TOLERANCE = 3.0, 0.005  # within which two values agree
+# Two values agree if they are within SIGMAS standard errors plus the share TOLERANCE.
+SIGMAS, TOLERANCE = 3.0, 0.005
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Check:
 
 @dataclass(frozen=True, repr=False)
 class Verification(Report):
-    """The tables are shaped like `result.sensitivity`."""
+    """Sets brute force beside a result. Its dictionaries are shaped like `result.sensitivity`."""
 
     result: Result
     brute_force: Nested
@@ -56,7 +57,7 @@ class Verification(Report):
     checks: list[Check] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release pickled neither `rough` nor the table's rows."""
+        """Accept the first release's pickles, which had neither `rough` nor the table's rows."""
         vars(self).update(state)
         if "checks" in state:
             return
@@ -117,7 +118,7 @@ class Verification(Report):
 
 
 def _entries(*tables: Mapping[str, Mapping[str, Any]]) -> Iterator[tuple[str, str, list[Any]]]:
-    """The objective, the parameter's entry, and that entry of each table.
+    """Yield each objective, each entry of a parameter, and that entry of each table.
 
     The first table sets the shapes; a later one may have a single value for a whole array.
     """

@@ -26,11 +26,11 @@ from parlss.studies.checkpoints.stored_work import load_estimate, load_pilot
 from parlss.studies.checkpoints.witness import Match
 from parlss.studies.jobs import Finished, Job
 
-BLOCKS = 4  # whose tangents are computed again
-# Relative. Releases have summed an objective's tangent by different rules.
+BLOCKS = 4  # the blocks whose tangents are computed again
+# Tangents may differ by this share, as releases have summed an objective's by different rules.
 TANGENT_TOLERANCE = 1e-4
-ROUNDING = 1e-7  # relative, between two solves of one trajectory
-SIGMAS = 6.0  # between two trajectories of one model
+ROUNDING = 1e-7  # two solves of one trajectory may differ by this share
+SIGMAS = 6.0  # two trajectories of one model may differ by this many standard errors
 
 Solve = Callable[[Job], Finished | None]
 
@@ -38,7 +38,10 @@ Solve = Callable[[Job], Finished | None]
 def audit(
     setup: RunSetup, loop: ChunkedLoop, solve: Solve, stored: Checkpoint, states: Match | None
 ) -> Match:
-    """Collective. `states` is how the stored states matched, if there are any."""
+    """Collective.
+
+    Compare stored derivatives with new ones. `states` is how any stored states matched.
+    """
     team = loop.team
     found: dict[str, Any] = {}
     with team.together(alarm=False):
@@ -77,7 +80,7 @@ class _Recorder:
 
 
 def _of_tangents(setup: RunSetup, loop: ChunkedLoop, store: CheckpointStore) -> Match | None:
-    """How the tangents of the first blocks match, if they are stored."""
+    """Compare the tangents of the first blocks, or give None if they are not stored."""
     plan = load_pilot(store)
     if not plan or not store.pieces(f"{setup.scheme.name}*"):
         return None
@@ -112,7 +115,7 @@ def _of_outcome(
     index: int,
     states: Match | None,
 ) -> Match:
-    """Collective. Only the answer of a finished trajectory is left, so it is solved again."""
+    """Collective. Solve a finished trajectory again, as only its answer is left to compare."""
     team = loop.team
     unsaved = Job(setup, index, loop, Stopwatch(), surveyed=[])
     with one_thread(blas=True):

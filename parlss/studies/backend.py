@@ -9,7 +9,7 @@ from parlss.shadowing.kkt import petsc
 
 
 def choose_backend(options: Options, team: Team) -> tuple[str, list[Finding]]:
-    """Collective. The solver's name, and any warnings about it."""
+    """Collective. Choose the solver, and give its name with any warnings about it."""
     insists = options.solver == "petsc" or bool(options.petsc_options)
     if options.solver == "petsc" and not petsc.is_installed():
         raise InputError(

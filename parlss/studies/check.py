@@ -19,14 +19,15 @@ from parlss.studies.study import Study
 from parlss.survey.problem import Problem
 from parlss.survey.record import spin_up_grid
 
-SHARE = 0.075  # of the solve's nominal time, for the first look
-FOR_FULL = 8.0  # times that, as the full response costs four solves, and is vouched for
-LEAST_SECONDS = 0.02  # that a compiled model's check may take, however short the solve
+SHARE = 0.075  # the first look of the check takes this share of the solve's nominal time
+# The full response gets this many times more, as it costs four solves and is vouched for.
+FOR_FULL = 8.0
+LEAST_SECONDS = 0.02  # a compiled model's check may take this long, however short the solve
 SHORTEST = 8  # a replica has at least the solve's steps over this
 
 
 def with_check(solution: Solution, setup: RunSetup, is_chaotic: bool, study: Study) -> Solution:
-    """Collective. The solution with its check. If that fails, it says so, and loses nothing."""
+    """Collective. Add the check to a solution. If the check fails, warn, and keep the solution."""
     study.progress.label = "check, "
     table = solution.table
     try:
@@ -41,7 +42,7 @@ def with_check(solution: Solution, setup: RunSetup, is_chaotic: bool, study: Stu
 def _checked(
     solution: Solution, setup: RunSetup, is_chaotic: bool, study: Study
 ) -> tuple[Table, list[Finding]]:
-    """The table with the check's slopes in it, and the gaps that they show."""
+    """Run the check, and give the table with its slopes filled in, and the gaps that they show."""
     problem = study.problem
     table = solution.table
     loop = study.loop("check")
@@ -74,7 +75,7 @@ def _checked(
 
 
 def _seconds(setup: RunSetup, solution: Solution) -> float:
-    """The nominal seconds of the check. They follow from the run, and not from its ranks."""
+    """Give the nominal seconds of the check. They follow from the run, and not from its ranks."""
     dynamics = setup.problem.dynamics
     tangents = (solution.settings["directions"] or dynamics.size) + setup.method.columns.count
     steps = solution.steps * solution.trajectories

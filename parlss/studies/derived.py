@@ -19,13 +19,14 @@ from parlss.studies.study import Study
 from parlss.survey.problem import Problem
 from parlss.survey.record import spin_up
 
-BATCHES, SHARE = 8, 1 / 8  # of the short run; and its share of a trajectory
-SAMPLES = 64  # of each batch, from the user's own states
+# The short run has BATCHES batches, and is the share SHARE of a trajectory.
+BATCHES, SHARE = 8, 1 / 8
+SAMPLES = 64  # the user's own states that are sampled for each batch
 MOST_STEPS = 2**20
 
 
 def derived_of(problem: Problem, means: Array) -> tuple[Derived, Problem]:
-    """The derived values, and the problem with no warning of a parameter that only they read."""
+    """Set the derived values up, and drop any warning about a parameter that only they read."""
     model = problem.model
     functions = model.derived if problem.derives else {}
     derived = Derived(functions, problem.dynamics.statistics, model.layout, problem.varied)
@@ -37,7 +38,7 @@ def derived_of(problem: Problem, means: Array) -> tuple[Derived, Problem]:
 
 
 def with_derived(study: Study) -> Study:
-    """Collective. The study with the derived values' linear forms as more objectives."""
+    """Collective. Add the derived values' linear forms to the study's objectives."""
     problem = study.problem
     team = study.team
     if not problem.derives:
@@ -66,7 +67,7 @@ def with_derived(study: Study) -> Study:
 
 @np.errstate(over="ignore", invalid="ignore")
 def _batches(problem: Problem, loop: ChunkedLoop) -> Array:
-    """The means (batches, objectives) of a short run, or of samples of the user's states."""
+    """Give the means (batches, objectives) of a short run, or of samples of the user's states."""
     dynamics, timing = problem.dynamics, problem.timing
     if problem.source is not None:
         steps = np.linspace(0, timing.steps, BATCHES * SAMPLES).astype(int)
@@ -113,12 +114,12 @@ def at_own_means(table: Table, study: Study) -> Table:
 
 
 def _product(weights: Array, rows: Array) -> Array:
-    """weights @ rows, in which a row of NaN spoils only those sums that it is in."""
+    """Compute weights @ rows, so that a row of NaN spoils only the sums in which it has weight."""
     is_spoilt = (weights != 0) @ np.isnan(rows)
     return np.where(is_spoilt, np.nan, weights @ np.nan_to_num(rows))
 
 
 def _widened(errors: Array, change: Array) -> Array:
-    """The errors of all the objectives, once the derived ones have had this change of slopes."""
+    """Widen the derived values' errors, for this change of their slopes in the means."""
     own, more = np.split(errors, [change.shape[1]])
     return np.vstack([own, np.sqrt(more**2 + _product(change**2, own**2))])

@@ -33,7 +33,10 @@ Finished = tuple[TrajectoryEstimate, Fields | None]
 
 @dataclass(frozen=True)
 class Job:
-    """One trajectory, and the ranks that work on it. Collective, unless a method says not."""
+    """Joins one trajectory and the ranks that work on it.
+
+    A method is collective unless it says not.
+    """
 
     setup: RunSetup
     index: int
@@ -47,10 +50,14 @@ class Job:
 
     @property
     def _gives_fields(self) -> bool:
-        """They are not in a saved estimate, so such a trajectory is solved again."""
+        """Whether u, v and η are wanted.
+
+        They are not saved, so such a trajectory is solved again.
+        """
         return self.setup.problem.options.fields and self.index == 0
 
     def saved(self) -> Finished | None:
+        """Load the trajectory's finished estimate from the checkpoint, if it is there."""
         store = self.loop.store
         with self.team.together():
             self.team.check()
@@ -61,7 +68,10 @@ class Job:
         return estimate or TrajectoryEstimate(), None  # only the first rank's counts
 
     def saved_pilot(self) -> PilotResult | None:
-        """Not collective."""
+        """Load the trajectory's plan from the checkpoint, if it is there.
+
+        This is not collective.
+        """
         store = self.loop.store
         if not store or not (pilot := load_pilot(store)):
             return None
@@ -69,7 +79,7 @@ class Job:
         return with_more_ranks(pilot, self.setup.problem.timing.steps, self.team.size, done)
 
     def run_pilot(self) -> tuple[PilotResult, PilotSample]:
-        """Not collective. Spin the trajectory up, and survey its start."""
+        """Spin the trajectory up, and survey its start. This is not collective."""
         problem = self.setup.problem
         integrates = problem.source is None or self.setup.scheme.takes_rk4_steps
         pilot, sample = pilot_run.run_pilot(problem, self.index, self.loop, integrates)
@@ -78,14 +88,14 @@ class Job:
         return pilot, sample
 
     def rehearse(self) -> None:
-        """Not collective. The other ranks compile while the first one pilots."""
+        """Compile the kernels while the first rank pilots. This is not collective."""
         if self.index < self.team.root.size:
             problem = self.setup.problem
             columns = self.setup.method.columns
             self.setup.scheme.rehearse(problem.dynamics, problem.model.u0.ravel(), columns)
 
     def share(self, pilot: PilotResult | None) -> PilotResult:
-        """The first rank's, which is also saved."""
+        """Save the first rank's plan, and send it to the others."""
         with self.team.together():
             if pilot and self.loop.store:
                 self.loop.store.save("plan", vars(pilot))
@@ -93,7 +103,7 @@ class Job:
 
     @contextmanager
     def on_ranks_with_blocks(self, pilot: PilotResult) -> Iterator["Job | None"]:
-        """The job of those ranks, and None on the others."""
+        """Give the job to the ranks that get blocks under this plan, and None to the others."""
         blocks = Grid(self.setup.problem.timing.steps, pilot.block_steps).blocks
         team = self.team.first(len(pilot.bounds(blocks)) - 1 if pilot.subdomains else blocks)
         with self.team.together(), (team or Team()).guarded():
@@ -113,7 +123,7 @@ class Job:
 
 
 class Jobs:
-    """Collective. Those of this rank's group."""
+    """Collective. Splits the ranks into groups, and yields the jobs of this rank's group."""
 
     def __init__(self, setup: RunSetup, study: Study) -> None:
         self._setup = setup
@@ -146,7 +156,7 @@ class Jobs:
             self._ensemble.add(job.index, finished[0])
 
     def joined(self) -> Finished:
-        """The estimate of all the trajectories, and this rank's fields of the first."""
+        """Average all the trajectories, and give that with this rank's fields of the first."""
         # Each part of a split state has watched its own variables; the first speaks for all.
         record = broadcast_record(self._group.space, self._ensemble.join(self._study.team))
         return TrajectoryEstimate.from_record(record), self._fields

@@ -24,14 +24,16 @@ from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem, describe_problem
 
 OVERLAP = 32  # correlation times in which a rank's frame converges before its segment
-FRAME_COPIES = 8  # in the kernel's panels and stages, and in the QR factorisation
-ROW_COPIES = 3  # of each block's state and logarithms: as computed, as stacked and as weighted
+# The copies of a frame, in the kernel's panels and stages and in the QR factorisation.
+FRAME_COPIES = 8
+# The copies of each block's state and logarithms: as computed, as stacked and as weighted.
+ROW_COPIES = 3
 # The logarithm of the widest ratio of growths that one factorisation resolves to several digits.
 EXACT_SPREAD, DIFFERENCED_SPREAD = 16, 5
 
 
 def compute_spectrum(study: Study, count: int) -> Spectrum:
-    """Collective. The leading `count` exponents."""
+    """Collective. Compute the leading `count` exponents."""
     problem = study.problem
     loop = study.loop()
     team = loop.team
@@ -63,7 +65,9 @@ def _pilot(problem: Problem, count: int, loop: ChunkedLoop) -> PilotResult:
 
 
 def _resolving_block(dynamics: Dynamics, pilot: PilotResult, count: int) -> int:
-    """Steps between QR factorisations, such that rounding does not hide the last direction."""
+    """Choose the steps between QR factorisations, so that rounding does not hide the last
+    direction.
+    """
     edges = np.arange(33) * max(1, pilot.block_steps // 32)
     ends, means = orbit(dynamics, pilot.start, edges)
     frame = random_frame(dynamics.size, count, space=dynamics.space)
@@ -128,7 +132,7 @@ def _spectrum(problem: Problem, pilot: PilotResult, rates: Record) -> Spectrum:
 
 
 def kaplan_yorke(exponents: Array, complete: bool) -> float:
-    """The dimension at which volumes neither grow nor shrink."""
+    """Give the dimension at which volumes neither grow nor shrink."""
     sums = np.append(0, np.cumsum(exponents))
     if sums[-1] >= 0:
         return float(len(exponents)) if complete else np.nan

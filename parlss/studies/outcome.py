@@ -1,6 +1,5 @@
 """Makes the `Result` that the user gets, once, from a study's solution."""
 
-import itertools
 import platform
 import re
 import sys
@@ -26,7 +25,7 @@ _AS_GIVEN = ("space_ranks", "output", "plot", "checkpoint", "fields", "check")
 
 
 def result_of(solution: Solution, study: Study) -> Result:
-    """Collective. The result shows only the objectives that were asked for."""
+    """Collective. Make the result, which shows only the objectives that were asked for."""
     shown = study.problem.shown
     table = solution.table.only(shown)
     options = _options(solution, table, study.problem)
@@ -47,7 +46,7 @@ def result_of(solution: Solution, study: Study) -> Result:
 
 
 def _options(solution: Solution, table: Table, problem: Problem) -> dict[str, Any]:
-    """Every setting of the run, as JSON values."""
+    """Give every setting of the run, as JSON values."""
     options = describe_problem(problem)
     options |= {name: x for name, x in solution.settings.items() if name not in options}
     options |= {name: getattr(problem.options, name) for name in _AS_GIVEN}
@@ -63,11 +62,13 @@ def _options(solution: Solution, table: Table, problem: Problem) -> dict[str, An
 
 
 def _history(history: Arrays, rows: Array) -> Arrays:
-    """The history of these rows, as far as it goes: it holds only the first few."""
+    """Give the history of these rows, as far as it goes. It holds only the first few objectives."""
     kept = dict(history)
     for name in history.keys() & {"running", "by_lag", "lag"}:
-        is_held = rows < history[name].shape[-2]
-        kept[name] = history[name][..., list(itertools.compress(rows, is_held.cumprod())), :]
+        count = history[name].shape[-2]
+        beyond = np.flatnonzero(rows >= count)
+        held = rows[: beyond[0]] if len(beyond) else rows
+        kept[name] = history[name][..., held, :]
     return kept
 
 

@@ -21,7 +21,8 @@ from parlss.studies.study import Study
 from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem, describe_problem
 
-DRAWN_BLOCKS, DRAWN_POINTS = 30, 100  # at the start of the run, and in each of those blocks
+# The plot shows the first DRAWN_BLOCKS blocks, with DRAWN_POINTS points in each.
+DRAWN_BLOCKS, DRAWN_POINTS = 30, 100
 NOT_CLOSEST = Finding(
     Kind.NOT_CLOSEST,
     "the shadow is a true trajectory, but the search stopped short of the very closest one; try "
@@ -30,7 +31,7 @@ NOT_CLOSEST = Finding(
 
 
 def compute_shadow(study: Study, parameters: Array) -> Shadow:
-    """Collective. Every rank gets all of it."""
+    """Collective. Find the shadow at these parameters, and give all of it to every rank."""
     problem = study.problem
     team = study.team
     dynamics = problem.dynamics

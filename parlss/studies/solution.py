@@ -24,7 +24,7 @@ def _no_solver() -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Solution:
-    """The defaults are those of estimates that come from plain runs alone."""
+    """Holds a study's table, and how it was found. The defaults are those of plain runs alone."""
 
     table: Table
     findings: list[Finding]
@@ -35,7 +35,7 @@ class Solution:
     regularization: dict[str, float] = field(default_factory=dict)  # γ, by parameter
     solver: dict[str, Any] = field(default_factory=_no_solver)
     fields: Fields | None = None
-    stopped: dict[str, Any] | None = None  # why `auto` did
+    stopped: dict[str, Any] | None = None  # why `auto` stopped
 
 
 def solution_of(

@@ -31,7 +31,7 @@ from parlss.survey.problem import Problem, describe_problem, pose
 
 @dataclass(frozen=True)
 class Study:
-    """All its methods are collective, but for `loop`."""
+    """Holds what all the work of one call shares. Its methods are collective, except `loop`."""
 
     problem: Problem
     team: Team
@@ -49,12 +49,12 @@ class Study:
         return self.problem.options
 
     def loop(self, name: int | str | None = None) -> ChunkedLoop:
-        """The loop for long work. It saves under this name, if it has one and a checkpoint."""
+        """Make a loop for long work. With a name, it saves that work in any checkpoint."""
         store = self.checkpoint.store(name) if self.checkpoint and name is not None else None
         return ChunkedLoop(self.team, self.progress, store)
 
     def survey(self, loop: ChunkedLoop) -> PilotResult:
-        """What a short run shows of the model. It is run once, on the first rank."""
+        """Give what a short run shows of the model. That run is made once, on the first rank."""
         with loop.team.together():
             if loop.team.is_first and not self.surveyed:
                 self.surveyed.append(pilot_run.run_pilot(self.problem, 0, loop)[0])
@@ -62,19 +62,22 @@ class Study:
         return PilotResult.from_record(broadcast_record(loop.team, own))
 
     def with_checkpoint(self, settings: dict[str, Any], audit: Audit | None = None) -> "Study":
-        """The study with its checkpoint open, if it has one. `settings` add to its identity."""
+        """Open the study's checkpoint, if it has one.
+
+        `settings` become part of the run's identity.
+        """
         settings = describe_problem(self.problem) | settings
         return replace(self, checkpoint=open_checkpoint(self.problem, settings, self.team, audit))
 
     def findings(self) -> list[Finding]:
-        """The warnings about the model, the solver and the checkpoint, up to now."""
+        """Give the warnings so far about the model, the solver and the checkpoint."""
         findings = self.problem.findings + self.backend_findings
         if self.backend == "petsc":
             findings += of_failed_options(self.team)
         return findings + (self.checkpoint.findings if self.checkpoint else [])
 
     def seconds(self) -> dict[str, float]:
-        """The time of each phase so far, on the rank that took longest over it."""
+        """Give the time of each phase so far, on the rank that took longest over it."""
         own = self.stopwatch.seconds()
         return dict(zip(own, self.team.max([*own.values()]).tolist(), strict=True))
 
@@ -84,13 +87,13 @@ class Study:
 
     @contextlib.contextmanager
     def on_fresh_team(self) -> Iterator["Study"]:
-        """The study for work that may fail without ending the run, and so must leave no alarm."""
+        """Give the study a new team, for work that may fail without ending the run."""
         with team_of(self.team.comm, self.team.space) as team:
             yield replace(self, team=team)
 
     @contextlib.contextmanager
     def inner(self, name: str, problem: Problem, **method: Any) -> Iterator["Study"]:
-        """A study within this one, of a problem like its own, by the method of these options.
+        """Open a study within this one, of a like problem, with the options in `method` changed.
 
         It shares the ranks and the budget, and keeps its work in a folder of this name.
         """

@@ -14,14 +14,17 @@ from parlss.runs.differences import Difference, Differences, default_step
 from parlss.runs.sampler import sampler_of
 from parlss.studies.study import Study
 
-VAGUE = 0.1  # of the value: a margin this wide lets a typical shadowing bias through
+# A margin wider than this share of the value would let a typical shadowing bias through.
+VAGUE = 0.1
 RESOLUTION = 1e-7  # a mean is only known to so many digits, which matters where slopes are zero
-MOST_GRADIENTS, OTHER_DIRECTIONS = 3, 2  # along which an array is checked
+# An array is checked along at most MOST_GRADIENTS of its gradients, and OTHER_DIRECTIONS random
+# directions.
+MOST_GRADIENTS, OTHER_DIRECTIONS = 3, 2
 
 
 @dataclass(frozen=True)
 class _Claim:
-    """What a result says of one parameter, and the directions in which to check it."""
+    """Holds what a result says of one parameter, and the directions in which to check it."""
 
     value: Array  # (objectives, entries)
     error: Array  # (objectives, entries)
@@ -41,19 +44,23 @@ class _Claim:
         return cls(value, error, (Q * np.copysign(1.0, R.diagonal())).T, len(gradients))
 
     def along(self) -> tuple[Array, Array]:
-        """The slopes (objectives, directions), and their errors."""
+        """Give the claimed slopes (objectives, directions), and their errors."""
         slopes = self.value @ self.directions.T
         errors = np.sqrt(self.error**2 @ self.directions.T**2)
         # A noisy gradient points along its own noise, which makes it seem steeper.
         squares = (self.error**2).sum(axis=1, keepdims=True)
         steeper = np.minimum(np.sqrt(squares), squares / np.maximum(abs(slopes), TINY))
-        return slopes, np.hypot(errors, steeper * (np.arange(len(errors.T)) < self.gradients))
+        steeper[:, self.gradients :] = 0.0
+        return slopes, np.hypot(errors, steeper)
 
 
 def compare(
     study: Study, result: Result, given: dict[str, float], time: float | None
 ) -> Verification:
-    """Collective. `given` are the user's steps."""
+    """Collective.
+
+    Check a result by brute force. `given` holds any steps that the user has chosen.
+    """
     problem = study.problem
     loop = study.loop()
     table = flat(result)
@@ -89,7 +96,7 @@ def compare(
 
 
 def _checks(table: Table, name: str, claim: _Claim, found: list[Difference]) -> list[list[Check]]:
-    """For each objective, one in each direction."""
+    """Compare each objective's slope with brute force, in each direction."""
     slopes, errors = claim.along()
     shape = table.parameters.shapes[name]
     labels = [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
@@ -124,12 +131,11 @@ def _checks(table: Table, name: str, claim: _Claim, found: list[Difference]) -> 
 def _by_entry(
     claim: _Claim, checks: list[list[Check]], found: list[Difference]
 ) -> dict[str, Array]:
-    """Arrays (objectives, entries), or (entries,) for the step and the time."""
+    """Give the outcome in arrays (objectives, entries), or (entries,) for the step and the time."""
     names = ("brute_force", "brute_force_stderr", "agrees", "conclusive", "rough")
     tables = {key: np.array([[getattr(x, key) for x in row] for row in checks]) for key in names}
-    tables["brute_force_step"] = np.array([x.step for x in found]) * abs(claim.directions).max(
-        axis=1
-    )
+    largest_entries = abs(claim.directions).max(axis=1)
+    tables["brute_force_step"] = np.array([x.step for x in found]) * largest_entries
     tables["brute_force_time"] = np.array([x.time for x in found])
     if not claim.gradients:
         return tables
@@ -150,7 +156,7 @@ def _by_entry(
 
 
 def _by_name(tables: dict[str, dict[str, Array]], like: Table) -> dict[str, Any]:
-    """The attributes of a `Verification`, in the shapes that the user wrote."""
+    """Give the attributes of a `Verification`, in the shapes that the user wrote."""
     named: dict[str, Any] = {}
     for key, parts in tables.items():
         array = np.concatenate(list(parts.values()), axis=-1)

@@ -16,7 +16,8 @@ from parlss.compiler.front.graph import Graph
 from parlss.compiler.front.library.elementary import where
 from parlss.compiler.front.symbols import Symbol
 
-MOST_PATHS, DEEPEST = 256, 24  # of `explore`: each path is a whole trace
+# `explore` follows at most MOST_PATHS paths, each a whole trace, with at most DEEPEST branches.
+MOST_PATHS, DEEPEST = 256, 24
 _UNSET = object()
 
 
@@ -29,7 +30,7 @@ _under_way = _UnderWay()
 
 
 def explore(graph: Graph, run: Callable[[], list[int]], count: int) -> list[int]:
-    """The `count` output nodes of `run`, over every path. One that raises an error gives NaN."""
+    """Trace `run` along every path, and merge its `count` outputs. A path that raises gives NaN."""
     errors: list[Exception] = []
     paths = 0
 
@@ -65,7 +66,7 @@ def explore(graph: Graph, run: Callable[[], list[int]], count: int) -> list[int]
 
 
 def _condition(test: Any) -> Any:
-    """A traced truth, or a plain one."""
+    """Give a test as a traced truth if its value is not yet known, and otherwise as a bool."""
     if isinstance(test, np.ndarray) and test.size == 1:
         test = test.item()
     return test if type(test) is Symbol and test.graph.number(test.node) is None else bool(test)
@@ -84,7 +85,7 @@ def merge(condition: Symbol, a: Any, b: Any) -> Any:
 
 
 class Fork:
-    """One `if`. With a traced test both ways run, and the variables and items are then merged."""
+    """Runs one `if`. With a traced test both ways run, and their variables and items are merged."""
 
     def __init__(self, test: Any, scope: Mapping[str, Any], names: Sequence[str]) -> None:
         self._condition = _condition(test)
@@ -99,13 +100,13 @@ class Fork:
             _under_way.forks.append(self)
 
     def switch(self, scope: Mapping[str, Any]) -> list[Any]:
-        """Undo the first way. Gives the variables as they were before it."""
+        """Undo the first way, and give the variables as they were before it."""
         self._first = self._values(scope)
         self._first_writes = self._undo()
         return self._before
 
     def join(self, scope: Mapping[str, Any]) -> list[Any]:
-        """Gives the merged variables."""
+        """Merge what the two ways have written, and give the merged variables."""
         second = self._values(scope)
         second_writes = self._undo()
         places = [write[:2] for write in self._first_writes + second_writes]
@@ -124,7 +125,7 @@ class Fork:
         return [scope.get(name, _UNSET) for name in self._names]
 
     def _undo(self) -> list[tuple[Any, Any, Any]]:
-        """Take the writes back. Gives them as they could be made again."""
+        """Take the writes back, and give them in a form in which they can be made again."""
         redo = [(container, index, _held(container, index)) for container, index, _ in self.writes]
         for container, index, value in reversed(self.writes):
             container[index] = value
@@ -138,7 +139,7 @@ def _held(container: Any, index: Any) -> Any:
 
 
 class Recording:
-    """A container whose changes the innermost fork can take back."""
+    """Wraps a container, so that the innermost fork can take its changes back."""
 
     def __init__(self, container: Any) -> None:
         self._container = container
@@ -165,7 +166,7 @@ class Recording:
 
 
 def before_update(value: Any) -> Any:
-    """For `x += …`, which changes an array in place."""
+    """Note an array or a list before `x += …` changes it in place."""
     if isinstance(value, np.ndarray | list):
         Recording(value).note(slice(None))
     return value

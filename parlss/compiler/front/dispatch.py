@@ -20,7 +20,7 @@ class Untraceable(TypeError):
 
 
 class Traced:
-    """A traced scalar, real or complex, as NumPy sees it."""
+    """Stands for a traced scalar, real or complex, as NumPy sees it."""
 
     __slots__ = ()
     shape, ndim, size = (), 0, 1
@@ -44,13 +44,13 @@ class Traced:
 
 
 class TracedWhole:
-    """An array that is traced whole; see `array_tracing`."""
+    """An array that is traced whole; see `compiler/arrays`."""
 
     shape: tuple[int, ...]
     ndim: int
 
     def times(self, matrix: Any) -> Any:
-        """A fixed matrix times it."""
+        """Multiply this array by a fixed matrix from the left."""
 
 
 def _part(name: str) -> Any:
@@ -115,7 +115,7 @@ def is_truth(x: Any) -> bool:
 
 
 def is_traced(x: Any) -> bool:
-    """Whether a scalar, array or nested list holds anything traced."""
+    """Tell whether a scalar, an array or a nested list holds anything traced."""
     if isinstance(x, np.ndarray):
         return x.dtype == object and any(isinstance(item, Traced) for item in x.flat)
     if type(x) in (list, tuple):
@@ -131,19 +131,19 @@ def wrap(x: Any) -> Any:
 
 
 def plain(x: Any) -> Any:
-    """The same data in a form that NumPy will not hand back to us."""
+    """View the same data in a form that NumPy will not hand back to the tracer."""
     if isinstance(x, Traced | Symbols):
         return np.asarray(x, dtype=object)
     return type(x)(map(plain, x)) if type(x) in (list, tuple) else x
 
 
 def objects(x: Any) -> Any:
-    """Any scalar, array or nested list as a plain object array."""
+    """Convert any scalar, array or nested list to a plain object array."""
     return np.asarray(x, dtype=object)
 
 
 def concrete(x: Any) -> Any:
-    """An array that holds nothing traced, as the numbers that it would have been."""
+    """Convert an object array that holds nothing traced back to ordinary numbers."""
     if isinstance(x, Symbols):
         return np.array(x.tolist()).reshape(x.shape)
     return type(x)(map(concrete, x)) if type(x) in (list, tuple) else x

@@ -20,7 +20,7 @@ Node = tuple[Any, ...]
 LEAVES = frozenset({"state", "parameter", "time", "constant"})
 # Flat almost everywhere: their derivative is zero, and they can make a function jump.
 STEPS = frozenset({"less", "less_equal", "equal", "floor", "search", "lookup"})
-# What Python computes by itself, where NumPy would give a number of its own type.
+# Python does these operations by itself, so its own floats stay Python floats.
 _PYTHONS = {"add", "subtract", "multiply", "divide", "negate", "pow", "modulo", "fabs", "where"}
 # Long sums become trees of this width, so that they compile to a few loops.
 FAN = 8
@@ -30,7 +30,10 @@ class Graph:
     """Builds nodes, and drops the operations that change nothing."""
 
     def __init__(self, scalars: Set[int] = frozenset()) -> None:
-        """`scalars` are the parameter entries that the user's code sees as Python floats."""
+        """Start an empty graph.
+
+        `scalars` are the parameter entries that the user sees as Python floats.
+        """
         self._scalars = scalars
         self.maps: dict[str, LinearMap] = {}
         self.tables: dict[str, Array] = {}
@@ -52,7 +55,7 @@ class Graph:
         return self.node("constant", float(value))
 
     def number(self, a: int) -> float | None:
-        """The node's value if it is a constant."""
+        """Give the node's value if it is a constant, and otherwise None."""
         node = self.nodes[a]
         return node[1] if node[0] == "constant" else None
 
@@ -91,7 +94,7 @@ class Graph:
         return self.node("multiply", a, b)
 
     def strong_product(self, a: int, b: int) -> int:
-        """A product in which zero wins over infinity."""
+        """Make a product that is zero if either factor is, even if the other is infinite."""
         if self.number(a) is not None or self.number(b) is not None:
             return self.multiply(a, b)
         return self.node("strong_product", a, b)
@@ -139,14 +142,17 @@ class Graph:
         return [self.node("element", whole, self.constant(i)) for i in range(linear.shape[0])]
 
     def table_node(self, kind: str, table: Any, a: int) -> int:
-        """ "search" counts the entries up to a's value, and "lookup" gives entry a."""
+        """Make a table's node.
+
+        A "search" counts the entries up to a's value; a "lookup" gives entry a.
+        """
         values = np.array(table, dtype=float)
         name = f"{kind} {hashlib.sha256(values.tobytes()).hexdigest()}"
         self.tables[name] = values
         return self.node(name, a)
 
     def is_python_number(self, a: int) -> bool:
-        """Whether the node comes from the time and scalar parameters, by arithmetic alone."""
+        """Tell whether a node comes from the time and scalar parameters, by arithmetic alone."""
         pending = [a]
         seen = {a}
         for index in pending:
@@ -161,7 +167,7 @@ class Graph:
         return True
 
     def uses(self, roots: list[int]) -> list[int]:
-        """How often each node is needed to compute the roots."""
+        """Count how often each node is needed to compute the roots."""
         nodes = self.nodes
         count = [0] * len(self.nodes)
         for root in roots:

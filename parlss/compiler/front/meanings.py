@@ -25,7 +25,7 @@ def clip(a: Any, a_min: Any = None, a_max: Any = None) -> Any:
 
 @dataclass(frozen=True)
 class SumsOfSquares:
-    """Variances and norms, made from a back end's own |x|² of each entry."""
+    """Computes variances and norms from a back end's own |x|² of each entry."""
 
     squared_size: Callable[[Any], Any]
 
@@ -73,7 +73,7 @@ Transform = Callable[[Any, list[FourierPass], float], Any]
 
 
 def fourier_functions(transform: Transform) -> dict[str, Callable[..., Any]]:
-    """The twelve transforms of numpy.fft and scipy.fft by name, made from a back end's own."""
+    """Make the twelve transforms of numpy.fft and scipy.fft, by name, from a back end's own."""
 
     def along(kind: str, x: Any, n: Any = None, axis: int = -1, norm: Any = None, **_: Any) -> Any:
         return over(kind, 1, x, [n], [axis], norm)

@@ -32,13 +32,16 @@ _CACHED = type(functools.cache(len))
 
 
 def is_users(module: str | None) -> bool:
-    """Whether a module of this name is no library's. A function's globals may have no name."""
+    """Tell whether a module of this name is the user's own.
+
+    A function's globals may have no name.
+    """
     package = (module or "").partition(".")[0]
     return package not in LIBRARIES and package not in sys.stdlib_module_names
 
 
 def _is_users_class(kind: type) -> bool:
-    """Whether it is written in Python by the user, all the way up."""
+    """Tell whether the user has written a class and all its bases in Python."""
     is_heap_type = 1 << 9
     return is_users(kind.__module__) and all(
         base in _PLAIN_BASES or (is_users(base.__module__) and base.__flags__ & is_heap_type)
@@ -57,8 +60,11 @@ class _Globals(dict[str, Any]):
 
 
 class PrivateCopy:
-    """`substitute` gives what takes an object's place, or the object. `rewrite` does so for the
-    code of the user's functions, and `new_builtins` for Python's own names."""
+    """Copies objects on demand, with three kinds of replacement.
+
+    `substitute` gives what takes an object's place, or else the object. `rewrite` does the same for
+    the code of the user's functions, and `new_builtins` for Python's own names.
+    """
 
     def __init__(
         self,
@@ -66,7 +72,7 @@ class PrivateCopy:
         rewrite: Callable[[types.FunctionType], types.CodeType] = lambda f: f.__code__,
         new_builtins: Mapping[str, Any] | None = None,
     ) -> None:
-        self.arrays: list[Any] = []  # the shared ones that could be written into
+        self.arrays: list[Any] = []  # the shared arrays that could be written into
         self._substitute = substitute
         self._rewrite = rewrite
         self._builtins = {**vars(builtins), **(new_builtins or {}), "__import__": self._import}
@@ -80,15 +86,18 @@ class PrivateCopy:
     def of(self, x: Any) -> Any:
         found = self._begin(x)
         while self._to_fill or self._to_hash:
-            (self._to_fill or self._to_hash).pop()()
+            pending = self._to_fill or self._to_hash
+            task = pending.pop()
+            task()
         return found
 
     def contents(self) -> list[Any]:
-        """All that the copy holds. The objects stay the same as long as nothing is stored."""
+        """List all that the copy holds. The objects stay the same as long as nothing is stored."""
         found: list[Any] = []
         for holder in self._holders:
             if isinstance(holder, types.CellType):
-                found += [] if holder == types.CellType() else [holder.cell_contents]
+                if holder != types.CellType():  # which is an empty cell
+                    found.append(holder.cell_contents)
             else:
                 found += holder.values() if isinstance(holder, Mapping) else holder
         return found
@@ -120,7 +129,7 @@ class PrivateCopy:
         return self._wrapper(x)
 
     def _wrapper(self, x: Any) -> Any:
-        """Libraries' ways of holding a function."""
+        """Copy a method, a partial or another of the ways in which libraries hold a function."""
         own = self._begin
         if isinstance(x, types.MethodType) and is_users(getattr(x, "__module__", None)):
             return types.MethodType(own(x.__func__), own(x.__self__))
@@ -261,7 +270,8 @@ class PrivateCopy:
 
     def _array(self, array: Any) -> Any:
         if array.dtype != object:
-            self.arrays += [array] if array.flags.writeable and array.dtype.kind in "fc" else []
+            if array.flags.writeable and array.dtype.kind in "fc":
+                self.arrays.append(array)
             return array
         new = array.copy()
         for index in np.ndindex(array.shape):

@@ -32,7 +32,7 @@ if {fork}.is_traced: [{targets}] = {fork}.join(locals())
 
 
 def rewritten(function: types.FunctionType) -> types.CodeType:
-    """Its own code, if its source cannot be found."""
+    """Give a function's rewritten code, or its own if its source cannot be found."""
     code = function.__code__
     source = "".join(linecache.getlines(code.co_filename, function.__globals__))
     return _rewritten(source, code.co_filename).get(code, code)
@@ -40,7 +40,10 @@ def rewritten(function: types.FunctionType) -> types.CodeType:
 
 @functools.lru_cache(maxsize=16)
 def _rewritten(source: str, file: str) -> dict[types.CodeType, types.CodeType]:
-    """By the code that the source gives, which is not a function's if its file has changed."""
+    """Map each code object of the source to its rewritten form.
+
+    If the file has changed since a function was loaded, that function's code is not among the keys.
+    """
     try:
         tree = ast.parse(source)
         before = _functions(compile(tree, file, "exec", dont_inherit=True))
@@ -94,7 +97,9 @@ def _can_be_taken_back(statements: Sequence[ast.stmt]) -> bool:
 
 
 def _with_one_return(body: list[ast.stmt]) -> list[ast.stmt] | None:
-    """The body with each `return` as an assignment, the code after an `if` moved into its ways."""
+    """Turn each `return` into an assignment, by moving the code after an `if` into both its
+    ways.
+    """
     for i, statement in enumerate(body):
         if isinstance(statement, ast.Return):
             value = statement.value or ast.Constant(None)
@@ -113,7 +118,7 @@ def _with_one_return(body: list[ast.stmt]) -> list[ast.stmt] | None:
 
 class _Rewriter(ast.NodeTransformer):
     def __init__(self) -> None:
-        self._depth = 0  # of the `if`s being rewritten
+        self._depth = 0  # how many `if`s around this point are being rewritten
         self._shared: set[str] | None = None  # the function's global and nonlocal names
 
     def visit_FunctionDef(self, node: ast.FunctionDef) -> ast.AST:

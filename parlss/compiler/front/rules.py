@@ -10,7 +10,7 @@ from parlss.compiler.front.symbols import Symbol
 # The slope of a root at 0 is taken as that at this value, which is finite. A norm of zero then
 # adds nothing, as it should, and a slope that is really infinite still overflows the tangents.
 SMALLEST_ROOT = 1e-150
-# Their slopes are finite wherever their operands are.
+# The slopes of these operations are finite wherever their operands are.
 POLYNOMIAL = frozenset({"add", "subtract", "negate", "multiply", "modulo", "fabs", "sin", "cos"})
 
 
@@ -20,7 +20,7 @@ def _off_zero(g: Graph, a: int) -> int:
 
 
 def _bessel(name: str, before: float, after: float) -> Callable[..., tuple[int, int]]:
-    """Its slope is a sum of the neighbouring orders, with these weights."""
+    """Make the rule of a Bessel function, whose slope is a sum of its neighbouring orders."""
 
     def rule(g: Graph, y: int, order: int, a: int) -> tuple[int, int]:
         lower = g.multiply(g.constant(before), g.node(name, g.subtract(order, g.one), a))

@@ -61,7 +61,9 @@ def _extreme(original: Any, is_better: Callable[[Any, Any], Any]) -> Callable[..
 
 
 def _converting(original: Any) -> Callable[..., Any]:
-    """np.array and its kin, which keep traced numbers as objects whatever the dtype."""
+    """Wrap np.array and its like, so that they keep traced numbers as objects whatever the
+    dtype.
+    """
 
     def substitute(*arguments: Any, **keywords: Any) -> Any:
         if not arguments or not is_traced(arguments[0]):
@@ -77,7 +79,7 @@ def _converting(original: Any) -> Callable[..., Any]:
 
 
 def _creating(original: Any) -> Callable[..., Any]:
-    """np.zeros and its kin, whose float arrays can then be filled with traced numbers."""
+    """Wrap np.zeros and its like, so that their arrays can be filled with traced numbers."""
 
     def substitute(*arguments: Any, **keywords: Any) -> Any:
         if original.__name__.startswith("full") and is_traced([*arguments, *keywords.values()]):
@@ -93,7 +95,9 @@ def _creating(original: Any) -> Callable[..., Any]:
 
 
 def _number_type(kind: type, of_traced: Callable[..., Any]) -> type:
-    """`float` or `complex`. It takes traced numbers, and still serves as a type and a dtype."""
+    """Make a `float` or `complex` that takes traced numbers, and still serves as a type and a
+    dtype.
+    """
 
     class Like(type):
         def __instancecheck__(cls, x: Any) -> bool:
@@ -128,8 +132,11 @@ _CREATING = (
 
 
 def substitution(thorough: bool, buffers: Sequence[Any]) -> Callable[[Any], Any]:
-    """What takes each object's place. `thorough` adds the substitutes that change what code does
-    even before it meets a traced number, and copies of the arrays that it writes into."""
+    """Make the function that gives what takes each object's place.
+
+    `thorough` adds the substitutes that change what code does even before it meets a traced number,
+    and copies of the arrays that it writes into.
+    """
     modules = {"math": MATH, "cmath": _CMATH, "numpy": {"interp": arrays.interpolate}, **_SCIPY}
     by_id = {
         id(original): on_traced(original, traced)

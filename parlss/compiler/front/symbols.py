@@ -16,7 +16,10 @@ _SEQUENCES = (np.ndarray, list, tuple)
 
 
 def _operator(name: str, build: Callable[..., int], swap: bool = False, truth: bool = False) -> Any:
-    """`name` is the operator's in the `operator` module, and `build` makes its node."""
+    """Make an operator's method.
+
+    `name` is from the `operator` module, and `build` makes its node.
+    """
 
     def method(self: Symbol, other: Any) -> Any:
         if type(other) is Symbol:
@@ -164,12 +167,15 @@ class Symbol(Traced):
 
 
 def _is_numpy(x: Any) -> bool:
-    """Whether it would be a NumPy scalar. Python's own booleans add as 0 and 1."""
+    """Tell whether a truth would be NumPy's.
+
+    Python's own booleans add as 0 and 1, and NumPy's do not.
+    """
     return not x.graph.is_python_number(x.node) if type(x) is Symbol else type(x) is np.bool_
 
 
 def cast(x: Any, dtype: Any) -> Any:
-    """A scalar as `astype` would leave it."""
+    """Convert a scalar as `astype` would."""
     kind = np.dtype(dtype)
     if kind.kind == "b":
         return x != 0
@@ -181,14 +187,14 @@ def cast(x: Any, dtype: Any) -> Any:
 
 
 def as_number(x: Any) -> Any:
-    """A truth as the number 0 or 1."""
+    """Turn a truth into the number 0 or 1, and leave anything else as it is."""
     if not is_truth(x):
         return x
     return Symbol(x.graph, x.node) if type(x) is Symbol else int(x)
 
 
 def node_of(graph: Graph, x: Any) -> int:
-    """The node of a traced or plain real number."""
+    """Give the node of a traced or plain real number."""
     if type(x) is Symbol:
         return x.node
     if isinstance(x, float | int | numbers.Real | np.bool_):
@@ -199,7 +205,7 @@ def node_of(graph: Graph, x: Any) -> int:
 
 
 def apply(name: str, *operands: Any) -> Symbol:
-    """The graph's operation of that name."""
+    """Apply the graph's operation of this name."""
     graph = next((x.graph for x in operands if type(x) is Symbol), None)
     if graph is None:
         raise Untraceable(f"it takes {name} of a complex number")

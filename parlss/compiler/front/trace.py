@@ -32,9 +32,12 @@ class Trace:
 
 @dataclass(frozen=True)
 class Subject:
-    """What is to be traced: functions of (u, p, t), f first and then the objectives."""
+    """Describes what is to be traced: functions of (u, p, t), with f first and then the
+    objectives.
+    """
 
-    functions: Callable[[PrivateCopy], Sequence[Any]]  # as that copy has them, each with its `size`
+    # Gives the functions as a private copy has them, each with its `size`.
+    functions: Callable[[PrivateCopy], Sequence[Any]]
     shape: tuple[int, ...]  # of u
     parameters: int
     namespace: Callable[[Any], Any]  # makes p of a flat array
@@ -43,7 +46,10 @@ class Subject:
 
 
 def trace(subject: Subject, thorough: bool) -> Trace:
-    """A `thorough` trace also follows branches and arrays that are filled in, at some cost."""
+    """Trace the functions.
+
+    A `thorough` trace also follows branches and arrays that are filled in.
+    """
     graph = Graph(subject.scalars)
     size = math.prod(subject.shape)
     outputs: list[int] = []

@@ -18,7 +18,7 @@ from parlss.compiler.llvm.operations import is_call, write_operation
 from parlss.compiler.llvm.values import Buffer, Value
 from parlss.core.arrays import Array
 
-LARGEST_STATEMENT = 48  # loads
+LARGEST_STATEMENT = 48  # the most loads in one statement
 DEEPEST_STATEMENT = 200  # the most operations within one another, which Python's stack must hold
 # An expression's shape is an array's name, for a load, or (operation, shapes of the operands…).
 Shape = Any

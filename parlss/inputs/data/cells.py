@@ -10,7 +10,7 @@ from parlss.inputs.files.text import BAD_NUMBER, LOOKALIKES, Dialect
 
 MISSING = ("", "na", "n/a", "#n/a", "null", "none")
 SEPARATORS = ("\t", ";", "|", ",", None)  # None is any white space
-SAMPLED_LINES = 50  # from the end, which decide the separator
+SAMPLED_LINES = 50  # this many lines from the end decide the separator
 _COMMENT_MARK = re.compile(r"[\s\"]*?(#+|%+|!+|//+) *")
 _TRAILING_COMMENT = re.compile(r"\s(#|!|//|%\s*[^\W\d]).*")
 _HELD = "\x1b"  # stands for a comma inside an index while a line is cut
@@ -23,14 +23,14 @@ _WITH_POINT, _WITH_COMMA = Dialect(None, False), Dialect(None, True)
 
 
 @dataclass(frozen=True)
-class Line:
+class TextLine:
     number: int  # from 1
     text: str  # without its comment marks
     is_comment: bool
 
 
-def lines_of(text: str) -> list[Line]:
-    """The lines that hold anything but separators, or Markdown's fences."""
+def lines_of(text: str) -> list[TextLine]:
+    """Cut text into the lines that hold anything but separators or Markdown's fences."""
     lines = []
     for number, line in enumerate(re.split(r"\r\n?|\n", text.translate(LOOKALIKES)), start=1):
         mark = None if BAD_NUMBER.match(line.lstrip()) else _COMMENT_MARK.match(line)
@@ -39,12 +39,12 @@ def lines_of(text: str) -> list[Line]:
         elif not BAD_NUMBER.search(line):
             line = _TRAILING_COMMENT.sub("", line)
         if line.strip(" \t,;|\"'") and not line.startswith("```"):
-            lines.append(Line(number, line.strip(" "), bool(mark)))
+            lines.append(TextLine(number, line.strip(" "), bool(mark)))
     return lines
 
 
 def cells_of(text: str, separator: str | None) -> list[str]:
-    """A line's cells, without their quotes. A comma inside an index separates nothing."""
+    """Cut a line into cells, without their quotes. A comma inside an index separates nothing."""
     text = _INDEX.sub(lambda index: index[0].replace(" ", "").replace(",", _HELD), text)
     if separator is None:
         is_row_of_units = text.lstrip().startswith(("[", "("))
@@ -57,8 +57,8 @@ def cells_of(text: str, separator: str | None) -> list[str]:
     return [cell.replace(_HELD, ",").strip().strip("'\"").strip() for cell in cells]
 
 
-def separator_of(lines: list[Line]) -> str | None:
-    """The separator that gives numbers on most of the last lines.
+def separator_of(lines: list[TextLine]) -> str | None:
+    """Choose the separator that gives numbers on most of the last lines.
 
     A mark goes before white space, as a label may hold spaces and numbers.
     """
@@ -70,7 +70,10 @@ def separator_of(lines: list[Line]) -> str | None:
         counts = [sum(map(is_number, row)) for row in rows]
         is_used = any(len(row) > 1 for row in rows)
         runs_together = any(re.fullmatch(r"\d+\s+[-+]?\d+", x) for row in rows for x in row)
-        rank = 1 if separator is None else 2 if is_used and not runs_together else 0
+        if separator is None:
+            rank = 1
+        else:
+            rank = 2 if is_used and not runs_together else 0
         return len(counts) - counts.count(0), rank, sum(counts)
 
     return max(SEPARATORS, key=merit)
@@ -102,8 +105,10 @@ class Numbers:
                 f"line {line} of {self._path} has {cell[:40]!r} for {name}; give a plain number, "
                 "or NA if it is missing"
             )
-        self._with_point += [cell] if "." in cell else []
-        self._with_comma += [cell] if "," in cell else []
+        if "." in cell:
+            self._with_point.append(cell)
+        if "," in cell:
+            self._with_comma.append(cell)
         return number
 
     def require_one_meaning(self) -> None:

@@ -9,8 +9,8 @@ from parlss.core.arrays import Array
 from parlss.core.errors import InputError, unknown
 from parlss.inputs.data import headers
 from parlss.inputs.data.cells import (
-    Line,
     Numbers,
+    TextLine,
     cells_of,
     is_missing,
     is_number,
@@ -22,12 +22,12 @@ from parlss.inputs.data.names import ENTRY, NOISE_WORDS, Names
 from parlss.inputs.data.units import name_and_unit
 
 VALUE_WORDS = ("value", "mean", "data")
-MOST_ENTRIES = 2**24  # of an array whose entries are named one by one
+MOST_ENTRIES = 2**24  # the most entries of an array whose entries are named one by one
 Columns = dict[str, list[float]]  # a name that the model lacks has no numbers
 
 
 def read_table(path: str, text: str, names: Names) -> dict[str, Array]:
-    """The numbers under each name in the text."""
+    """Read the numbers under each name in the text."""
     lines = lines_of(text)
     tecplot = headers.tecplot_table(path, lines)
     separator = None if tecplot else separator_of(lines)
@@ -49,7 +49,7 @@ class _Table:
         self.numbers = Numbers(path, separator)
 
     def gives_a_value(self, row: Row) -> bool:
-        """Whether the row has both an objective's name and a number."""
+        """Tell whether the row has both an objective's name and a number."""
         words = [cell for cell in row.cells if not is_number(cell)]
         return len(words) < len(row.cells) and any(map(self._names.is_objective, words))
 
@@ -74,13 +74,13 @@ class _Table:
         return found
 
     def _titles(self, header: list[str]) -> list[str]:
-        """The header as the model spells it. An exact name goes before one in other capitals."""
+        """Spell the header as the model does. An exact name goes before one in other capitals."""
         exact = {name_and_unit(cell)[0] for cell in header}
         titles = []
         for cell in header:
             title = self._names.spelt(cell)
             is_taken = title in exact and title not in (cell, name_and_unit(cell)[0])
-            if (name_and_unit(cell)[0], title, is_taken) == ("t", "T", False):
+            if name_and_unit(cell)[0] == "t" and title == "T" and not is_taken:
                 raise InputError(
                     f"the column t of {self._path} may be the time, or the objective T; name it "
                     "time or T"
@@ -116,7 +116,7 @@ class _Table:
                     "the unit of its values"
                 )
 
-    def by_row(self, lines: list[Line]) -> Columns:
+    def by_row(self, lines: list[TextLine]) -> Columns:
         rows = [Row(x.number, cells_of(x.text, self._separator)) for x in lines if not x.is_comment]
         giving = list(filter(self.gives_a_value, rows))
         if not giving:
@@ -155,8 +155,8 @@ class _Table:
         found.pop("", None)
         return found
 
-    def _without_names(self, lines: list[Line], rows: list[Row]) -> Columns:
-        """What the file has instead of the model's names, for the refusal."""
+    def _without_names(self, lines: list[TextLine], rows: list[Row]) -> Columns:
+        """List the names that the file has instead of the model's, for the refusal to show."""
         if not any(row.has_numbers for row in rows):
             raise InputError(f"{self._path} has no numbers; give a value for each objective")
         for line in lines:
@@ -168,8 +168,8 @@ class _Table:
                 )
         return {cell: [] for row in rows[:1] for cell in row.cells if cell}
 
-    def _header_above(self, lines: list[Line], first: Row) -> Row | None:
-        """The last line before the values that calls a column `value` or `noise`."""
+    def _header_above(self, lines: list[TextLine], first: Row) -> Row | None:
+        """Find the last line before the values that calls a column `value` or `noise`."""
         for line in reversed([x for x in lines if x.number < first.line]):
             row = Row(line.number, cells_of(line.text, self._separator))
             titles = {name_and_unit(cell)[0].lower() for cell in row.cells}
@@ -189,12 +189,12 @@ class _Table:
         return places[0] if places else None
 
     def _only_numbers(self, named: list[Row], place: int, noise: int | None) -> int:
-        """The one column after the names that holds numbers, other than the noise."""
+        """Find the one column after the names that holds numbers, other than the noise."""
         places = {
             i
             for row in named
             for i, cell in enumerate(row.cells)
-            if place < i != noise and (is_number(cell) or (cell and is_missing(cell)))
+            if i > place and i != noise and (is_number(cell) or (cell and is_missing(cell)))
         }
         if len(places) != 1:
             raise InputError(
@@ -205,7 +205,7 @@ class _Table:
 
 
 def _gathered(path: str, columns: Columns, names: Names) -> dict[str, Array]:
-    """Entries that are named as `x[3]` become arrays, with NaN for any that is left out."""
+    """Gather entries that are named like `x[3]` into arrays, with NaN for any that is left out."""
     entries: dict[str, dict[tuple[int, ...], float]] = {}
     found: dict[str, Array] = {}
     for key, values in columns.items():

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from parlss.core.errors import InputError
-from parlss.inputs.data.cells import Line, cells_of, is_missing, is_number
+from parlss.inputs.data.cells import TextLine, cells_of, is_missing, is_number
 from parlss.inputs.data.units import is_unit
 
 # Words that show a line to be a sentence.
@@ -31,8 +31,8 @@ class Row:
         return any(map(is_number, self.cells))
 
 
-def tecplot_table(path: str, lines: list[Line]) -> tuple[list[str], list[Row]] | None:
-    """The names and the rows of a Tecplot file; None if it is not one."""
+def tecplot_table(path: str, lines: list[TextLine]) -> tuple[list[str], list[Row]] | None:
+    """Read the names and the rows of a Tecplot file, or give None if it is not one."""
     texts = [line.text for line in lines if not line.is_comment]
     first = next((i for i, text in enumerate(texts) if _TECPLOT.match(text)), None)
     if first is None:
@@ -55,9 +55,9 @@ def tecplot_table(path: str, lines: list[Line]) -> tuple[list[str], list[Row]] |
 
 
 def header_and_rows(
-    path: str, lines: list[Line], separator: str | None, is_name: Callable[[str], bool]
+    path: str, lines: list[TextLine], separator: str | None, is_name: Callable[[str], bool]
 ) -> tuple[list[str], list[Row]] | None:
-    """The names of the columns, and the rows under them. None if no line names a column."""
+    """Find the names of the columns and the rows under them, or None if no line names a column."""
     rows = [Row(x.number, cells_of(x.text, separator)) for x in lines if not x.is_comment]
     headers = [x for x in rows if any(map(is_name, x.cells)) and could_head(x.cells, is_name)]
     start = headers[0].line if headers else 0
@@ -74,7 +74,7 @@ def header_and_rows(
 
 def _commented_header(
     path: str,
-    lines: list[Line],
+    lines: list[TextLine],
     numbered: list[Row],
     separator: str | None,
     is_name: Callable[[str], bool],
@@ -108,7 +108,7 @@ def _commented_header(
 
 
 def could_head(cells: list[str], is_name: Callable[[str], bool] = lambda cell: False) -> bool:
-    """Whether the cells could head columns, and are neither numbers nor a sentence."""
+    """Tell whether the cells could head columns, being neither numbers nor a sentence."""
     is_rule = all(re.fullmatch(r"[\W_]*", cell) for cell in cells)
     return not is_prose(cells, is_name) and not is_rule and not any(map(is_number, cells))
 
@@ -119,7 +119,7 @@ def is_prose(cells: list[str], is_name: Callable[[str], bool]) -> bool:
 
 
 def units_in(rows: list[Row]) -> list[str] | None:
-    """The first row's cells, if it gives the units of the numbers under it."""
+    """Give the first row's cells if they are the units of the numbers under them."""
     if len(rows) < 2 or not all(is_unit(cell) for cell in rows[0].cells if cell):
         return None
     pairs = zip(rows[0].cells, rows[1].cells, strict=False)

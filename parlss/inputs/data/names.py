@@ -11,7 +11,7 @@ ENTRY = re.compile(r"(.+?)\[([\d, ]+)\]")
 
 
 class Names:
-    """The model's names, and those of their deviations, such as `T_noise`."""
+    """Knows the model's names, and those of their deviations, such as `T_noise`."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self.objectives = list(names)
@@ -21,7 +21,7 @@ class Names:
         self._spellings = {_plain(x): x for x in self._known if counts[_plain(x)] == 1}
 
     def spelt(self, cell: str) -> str:
-        """The cell as the model has it, where only a unit, capitals and spaces differ."""
+        """Spell a cell as the model does, where only a unit, capitals and spaces differ."""
         for text in (cell, name_and_unit(cell)[0], cell.rstrip(":")):
             if text in self._known:
                 return text
@@ -34,7 +34,7 @@ class Names:
         return cell
 
     def is_objective(self, cell: str) -> bool:
-        """Whether the cell names an objective, or an entry of one."""
+        """Tell whether the cell names an objective, or an entry of one."""
         return self._stem(cell) in self.objectives
 
     def is_known(self, cell: str) -> bool:

@@ -14,7 +14,7 @@ from parlss.inputs.files.containers import numbers_of
 from parlss.inputs.files.formats import File, Named, Text, Unordered, reading, whole
 from parlss.inputs.files.text import encoding_of
 
-MOST_BYTES = 2**24  # of text
+MOST_BYTES = 2**24  # the largest file of text
 
 
 @dataclass
@@ -32,7 +32,7 @@ class Observed:
 
 
 def read_statistics(path: str, objectives: Sequence[str], limit: float) -> Observed:
-    """`limit` is the bytes that may be unpacked."""
+    """Read the data of a fit from a file, which may unpack to at most `limit` bytes."""
     file = File.named(path)
     names = Names(objectives)
     with reading(f"the data {file.path}"):
@@ -50,7 +50,7 @@ def read_statistics(path: str, objectives: Sequence[str], limit: float) -> Obser
 def sorted_out(
     source: str, arrays: Named, objectives: Sequence[str], read: Any = numbers_of
 ) -> Observed:
-    """The values, deviations and covariance among these arrays, each as `read` gives it."""
+    """Sort named arrays into values, deviations and a covariance, each as `read` gives it."""
     noises = Names(objectives).noises
     found = Observed()
     for key, array in arrays.items():
@@ -90,7 +90,7 @@ def _text(path: str, contents: Text) -> str:
 
 
 def _by_own_name(file: File, arrays: Named, names: Names) -> Named:
-    """The arrays without the names of their groups. FILE:GROUP picks one group."""
+    """Drop the names of the arrays' groups. FILE:GROUP picks one group."""
     if getattr(arrays.get(""), "dtype", np.dtype(float)).names:  # NumPy's table of named columns
         return {name: arrays[""][name] for name in arrays[""].dtype.names}
     found: Named = {}

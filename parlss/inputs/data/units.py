@@ -15,13 +15,15 @@ _AFTER_NAME = re.compile(r"(.+?)(?:\s*\((.*)\)|\s+/\s*(.+))")
 
 
 def is_unit(cell: str) -> bool:
-    """Whether the whole cell is a unit, such as `m/s`, or anything in brackets."""
+    """Tell whether the whole cell is a unit, such as `m/s`, or anything in brackets."""
     is_bracketed = cell[:1] + cell[-1:] in ("[]", "()")
     return is_bracketed or (len(cell) <= _LONGEST and bool(_UNIT.fullmatch(cell)))
 
 
 def name_and_unit(cell: str) -> tuple[str, str]:
-    """`T [K]`, `T (K)` and `T / K` give T and K. `T[0]` and `T (rms)` are names with no unit."""
+    """Split `T [K]`, `T (K)` or `T / K` into T and K. `T[0]` and `T (rms)` are names with no
+    unit.
+    """
     if len(cell) > 4 * _LONGEST:
         return cell, ""
     if match := _IN_BRACKETS.fullmatch(cell):

@@ -13,7 +13,7 @@ from parlss.inputs.files.formats import dataset_as_meant, whole
 
 
 def numbers_of(value: Any) -> Array:
-    """One array, unpacked and masked as its own attributes say."""
+    """Give one array's numbers, unpacked and masked as its own attributes say."""
     if hasattr(value, "attrs") and hasattr(value, "file"):  # of h5py
         return whole(dataset_as_meant(value))
     if hasattr(value, "attrs") and hasattr(value, "coords"):  # of xarray, perhaps not yet decoded
@@ -24,7 +24,7 @@ def numbers_of(value: Any) -> Array:
 
 
 def arrays_by_name(container: Any) -> dict[str, Any] | None:
-    """The columns or variables of a table-like container; None for anything else."""
+    """Give the columns or variables of a table-like container, or None for anything else."""
     if hasattr(container, "data_vars"):  # of xarray
         return {str(name): container[name] for name in [*container.data_vars, *container.coords]}
     if hasattr(container, "ncattrs") and hasattr(container, "variables"):  # of netCDF4

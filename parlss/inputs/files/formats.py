@@ -53,7 +53,7 @@ class File:
         return cls(path, part) if not Path(name).exists() and Path(path).is_file() else cls(name)
 
     def contents(self, limit: float) -> Named | Text:
-        """`limit` is the bytes that may be unpacked."""
+        """Open the file, which may unpack to at most `limit` bytes."""
         return _contents(self, None, limit, layers=0)
 
 
@@ -72,12 +72,12 @@ def reading(what: str) -> Iterator[None]:
 
 
 def whole(array: Any) -> Any:
-    """All of one of a file's arrays, in memory."""
+    """Read all of one of a file's arrays into memory."""
     return np.array(array[0 : array.shape[0]] if array.shape else array[()])
 
 
 def _contents(source: File, data: bytes | None, limit: float, layers: int) -> Named | Text:
-    """`data` are the file's bytes, if they had to be unpacked from so many layers."""
+    """Open a file by its signature. `data` are its bytes, if they came out of so many `layers`."""
     path = source.path
     if layers > unpacking.MOST_LAYERS:
         raise ValueError("it is an archive of archives")
@@ -149,8 +149,10 @@ def _zipped(source: File, opened: Opener, limit: float, layers: int) -> Named | 
 
 
 def _is_matlab_4(head: bytes) -> bool:
-    """It has no magic number, only a first matrix's type, sizes, complexity and name."""
-    for order, machine in (("<", 0), (">", 1)) if len(head) > 20 else ():
+    """Recognise MATLAB 4, which has no signature, by its first matrix's type, sizes and name."""
+    if len(head) <= 20:
+        return False
+    for order, machine in (("<", 0), (">", 1)):
         kind, rows, columns, is_complex, letters = struct.unpack(f"{order}5i", head[:20])
         is_type = kind // 1000 == machine and kind % 1000 < 53 and is_complex in (0, 1)
         has_name = letters > 1 and head[19 + letters : 20 + letters] == b"\0"
@@ -174,7 +176,7 @@ def _hdf5(path: str, opened: Opener, is_plain: bool) -> Any:
 
 
 def datasets_in(group: Any) -> Named:
-    """The datasets in an HDF5 group, at any depth."""
+    """Find the datasets in an HDF5 group, at any depth."""
     found = Unordered()
 
     def visit(name: str, x: Any) -> None:
@@ -191,7 +193,7 @@ def datasets_in(group: Any) -> Named:
 
 
 def dataset_as_meant(dataset: Any) -> Any:
-    """An HDF5 dataset, as the program that wrote it would read it."""
+    """Wrap an HDF5 dataset so that it reads as the program that wrote it would read it."""
     attributes = dataset.attrs
     if "MATLAB_class" in attributes:
         return _Reversed(dataset)
@@ -200,7 +202,7 @@ def dataset_as_meant(dataset: Any) -> Any:
 
 
 class _Reversed:
-    """A dataset of MATLAB's, whose axes HDF5 shows in reverse."""
+    """Reverses the axes of a MATLAB dataset, which HDF5 shows the other way round."""
 
     def __init__(self, dataset: Any) -> None:
         self._dataset = dataset

@@ -13,14 +13,14 @@ import numpy as np
 
 from parlss.core.arrays import Array
 
-# Those that are compared with the stored numbers, and so must be of their type.
+# These attributes are compared with the stored numbers, and so must be of their type.
 _MARKS = ("_FillValue", "missing_value", "valid_min", "valid_max", "valid_range")
 _ATTRIBUTES = (*_MARKS, "scale_factor", "add_offset", "_Unsigned")
 _READ_AHEAD = 8192  # bytes
 
 
 def decoded(array: Any, attributes: Mapping[str, Any], is_netcdf: bool = False) -> Any:
-    """The array as its attributes mean it, to be read a slice at a time.
+    """Wrap an array so that each slice of it is read as its attributes mean it.
 
     In a file that `is_netcdf`, an entry that was never written is missing too.
     """
@@ -62,7 +62,7 @@ class _Decoded:
 
 
 def _typed(name: str, value: Any, kind: np.dtype) -> Any:
-    """An attribute in the type that the library needs to apply it."""
+    """Convert an attribute to the type that the library needs in order to apply it."""
     value = np.squeeze(value)
     if value.dtype.kind in "SUO":
         text = value.item()
@@ -75,7 +75,7 @@ def _typed(name: str, value: Any, kind: np.dtype) -> Any:
 
 
 def variables_in(data: bytes) -> dict[str, Any]:
-    """The numeric variables of a file of version 3, from its bytes.
+    """Read the variables of a file of version 3 from its bytes.
 
     From a path, the library would read zeros beyond the end of a file that was cut short. From
     memory it reads ahead, so the bytes need padding, which must then change no value.
@@ -87,7 +87,7 @@ def variables_in(data: bytes) -> dict[str, Any]:
 
 
 def _stored_variables(data: bytes) -> dict[str, tuple[Array, dict[str, Any]]]:
-    """Each variable's numbers as they are stored, and its attributes."""
+    """Give each variable's numbers as they are stored, and its attributes."""
     import netCDF4
 
     try:

@@ -8,7 +8,7 @@ from parlss.core.errors import InputError
 
 
 def sheet_as_text(path: str, opened: Callable[[], BinaryIO], wanted: str | None) -> bytes:
-    """The sheet that is `wanted`, or else the only one that holds anything."""
+    """Convert the sheet that is `wanted`, or else the only one that holds anything."""
     sheets = _sheets(opened, results=True)
     names = [name for name, rows in sheets.items() if any(map(any, rows))]
     names = [name for name in names if wanted in (None, name)]
@@ -26,7 +26,7 @@ def sheet_as_text(path: str, opened: Callable[[], BinaryIO], wanted: str | None)
 
 
 def _sheets(opened: Callable[[], BinaryIO], results: bool) -> dict[str, list[list[str]]]:
-    """Each sheet's cells as text, with the `results` of formulas or else the formulas."""
+    """Give each sheet's cells as text, with the `results` of formulas or else the formulas."""
     import openpyxl
 
     with opened() as file, warnings.catch_warnings():

@@ -21,8 +21,10 @@ from parlss.core.arrays import Array
 from parlss.core.errors import InputError
 
 LONGEST_NUMBER = 1000  # characters; the largest double has 309 digits
-LONGEST_LINE, LONGEST_PER_VARIABLE = 2**24, 64  # characters; the larger limit holds
-SAMPLED_CELLS = 256  # from each end of a line, which decide how it is read
+# A line may have LONGEST_LINE characters, or LONGEST_PER_VARIABLE for each variable if that is
+# more.
+LONGEST_LINE, LONGEST_PER_VARIABLE = 2**24, 64
+SAMPLED_CELLS = 256  # this many cells from each end of a line decide how it is read
 _COMMENT = re.compile(r"[#%!].*|//.*")
 # What spreadsheets and Microsoft's C write for a bad number. It is no comment.
 BAD_NUMBER = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|INF|IND|QNAN)\d*([,;\t]|\s*$)")
@@ -68,7 +70,7 @@ class Dialect:
         return float(cell) if _NUMBER.fullmatch(cell) else None
 
     def width(self, line: str) -> int:
-        """How many numbers the line holds, or 0 if it holds anything else."""
+        """Count the numbers on a line, or give 0 if it holds anything else."""
         cells = self.cells(line)
         sample = cells[:SAMPLED_CELLS] + cells[SAMPLED_CELLS:][-SAMPLED_CELLS:]
         return len(cells) if all(self.number(cell) is not None for cell in sample) else 0
@@ -81,14 +83,18 @@ _DIALECTS = [
 
 
 def _votes(dialects: list[Dialect], lines: list[str]) -> dict[tuple[Dialect, int], int]:
-    """How many of the lines have each width, in each dialect."""
+    """Count how many of the lines have each width, in each dialect."""
     return Counter((x, width) for x in dialects for line in lines if (width := x.width(line)))
 
 
 def _without_words(lines: list[str], size: int) -> list[Dialect]:
-    """The dialect that leaves the most numbers, if it drops the columns that never hold one."""
+    """Find the dialect that leaves the most numbers once it drops the columns that never hold
+    one.
+    """
     found = []
-    for dialect in _DIALECTS if len(lines) > 2 else ():
+    if len(lines) <= 2:
+        return []
+    for dialect in _DIALECTS:
         rows = [dialect.cells(line) for line in lines[len(lines) // 2 :]]
         columns = list(zip(*rows, strict=False))
         words = {
@@ -100,7 +106,7 @@ def _without_words(lines: list[str], size: int) -> list[Dialect]:
 
 
 class TextTable:
-    """Slices like an array. `size` is the width expected, which settles ambiguous commas.
+    """Slices like an array. `size` is the expected width, which settles ambiguous commas.
 
     With 0 there is none, and a first row of 0, 1, 2, … counts as numbers.
     """
@@ -131,11 +137,13 @@ class TextTable:
             self._skip -= 1
         # pandas heads unnamed columns 0, 1, 2, …
         numbered = [str(i) for i in range(max(width, 2))]
-        self._skip += bool(size) and self._dialect.cells(head[self._skip][1]) == numbered
+        if size and self._dialect.cells(head[self._skip][1]) == numbered:
+            self._skip += 1
         self.repeats: list[int] = []  # the rows that read as the one before does
         count, before = 0, None
         for count, (_, line) in enumerate(self._rows(0), start=1):
-            self.repeats += [count - 1] if line == before else []
+            if line == before:
+                self.repeats.append(count - 1)
             before = line
         self.shape = (count, width)
         self._whole: Array | None = None
@@ -166,11 +174,9 @@ class TextTable:
         for dialect in [self._dialect] if self._dialect.words else _DIALECTS:
             cells = dialect.cells(line)
             numbers = sum(dialect.number(cell) is not None for cell in cells)
-            if (
-                2 * numbers > width - ("#" in line)
-                and len(cells) <= width + 1
-                and numbers >= len(cells) - 1
-            ):
+            others = width - 1 if "#" in line else width  # a cell such as #N/A is no header's
+            fits = len(cells) <= width + 1 and numbers >= len(cells) - 1
+            if fits and 2 * numbers > others:
                 return True
         return False
 
@@ -194,7 +200,7 @@ class TextTable:
         return itertools.islice(self._lines(), self._skip + first, None)
 
     def _lines(self) -> Iterator[tuple[int, str]]:
-        """The lines that hold anything but comments and separators, with their numbers."""
+        """Yield the lines that hold anything but comments and separators, with their numbers."""
         with io.TextIOWrapper(self._opened(), self._encoding, errors="replace") as file:
             lines = iter(functools.partial(file.readline, self._longest + 1), "")
             for number, line in enumerate(lines, start=1):

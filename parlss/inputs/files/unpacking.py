@@ -14,7 +14,8 @@ from parlss.core.errors import InputError
 PIECE = 2**22  # bytes
 JUDGED = 2**26  # bytes, after which the ratio so far stands for the whole file
 MOST_LAYERS = 2  # as in an .npz.gz
-# Beyond JUDGED bytes. Numbers in text shrink at most tenfold, and text takes long to read.
+# A file beyond JUDGED bytes may unpack to at most this many times its size in text. Numbers in text
+# shrink at most tenfold, and text takes long to read.
 TEXT_RATIO = 100
 OPENERS: dict[bytes, Callable[[BinaryIO], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -42,7 +43,7 @@ def require_ordinary_text(name: str, size: int) -> None:
 
 
 def unpacked(name: str, file: BinaryIO, opener: Callable[[BinaryIO], Any], limit: float) -> bytes:
-    """The first pass only counts, so a refusal takes no memory."""
+    """Unpack a file into memory. A first pass only counts, so a refusal takes no memory."""
     packed = file.seek(0, os.SEEK_END)
     file.seek(0)
     size = 0
@@ -56,7 +57,7 @@ def unpacked(name: str, file: BinaryIO, opener: Callable[[BinaryIO], Any], limit
 
 
 def is_content(member: zipfile.ZipInfo) -> bool:
-    """Not a folder, nor what the Finder and the Explorer add to one."""
+    """Tell whether a member is neither a folder nor what the Finder and the Explorer add to one."""
     name = member.filename.rpartition("/")[2]
     is_added = member.filename.startswith("__MACOSX/") or name.startswith("._")
     return not is_added and name not in ("", ".DS_Store", "Thumbs.db", "desktop.ini")

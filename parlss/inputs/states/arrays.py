@@ -18,7 +18,7 @@ TIME_NAMES = ("t", "time", "times", "ts", "tout", "t_eval")
 
 
 def open_table(trajectory: Any, size: int, limit: float) -> StateTable:
-    """`size` is the state's, and `limit` the bytes that may be unpacked."""
+    """Find the states of `size` variables. A file may unpack to at most `limit` bytes."""
     if not isinstance(trajectory, str | os.PathLike):
         return _table("the trajectory", _arrays_of(trajectory), None, size)
     file = File.named(os.fspath(trajectory))
@@ -30,7 +30,7 @@ def open_table(trajectory: Any, size: int, limit: float) -> StateTable:
 
 
 def read_array(name: str) -> Array:
-    """All of a file's one array, or of FILE:NAME.
+    """Read all of a file's one array, or of FILE:NAME.
 
     MATLAB and text hold one number as a 1 × 1 matrix, which must not pass for a covariance.
     """
@@ -109,13 +109,17 @@ def _vector(name: str, array: Any) -> Part:
 
 
 def _spare_columns(array: Any, size: int) -> float:
-    """The fewest, whichever way it lies; negative if it cannot hold the state."""
+    """Count the fewest columns beyond the state's, either way round; negative if it is too
+    small.
+    """
     widths = [Part(array, last).width for last in (False, True)]
     return min((width - size for width in widths if width >= size), default=-1)
 
 
 def _oriented(array: Any, size: int, lengths: list[int]) -> Part:
-    """With time along the axis that a vector of times has, or else that leaves least over."""
+    """Take as time the axis that matches a vector of times, or else the one that leaves least
+    over.
+    """
 
     def oddness(part: Part) -> tuple[bool, bool, int]:
         return part.rows < 3, part.rows not in lengths, abs(part.width - size)

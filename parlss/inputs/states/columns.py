@@ -14,22 +14,22 @@ from parlss.model.dynamics.dynamics import Dynamics
 
 SAMPLE = {True: 33, False: 9}  # rows, by whether the model is compiled
 RISING = 256  # rows over which a time must rise
-MOST_ORDERS = 720  # that are tried
-MOST_SKIPPED = 200  # steps between rows that have no time
-CLEARLY = 5.0  # times smaller: a miss that leaves no doubt
-TRIAL_STEPS = 4  # at least, from row to row
+MOST_ORDERS = 720  # the most orders of the columns that are tried
+MOST_SKIPPED = 200  # the most steps between rows that have no time
+CLEARLY = 5.0  # a reading whose miss is this many times smaller leaves no doubt
+TRIAL_STEPS = 4  # the fewest steps from row to row in a trial
 
 
 @dataclass(frozen=True)
 class Reading:
-    columns: tuple[int, ...]  # of the state's variables
+    columns: tuple[int, ...]  # the columns of the state's variables
     clock: int | None  # the column of the time
-    spacing: float | None = None  # of the rows, if there is no such column
+    spacing: float | None = None  # the time between rows, if there is no such column
     note: str | None = None  # what the user should know of this choice
 
 
 class Reader:
-    """`step` is the model's or the user's, if any. It `is_spacing` if the user gave it."""
+    """Tries readings of a table. `step` is any known step; it `is_spacing` if the user gave it."""
 
     def __init__(
         self, table: StateTable, dynamics: Dynamics, step: float | None, is_spacing: bool
@@ -52,7 +52,10 @@ class Reader:
         self._clocks = sorted(rising, key=lambda i: i in self._counters)[:4]
 
     def best(self) -> Reading:
-        """The plainest reading that fits. If none does, the nearest, for the checks to refuse."""
+        """Give the plainest reading that fits.
+
+        If none does, give the nearest, for the checks to refuse.
+        """
         plain = list(self._readings(any_order=False))
         if not plain:
             raise InputError(f"{self._table.name} has no time column; give its step as --dt")
@@ -91,7 +94,7 @@ class Reader:
                 yield Reading(columns, clock, self._step if clock is None else None)
 
     def _strided(self, plain: list[Reading]) -> Iterator[Reading]:
-        """Rows with no time, as if they had been kept every so many steps."""
+        """Read rows that have no time as if they had been kept once in so many steps."""
         reading = next((x for x in plain if x.clock is None), None)
         if reading is None or self._step is None or self._is_spacing:
             return

@@ -13,7 +13,7 @@ from parlss.inputs.states.rows import Recording
 from parlss.model.dynamics.dynamics import Dynamics
 
 SAMPLE = 512
-BREAK = 0.05  # of a row's move
+BREAK = 0.05  # a row that misses by this share of its move is a break
 
 
 class ConsistencyCheck:
@@ -75,22 +75,22 @@ class ConsistencyCheck:
             moves = np.diff(self._states, axis=0) / self._unit
             f = dynamics.replace(dt=self._recording.spacing).evaluate(self._states)[0] / self._unit
             dt = 2 * np.sum(moves * (f[1:] + f[:-1])) / np.sum((f[1:] + f[:-1]) ** 2)
-            for digits in (1, 2, 3) if dt > 0 else ():
-                rounded = float(f"{dt:.{digits}g}")
+            steps = [float(f"{dt:.{digits}g}") for digits in (1, 2, 3) if dt > 0]
+            for rounded in steps:
                 times = self._times[0] + rounded * np.arange(len(self._times))
                 yield f"--dt {rounded:g}", dynamics.replace(dt=rounded / 4), times
         scalars = [name for name, shape in layout.shapes.items() if not shape][:16]
-        for names in [*([name] for name in scalars), scalars] if scalars else ():
+        if not scalars:
+            return
+        each_alone = [[name] for name in scalars]
+        for names in [*each_alone, scalars]:
             fitted = self._fit(layout.entries(names))
             values = layout.split(fitted.parameters)
-            yield (
-                " ".join(f"--set {name}={values[name]:.4g}" for name in names),
-                fitted,
-                self._times,
-            )
+            flags = " ".join(f"--set {name}={values[name]:.4g}" for name in names)
+            yield flags, fitted, self._times
 
     def _fit(self, entries: Array) -> Dynamics:
-        """The dynamics with these parameters fitted to the states, by Gauss–Newton."""
+        """Fit these entries of the parameters to the states, by Gauss–Newton."""
         dynamics = self._dynamics
         for _ in range(3):
             p = dynamics.parameters

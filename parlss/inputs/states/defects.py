@@ -6,19 +6,23 @@ from parlss.core.arrays import Array, rms
 from parlss.core.errors import ComputationError
 from parlss.model.dynamics.dynamics import Dynamics
 
-# Misses are relative to how far each variable typically moves from row to row.
+# Misses are relative to how far each variable typically moves from row to row. Above CLEAN a cause
+# is sought, above DOUBTFUL the result is void, and above WRONG the states are refused.
 CLEAN, DOUBTFUL, WRONG = 3e-4, 5e-3, 0.1
-MOST_STEPS = 2**14  # from one row to the next
-ALIKE = 1e-6  # of a step: times so near are the same
+MOST_STEPS = 2**14  # the most steps from one row to the next
+ALIKE = 1e-6  # times that differ by this share of a step are the same
 
 
 def steps_in(gaps: Array, dt: float) -> Array:
-    """The fewest equal steps, no longer than dt, that cross each gap."""
+    """Count the fewest equal steps, no longer than dt, that cross each gap."""
     return np.clip(np.ceil(gaps / dt * (1 - ALIKE)), 1, MOST_STEPS).astype(int)
 
 
 def defects(dynamics: Dynamics, states: Array, times: Array) -> Array:
-    """(rows − 1, state). Between the rows, the model takes steps of at most its dt."""
+    """Give each row's miss, (rows − 1, state).
+
+    Between rows, the model takes steps of at most its dt.
+    """
     gaps = np.diff(times)
     counts = steps_in(gaps, dynamics.dt)
     with np.errstate(all="ignore"):
@@ -55,12 +59,14 @@ def unit(states: Array) -> Array:
 
 
 def typical(relative: Array) -> float:
-    """A quantile, so that one bad row is reported as a row."""
+    """Give the typical miss. It is a quantile, so that one bad row is reported as a row."""
     return float(np.quantile(np.minimum(abs(relative), 1e30), 0.75, axis=0).max())
 
 
 def miss(dynamics: Dynamics, states: Array, times: Array) -> float:
-    """Infinite where the model cannot even be run on them."""
+    """Give the states' typical relative miss, or infinity if the model cannot even be run on
+    them.
+    """
     try:
         with np.errstate(all="ignore"):
             return typical(defects(dynamics, states, times) / unit(states))

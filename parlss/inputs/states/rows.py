@@ -10,10 +10,11 @@ from parlss.inputs.states.table import StateTable
 from parlss.model.dynamics.dynamics import Dynamics
 
 HEAD = 1024  # rows that show whether the times are even
-ROUNDED = 0.3  # of the spacing: times that are no further from even may only have been rounded
+ROUNDED = 0.3  # times within this share of the spacing from even may only have been rounded
 JUDGED = 65  # rows on which the model decides that
-LARGEST_SEARCHED = 2**27  # numbers; every rank reads them all to look for a repeated row
-MOST_REPEATS = 0.01  # of the rows; more are a state at rest
+# The most numbers that are searched for a repeated row, as every rank reads them all.
+LARGEST_SEARCHED = 2**27
+MOST_REPEATS = 0.01  # if a larger share of the rows repeat, the state is at rest
 
 
 class Recording:
@@ -41,14 +42,14 @@ class Recording:
         return self._table.rows if self._kept is None else len(self._kept)
 
     def states(self, rows: Array) -> Array:
-        """`rows` ascend."""
+        """Read the states in these rows, which must ascend."""
         return self._table.read(rows if self._kept is None else self._kept[rows], self._columns)
 
     def times(self, rows: Array) -> Array:
         return self._times[rows] if self.spacing is None else self.start + rows * self.spacing
 
     def rows_at(self, times: Array, slack: float) -> Array:
-        """The last row that is no later than each time."""
+        """Find the last row that is no later than each time."""
         if self.spacing is None:
             return np.searchsorted(self._times, times + slack, side="right") - 1
         return np.minimum((times + slack - self.start) // self.spacing, self.count - 1).astype(int)
@@ -60,7 +61,7 @@ class Recording:
         table = self._table
         rows = np.unique(np.append(np.arange(min(HEAD, table.rows)), table.rows - 1))
         times = table.read(rows, [clock])[:, 0]
-        if self._is_even(rows, times, ALIKE):
+        if self._take_if_even(rows, times, ALIKE):
             return
         times = table.read(np.arange(table.rows), [clock])[:, 0]
         earliest_after = np.append(np.minimum.accumulate(times[::-1])[-2::-1], np.inf)
@@ -73,21 +74,21 @@ class Recording:
                 "after the restart, or make the time run on"
             )
         every = np.arange(self.count)
-        if not self._is_even(every, self._times, ALIKE) and self._is_even(
-            every, self._times, ROUNDED
-        ):
-            rows = every[:JUDGED]
-            states = self.states(rows)
-            if dynamics.traits.has_field and self.spacing:
-                trial = dynamics.replace(dt=self.spacing / 8)
-                if (
-                    miss(trial, states, self._times[rows])
-                    < miss(trial, states, self.times(rows)) / 2
-                ):
-                    self.spacing = None
+        if self._take_if_even(every, self._times, ALIKE):
+            return
+        if not self._take_if_even(every, self._times, ROUNDED):
+            return
+        # The times are nearly even. The model shows whether they have only been rounded.
+        rows = every[:JUDGED]
+        states = self.states(rows)
+        if dynamics.traits.has_field and self.spacing:
+            trial = dynamics.replace(dt=self.spacing / 8)
+            as_written = miss(trial, states, self._times[rows])
+            if as_written < miss(trial, states, self.times(rows)) / 2:
+                self.spacing = None
 
-    def _is_even(self, rows: Array, times: Array, tolerance: float) -> bool:
-        """If so, it sets the spacing."""
+    def _take_if_even(self, rows: Array, times: Array, tolerance: float) -> bool:
+        """Tell whether the times are even within the tolerance, and set the spacing accordingly."""
         self.start = float(times[0])
         spacing = float(times[-1] - times[0]) / rows[-1]
         off = abs(times - self.start - rows * spacing).max()

@@ -13,7 +13,7 @@ from parlss.runtime.loop import ChunkedLoop
 def read_segment(
     dynamics: Dynamics, source: Source, grid: Grid, blocks: range, overlap: int, loop: ChunkedLoop
 ) -> Segment:
-    """This rank's part of the user's states, each row checked against the model."""
+    """Read this rank's part of the user's states, and check each row against the model."""
     known = range(max(0, blocks.start - overlap), blocks.stop)
 
     def load(part: range, carry: Array) -> tuple[Arrays, Array]:

@@ -23,23 +23,22 @@ from parlss.inputs.states.table import StateTable
 from parlss.model.dynamics.dynamics import Dynamics
 
 SAMPLE = {True: 257, False: 17}  # rows, by whether the model is compiled
-# Of the state's spread. Up to this move in a step the trapezoid rule errs by under 0.4 %, and the
-# rows serve as they are. Steps of parlss's own move by under half of it.
+# If the state moves by at most this share of its spread from row to row, the trapezoid rule errs by
+# under 0.4 %, and the rows serve as they are. Steps of parlss's own move by under half of it.
 LARGEST_MOVE = 0.22
 ACCURATE = 1e-4  # the miss that halving the step may change
 HALVINGS = 12
 
 
 class Source:
-    """`asked` is the user's --dt, and `usual` the model's."""
+    """Gives the user's states by step. `asked` is the user's --dt, and `usual` is the model's."""
 
     def __init__(
         self, table: StateTable, dynamics: Dynamics, asked: float | None, usual: float | None
     ) -> None:
         dynamics = dynamics.replace(dt=asked or usual or 1.0)
-        reading = Reader(
-            table, dynamics, asked or usual, bool(asked) and dynamics.traits.has_field
-        ).best()
+        is_spacing = bool(asked) and dynamics.traits.has_field
+        reading = Reader(table, dynamics, asked or usual, is_spacing).best()
         self.name = table.name
         self._recording = recording = Recording(table, reading, dynamics)
         self.start = recording.start
@@ -57,7 +56,10 @@ class Source:
             )
 
     def require_model(self, layout: Layout, steps: int) -> list[Finding]:
-        """Refuse states of another model. Gives any warnings, and how the rows were read."""
+        """Refuse states of another model.
+
+        Give any warnings, and notes on how the rows were read.
+        """
         self._check = ConsistencyCheck(self._dynamics, self._recording, self._row_of(steps))
         notes = [
             Finding(Kind.READING, f"in {self.name}, {x}", subject=str(i))
@@ -66,15 +68,21 @@ class Source:
         return self._check.require_model(layout) + notes
 
     def read_checked(self, edges: Array) -> Array:
-        """Like `read`, after `require_model`. Refuses a break anywhere between these steps."""
-        last = min(self._row_of(edges[-1]) + self.is_filled_in, self._recording.count - 1)
+        """Read as `read` does, and refuse any break between these steps.
+
+        Call `require_model` first.
+        """
+        last = self._row_of(edges[-1])
+        if self.is_filled_in:  # the last steps lead towards the next row, so that is checked too
+            last += 1
+        last = min(last, self._recording.count - 1)
         rows = np.arange(self._row_of(edges[0]), last + 1)
         states = self._recording.states(rows)
         self._check.require_rows(states, rows)
         return self._filled_in(edges, rows, states)
 
     def read(self, steps: Array) -> Array:
-        """The states at these steps, which ascend."""
+        """Give the states at these steps, which must ascend."""
         rows = np.unique(self._row_of(steps))
         return self._filled_in(steps, rows, self._recording.states(rows))
 
@@ -94,7 +102,9 @@ class Source:
         return found
 
     def _shoot(self, u: Array, time: float, steps: Array) -> Array:
-        """From a row: part of a step on to the grid, and then whole ones."""
+        """Integrate from a row to these steps: part of a step on to the grid, and then whole
+        ones.
+        """
         position = (time - self.start) / self.dt
         first = int(
             np.ceil(position - ALIKE * 100) if self._dynamics.traits.has_field else round(position)
@@ -112,7 +122,8 @@ class Source:
         for first in range(0, recording.count, recording.chunk):
             rows = np.arange(first, min(first + recording.chunk, recording.count))
             digest.update(recording.states(rows).tobytes())
-            digest.update(recording.times(rows).tobytes() if self.is_filled_in else b"")
+            if self.is_filled_in:
+                digest.update(recording.times(rows).tobytes())
         return digest.hexdigest()
 
 
@@ -138,24 +149,23 @@ def _step(
     spread = np.maximum(states.std(axis=0), 1e-6 * abs(states).max() + 1e-300)
     move = rms(np.diff(states, axis=0) / spread) * spacing / rms(np.diff(times))
     is_coarse = move > LARGEST_MOVE or spacing > (asked or np.inf) * (1 + ALIKE)
-    as_it_is = (
-        defects.miss(dynamics.replace(dt=spacing), states, times) if recording.spacing else np.inf
-    )
+    as_it_is = np.inf  # the miss of one step from row to row
+    if recording.spacing:
+        as_it_is = defects.miss(dynamics.replace(dt=spacing), states, times)
     if not is_coarse and as_it_is <= defects.DOUBTFUL:
         return spacing
     step = min(asked or np.inf, usual or rounded_down(spacing * LARGEST_MOVE / 2 / max(move, 1e-9)))
     step = spacing / int(defects.steps_in(np.array(spacing), step)) if recording.spacing else step
     step = _accurate_step(dynamics.replace(dt=min(step, spacing)), states, times)
     shot = defects.miss(dynamics.replace(dt=step), states, times)
-    if recording.spacing and not shot < (
-        max(as_it_is, defects.DOUBTFUL) if is_coarse else as_it_is / 2
-    ):
+    to_beat = max(as_it_is, defects.DOUBTFUL) if is_coarse else as_it_is / 2
+    if recording.spacing and not shot < to_beat:
         return spacing if as_it_is < defects.WRONG else step
     return step
 
 
 def _accurate_step(dynamics: Dynamics, states: Array, times: Array) -> float:
-    """The step, halved until that no longer changes where the rows lead."""
+    """Halve the step until that no longer changes where the rows lead."""
     dt = dynamics.dt
     rows = slice(33)
     found = defects.defects(dynamics, states[rows], times[rows])

@@ -14,7 +14,7 @@ CHUNK = 2**19  # numbers
 
 @dataclass(frozen=True)
 class Part:
-    """Some of the columns. `array` has a shape and a dtype, and can be sliced."""
+    """Holds some of the columns, in an array that has a shape and a dtype and can be sliced."""
 
     array: Any
     time_is_last: bool = False
@@ -26,7 +26,7 @@ class Part:
 
     @property
     def width(self) -> int:
-        """A complex number takes two columns."""
+        """The number of columns, of which a complex number takes two."""
         each = 2 if np.dtype(self.array.dtype).kind == "c" else 1
         return each * math.prod(self.array.shape) // max(self.rows, 1)
 
@@ -53,7 +53,7 @@ class StateTable:
             raise InputError(f"{name} has {self.rows} rows; give at least 3, one for each time")
 
     def read(self, rows: Array, columns: Any = None) -> Array:
-        """These rows, which ascend. Any `columns` that are named must be finite."""
+        """Read these rows, which must ascend. Any `columns` that are named must be finite."""
         pieces = []
         for near in np.split(rows, np.flatnonzero(np.diff(rows // self.chunk)) + 1):
             first = int(near[0])
@@ -63,9 +63,8 @@ class StateTable:
                 if isinstance(error, InputError):
                     raise
                 raise InputError(f"cannot read {self.name}: {error}; save it again") from None
-            pieces.append(
-                np.hstack(parts)[near - first][:, slice(None) if columns is None else columns]
-            )
+            piece = np.hstack(parts)[near - first]
+            pieces.append(piece if columns is None else piece[:, columns])
         values = np.ascontiguousarray(np.vstack(pieces))
         bad = ~np.isfinite(values).all(axis=1)
         if columns is not None and bad.any():
@@ -74,7 +73,7 @@ class StateTable:
         return values
 
     def repeats(self, columns: Array) -> Array:
-        """The rows whose values in these columns are those of the row before."""
+        """Find the rows whose values in these columns are those of the row before."""
         array = self._parts[0].array
         if hasattr(array, "repeats") and len(columns) == self.width and self.rows == array.shape[0]:
             return np.array(array.repeats, dtype=int)

@@ -30,7 +30,7 @@ MODEL_HASH = "the model's hash"
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """A directory whose work is known to be of this run."""
+    """Names a directory whose work is known to be of this run."""
 
     directory: str
     run: dict[str, Any]  # the settings and hashes that seal its files
@@ -38,16 +38,20 @@ class Checkpoint:
     findings: list[Finding] = field(default_factory=list)
 
     def store(self, name: int | str) -> CheckpointStore:
-        """The files of a trajectory, by its number, or of other work, by its name."""
+        """Give the files of a trajectory, by its number, or of other work, by its name."""
         return CheckpointStore(self.directory, self.run, name, self.space)
 
     def trajectories(self) -> list[int]:
-        """Collective over the state's ranks. The numbers of those that have stored work."""
+        """List the trajectories that have stored work.
+
+        This is collective over the state's ranks.
+        """
         found = {"numbers": checkpoint.trajectories_in(self.directory)}
         return broadcast_record(self.space, found)["numbers"]
 
 
-# Collective. It computes some of the stored derivatives again, given how the states matched.
+# An audit is collective. It computes some of the stored derivatives again, given how the states
+# matched.
 Audit = Callable[[Checkpoint, Match | None], Match]
 
 
@@ -83,7 +87,7 @@ def with_stored_timing(problem: Problem, team: Team) -> Problem:
 def open_checkpoint(
     problem: Problem, settings: dict[str, Any], team: Team, audit: Audit | None = None
 ) -> Checkpoint | None:
-    """Collective. The checkpoint that the options name, if they name one."""
+    """Collective. Open the checkpoint that the options name, if they name one."""
     if not problem.options.checkpoint:
         return None
     with team.together(alarm=False):
@@ -128,7 +132,7 @@ def _recognise(
     team: Team,
     audit: Audit | None,
 ) -> Match:
-    """Collective. Whether the stored work is of this model."""
+    """Collective. Decide whether the stored work is of this model."""
     is_known = not team.space.any(
         model_hash not in (manifest.run[MODEL_HASH], *manifest.recognised)
     )
@@ -148,7 +152,7 @@ def _recognise(
 def _evidence(
     opened: Checkpoint, manifest: Manifest, problem: Problem, is_known: bool
 ) -> dict[str, Any]:
-    """How the stored states match, and whether that settles it without the derivatives."""
+    """Find out how the stored states match, and whether that settles it without the derivatives."""
     dynamics = problem.dynamics
     stored_hash = manifest.run[MODEL_HASH]
     if not is_known and dynamics.plain:  # it may have run in Python then
@@ -181,7 +185,7 @@ def _sign(opened: Checkpoint, manifest: Manifest, problem: Problem, model_hash: 
 
 
 def _run_of(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
-    """All that decides the run's answer, as JSON values."""
+    """Give all that decides the run's answer, as JSON values."""
     u0 = problem.model.u0
     run = {name: x for name, x in settings.items() if name not in ("chosen", "params")}
     if run["response"] == "shadowing":  # the only one in format 1
@@ -196,7 +200,10 @@ def _run_of(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _hashed_by(problem: Problem) -> str:
-    """Under one release of these, two hashes differ only if the models do."""
+    """Name the releases that hash this model.
+
+    Under the same ones, hashes differ only if models do.
+    """
     release = f"parlss {__version__}"
     if getattr(problem.model, "backend", None) != "jax":
         return release
@@ -207,9 +214,8 @@ def _hashed_by(problem: Problem) -> str:
 
 def _model_hash(dynamics: Dynamics, u0: Any) -> str:
     equations = dynamics.steps.fingerprint() + dynamics.outputs.fingerprint()
-    if (
-        not dynamics.traits.is_compiled
-    ):  # its source says nothing of the globals or programs that it uses
+    # The source of a model in Python says nothing of the globals or programs that it uses.
+    if not dynamics.traits.is_compiled:
         steps = np.hstack(dynamics.advance(u0.reshape(1, -1), np.array([0, 4])))
         equations += " ".join(f"{x:.10g}" for x in steps[0])
     return _digest(equations)

@@ -33,16 +33,20 @@ def load_pilot(store: CheckpointStore) -> PilotResult | None:
 
 
 def with_more_ranks(pilot: PilotResult, steps: int, ranks: int, done: list[range]) -> PilotResult:
-    """The plan, with the blocks that are still to do cut among any ranks that it had not."""
+    """Cut the blocks that are still to do among any ranks that the stored plan did not have."""
     if not pilot.subdomains:
         return pilot
     bounds = pilot.bounds(Grid(steps, pilot.block_steps).blocks)
     stops = [piece.stop for piece in done]
-    left = [range(max([a, *(x for x in stops if a < x <= b)]), b) for a, b in pairwise(bounds)]
+    left = []  # the blocks of each subdomain that are still to do
+    for start, stop in pairwise(bounds):
+        reached = max((x for x in stops if start < x <= stop), default=start)
+        left.append(range(reached, stop))
     shares = [1] * len(left)
     for _ in range(ranks - len(left)):
         busiest = max(range(len(left)), key=lambda i: len(left[i]) / shares[i])
-        shares[busiest] += len(left[busiest]) > shares[busiest]
+        if len(left[busiest]) > shares[busiest]:  # it has a block for one more rank
+            shares[busiest] += 1
     cuts = [
         x[portion(len(x), n, i).start]
         for x, n in zip(left, shares, strict=True)

@@ -19,17 +19,19 @@ from parlss.studies.checkpoints.stored_work import load_estimate, load_pilot
 from parlss.survey.problem import Problem
 from parlss.survey.record import spin_up, spin_up_grid
 
-STEPS = 8  # of each stretch in a model's own witness
-MOVE = 1e-3  # of the varied parameters, as far as finite differences may move them
-# Relative. A black box may start an inner solve from its last answer.
+STEPS = 8  # the steps of each stretch in a model's own witness
+# The varied parameters are moved by this share, as far as finite differences may move them.
+MOVE = 1e-3
+# A compiled model must repeat its work to ROUNDING, and a black box to INNER_SOLVE, as it may start
+# an inner solve from its last answer.
 ROUNDING, INNER_SOLVE = 1e-9, 1e-6
-JITTER = 1e-13  # of a start, to see how far the stretch magnifies rounding
-MARGIN = 100.0  # times the jitter's effect, beyond which a gap is not rounding
+JITTER = 1e-13  # a start is moved by this share, to see how far the stretch magnifies rounding
+MARGIN = 100.0  # a gap beyond this many times the jitter's effect is not rounding
 UNSEEN = 1e-3  # a gap that rounding could explain, yet which is as large as this, proves nothing
 
 
 class Match(Enum):
-    """Whether stored work is of the model at hand."""
+    """Says whether stored work is of the model at hand."""
 
     SAME = "same"
     OTHER = "other"
@@ -38,7 +40,7 @@ class Match(Enum):
 
 @dataclass(frozen=True)
 class Witness:
-    """Stretches of a model's steps, with what they gave."""
+    """Holds stretches of a model's steps, with what they gave."""
 
     starts: Array  # (stretches, state)
     edges: Array  # (stretches, 2): the first and the last step
@@ -46,7 +48,10 @@ class Witness:
     results: Array  # (stretches, columns): the end state, then any mean objectives
 
     def match(self, dynamics: Dynamics) -> Match:
-        """Collective over the state's ranks, as is all in this module."""
+        """Run the stretches again and compare.
+
+        Like all here, it is collective over the state's ranks.
+        """
 
         def again(jitter: float) -> Array:
             stretches = zip(self.starts * (1 + jitter), self.edges, self.parameters, strict=True)
@@ -57,7 +62,7 @@ class Witness:
 
 
 def _stretch(dynamics: Dynamics, u: Array, edges: Array, parameters: Array) -> Array:
-    """The end state and the mean objectives; NaN where the model cannot be run."""
+    """Give the end state and the mean objectives, or NaN where the model cannot be run."""
     try:
         with np.errstate(all="ignore"):
             return np.hstack(dynamics.replace(parameters=parameters).advance(u[None], edges))[0]
@@ -66,7 +71,9 @@ def _stretch(dynamics: Dynamics, u: Array, edges: Array, parameters: Array) -> A
 
 
 def _compare(stored: Array, again: Callable[[float], Array], dynamics: Dynamics) -> Match:
-    """`again(jitter)` computes the stored rows anew, from starts that are off by that share."""
+    """Compare stored rows with `again(jitter)`, which computes them from starts off by that
+    share.
+    """
     sizes = np.nan_to_num(abs(stored), posinf=0.0).max(axis=0)
     sizes += 1e-3 * sizes[: dynamics.size].max() + TINY
 
@@ -87,8 +94,10 @@ def _compare(stored: Array, again: Callable[[float], Array], dynamics: Dynamics)
 
 
 def _most_stretches(dynamics: Dynamics) -> int:
-    """How many a witness may have, by what it costs to compute one again."""
-    return 4 if dynamics.traits.is_costly_to_start else 256 if dynamics.traits.is_compiled else 16
+    """Limit the stretches of a witness, by what it costs to compute one again."""
+    if dynamics.traits.is_costly_to_start:
+        return 4
+    return 256 if dynamics.traits.is_compiled else 16
 
 
 def keep_of_model(store: CheckpointStore, problem: Problem) -> None:
@@ -124,13 +133,15 @@ def keep_of_trajectory(store: CheckpointStore, problem: Problem) -> None:
 
 
 def of_model(store: CheckpointStore, problem: Problem) -> Match | None:
-    """How the store's witness matches, if it has one."""
+    """Compare the store's witness with the model, or give None if it has none."""
     record = store.load("witness")
     return Witness(**record).match(problem.dynamics) if record else None
 
 
 def of_stored_states(stores: Sequence[CheckpointStore], problem: Problem) -> Match | None:
-    """How the best evidence in these stores matches; None if they hold no states."""
+    """Compare the best evidence in these stores with the model, or give None if they hold no
+    states.
+    """
     for store in stores:
         if match := of_model(store, problem):
             return match
@@ -145,7 +156,7 @@ def of_stored_states(stores: Sequence[CheckpointStore], problem: Problem) -> Mat
 
 
 def _stored_blocks(store: CheckpointStore, problem: Problem) -> Witness | None:
-    """Blocks from all along the stored trajectory."""
+    """Make a witness of blocks from all along the stored trajectory."""
     plan = load_pilot(store)
     pieces = store.pieces("trajectory")
     if not plan or not pieces:
@@ -158,9 +169,10 @@ def _stored_blocks(store: CheckpointStore, problem: Problem) -> Witness | None:
         # A piece holds its blocks' ends, so its first block has no start.
         picked = [j for j in piece[1:] if (j + 1) % stride == 0]
         loaded = store.load_piece("trajectory", piece) if picked else None
-        for j in picked if loaded else ():
-            assert loaded
-            ends, means = loaded[0]["ends"], loaded[0]["means"]
+        if not loaded:
+            continue
+        ends, means = loaded[0]["ends"], loaded[0]["means"]
+        for j in picked:
             i = j - piece.start
             edges = grid.edges(range(j, j + 1))
             rows.append((ends[i - 1], edges, dynamics.parameters, np.append(ends[i], means[i])))
@@ -168,18 +180,14 @@ def _stored_blocks(store: CheckpointStore, problem: Problem) -> Witness | None:
 
 
 def _pictured_steps(store: CheckpointStore, problem: Problem) -> Witness | None:
-    """The states that a finished trajectory of a small model keeps for its plot.
+    """Make a witness of the states that a small model's finished trajectory keeps for its plot.
 
     They are a few steps apart, and the file does not say how many.
     """
     dynamics = problem.dynamics
     estimate = load_estimate(store)
-    if (
-        not estimate
-        or not dynamics.traits.is_compiled
-        or dynamics.traits.is_forced
-        or problem.source
-    ):
+    traits = dynamics.traits
+    if not estimate or problem.source or traits.is_forced or not traits.is_compiled:
         return None
     states = estimate.history["attractor"][: _most_stretches(dynamics) + 1]
     if states.shape[1] != dynamics.whole_size:

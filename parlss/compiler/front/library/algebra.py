@@ -29,12 +29,13 @@ from parlss.core.arrays import Array
 # A product with more entries stays one operation. One with fewer is written out, so that its
 # rows merge with those around them.
 LARGEST_WRITTEN_OUT = 4096
-LARGEST_EXPANDED = 7  # rows of a determinant, whose minors take n 2ⁿ nodes
-LARGEST_SOLVED = 24  # unknowns, with a traced matrix, whose elimination takes n³ nodes
+# The most rows of a determinant that is expanded, as its minors take n 2ⁿ nodes.
+LARGEST_EXPANDED = 7
+LARGEST_SOLVED = 24  # the most unknowns of a traced matrix, as its elimination takes n³ nodes
 
 
 def apply_map(linear: LinearMap, x: Array) -> Array:
-    """The map's outputs, for a flat array of real scalars of which some are traced."""
+    """Apply a linear map to a flat array of real scalars, some of which are traced."""
     graph = next(item.graph for item in x if type(item) is Symbol)
     nodes = graph.linear(linear, [node_of(graph, item) for item in x])
     found = np.empty(len(nodes), dtype=object)
@@ -47,7 +48,7 @@ def is_sparse(x: Any) -> bool:
 
 
 def fixed_product(matrix: Any, x: Any) -> Any:
-    """A plain matrix, dense or sparse, times a vector or a matrix."""
+    """Multiply a vector or a matrix by a plain matrix, which may be sparse."""
     from scipy.sparse import csr_array
 
     if isinstance(x, TracedWhole):
@@ -111,7 +112,7 @@ class Combination:
 
 
 def _scaled(name: str, a: Any, b: Any) -> Any:
-    """An operator between a traced number and something that is no number."""
+    """Apply an operator to a traced number and a sparse matrix."""
     matrix, factor = (a, b) if type(b) is Symbol else (b, a)
     if is_sparse(matrix):
         matrix = Combination([(1, matrix)])
@@ -121,7 +122,7 @@ def _scaled(name: str, a: Any, b: Any) -> Any:
 
 
 def _is_fixed(matrix: Any, other: Any) -> bool:
-    """Whether `fixed_product` is for this matrix and its other factor."""
+    """Tell whether this matrix is plain, and large or sparse enough for `fixed_product`."""
     if is_sparse(matrix):
         return True
     if np.ndim(matrix) != 2 or np.ndim(other) not in (1, 2) or is_traced(matrix):
@@ -147,7 +148,10 @@ def _product(usual: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _eliminate(a: Any, right: Any) -> tuple[list[Any], Any]:
-    """The rows of [a | right] in triangular form, by partial pivoting, and the sign of that."""
+    """Bring the rows of [a
+
+    right] to triangular form by partial pivoting, and give the swaps' sign.
+    """
     n = len(a)
     if np.shape(a) != (n, n) or n > LARGEST_SOLVED:
         raise Untraceable(f"a traced matrix must be square, with at most {LARGEST_SOLVED} rows")
@@ -181,7 +185,10 @@ def inverse(a: Any) -> Any:
 
 
 def _expanded(a: Any) -> Any:
-    """The determinant by minors. With no division, it has a slope where the matrix is singular."""
+    """Expand a determinant by minors.
+
+    With no division, it has a slope where the matrix is singular.
+    """
 
     @functools.cache
     def minor(columns: tuple[int, ...]) -> Any:

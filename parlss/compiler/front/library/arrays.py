@@ -77,7 +77,7 @@ def _average(a: Any, axis: Any = None, weights: Any = None) -> Any:
 def interpolate(
     x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
-    """np.interp. A fixed table is searched; a traced one is tried piece by piece."""
+    """Trace np.interp. A fixed table is searched, and a traced one is tried piece by piece."""
     xp, fp = (
         objects(table) if is_traced(table) else np.asarray(concrete(table)) for table in (xp, fp)
     )
@@ -118,7 +118,9 @@ def _gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> 
 
 
 def _gradient_along(f: Any, axis: int, spacing: Any, edge_order: Any) -> Any:
-    """NumPy's own weights, read off a few combs of ones."""
+    """Trace np.gradient along one axis, with the weights that NumPy gives to a few combs of
+    ones.
+    """
     if is_traced(spacing):
         if np.ndim(spacing):
             raise Untraceable("the coordinates of np.gradient vary")

@@ -48,7 +48,7 @@ def _power(a: Any, b: Any) -> Any:
 
 
 class Complex(Traced):
-    """Each part is traced or plain."""
+    """Holds a real and an imaginary part, each of which is traced or plain."""
 
     __slots__ = ("imag", "real")
 
@@ -84,7 +84,7 @@ def is_complex(x: Any) -> bool:
 
 
 def _mixed(name: str, *operands: Any) -> Any:
-    """An operator between a traced real number and something that is not real."""
+    """Apply an operator to a traced real number and something that is not real."""
     if not any(map(is_complex, operands)):
         return FUNCTIONS["scaled"](name, *operands)
     if name not in ("add", "sub", "mul", "truediv", "pow", "eq", "ne"):

@@ -12,14 +12,12 @@ from parlss.compiler.front.symbols import Symbol, apply, node_of
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:
-    """Of scalars."""
+    """Choose between two scalars, by a condition that may be traced."""
     if type(condition) is not Symbol:
         return a if condition else b
     if a is b:
         return a
-    if any(
-        type(x) is not Symbol and hasattr(x, "imag") and FUNCTIONS["is_complex"](x) for x in (a, b)
-    ):
+    if FUNCTIONS["is_complex"](a) or FUNCTIONS["is_complex"](b):
         return where(condition, a.real, b.real) + 1j * where(condition, a.imag, b.imag)
     graph = condition.graph
     truth = all(x.truth if type(x) is Symbol else isinstance(x, bool | np.bool_) for x in (a, b))

@@ -12,7 +12,7 @@ from parlss.compiler.llvm.linear import Fourier, radices, real_halves
 
 
 def _sums(z: Any, sign: int) -> Any:
-    """The unscaled complex transform along the last axis."""
+    """Take the complex transform along the last axis, with no scale factor."""
     n = z.shape[-1]
     if not is_traced(z):
         return wrap(objects(np.fft.fft(concrete(z)) if sign < 0 else n * np.fft.ifft(concrete(z))))
@@ -25,7 +25,7 @@ def _sums(z: Any, sign: int) -> Any:
 
 
 def _real_sums(x: Any) -> Any:
-    """An even number of real points is transformed as half as many complex ones."""
+    """Transform real points. An even number of them is taken as half as many complex ones."""
     n = x.shape[-1]
     if n % 2:
         return _sums(x, -1)[..., : n // 2 + 1]

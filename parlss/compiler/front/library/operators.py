@@ -15,13 +15,18 @@ from parlss.compiler.front.dispatch import TracedWhole, Untraceable, is_traced, 
 from parlss.compiler.front.library.algebra import fixed_product
 
 _PACKAGES = ("scipy.ndimage", "scipy.signal", "scipy.fft", "scipy.linalg", "scipy.sparse.linalg")
-MOST_INPUTS, MOST_ENTRIES = 2**15, 2**25  # of a matrix: seconds of calls, and 400 MB
-NEGLIGIBLE = 1e-15  # of a column's largest entry: what a transform leaves where a filter has zeros
+# A matrix may have MOST_INPUTS columns, which take seconds of calls, and MOST_ENTRIES, or 400 MB.
+MOST_INPUTS, MOST_ENTRIES = 2**15, 2**25
+# Below this share of a column's largest entry is the rounding that a transform leaves in zeros.
+NEGLIGIBLE = 1e-15
 TOLERANCE = 1e-10
 
 
 def substitute(x: Any) -> Any:
-    """For a function of those packages, or a factored sparse matrix; else x itself."""
+    """Let a function of those packages, or a factored matrix, take traced arrays.
+
+    Leave other objects.
+    """
     if type(x).__name__ == "SuperLU":
         return _Factored(x)
     module = getattr(x, "__module__", None)
@@ -68,7 +73,7 @@ def applied(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> A
 
 
 def _matrix_of(function: Callable[[Any], Any], size: int, name: str) -> tuple[Any, Any]:
-    """With the function's value at zero."""
+    """Find the matrix of a linear function, and give it with the function's value at zero."""
     from scipy.sparse import csc_array
 
     offset = function(np.zeros(size))

@@ -16,7 +16,7 @@ _SPECIAL = {f"__{side}{name}__" for name in _OPERATORS for side in ("", "r")}
 
 
 def substitute(x: Any) -> Any:
-    """For a sparse matrix, or a class or function of SciPy's that makes one; else x itself."""
+    """Let a sparse matrix, or what makes one, multiply traced vectors. Leave other objects."""
     if isinstance(x, type):
         return _subclass(x) if _is_scipys(x) and hasattr(x, "tocsr") else x
     if isinstance(x, types.FunctionType) and _is_scipys(x):
@@ -38,7 +38,10 @@ def _substituting(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @functools.cache
 def _subclass(kind: type) -> type:
-    """Every matrix that its methods give is of such a class again."""
+    """Make the subclass of a sparse class.
+
+    Every matrix that its methods give is of such a class too.
+    """
     methods = {
         name: _substituting(method)
         for name in dir(kind)

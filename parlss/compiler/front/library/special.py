@@ -21,7 +21,7 @@ def _exprel(x: Any) -> Any:
 
 
 def digamma(x: Any) -> Any:
-    """In elementary operations, so that it has derivatives of every order."""
+    """Compute ψ in elementary operations, so that it has derivatives of every order."""
     positive = where(x < 0, 1 - x, x)
     far = positive + DIGAMMA_SHIFT
     series = 0.0
@@ -46,7 +46,7 @@ def _expit(x: Any) -> Any:
 
 
 def _times_logarithm(x: Any, logarithm: Callable[[Any], Any], y: Any) -> Any:
-    """Zero at x = 0, even where the logarithm is not finite."""
+    """Compute x log y, which is zero at x = 0 even where the logarithm is not finite."""
     factor = logarithm(y)
     return where(np.isfinite(factor), x * factor, where(x == 0, 0.0, x * factor))
 
