@@ -25,7 +25,7 @@ SECTIONS = (
     true_slope.auto_ranks,
     *(solves.speed, solves.response, solves.lanes, solves.kernels, solves.size, solves.accuracy),
     *(solves.adjoint, solves.statistics, solves.schemes, solves.black_box),
-    *(fields.large, fields.stirred, fields.jax, fits.calibration),
+    *(fields.large, fields.stirred, fields.jax, fits.calibration, fits.runs),
     *(processes.cold, processes.cold_ranks, processes.length, processes.startup),
 )
 

@@ -22,6 +22,7 @@ from parlss.core.text import measured
 
 POINT = 1e-4  # the relative step for a derivative at a point
 REPLICAS, FIRST_STEPS, MOST_STEPS = 32, 100_000, 12_800_000
+OFF_AT_A_QUARTER: list[bool] = []  # for each complete slope: by 4 standard errors and 25 %
 PROGRAM = """
 #include <math.h>
 enum {{ M = {size}, L = {lanes} }};
@@ -113,9 +114,13 @@ def compiled(system: System, folder: Path) -> Any:
     return ctypes.CDLL(str(library)).means
 
 
-def reference(system: System, means: Any, result: parlss.Result) -> tuple[float, float]:
-    """The slope across the result's span, until its error is a third of the result's."""
-    span = result.span["J"]["a"] or POINT * abs(system.a)
+def reference(
+    system: System, means: Any, result: parlss.Result, share: float = 1.0
+) -> tuple[float, float]:
+    """The slope across this share of the result's span, for as long as it takes to cut the error
+    across the whole span to a third of the result's.
+    """
+    span = share * result.span["J"]["a"] or POINT * abs(system.a)
     dt = result.options["dt"]
     rng = np.random.default_rng(1)
     u0 = np.array(system.u0, dtype=float)[:, None]
@@ -131,7 +136,7 @@ def reference(system: System, means: Any, result: parlss.Result) -> tuple[float,
         slopes = (ends[0] - ends[1]) / (2 * span)
         # Replicas of a cycle share their error, which the change since a shorter run bounds.
         error = max(slopes.std(ddof=1) / np.sqrt(REPLICAS), abs(slopes.mean() - earlier) / 4)
-        goal = max(result.stderr["J"]["a"] / 3, 1e-5 * abs(slopes.mean()))
+        goal = max(result.stderr["J"]["a"] / 3 / share, 1e-5 * abs(slopes.mean()))
         if error <= goal or (steps >= MOST_STEPS and error < np.inf):
             return slopes.mean(), error
         earlier = slopes.mean()
@@ -175,6 +180,14 @@ def misses(system: System, seeds: int, folder: Path) -> list[float]:
             f"{measured(true, true_error):28}{miss:6.1f} {result.seconds['total']:5.1f} s",
             flush=True,
         )
+        if trust == "complete" and span:
+            narrow, narrow_error = reference(system, means, result, 1 / 4)
+            gap = abs(value - narrow)
+            is_off = gap > max(4 * np.hypot(stderr, narrow_error), abs(narrow) / 4)
+            OFF_AT_A_QUARTER.append(is_off)
+            print(
+                f"{'':25}across a quarter: {measured(narrow, narrow_error)}{', OFF' * int(is_off)}"
+            )
     return found
 
 
@@ -191,3 +204,4 @@ if __name__ == "__main__":
     print(f"{len(vouched)} of {len(every)} slopes are exact, complete or coarse")
     print(f"±2 standard errors cover {(abs(vouched) <= 2).sum()} of those")
     print(f"their mean miss is {np.clip(vouched, -5, 5).mean():+.2f} standard errors")
+    print(f"{sum(OFF_AT_A_QUARTER)} of {len(OFF_AT_A_QUARTER)} complete ones are off at a quarter")

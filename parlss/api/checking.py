@@ -1,5 +1,6 @@
 """Checks the options that a user gives, once, so that all inner code can trust them."""
 
+import math
 import os
 import shlex
 from collections import ChainMap
@@ -28,12 +29,13 @@ def checked(given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> O
     for name in given.keys() - allowed:
         raise unknown("option", name, allowed)
     has_fixed_length = "response" in allowed and given.get("response") != "auto"
-    for name in ("tolerance", "budget"):
+    for name in ("tolerance", "budget", "runs", "span"):
         if has_fixed_length and given.get(name) is not None:
-            raise InputError(
-                f"--{name} says when --response auto stops; add that, or drop --{name}"
-            )
-    return Options(**{name: _check(name, x) for name, x in given.items() if x is not None})
+            raise InputError(f"--{name} is for --response auto; add that, or drop --{name}")
+    values = {name: _check(name, x) for name, x in given.items() if x is not None}
+    if "runs" in values:
+        values.setdefault("budget", math.inf)
+    return Options(**values)
 
 
 def _check(name: str, value: Any) -> Any:
@@ -48,10 +50,12 @@ def _check(name: str, value: Any) -> Any:
         if value == "auto":
             return value
         return whole(f"{flag}, unless 'auto',", int(value) if value.isdecimal() else value)
-    if name in ("block", "directions", "trajectories", "seed", "space_ranks"):
+    if name in ("block", "directions", "trajectories", "seed", "space_ranks", "runs"):
         return whole(flag, value, least=0 if name == "seed" else 1)
-    if name == "set" and not isinstance(value, Mapping):
-        raise InputError(f"set must map parameter names to values, not {value!r}")
+    if name in ("set", "span") and not isinstance(value, Mapping):
+        raise InputError(f"{name} must map parameter names to values, not {value!r}")
+    if name == "span":
+        return {key: positive(f"--span {key}", x) for key, x in value.items()}
     if name in ("output", "plot", "checkpoint"):
         if not isinstance(value, str | os.PathLike) or not os.fspath(value):
             raise InputError(f"{flag} must be a path, not {value!r}")

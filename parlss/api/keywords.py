@@ -25,6 +25,7 @@ class About:
 
 
 _MODELS = "the model's, else chosen"
+_BUDGET = "60, or no limit if runs is given"
 
 
 class Simulation(TypedDict, total=False):
@@ -82,7 +83,18 @@ class Method(TypedDict, total=False):
             "R",
         ),
     ]
-    budget: Annotated[float | None, About("under auto, stop by then in any case", "60", "SECONDS")]
+    budget: Annotated[
+        float | None, About("under auto, stop by then in any case", _BUDGET, "SECONDS")
+    ]
+    runs: Annotated[int | None, About("under auto, start at most this many runs", "no limit", "N")]
+    span: Annotated[
+        Mapping[str, float] | None,
+        About(
+            "under auto, give the slope across this half-width; repeatable; in Python a dictionary",
+            "chosen",
+            "NAME=H",
+        ),
+    ]
     check: Annotated[bool | None, About("a short brute force beside each derivative", "on")]
     scheme: Annotated[
         str | None,
@@ -163,7 +175,8 @@ class SearchOptions(Simulation, Saving, Space, Outputs, Asking, total=False):
             "R",
         ),
     ]
-    budget: Annotated[float | None, About("stop by then in any case", "60", "SECONDS")]
+    budget: Annotated[float | None, About("stop by then in any case", _BUDGET, "SECONDS")]
+    runs: Annotated[int | None, About("start at most this many runs", "no limit", "N")]
 
 
 def described(options: type) -> dict[str, tuple[Any, About]]:

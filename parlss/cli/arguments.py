@@ -48,7 +48,7 @@ def _add(parser: argparse.ArgumentParser, name: str, kind: Any, about: About) ->
     else:
         is_number = kind in (int | None, float | None)
         how |= {"metavar": value, "type": get_args(kind)[0] if is_number else str}
-        how["action"] = "append" if name == "set" else "store"
+        how["action"] = "append" if name in ("set", "span") else "store"
     parser.add_argument(word, **how)
 
 
@@ -66,4 +66,6 @@ def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {name: x for name, x in vars(arguments).items() if name in names}
     if given.get("fields") and not given.get("output"):
         raise InputError("--fields says what to keep in --output; give --output FILE.h5 too")
+    if given.get("span"):
+        given["span"] = assignments("--span", given["span"])
     return given | {"set": assignments("--set", arguments.set), "progress": True}

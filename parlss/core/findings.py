@@ -53,6 +53,8 @@ class Kind(str, Enum):
     DAMAGED = "damaged"
     UNRECOGNISED = "anew"
     FAILED_ROUTE = "failed route"
+    FAILED_RUNS = "failed runs"
+    SPAN = "span"
     STOPPED = "stopped"
     SEARCH = "search"
     OTHER = ""  # from an earlier release or an added diagnostic; its subject tells it apart

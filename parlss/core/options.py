@@ -40,4 +40,6 @@ class Options:
     space_ranks: int = 1
     check: bool = True
     tolerance: float = 0.02
-    budget: float = 60.0
+    budget: float = 60.0  # infinite if only `runs` was given
+    runs: int | None = None
+    span: Mapping[str, float] = field(default_factory=dict)

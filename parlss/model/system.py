@@ -93,6 +93,12 @@ class System(ABC):
             values[name][index] = np.resize(array, shape)
         return self.layout.flatten(values)
 
+    def entries_named(self, label: str) -> tuple[str, Array]:
+        """Give the parameter that a label such as "k" or "k[0]" names, and its flat entries."""
+        name, index = self._target(label)
+        every = self.layout.entries([name]).reshape(self.layout.shapes[name])
+        return name, np.ravel(every[index])
+
     def _target(self, label: str) -> tuple[str, Any]:
         match = re.fullmatch(r"(.+?)\[([-\d:, ]+)\]", str(label))
         name = match[1] if match and label not in self.params else label

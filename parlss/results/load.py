@@ -37,10 +37,11 @@ def _read(file: Any, kind: str, fields: bool) -> Any:
     if kind == result_file.FORMAT:
         found = result_file.read(file, fields)
         attributes = attributes_of(found.table) | found.about
-        return Result(**attributes, _history=found.history, _fields=found.fields)
+        return Result(**attributes, _history=found.history, _fields=found.fields, runs=found.runs)
     arrays = hdf5.arrays_in(file)
     about = hdf5.about_in(file)
     if kind == shadow.FORMAT:
         attributes = {**arrays, **about}
         return shadow.Shadow(**attributes)
+    arrays |= {f"runs/{name}": x for name, x in hdf5.arrays_in(file.get("runs", {})).items()}
     return (optimum.Fit if "misfit" in about else optimum.Minimum).of(arrays, about)

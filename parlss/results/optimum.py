@@ -15,11 +15,13 @@ from parlss.results.report import Report
 from parlss.results.rows import norm_of, rows_of_array, shown
 from parlss.runtime.atomic import PathLike
 
-FORMAT, VERSION = "parlss-optimum", 1
+FORMAT, VERSION = "parlss-optimum", 2
 Self = TypeVar("Self", bound="_Optimum")
 _ENDINGS = {
     "tolerance": "converged",
     "budget": "stopped at the budget",
+    "runs": "stopped at the limit on runs",
+    "unsettled": "ended on a model that had not settled",
     "stalled": "stalled",
     "mismatch": "ended without matching the data",
 }
@@ -42,11 +44,25 @@ class _Optimum(Report):
     _arrays: Arrays
     _about: dict[str, Any]
 
+    @property
+    def runs(self) -> Arrays:
+        """The plain runs, with a row for each set of parameters; see docs/options.md."""
+        own = (name for name in self._arrays if name.startswith("runs/"))
+        return {name.removeprefix("runs/"): self._arrays[name] for name in own}
+
+    @property
+    def at_bounds(self) -> list[str]:
+        """The entries that a bound holds, such as `k[1]`."""
+        return list(self._about.get("at_bounds", []))
+
+    def _keys(self) -> list[str]:
+        return [*super()._keys(), "runs", "at_bounds"]
+
     @classmethod
     def of(cls: type[Self], arrays: Arrays, about: dict[str, Any]) -> Self:
         """Make one from flat arrays and JSON values, as the file has them."""
         parameters, outputs = _layouts(about)
-        named = {name: x for name, x in about.items() if name != "layouts"}
+        named = {name: x for name, x in about.items() if name not in ("layouts", "at_bounds")}
         named["params"] = parameters.for_user(arrays["params"])
         named |= {name: outputs.for_user(arrays[name]) for name in ("mean", "mean_stderr")}
         if "stderr" in arrays:

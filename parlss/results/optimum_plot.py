@@ -35,7 +35,8 @@ def plot_optimum(
     panels += _panels("<{}>", outputs, means, "data")
     covariance = arrays.get("covariance")
     if covariance is not None and len(covariance) > 2 and np.isfinite(covariance).all():
-        correlation = covariance / np.outer(arrays["stderr"], arrays["stderr"])
+        scales = np.where(arrays["stderr"], arrays["stderr"], np.inf)  # a held entry has none
+        correlation = covariance / np.outer(scales, scales)
         labels = "entry", "entry"
         panels.append(partial(draw_map, title="correlation", values=correlation, labels=labels))
     notes = [FOOTNOTE, *(f"Warning: {warning}" for warning in about["warnings"])]

@@ -54,6 +54,8 @@ class Result(Report):
     # The half-width across which it is the slope; 0 for the slope at a point.
     span: Nested = field(default_factory=dict)
     stopped: dict[str, Any] | None = None  # under auto: the `reason`, and the `seconds_more`
+    # The plain runs, with a row for each set of parameters; see docs/options.md.
+    runs: Arrays = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         """Fill in the attributes that an earlier release did not have."""
@@ -70,6 +72,7 @@ class Result(Report):
             "route": lambda slope: self.options.get("response", "shadowing"),
             "span": lambda slope: 0.0,
         }
+        vars(self).setdefault("runs", {})
         for name, value in defaults.items():
             if not vars(self).get(name):
                 vars(self)[name] = filled(value)
@@ -142,7 +145,7 @@ class Result(Report):
         table = flat(self)
         if self.stopped:
             title = summary(self).replace("\n", "; ")
-            panels = result_plot.panels_of_auto(table, self.history)
+            panels = result_plot.panels_of_auto(table, self.history, self.runs, self.options)
         else:
             title = heading(self.options)
             panels = result_plot.panels_of_solve(table, self.history, self.options["trajectories"])
@@ -172,7 +175,7 @@ def save(result: Result, path: PathLike, fields: bool, team: Team) -> None:
     with team.together(alarm=False):
         own = result.require_fields() if fields and (team.is_first or result.fields) else None
     about = {name: getattr(result, name) for name in result_file.ABOUT}
-    contents = result_file.Contents(flat(result), about, result.history, own)
+    contents = result_file.Contents(flat(result), about, result.history, own, result.runs)
     result_file.write(contents, result.note, path, team)
 
 
@@ -182,10 +185,11 @@ def summary(result: Result) -> str:
     took = f"ranks {result.ranks}, {result.seconds['total']:.2f} s"
     if result.stopped:
         title = f"{printable(options['model'])}: dt {options['dt']:g}"
-        limits = f"tolerance {options['tolerance']:g}, budget {options['budget']:g} s"
+        limits = f"tolerance {options['tolerance']:g}"
+        limits += f", budget {options['budget']:g} s" if options["budget"] else ""
+        limits += f", at most {options['runs']} runs" if options.get("runs") else ""
         reason = result.stopped["reason"]
-        if reason == "model":
-            reason = "model's limit"
+        reason = {"model": "model's limit", "runs": "limit on runs"}.get(reason, reason)
         return f"{title}\nresponse auto, {limits}\nstopped at the {reason}; {took}"
     method = [f"{options['scheme']} scheme", f"{options['mode']} mode"]
     method.append(f"window {options['window']}")

@@ -18,7 +18,7 @@ from parlss.results import hdf5
 from parlss.runtime.atomic import PathLike, require_writable
 from parlss.runtime.team import Team
 
-FORMAT, VERSION = "parlss-result", 3
+FORMAT, VERSION = "parlss-result", 4
 CHUNK = 2**19  # numbers
 # The attributes of a result that are stored as they are.
 ABOUT = (
@@ -33,6 +33,7 @@ class Contents:
     about: dict[str, Any]
     history: Arrays
     fields: Fields | None  # this rank's part of them
+    runs: Arrays
 
 
 def write(contents: Contents, note: str, path: PathLike, team: Team) -> None:
@@ -66,6 +67,7 @@ def write(contents: Contents, note: str, path: PathLike, team: Team) -> None:
 
 def _arrays(contents: Contents) -> Arrays:
     arrays = {key: x for key, x in contents.table.arrays().items() if key not in BY_NAME}
+    arrays |= {f"runs/{name}": x for name, x in contents.runs.items()}
     return arrays | {f"history/{name}": x for name, x in contents.history.items()}
 
 
@@ -128,7 +130,8 @@ def read(file: Any, with_fields: bool) -> Contents:
     table = Table(objectives, parameters, **blank.arrays() | arrays)
     fields = _read_fields(file["fields"], table.names) if with_fields and "fields" in file else None
     known = {name: about[name] for name in ABOUT if name in about}
-    return Contents(table, known, hdf5.arrays_in(file["history"]), fields)
+    runs = hdf5.arrays_in(file.get("runs", {}))
+    return Contents(table, known, hdf5.arrays_in(file["history"]), fields, runs)
 
 
 def _read_fields(group: Any, names: list[str]) -> Fields:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from parlss.core.arrays import Array, Arrays
+from parlss.core.layout import Layout
 from parlss.core.table import Table
 from parlss.core.text import measured, printable
 from parlss.results.array_plots import panels_of_arrays
@@ -15,11 +16,14 @@ from parlss.results.verdicts import across, shadowing_part
 AT_REST = 1e-9  # a spread below this share of the state is too small to draw
 
 
-def panels_of_auto(table: Table, history: Arrays) -> list[Panel]:
-    """Make panels for the attractor, each single slope beside its check, and any arrays."""
+def panels_of_auto(
+    table: Table, history: Arrays, runs: Arrays, options: dict[str, Any]
+) -> list[Panel]:
+    """Make panels for the attractor, each mean against each single parameter, and any arrays."""
     rows = [at.start for j, at in table.objectives.slices.items() if not table.objectives.shapes[j]]
     names = [name for name, shape in table.parameters.shapes.items() if not shape]
-    slopes = [partial(_slope, table=table, row=row, name=name) for row in rows for name in names]
+    draw = partial(_mean, table=table, runs=runs, params=options["params"])
+    slopes = [partial(draw, row=row, name=name) for row in rows for name in names]
     attractor = partial(_attractor, points=history["attractor"])
     return [attractor, *slopes[: MOST_ESTIMATES + 2], *panels_of_arrays(table)]
 
@@ -56,20 +60,28 @@ def _dilation(axes: Any, history: Arrays) -> None:
     axes.set(xlabel="t", title="range of the time dilation η")
 
 
-def _slope(axes: Any, table: Table, row: int, name: str) -> None:
-    """Draw a slope and its check against their spans."""
+def _mean(
+    axes: Any, table: Table, runs: Arrays, params: dict[str, Any], row: int, name: str
+) -> None:
+    """Draw a mean against a parameter: the runs that moved only it, the slope and its span."""
+    layout = Layout({key: np.shape(value) for key, value in params.items()})
+    centre = layout.flatten({key: np.array(value) for key, value in params.items()})
+    entry = layout.slices[name].start
     entries, column = table.columns(name)
-    at = row, entries.start
-    for label, span, value, error in (
-        (table.route[row, column], table.span, table.sensitivity, table.stderr),
-        ("check", table.check_span, table.check, table.check_stderr),
-    ):
-        style = {"fmt": "o", "capsize": 3, "label": label, "clip_on": False}
-        axes.errorbar(span[row, column], value[at], 2 * error[at], **style)
-    number = measured(table.sensitivity[at], table.stderr[at])
-    title = f"{_label(table, row, column)} = {number}, {table.trust[row, column]}"
-    axes.set(title=title, xlabel="half-width of the difference")
-    axes.set_xlim(left=0)
+    slope, error = table.sensitivity[row, entries.start], table.stderr[row, entries.start]
+    span = table.span[row, column]
+    reach = span or np.nan_to_num(table.check_span[row, column])
+    if runs:
+        is_own = ~np.delete(runs["params"] != centre, entry, axis=1).any(axis=1)
+        x, y = runs["params"][is_own, entry], runs["mean"][is_own, row]
+        style = {"fmt": "o", "ms": 3, "color": "0.2", "label": "runs"}
+        axes.errorbar(x, y, 2 * runs["stderr"][is_own, row], **style)
+    moves = np.array([-reach, reach])
+    axes.plot(centre[entry] + moves, table.mean[row] + slope * moves, label="slope")
+    if span:
+        axes.axvspan(*(centre[entry] + moves), alpha=0.12, lw=0, label="span")
+    title = f"{_label(table, row, column)} = {measured(slope, error)}, {table.trust[row, column]}"
+    axes.set(title=title, xlabel=printable(name), ylabel=printable(f"<{table.labels[row]}>"))
     axes.legend(fontsize=8)
 
 

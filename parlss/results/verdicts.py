@@ -11,8 +11,8 @@ from parlss.core.text import measured
 MEANINGS = {
     "exact": "the ± covers the true derivative, as there is no chaos",
     "complete": "the ± covers the true derivative: the unstable part is included and has settled, "
-    "or the slope does not depend on the step of brute force",
-    "coarse": "the mean is rough; the ± covers its slope across the span shown",
+    "or brute force gives the same across a quarter of the span",
+    "coarse": "the ± covers the slope across the span shown; a narrower one may give another",
     "partial": "the ± covers the shadowing part; the true derivative may lie far outside it",
     "unreliable": "the ± covers nothing; a warning names the cause and the remedy",
 }

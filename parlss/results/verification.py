@@ -105,7 +105,7 @@ class Verification(Report):
         lines = [
             f"± is one standard error. Two values agree if they are within {SIGMAS:g} standard "
             f"errors plus {TOLERANCE:.1%}. Brute force differences across the step, its half and "
-            "its quarter."
+            "its eighth."
         ]
         if any(x.rough for x in self.checks):
             lines.append(

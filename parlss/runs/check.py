@@ -1,8 +1,8 @@
-"""Checks claimed derivatives by a short brute force.
+"""The policy of the check, which sets short runs beside claimed derivatives.
 
-One look across ±3 % serves every parameter. A gap there is measured again, afresh and for longer.
-If it stays, the step shrinks: a bent mean then comes round to the claim, and a wrong claim stays
-wrong until the noise hides it.
+One look across ±3 % serves every parameter. Where that leaves a claim in doubt, fresh looks close
+in on the point. A bent mean then meets the claim, and a wrong claim stays apart until the noise
+hides it.
 """
 
 from collections.abc import Sequence
@@ -13,21 +13,21 @@ import numpy as np
 from parlss.core.arrays import TINY, Array
 from parlss.core.findings import Kind
 from parlss.runs.directions import corrected, directions_of, rounded
-from parlss.runs.moves import Moves
-from parlss.runs.sample import Sample
-from parlss.runs.sampler import Sampler
+from parlss.runs.looks import CLEAR, QUARTER, Look, Looks, measure
+from parlss.runs.moves import STEP, Moves
+from parlss.runs.run import ROUNDING
+from parlss.runs.runner import Runner
 
-STEP = 0.03
-SHRINKING, MOST_SHRINKINGS = 3.0, 10
-MOST_TRIES = 4  # of a first look whose runs fail, each at a ninth of the step before
-# Standard errors. A gap must be suspect in the first look and clear in the second, independent one.
-SUSPECT, SUSPECT_IF_FAR, CLEAR = 2.5, 1.5, 3.0
-TELLING = 5.0  # of a narrower step, that the gap must be if that step is to say anything of it
-SECOND_LOOK = 4.0  # times the work of the first
-TOLERANCE = 0.015  # of a slope: what two discretisations of one model may differ by
-# Of an objective's spread and of its size, for a step of 1. Slopes below these are zero.
+SPAN = STEP / 2
+DEEPEST = 16  # the last level of the looks that close in
+MOST_TRIES = 4  # for a first look whose runs fail, each across a ninth of the span before
+SUSPECT, SUSPECT_IF_FAR = 2.5, 1.5  # the standard errors from which a claim is in doubt
+TELLING = 5.0  # a narrower look tells something only if the gap is this many of its errors
+MORE_WORK = 4.0  # each later look gets this many times the work of the first
+TOLERANCE = 0.015  # two discretisations of one model may differ by this share of a slope
+# A slope is zero under these shares of its objective's spread and size, for a step of 1.
 SPREAD_RESOLUTION, SIZE_RESOLUTION = 3e-3, 1e-6
-FAR_OFF, FAR_SIGMAS = 0.25, 4.0  # shadowing's usual bias, up to 20 %, draws no warning
+FAR_OFF = 0.25  # shadowing's usual bias, of up to a fifth, draws no warning
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,12 @@ class Claim:
     moves: Moves
     value: Array  # (entries, objectives), as is the error
     error: Array
-    is_vouched: Array  # (objectives,) booleans: the error is said to cover the true derivative
+    trust: Array  # (objectives,)
 
 
 @dataclass(frozen=True)
 class Gap:
-    """Between a claim and brute force, for one objective. The slopes are along one direction."""
+    """Says how a claim and the runs differ for one objective, along one direction."""
 
     kind: Kind  # CONTRADICTED, NARROW or FAR_OFF
     objective: int
@@ -59,68 +59,15 @@ class Checked:
     gaps: list[Gap]
 
 
-def check(sampler: Sampler, claims: Sequence[Claim], work: float) -> list[Checked]:
-    """Collective. `work` is the steps that the first look may take in all."""
-    share = work / len(claims)
-    looks = [_first_look(sampler, claim, share) for claim in claims]
-    orders = [(sample, share / len(look)) for look in looks for sample in look]
-    for _ in range(MOST_TRIES):
-        sampler.measure(orders)
-        failed = {id(sample): work for sample, work in orders if sample.has_failed}
-        orders = []
-        for look in looks:
-            for i, sample in enumerate(look):
-                if id(sample) in failed:
-                    look[i] = Sample(sample.moves, sample.step / SHRINKING**2)
-                    orders.append((look[i], failed[id(sample)]))
-    return [_judged(sampler, claim, look, share) for claim, look in zip(claims, looks, strict=True)]
-
-
-def _first_look(sampler: Sampler, claim: Claim, work: float) -> list[Sample]:
-    """All of an array's entries at once if that can be afforded, or else a few directions."""
-    whole = Sample(claim.moves, STEP)
-    directions = directions_of(claim.moves, claim.value) if claim.moves.is_joint else []
-    least = sum(sampler.runs(Sample(moves, STEP), 0).work for moves in directions)
-    if not directions or sampler.runs(whole, 0).work <= max(least, work):
-        return [whole]
-    return [Sample(moves, STEP) for moves in directions]
-
-
-def _judged(sampler: Sampler, claim: Claim, look: list[Sample], work: float) -> Checked:
-    moves = claim.moves
-    if not all(sample.rounds for sample in look):
-        nothing = np.full(claim.value.shape, np.nan)
-        return Checked(nothing, nothing, nothing[0], [])
-    if look[0].moves is moves:
-        value = look[0].value / moves.units[:, None]
-        error = look[0].error / moves.units[:, None]
-    else:
-        found = [(x.moves, x.value[0], x.error) for x in look]
-        value, error = corrected(moves, claim.value, found)
-    span = np.full(value.shape[1], moves.span(look[0].step))
-    checked = Checked(value, error, span, [])
-    for j, is_vouched in enumerate(claim.is_vouched):
-        lines = [line for sample in look for line in _lines(sampler, claim, sample, j)]
-        worst = max(lines, key=lambda line: line.sigmas)
-        if is_vouched and worst.sigmas > (SUSPECT_IF_FAR if worst.is_far else SUSPECT):
-            line, gaps = _second_look(sampler, worst, SECOND_LOOK * work)
-            checked.gaps += gaps
-            if not moves.is_joint:
-                value[0, j], error[0, j] = line.slope / moves.units[0], line.error / moves.units[0]
-                span[j] = moves.span(line.step)
-        elif not is_vouched and worst.sigmas > FAR_SIGMAS and worst.is_far:
-            checked.gaps.append(worst.gap(Kind.FAR_OFF))
-    return checked
-
-
 @dataclass(frozen=True)
-class _Line:
-    """The claim and brute force along one move, for a step of 1."""
+class _Comparison:
+    """Sets a claim beside a measured slope, along one move and for a step of 1."""
 
     moves: Moves
     objective: int
     claimed: float
     claimed_error: float
+    is_exact: bool
     resolution: float
     step: float
     slope: float
@@ -131,94 +78,148 @@ class _Line:
         return abs(self.slope - self.claimed)
 
     @property
-    def excess(self) -> float:
-        tolerance = TOLERANCE * max(abs(self.slope), abs(self.claimed)) + self.resolution
-        return self.distance - tolerance
+    def size(self) -> float:
+        return max(abs(self.slope), abs(self.claimed))
 
     @property
-    def noise(self) -> float:
-        return float(np.hypot(self.error, self.claimed_error)) + TINY
+    def excess(self) -> float:
+        return self.distance - TOLERANCE * self.size - self.resolution
 
     @property
     def sigmas(self) -> float:
-        return self.excess / self.noise
+        """The excess in standard errors. A wide bar does not excuse an `exact` slope."""
+        own = min(self.claimed_error, FAR_OFF * self.size) if self.is_exact else self.claimed_error
+        return self.excess / (float(np.hypot(self.error, own)) + TINY)
 
     @property
     def is_far(self) -> bool:
-        return self.excess > FAR_OFF * max(abs(self.slope), abs(self.claimed))
+        return self.excess > FAR_OFF * self.size
 
-    def by(self, sample: Sample) -> "_Line":
-        slope, error = sample.value[0, self.objective], sample.error[self.objective]
-        return replace(self, step=sample.step, slope=slope, error=error)
+    def by(self, look: Look) -> "_Comparison":
+        slope, error = look.odd.value[0, self.objective], look.odd.error[self.objective]
+        return replace(self, step=look.step, slope=slope, error=error)
 
     def gap(self, kind: Kind, holds_within: float = 0.0) -> Gap:
-        length = np.linalg.norm(self.moves.units)
-        slopes = (float(x / length) for x in (self.claimed, self.slope, self.error))
+        length = float(np.linalg.norm(self.moves.units))
+        claimed, slope, error = (x / length for x in (self.claimed, self.slope, self.error))
         span, within = self.moves.span(self.step), self.moves.span(holds_within)
-        return Gap(kind, self.objective, next(slopes), next(slopes), next(slopes), span, within)
+        return Gap(kind, self.objective, claimed, slope, error, span, within)
 
 
-def _lines(sampler: Sampler, claim: Claim, sample: Sample, j: int) -> list[_Line]:
-    """Those along which a gap could show. For a joint move, the worst entry and the gap itself."""
-    units = sample.moves.units
-    claimed, errors = claim.value[:, j] * units, np.nan_to_num(claim.error[:, j]) * abs(units)
-    resolution = SPREAD_RESOLUTION * sampler.spread[j] + SIZE_RESOLUTION * sampler.largest[j]
-    slopes, error = sample.value[:, j], sample.error[j]
+def check(runner: Runner, claims: Sequence[Claim], work: float) -> list[Checked]:
+    """Collective. `work` is the steps that the first looks may take in all."""
+    share = work / len(claims)
+    firsts = [_first_looks(runner, claim, share) for claim in claims]
+    for _ in range(MOST_TRIES):
+        for looks in firsts:
+            looks[:] = [Look(x.moves, x.step / 9) if x.has_failed else x for x in looks]
+        if orders := [(x, share / len(looks)) for looks in firsts for x in looks if not x.designs]:
+            measure(runner, orders)
+    return [_judged(runner, *pair, share) for pair in zip(claims, firsts, strict=True)]
 
-    def line(moves: Moves, *numbers: float) -> _Line:
-        own, own_error, slope, slope_error = numbers
-        return _Line(moves, j, own, own_error, resolution, sample.step, slope, slope_error)
 
-    if not sample.moves.is_joint:
-        # However the entries' errors go together, and even if they chose the direction.
-        return [line(sample.moves, claimed.sum(), errors.sum(), slopes[0], error)]
+def _first_looks(runner: Runner, claim: Claim, work: float) -> list[Look]:
+    """Move all of an array's entries at once if that can be afforded, or else a few directions."""
+    whole = Look(claim.moves, SPAN)
+    if not claim.moves.is_joint:
+        return [whole]
+    few = [Look(moves, SPAN) for moves in directions_of(claim.moves, claim.value)]
+    least = sum(look.size(runner, 0).work for look in few)
+    return [whole] if whole.size(runner, 0).work <= max(least, work) else few
+
+
+def _judged(runner: Runner, claim: Claim, looks: list[Look], work: float) -> Checked:
+    moves = claim.moves
+    if not all(look.is_measured for look in looks):
+        nothing = np.full(claim.value.shape, np.nan)
+        return Checked(nothing, nothing, nothing[0], [])
+    if looks[0].moves is moves:
+        value = looks[0].odd.value / moves.units[:, None]
+        error = looks[0].odd.error / moves.units[:, None]
+    else:
+        found = [(look.moves, look.odd.value[0], look.odd.error) for look in looks]
+        value, error = corrected(moves, claim.value, found)
+    checked = Checked(value, error, np.full(value.shape[1], moves.span(looks[0].step)), [])
+    for j, trust in enumerate(claim.trust):
+        every = [x for look in looks for x in _comparisons(runner, claim, look, j)]
+        worst = max(every, key=lambda x: x.sigmas)
+        if trust not in ("exact", "complete"):
+            is_far_off = worst.sigmas > CLEAR + 1 and worst.is_far
+            checked.gaps += [worst.gap(Kind.FAR_OFF)] * bool(is_far_off)
+        elif worst.sigmas > (SUSPECT_IF_FAR if worst.is_far else SUSPECT):
+            last, gaps = _closed_in(runner, worst, MORE_WORK * work)
+            checked.gaps += gaps
+            if not moves.is_joint:
+                value[0, j], error[0, j] = last.slope / moves.units[0], last.error / moves.units[0]
+                checked.span[j] = moves.span(last.step)
+    return checked
+
+
+def _comparisons(runner: Runner, claim: Claim, look: Look, j: int) -> list[_Comparison]:
+    """Compare along the look's move. For a joint move, take the worst entry and the gap itself."""
+    ledger = runner.ledger
+    units = look.moves.units
+    claimed = claim.value[:, j] * units
+    errors = np.nan_to_num(claim.error[:, j]) * abs(units)
+    resolution = SPREAD_RESOLUTION * ledger.spread[j] + SIZE_RESOLUTION * ledger.largest[j]
+    slopes, error = look.odd.value[:, j], look.odd.error[j]
+
+    def along(moves: Moves, own: tuple[float, float], slope: tuple[float, float]) -> _Comparison:
+        return _Comparison(moves, j, *own, claim.trust[j] == "exact", resolution, look.step, *slope)
+
+    if not look.moves.is_joint:
+        # The entries' errors are summed, as they may go together, and may have chosen the move.
+        return [along(look.moves, (claimed.sum(), errors.sum()), (slopes[0], error))]
     gaps = slopes - claimed
     i = int(np.argmax(abs(gaps) / (np.hypot(errors, error) + TINY)))
-    entry = sample.moves.along(np.eye(1, len(units), i)[0], f"entry {i}")
-    # The worst of so many entries, and the whole gap, hold this much noise.
-    most = error * np.sqrt(1 + np.log(len(units)) / 3)
-    lines = [line(entry, claimed[i], errors[i], slopes[i], most)]
+    entry = look.moves.along(np.eye(1, len(units), i)[0], f"entry {i}")
+    of_the_worst = error * np.sqrt(1 + np.log(len(units)) / 3)  # among so many entries
+    found = [along(entry, (claimed[i], errors[i]), (slopes[i], of_the_worst))]
     if length := np.linalg.norm(gaps):
         shares = rounded(gaps)
         size = float(np.linalg.norm(shares))
-        real = np.sqrt(max(length**2 - (len(units) - 1) * error**2, 0.0))
+        real = np.sqrt(max(length**2 - (len(units) - 1) * error**2, 0.0))  # without the noise
         noise = error * (1 + np.sqrt(len(units) / 2) * error / length)
-        numbers = shares @ claimed, size * float(np.linalg.norm(errors))
-        moves = sample.moves.along(shares * units, f"gap {j}")
-        lines.append(line(moves, *numbers, numbers[0] + size * real, size * noise))
-    return lines
+        own = shares @ claimed, size * float(np.linalg.norm(errors))
+        moves = look.moves.along(shares * units, f"gap {j}")
+        found.append(along(moves, own, (own[0] + size * real, size * noise)))
+    return found
 
 
-def _second_look(sampler: Sampler, first: _Line, work: float) -> tuple[_Line, list[Gap]]:
-    """With the line that decided."""
-    moves = replace(first.moves, name=f"{first.moves.name} again")
-    if not sampler.replicas.is_chaotic and first.sigmas > SECOND_LOOK * CLEAR:
-        work /= SECOND_LOOK**2  # there is next to no noise to beat
-    samples = [Sample(moves, first.step), Sample(moves, 2 * first.step)]
-    sampler.measure([(samples[0], work), (samples[1], work / 4)])
-    wide = line = first if samples[0].has_failed else first.by(samples[0])
-    bend = np.nan_to_num(first.by(samples[1]).distance - line.distance)
-    has_come_round = line.sigmas <= CLEAR and not line.is_far
-    worst = line
-    for _ in range(MOST_SHRINKINGS):
-        if has_come_round:
+def _closed_in(runner: Runner, first: _Comparison, work: float) -> tuple[_Comparison, list[Gap]]:
+    """Narrow the span while it differs from the claim. It gives the last look that could tell."""
+    j = first.objective
+    looks = Looks(first.moves, first.step)
+    if not runner.lengths.is_chaotic and first.sigmas > MORE_WORK * CLEAR:
+        work /= MORE_WORK**2  # there is next to no noise to beat
+    measure(runner, [(looks[0], work), (looks[-1], work / 4)])
+    if not looks[0].is_measured:
+        return first, [first.gap(Kind.CONTRADICTED)] * bool(first.sigmas > CLEAR)
+    widest = last = first.by(looks[0])
+    levels = [-1, 0]
+    while (last.sigmas > CLEAR or last.is_far) and levels[-1] < DEEPEST:
+        look = looks[levels[-1] + QUARTER]
+        measure(runner, [(look, work)])
+        if not look.is_measured:
             break
-        sample = Sample(moves, line.step / SHRINKING)
-        sampler.measure([(sample, work)])
-        narrower = line.by(sample)
+        narrower = last.by(look)
+        # A model that counts events gives the same count on both sides of a narrow enough span.
+        if abs(narrower.slope) * look.step <= ROUNDING * runner.ledger.largest[j]:
+            return widest, [widest.gap(Kind.CONTRADICTED)] * bool(widest.sigmas > CLEAR)
+        levels.append(levels[-1] + QUARTER)
         # Rare events, which no derivative sees, leave a gap that only the noise ends. A forcing
         # has no more of them to show, so there the gap must close from the first.
-        stays = sampler.is_forced and narrower.distance > line.distance
-        if stays or not line.distance > TELLING * narrower.error:
-            worst = max(worst, narrower, key=lambda x: np.nan_to_num(x.sigmas))
+        stays = runner.dynamics.traits.is_forced and narrower.distance > last.distance
+        if stays or last.distance <= TELLING * narrower.error:
+            last = max(last, narrower, key=lambda x: x.sigmas)
             break
-        bend = (line.distance - narrower.distance) / SHRINKING
-        has_come_round = narrower.sigmas <= CLEAR and narrower.distance < line.distance / 2
-        line = narrower
-        worst = line if line.sigmas > CLEAR else worst
-    # A slope that bends away from the claim does not excuse it.
-    if not has_come_round and worst.excess - max(bend, 0.0) > CLEAR * worst.noise:
-        return worst, [worst.gap(Kind.CONTRADICTED)]
-    if has_come_round and line is not wide and wide.is_far and wide.sigmas > CLEAR:
-        return line, [wide.gap(Kind.NARROW, holds_within=line.step)]
-    return line, []
+        last = narrower
+    if last.sigmas <= CLEAR:
+        is_narrow = last.step < widest.step and widest.is_far and widest.sigmas > CLEAR
+        return last, [widest.gap(Kind.NARROW, last.step)] * bool(is_narrow)
+    # A bend excuses the claim only if the curve leads to it.
+    curve = looks.curve(0, levels)
+    error = min(curve.point_error[j], 1.25 * last.error)
+    at_point = replace(last, slope=curve.point[j], error=error)
+    is_excused = at_point.distance < last.distance and at_point.sigmas <= CLEAR
+    return last, [] if is_excused else [last.gap(Kind.CONTRADICTED)]

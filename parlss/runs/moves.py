@@ -16,6 +16,7 @@ from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.trajectory.integrate import orbit
 from parlss.survey.plan import PilotResult
 
+STEP = 0.06  # the usual step, in units
 JUDGED_BLOCKS = {True: 16, False: 4}  # by whether the model is compiled
 # The scales by which a unit moves the state in a block: that of a zero, and at most an array's.
 # With these, the first step suits a forcing of Lorenz 96 and of Kuramoto–Sivashinsky.
@@ -69,14 +70,20 @@ class Moves:
         return Moves(f"{self.name} {label}", self.at, units, is_relative=False)
 
 
-def moves_of(name: str, at: slice, dynamics: Dynamics, pilot: Callable[[], PilotResult]) -> Moves:
-    """A number is its own unit. Zero has none, so the state's response gives it one."""
+def moves_of(
+    name: str, at: slice, dynamics: Dynamics, pilot: Callable[[], PilotResult] | None
+) -> Moves:
+    """Choose a parameter's units. A number is its own. Zero has none, so the state's response gives
+    it one, if there is a pilot.
+    """
     values = dynamics.parameters[at]
     if len(values) == 1 and values[0]:
         return Moves(name, at, abs(values))
     has_one_sign = (values > 0).all() or (values < 0).all()  # as rates have, over many decades
     units = abs(values) if has_one_sign else np.full(len(values), np.sqrt(np.mean(values**2)))
     moves = Moves(name, at, units if units.any() else units + 1, len(values) > 1, is_relative=False)
+    if pilot is None:
+        return moves
     dp = np.zeros(len(dynamics.parameters))
     dp[at] = moves.units * moves.signs(np.zeros(1, dtype=int))[0]
     plan = pilot()

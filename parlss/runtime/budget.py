@@ -1,13 +1,17 @@
 """The seconds that a run has left, as all its ranks agree."""
 
+import math
 from time import perf_counter
 
+from parlss.core.options import Options
 from parlss.runtime.team import Team
 
 
 class Budget:
     def __init__(self, seconds: float, team: Team) -> None:
         self.seconds = seconds
+        # Plans need a time to go by, even where there is no limit.
+        self.planned = seconds if math.isfinite(seconds) else Options.budget
         self._team = team
         self._start = perf_counter()
 

@@ -5,13 +5,15 @@ from functools import partial
 
 import numpy as np
 
+from parlss.core.arrays import Arrays
 from parlss.core.errors import RUN_FAILURES, TimeIsUsed
 from parlss.core.findings import Finding, Kind
-from parlss.core.table import VOUCHED, Table
+from parlss.core.table import Table
 from parlss.core.text import measured
 from parlss.runs.check import Claim, Gap, check
+from parlss.runs.lengths import Lengths
 from parlss.runs.moves import moves_of
-from parlss.runs.sampler import sampler_of
+from parlss.runs.runner import runner_of
 from parlss.runtime.resources import one_thread
 from parlss.shadowing.setup import RunSetup
 from parlss.studies.solution import Solution
@@ -30,19 +32,21 @@ def with_check(solution: Solution, setup: RunSetup, is_chaotic: bool, study: Stu
     """Collective. Add the check to a solution. If the check fails, warn, and keep the solution."""
     study.progress.label = "check, "
     table = solution.table
+    runs: Arrays = {}
     try:
         with study.on_fresh_team() as fresh, study.stopwatch.phase("check"), one_thread():
-            table, findings = _checked(solution, setup, is_chaotic, fresh)
+            table, findings, runs = _checked(solution, setup, is_chaotic, fresh)
     except (*RUN_FAILURES, TimeIsUsed) as error:
         findings = [Finding(Kind.UNCHECKED, f"the result could not be checked: {error}")]
-    return replace(solution, table=table.voided_by(findings), findings=solution.findings + findings)
+    table = table.voided_by(findings)
+    return replace(solution, table=table, findings=solution.findings + findings, runs=runs)
 
 
 @np.errstate(all="ignore")
 def _checked(
     solution: Solution, setup: RunSetup, is_chaotic: bool, study: Study
-) -> tuple[Table, list[Finding]]:
-    """Run the check, and give the table with its slopes filled in, and the gaps that they show."""
+) -> tuple[Table, list[Finding], Arrays]:
+    """Run the check. It gives the table with its slopes filled in, the gaps, and the runs."""
     problem = study.problem
     table = solution.table
     loop = study.loop("check")
@@ -50,7 +54,8 @@ def _checked(
     longest_call = max(spin_up_grid(problem.timing.spinup).block, solution.settings["block"])
     clock = replace(problem.dynamics.clock, longest_call=longest_call)
     problem = replace(problem, dynamics=replace(problem.dynamics, clock=clock))
-    sampler = sampler_of(problem, is_chaotic, problem.timing.steps // SHORTEST, loop)
+    lengths = Lengths(problem.timing.spinup, problem.timing.steps // SHORTEST, is_chaotic)
+    runner = runner_of(problem, lengths, loop)
     claims = []
     for name in table.names:
         entries, column = table.columns(name)
@@ -58,20 +63,22 @@ def _checked(
         moves = moves_of(name, at, problem.dynamics, partial(study.survey, loop))
         value = table.sensitivity[:, entries].T
         error = table.stderr[:, entries].T
-        claims.append(Claim(moves, value, error, np.isin(table.trust[:, column], VOUCHED)))
-    steps = _seconds(setup, solution) / sampler.replicas.dynamics.cost.replica_seconds
-    found = dict(zip(table.names, check(sampler, claims, steps), strict=True))
+        claims.append(Claim(moves, value, error, table.trust[:, column]))
+    steps = _seconds(setup, solution) / runner.dynamics.cost.replica_seconds
+    found = dict(zip(table.names, check(runner, claims, steps), strict=True))
     findings = [_finding(gap, problem, name) for name, x in found.items() for gap in x.gaps]
     if unchecked := [name for name, x in found.items() if np.isnan(x.value).any()]:
         message = f"{', '.join(unchecked)} could not be checked: with a small move, "
-        findings.append(Finding(Kind.UNCHECKED, message + sampler.failure, parameters=unchecked))
+        findings.append(
+            Finding(Kind.UNCHECKED, message + runner.ledger.failure, parameters=unchecked)
+        )
     table = replace(
         table,
         check=np.vstack([x.value for x in found.values()]).T,
         check_stderr=np.vstack([x.error for x in found.values()]).T,
         check_span=np.array([x.span for x in found.values()]).T,
     )
-    return table, findings
+    return table, findings, runner.ledger.table(problem.timing.dt)
 
 
 def _seconds(setup: RunSetup, solution: Solution) -> float:

@@ -29,6 +29,10 @@ def result_of(solution: Solution, study: Study) -> Result:
     shown = study.problem.shown
     table = solution.table.only(shown)
     options = _options(solution, table, study.problem)
+    rows = solution.table.objectives.entries(shown)
+    runs = {
+        name: x[:, rows] if name in ("mean", "stderr") else x for name, x in solution.runs.items()
+    }
     return Result(
         **attributes_of(table),
         regularization=dict.fromkeys(table.names, 0.0) | solution.regularization,
@@ -40,7 +44,8 @@ def result_of(solution: Solution, study: Study) -> Result:
         options=options,
         versions=versions(solution.solver["backend"]),
         stopped=solution.stopped,
-        _history=_history(solution.history, solution.table.objectives.entries(shown)),
+        runs=runs,
+        _history=_history(solution.history, rows),
         _fields=solution.fields,
     )
 

@@ -36,6 +36,7 @@ class Solution:
     solver: dict[str, Any] = field(default_factory=_no_solver)
     fields: Fields | None = None
     stopped: dict[str, Any] | None = None  # why `auto` stopped
+    runs: Arrays = field(default_factory=dict)  # the ledger of its plain runs
 
 
 def solution_of(

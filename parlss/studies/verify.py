@@ -1,5 +1,6 @@
 """Sets brute force beside a result, one parameter at a time."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,12 +8,16 @@ import numpy as np
 
 from parlss.core.arrays import TINY, Array
 from parlss.core.table import Table
+from parlss.model.dynamics.dynamics import Dynamics
 from parlss.results.nested import by_entry
 from parlss.results.result import Result, flat
 from parlss.results.verification import SIGMAS, TOLERANCE, Check, Verification
-from parlss.runs.differences import Difference, Differences, default_step
-from parlss.runs.sampler import sampler_of
+from parlss.runs.lengths import Lengths
+from parlss.runs.moves import Moves, response
+from parlss.runs.point import Difference, slope_at_point
+from parlss.runs.runner import Runner, Unsettled, of_drift, of_runner, runner_of
 from parlss.studies.study import Study
+from parlss.survey.plan import PilotResult
 
 # A margin wider than this share of the value would let a typical shadowing bias through.
 VAGUE = 0.1
@@ -20,6 +25,9 @@ RESOLUTION = 1e-7  # a mean is only known to so many digits, which matters where
 # An array is checked along at most MOST_GRADIENTS of its gradients, and OTHER_DIRECTIONS random
 # directions.
 MOST_GRADIENTS, OTHER_DIRECTIONS = 3, 2
+WIDEST_STEP = 0.115  # as a share of the parameter
+FIRST_RUNS = {True: 96, False: 32}  # of half the solve's length, by whether the model is compiled
+MOST_COST = 4e10  # nominal nanoseconds for all directions: five to ten seconds of one core
 
 
 @dataclass(frozen=True)
@@ -70,22 +78,33 @@ def compare(
     pilot = study.survey(loop)
     dynamics = pilot.apply(problem.dynamics)
     with loop.team.together():
-        steps = {x: given.get(x) or default_step(dynamics, pilot, layout.slices[x]) for x in claims}
-    sampler = sampler_of(problem, pilot.is_chaotic, problem.timing.steps // 2, loop)
+        steps = {x: given.get(x) or _step_of(dynamics, pilot, layout.slices[x]) for x in claims}
+    work = FIRST_RUNS[dynamics.traits.is_compiled] * (problem.timing.steps // 2)
+    most_work = MOST_COST / dynamics.cost.nanoseconds / count
+    if time:
+        work = most_work = round(2 * time / dynamics.dt)
+    shortest = min(problem.timing.steps // 2, work // FIRST_RUNS[dynamics.traits.is_compiled])
+    lengths = Lengths(problem.timing.spinup, shortest, pilot.is_chaotic)
+    runner = runner_of(problem, lengths, loop, pilot, study.budget)
+    runner.lengths = replace(runner.lengths, most_runs=np.inf)
     tables: dict[str, dict[str, Any]] = {}
     checks: list[Check] = []
     for name, claim in claims.items():
         found = []
         for direction in claim.directions:
-            everywhere = np.zeros(layout.size)
-            everywhere[layout.slices[name]] = direction
+            moves = Moves(name, layout.slices[name], direction)
             step = steps[name] / abs(direction).max()
-            differences = Differences(sampler, everywhere, step, name in given)
-            found.append(differences.measure(time, count))
+            found.append(_settled(runner, moves, step, name in given, work, most_work))
         own = _checks(table, name, claim, found)
         checks += [check for row in own for check in row]
         for key, array in _by_entry(claim, own, found).items():
             tables.setdefault(key, {})[name] = array
+    findings = of_runner(runner, is_whole=False)
+    drifting = [x.drifting for x in runner.ledger.entries if x.drifting and runner.counts(x)]
+    findings += [of_drift(name, runner, []) for name in drifting[:1]]
+    result = replace(
+        result, warnings=result.warnings + [f"in brute force, {x.message}" for x in findings]
+    )
     if not all(x.all() for x in tables["conclusive"].values()):
         vague = (
             "some errors are too large beside their values for agreement to mean much; unless "
@@ -93,6 +112,24 @@ def compare(
         )
         result = replace(result, warnings=[*result.warnings, vague])
     return Verification(result, checks=checks, **_by_name(tables, table))
+
+
+def _step_of(dynamics: Dynamics, pilot: PilotResult, at: slice) -> float:
+    """Choose a share of the parameter, or less if that would move the state very far."""
+    dp = np.zeros(len(dynamics.parameters))
+    dp[at] = 1.0
+    moved = response(dynamics, pilot, dp)
+    size = abs(dynamics.parameters[at]).max()
+    if size:
+        return min(WIDEST_STEP * size, 8 / max(moved, TINY))
+    return 1 / moved if moved else WIDEST_STEP
+
+
+def _settled(runner: Runner, *request: Any) -> Difference:
+    """Find the slope at the point, and start again each time that the runs are lengthened."""
+    while True:
+        with contextlib.suppress(Unsettled):
+            return slope_at_point(runner, *request)
 
 
 def _checks(table: Table, name: str, claim: _Claim, found: list[Difference]) -> list[list[Check]]:

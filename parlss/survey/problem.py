@@ -48,6 +48,7 @@ class Problem:
     findings: list[Finding]
     shown: list[str]  # the objectives and derived values that were asked for
     statistics: Layout  # where each objective is in the dynamics' flat outputs
+    bounds: tuple[Any, Any] = (-np.inf, np.inf)  # that the varied entries must stay within
 
     @cached_property
     def objectives(self) -> list[str]:

@@ -338,7 +338,8 @@ def test_a_search_that_the_third_release_stopped_resumes(name, tmp_path):
     found = THIRD_SEARCHES[name](checkpoint=folder)
     stored = parlss.load(FIXTURES / f"released-3/{name}.h5")
     assert_same({"": found.params}, {"": stored.params}, 1e-6)
-    assert found.converged and not found.warnings
+    (warning,) = found.warnings  # its runs are kept, and a script enters them
+    assert found.converged and "migrate_checkpoint.py" in warning
 
 
 @pytest.mark.parametrize("name", ["result", "full", "auto", "fit", "minimize"])

@@ -133,7 +133,8 @@ def test_what_jax_would_get_wrong_is_refused(jnp):
     for message, f in cases.items():
         with pytest.raises(parlss.InputError, match=message):
             parlss.sensitivity(relaxing(f, backend="jax"))
-    with jax.enable_x64(False), pytest.raises(parlss.InputError, match="jax_enable_x64"):
+    home = jax if hasattr(jax, "enable_x64") else jax.experimental  # where it was at first
+    with home.enable_x64(False), pytest.raises(parlss.InputError, match="jax_enable_x64"):
         parlss.sensitivity(relaxing(lambda u, p: p.a - u, backend="jax"))
 
 

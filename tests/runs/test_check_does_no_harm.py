@@ -49,7 +49,7 @@ def test_a_failure_outside_the_runs_keeps_the_answer_too(monkeypatch):
     def fail(*arguments):
         raise parlss.ComputationError("the disk is full")
 
-    monkeypatch.setattr("parlss.runs.replicas.Replicas.means", fail)
+    monkeypatch.setattr("parlss.runs.runner.Runner.make", fail)
     result = parlss.sensitivity("vanderpol")
     assert result.sensitivity["x2"]["mu"] == pytest.approx(0.1113984, abs=1e-5)
     assert warns(result, "could not be checked: the disk is full")

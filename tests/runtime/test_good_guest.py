@@ -129,7 +129,7 @@ parlss.sensitivity(parlss.Stepper.distributed(start, {"a": 1}, ["u"]), space_ran
         ((estimate, "_measure_means"), lambda **x: parlss.sensitivity("lorenz63", **x)),
         ((solve, "solution_of"), lambda **x: parlss.sensitivity("lorenz63", **x)),
         (
-            (comparison, "sampler_of"),
+            (comparison, "runner_of"),
             lambda **x: parlss.verify("lorenz63", wrt="rho", brute_time=1e3, **x),
         ),
     ],

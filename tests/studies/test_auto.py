@@ -11,7 +11,7 @@ from commands import answer
 from systems import assert_same, black_box, flat, warns
 
 import parlss
-from parlss.runs.replicas import Replicas
+from parlss.runs.lanes import Lanes
 from parlss.studies.auto import by_brute_force
 
 
@@ -136,15 +136,15 @@ def test_the_budget_ends_a_run_which_says_what_more_would_cost():
 
 def test_a_stopped_run_resumes_to_the_same_answer(tmp_path, monkeypatch):
     expected = auto("lorenz63", wrt="sigma")
-    batch, done = Replicas._batch, []
+    batch, done = Lanes._batch, []
 
     def counted(*arguments):
         done.append(None)
-        if len(done) == 40:
+        if len(done) == 12:
             raise parlss.Interrupted("stopped")
         return batch(*arguments)
 
-    monkeypatch.setattr(Replicas, "_batch", counted)
+    monkeypatch.setattr(Lanes, "_batch", counted)
     with pytest.raises(parlss.Interrupted):
         auto("lorenz63", wrt="sigma", checkpoint=tmp_path)
     assert_same(

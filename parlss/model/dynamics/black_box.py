@@ -1,5 +1,6 @@
 """The steps of a `Stepper`, whose function is called for many steps at a time."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -18,6 +19,8 @@ from parlss.model.dynamics.parts import Pair, Setting
 from parlss.model.signature import Signed
 from parlss.runtime.failures import together_in
 from parlss.runtime.space import Space
+
+HISTORY_NUMBERS = 2**22  # no run asks for a larger history in one call
 
 
 class OtherShapes(InputError):
@@ -65,6 +68,33 @@ class BlackBox(RunOnly):
                 break
         return u, means
 
+    def stretches(self, at: Setting, states: Array, edges: Array, stops: Array) -> Pair:
+        ends = np.full((len(stops) - 1, *states.shape), np.nan)
+        sums = np.zeros((len(edges) - 1, len(states), self.objectives))
+        longest = min(at.clock.longest_call, 1 + HISTORY_NUMBERS // max(self.columns.size, 1))
+        for i, (u, p) in enumerate(zip(states, at.parameters, strict=True)):
+            for stretch, (start, stop) in enumerate(itertools.pairwise(edges[stops].tolist())):
+                for first in range(start, stop, longest):
+                    if all_finite(u):  # the user's code need not see any other state
+                        own = edges - first
+                        steps = min(longest, stop - first)
+                        u = self._add_sums(at.clock.time(first), u, p, steps, own, sums[:, i])
+                ends[stretch, i] = u
+        return ends, sums / np.diff(edges)[:, None, None]
+
+    def _add_sums(
+        self, time: float, u: Array, p: Array, steps: int, edges: Array, sums: Array
+    ) -> Array:
+        """Make one call, and add its history to the sums of the blocks that have these edges."""
+        first, last = np.searchsorted(edges, [0, steps - 1], side="right") - 1
+        with self.calling(self.step):
+            answer = self.step(*self.arguments(u, p, steps), float(time))
+            end, history = self._checked(self.step, answer, steps)
+        own = np.add.reduceat(history, np.maximum(edges[first : last + 1], 0))[:, self.chosen]
+        end, shared = self.shared(end, own.ravel())
+        sums[first : last + 1] += shared.reshape(own.shape)
+        return end
+
     def _call(self, time: float, u: Array, p: Array, steps: int) -> Pair:
         ends = np.empty(u.shape)
         means = np.empty((len(u), self.objectives))
@@ -105,6 +135,11 @@ class BlackBox(RunOnly):
         """Check what the function returned, and give its state and the means of the chosen
         objectives.
         """
+        state, history = self._checked(function, answer, steps)
+        return state, (history.sum(axis=0) / steps)[self.chosen]
+
+    def _checked(self, function: Signed, answer: Any, steps: int) -> Pair:
+        """Give the flat state and the history (steps, columns) that the function returned."""
         wanted = (steps, self.columns.size)
         shapes = {}
         try:
@@ -119,7 +154,7 @@ class BlackBox(RunOnly):
             got = f"shapes {state.shape} and {history.shape}"
             history = history[:, None] if history.ndim == 1 else history
             if state.size == self.size and (history.shape == wanted or not self.columns.size):
-                return state.ravel(), (history.sum(axis=0) / steps)[self.chosen]
+                return state.ravel(), history
         except (TypeError, ValueError, LookupError) as error:
             got = f"something else ({error!r})"
         message = (

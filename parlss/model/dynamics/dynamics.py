@@ -143,9 +143,17 @@ class Dynamics:
 
         The rows are along the second axis of both results.
         """
+        return self.stretches(states, parameters, edges, np.arange(len(edges)))
+
+    def stretches(self, states: Array, parameters: Array, edges: Array, stops: Array) -> Pair:
+        """Follow orbits as `orbits` does, but give the states only at the edges `stops[1:]`.
+
+        A simulator is then called once from each stop to the next.
+        """
         count = len(states)
         rows = np.arange(self.cost.lanes) % count  # idle lanes repeat, as zeros could be slow
-        ends, means = self.steps.orbits(self.setting(parameters[rows]), states[rows], edges)
+        at = self.setting(parameters[rows])
+        ends, means = self.steps.stretches(at, states[rows], edges, stops)
         return ends[:, :count], self.outputs.values_of_replicas(means[:, :count], parameters)
 
     def evaluate(self, states: Array, first: int = 0) -> Pair:

@@ -141,6 +141,10 @@ class Steps(ABC):
         ends, means = zip(*found, strict=True)
         return np.stack(ends, axis=1), np.stack(means, axis=1)
 
+    def stretches(self, at: Setting, states: Array, edges: Array, stops: Array) -> Pair:
+        ends, means = self.orbits(at, states, edges)
+        return ends[stops[1:] - 1], means
+
     def evaluate(self, at: Setting, states: Array, first: int) -> Pair:
         edges = first + np.arange(len(states) + 1)
         return self.advance(replace(at, is_discrete=True), states, edges)

@@ -54,11 +54,23 @@ class Starts:
     `origins` has u0 in its first row. If it has more, the starts take turns among them.
     """
 
-    def __init__(self, dynamics: Dynamics, origins: Array, seed: int, time: float = 0.0) -> None:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        origins: Array,
+        seed: int,
+        time: float = 0.0,
+        spares_calls: bool = False,
+    ) -> None:
+        self._calls = 2 if spares_calls else 8  # that show how far each variable moves
         self._dynamics = dynamics.replace(start=time)
         self._origins = origins
         self._u0 = origins[0]
         self._seed = seed
+
+    def near(self, origin: Array) -> "Starts":
+        """Give starts like these, near another state."""
+        return Starts(self._dynamics, origin[None], self._seed, self._dynamics.start, True)
 
     def __getitem__(self, index: int) -> Array:
         origin = self._origins[index % len(self._origins)]
@@ -73,7 +85,7 @@ class Starts:
 
     @cached_property
     def _path(self) -> Array:
-        return orbit(self._dynamics, self._u0, np.arange(9) * 16)[0]
+        return orbit(self._dynamics, self._u0, np.arange(self._calls + 1) * 16)[0]
 
     @cached_property
     def _sizes(self) -> Array:

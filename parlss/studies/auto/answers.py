@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parlss.core.arrays import Array
+from parlss.core.arrays import Array, Arrays
 from parlss.core.findings import Finding, Kind
 from parlss.core.table import BY_NAME, MEANS, Table
 from parlss.runtime.advice import duration
@@ -41,6 +41,8 @@ class Answers:
         self.means: tuple[Array, Array] | None = None  # by brute force, with their errors
         self.routes: dict[str, Any] = {}  # what each one resolved
         self.seconds_more = 0.0  # that the tolerance would take; infinite if no time would do
+        self.lacks_runs = False  # it was the limit on runs that ended the work
+        self.runs: Arrays = {}
 
     def offer(self, row: int, name: str, answer: Answer) -> None:
         """Take this answer, unless the one before it was at least as near to the tolerance."""
@@ -67,19 +69,31 @@ class Answers:
     def solution(self, doubts: list[Finding]) -> Solution:
         """All the answers. `doubts` are of the study as a whole."""
         stopped = self._stopped()
-        findings = doubts + self.findings
+        # Runs across a corner give neither side's derivative, and have a warning of their own.
+        differenced = {
+            name for _, name in self._shortfalls if name in self.routes.get("brute force", ())
+        }
+        findings = [
+            x
+            for x in doubts
+            if x.voids or x.kind is not Kind.CORNER or x.subject not in differenced
+        ]
+        findings += self.findings
         table = self._table.voided_by(findings)
         history = {"attractor": self._pilot.attractor}
         solution = self.solved or Solution(table, [], self._problem.timing.steps, history)
         mean, mean_error = self.means or (solution.table.mean, solution.table.mean_stderr)
         options = self._problem.options
-        limits = {"response": "auto", "tolerance": options.tolerance, "budget": options.budget}
+        limits = {"response": "auto", "tolerance": options.tolerance, "runs": options.runs}
+        limits["budget"] = options.budget if np.isfinite(options.budget) else None
+        limits["span"] = dict(options.span)
         return replace(
             solution,
             table=replace(table, mean=mean, mean_stderr=mean_error),
             findings=findings,
             settings=solution.settings | limits | {"routes": self.routes},
             stopped=stopped,
+            runs=self.runs or solution.runs,
         )
 
     def _stopped(self) -> dict[str, Any]:
@@ -89,7 +103,9 @@ class Answers:
         is_budget = 0 < self.seconds_more < np.inf
         options = self._problem.options
         message = f"the slopes in {', '.join(names)} are short of --tolerance {options.tolerance:g}"
-        if is_budget:
+        if self.lacks_runs:
+            message = f"the {options.runs} runs are used up, and {message}; give more --runs"
+        elif is_budget:
             message = (
                 f"the budget of {options.budget:g} s ran out, and {message}; that would take about "
                 f"{duration(self.seconds_more)} more on these ranks"
@@ -97,5 +113,5 @@ class Answers:
         else:
             message += ", and more time would not help, as where a forcing ends or a run blows up"
         self.findings.append(Finding(Kind.STOPPED, message))
-        reason = "budget" if is_budget else "model"
+        reason = "runs" if self.lacks_runs else "budget" if is_budget else "model"
         return {"reason": reason, "seconds_more": self.seconds_more if is_budget else None}

@@ -1,5 +1,6 @@
 """The routes of `--response auto` that difference long means, in rounds that fit the budget."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,29 +8,30 @@ import numpy as np
 from parlss.core.arrays import TINY, Array
 from parlss.core.errors import ComputationError
 from parlss.core.findings import Finding, Kind
+from parlss.model.dynamics.linear import Linear
 from parlss.runs.directions import corrected, directions_of
-from parlss.runs.ladder import Ladder, Slope
+from parlss.runs.lengths import Lengths
+from parlss.runs.looks import Look, Order, measure
 from parlss.runs.moves import Moves, moves_of
-from parlss.runs.sample import Sample
-from parlss.runs.sampler import Order, sampler_of
+from parlss.runs.run import Round
+from parlss.runs.runner import Unsettled, has_costly_start, of_drift, of_runner, runner_of
+from parlss.runs.slopes import Slope, SlopePolicy
 from parlss.runtime.loop import ChunkedLoop
 from parlss.studies.auto.answers import Answer, Answers
 from parlss.studies.study import Study
 from parlss.survey.plan import PilotResult
 
-# The shortest replica, in correlation times, and a spin-up that parlss chose. Both grow with the
-# work, and where a transient shows.
-SHORTEST, SPINUP = 64, 32
+SHORTEST, SPINUP = 64, 32  # in correlation times: the shortest run, and a spin-up that parlss chose
 LEAST_STEPS = {True: 8192, False: 1024}  # by whether the model is compiled
-ROUND_SHARE = 0.6  # of the time left, so that a misjudged round does not overrun it
-JOINT_SHARE = 0.1  # of the budget, that an array's first joint moves may take
-MEAN_SHARE = 1 / 64  # of the work, for the means at the parameters themselves
+ROUND_SHARE = 0.6  # a round takes at most this share of the time left, in case it is misjudged
+JOINT_SHARE = 0.1  # an array's first joint moves may take this share of the budget
+CENTRE_SHARE = 1 / 32  # the share of the work for the means at the parameters themselves
 RANDOM_DIRECTIONS = 6
-APART = 5.0  # errors of one run, between means on different attractors
+APART = 5.0  # means on different attractors are this many of one run's errors apart
 
 
 class BruteForce:
-    """Collective."""
+    """Collective. Serves a policy for each parameter, or for each direction of a large array."""
 
     def __init__(
         self, study: Study, pilot: PilotResult, loop: ChunkedLoop, answers: Answers
@@ -37,190 +39,294 @@ class BruteForce:
         self._problem = problem = study.problem
         self._budget = study.budget
         self._answers = answers
-        self._work = 0.0
-        dynamics = problem.dynamics
-        least = LEAST_STEPS[dynamics.traits.is_compiled]
-        shortest = min(max(least, int(SHORTEST * pilot.correlation_steps)), problem.timing.steps)
+        timing = problem.timing
+        least = LEAST_STEPS[problem.dynamics.traits.is_compiled]
+        shortest = min(max(least, int(SHORTEST * pilot.correlation_steps)), timing.steps)
+        spinup = timing.spinup
+        if "spinup" in timing.chosen and pilot.is_chaotic:
+            spinup = min(spinup, max(least // 4, int(SPINUP * pilot.correlation_steps)))
         loop.progress.label = "brute force, "
-        self._sampler = sampler_of(problem, pilot.is_chaotic, shortest, loop)
-        if "spinup" in problem.timing.chosen and pilot.is_chaotic:
-            spinup = max(least // 4, int(SPINUP * pilot.correlation_steps))
-            self._sampler.spinup = min(spinup, self._sampler.spinup)
-        self._measure_means(0)
+        self._is_whole = has_costly_start(problem, loop)
+        lengths = Lengths(spinup, timing.steps if self._is_whole else shortest, pilot.is_chaotic)
+        self._runner = runner_of(problem, lengths, loop, pilot, study.budget, self._is_whole)
         slices = problem.model.layout.slices
         self._moves = {
-            name: moves_of(name, slices[name], dynamics, lambda: pilot)
+            name: moves_of(name, slices[name], problem.dynamics, lambda: pilot)
             for name in answers.open_names()
         }
-        self._ladders = {name: [self._ladder(moves)] for name, moves in self._moves.items()}
+        self._directions = {name: [moves] for name, moves in self._moves.items()}
         self._gradients: dict[str, Array] = {}
+        self._start_afresh()
 
     def too_large(self) -> list[str]:
-        """The arrays whose joint moves cannot be afforded, and whose gradient an adjoint gives."""
-        dynamics = self._sampler.replicas.dynamics
-        most = JOINT_SHARE * self._budget.seconds / dynamics.cost.replica_seconds
+        """List the arrays whose joint moves cannot be afforded, and which have an adjoint."""
+        dynamics = self._runner.dynamics
+        most = JOINT_SHARE * self._budget.planned / dynamics.cost.replica_seconds
         return [
             name
             for name, moves in self._moves.items()
             if dynamics.derivatives.pull_back and moves.slopes > 4 * RANDOM_DIRECTIONS
-            if 3 * self._sampler.runs(Sample(moves, 1.0), 0).work > most
+            if 3 * Look(moves, 1.0).size(self._runner, 0).work > most
         ]
 
     def correct(self, name: str, gradients: Array | None) -> None:
         """Difference this array only along a few directions, starting with those columns."""
         if gradients is not None:
             self._gradients[name] = gradients[:, : len(self._problem.objectives)]
-            directions = directions_of(self._moves[name], gradients, RANDOM_DIRECTIONS)
-            self._ladders[name] = [self._ladder(moves) for moves in directions]
+            self._directions[name] = directions_of(self._moves[name], gradients, RANDOM_DIRECTIONS)
+            self._policies[name] = [self._policy(name, x) for x in self._directions[name]]
 
     def advance(self) -> bool:
-        """One round. False when there is nothing to do, or no time for it."""
-        orders = [order for ladder in self._open_ladders() for order in ladder.orders()]
-        affordable = self._steps_in(ROUND_SHARE * self._budget.left())
-        if orders := self._within(orders, affordable):
-            self._work += sum(self._sampler.runs(*order).work for order in orders)
-            self._sampler.measure(orders)
-            done = self._work / (self._work + sum(x.work_left() for x in self._open_ladders()))
-            self._sampler.replicas.loop.progress.label = f"brute force about {done:.0%}, "
-        return bool(orders)
+        """Make one round. It gives False when there is nothing to do, or nothing left to do it."""
+        runner = self._runner
+        policies = self._open_policies()
+        affordable = runner.steps_in(self._budget.left())
+        for policy in policies:
+            policy.affordable = affordable / 2 / len(policies)
+            for found in runner.taken_over:
+                policy.looks.take_over(found, runner)
+        runner.taken_over.clear()
+        orders = self._within([x for policy in policies for x in policy.orders()], affordable)
+        if not orders:
+            return False
+        try:
+            measure(runner, orders)
+            self._measure_centre()
+        except Unsettled:
+            self._start_afresh()
+        done = self._work / (self._work + sum(x.work_left() for x in self._open_policies()) + 1)
+        runner.loop.progress.label = f"brute force about {done:.0%}, "
+        return True
 
     def nominal_waits(self) -> dict[str, float]:
-        seconds = self._sampler.replicas.dynamics.cost.replica_seconds
+        """Estimate the seconds that each parameter still needs, by the model's nominal speed."""
+        seconds = self._runner.dynamics.cost.replica_seconds
         return {
-            name: seconds * sum(ladder.work_left() for ladder in ladders)
-            for name, ladders in self._ladders.items()
+            name: seconds * sum(policy.work_left() for policy in policies)
+            for name, policies in self._policies.items()
         }
 
     def conclude(self) -> None:
-        left = sum(ladder.work_left() for ladder in self._open_ladders())
-        self._answers.seconds_more = left / self._steps_in(1.0)
-        if not self._work:  # not even a first round fitted
-            orders = [order for ladder in self._open_ladders() for order in ladder.orders()]
-            self._answers.seconds_more = self._total(orders) / self._steps_in(ROUND_SHARE)
-        self._measure_means(min(MEAN_SHARE * self._work, self._steps_in(self._budget.left() / 2)))
-        for name in self._ladders:
-            for j in sorted(self._answers.open_objectives(name)):
-                if answer := self._answer(name, j):
-                    self._answers.offer(j, name, answer)
-                elif not self._answers.seconds_more:
-                    message = f"no move of {name} gives a mean: {self._sampler.failure}"
-                    self._answers.findings.append(Finding(Kind.FAILED_ROUTE, message, subject=name))
-        if not self._answers.seconds_more and self._answers.is_empty:
-            raise ComputationError(self._answers.findings[-1].message)
+        """Offer the slopes, with all that the runs have shown against them."""
+        answers = self._answers
+        runner = self._runner
+        left = sum(policy.work_left() for policy in self._open_policies())
+        answers.seconds_more = left / runner.steps_in(1.0)
+        answers.runs = runner.ledger.table(self._problem.timing.dt)
+        means, noise = self._centre.estimate()
+        answers.means = means, np.linalg.norm(noise, axis=0)
+        doubts = self._of_centre()
+        if runner.has_lengthened and not doubts:  # volumes do shrink, too slowly for the pilot
+            answers.findings = [x for x in answers.findings if x.kind is not Kind.NO_ATTRACTOR]
+        answers.findings += doubts
+        for name in self._policies:
+            of_means = self._errors_from_means(name, means, noise)
+            for j in sorted(answers.open_objectives(name)):
+                if answer := self._answer(name, j, of_means[j]):
+                    answers.offer(j, name, answer)
+                elif not left:
+                    message = (
+                        f"no move of {name} gives a mean on both sides, so it may be at the edge "
+                        f"of the model's domain: {runner.ledger.failure}"
+                    )
+                    answers.findings.append(Finding(Kind.FAILED_ROUTE, message, subject=name))
+        if not left and answers.is_empty:
+            raise ComputationError(answers.findings[-1].message)
+        answers.findings += of_runner(runner, self._is_whole)
 
-    def _ladder(self, moves: Moves) -> Ladder:
-        most_seconds = self._budget.seconds / 2 / len(self._moves)
-        return Ladder(self._sampler, moves, self._problem.options.tolerance, most_seconds)
+    @property
+    def _work(self) -> float:
+        return sum(x.looks.work for policies in self._policies.values() for x in policies)
 
-    def _open_ladders(self) -> list[Ladder]:
-        found = []
-        for name, ladders in self._ladders.items():
-            wanted = self._answers.open_objectives(name)
-            if name in self._gradients:
-                self._share_goals(name, wanted)
-            for ladder in ladders:
-                ladder.wanted = wanted
-                if name not in self._gradients:
-                    self._share_within_arrays(ladder)
-            found += ladders
-        return found
-
-    def _share_within_arrays(self, ladder: Ladder) -> None:
-        """An entry of an array objective is judged against the whole array's size."""
-        for group in self._problem.arrays:
-            slopes = [slope for slope in map(ladder.slope, group) if slope]
-            squares = sum((x.value**2 - x.error**2).sum() for x in slopes)
-            ladder.least_sizes |= dict.fromkeys(group, float(np.sqrt(max(squares, 0.0))))
-
-    def _share_goals(self, name: str, wanted: set[int]) -> None:
-        """Each direction is judged against the whole gradient's size, and not its own."""
-        ladders = self._ladders[name]
-        lengths = [np.linalg.norm(x.moves.units / self._moves[name].units) for x in ladders]
-        for j in wanted:
-            slopes = [x.slope(j) for x in ladders]
-            sizes = [abs(x.value[0]) / n for x, n in zip(slopes, lengths, strict=True) if x]
-            for ladder, length in zip(ladders, lengths, strict=True):
-                ladder.least_sizes[j] = float(length * max(sizes, default=0.0) / 2)
-
-    def _steps_in(self, seconds: float) -> float:
-        replicas = self._sampler.replicas
-        per_step = replicas.seconds_per_step() or replicas.dynamics.cost.replica_seconds
-        return max(seconds, 0.0) * replicas.loop.team.size / per_step
-
-    def _total(self, orders: Sequence[Order]) -> float:
-        return sum(self._sampler.runs(*order).work for order in orders)
-
-    def _within(self, orders: list[Order], affordable: float) -> list[Order]:
-        """All of them, or as much of each as the steps allow."""
-        total = self._total(orders)
-        if total <= affordable:
-            return orders
-        share = 0.9 * affordable / total
-        orders = [(sample, share * work) for sample, work in orders]
-        # Runs that replace earlier ones must be longer than those.
-        orders = [(x, w) for x, w in orders if not self._sampler.restarts(x) or w > 1.25 * x.work]
-        orders.sort(key=lambda order: bool(order[0].rounds))
-        is_first = not self._work
-        while self._total(orders) > affordable / (ROUND_SHARE if is_first else 1.0):
-            orders.pop()
-            if not orders:
+    def _start_afresh(self) -> None:
+        """Measure the centre, in runs that grow until it has settled, and forget any looks."""
+        self._policies: dict[str, list[SlopePolicy]] = {}
+        while True:
+            with contextlib.suppress(Unsettled):
+                self._take_centre(0.0)
                 break
-        return orders
+        for name, directions in self._directions.items():
+            self._policies[name] = [self._policy(name, moves) for moves in directions]
 
-    def _measure_means(self, work: float) -> None:
-        least = self._sampler.shortest * self._sampler.replicas.dynamics.cost.lanes
-        if self._answers.means is not None and work < 4 * least:
-            return
-        mean, error, apart = self._sampler.mean(work)
-        self._answers.means = mean, error
-        findings = [x for x in self._answers.findings if x.kind is not Kind.MANY_ATTRACTORS]
-        if split := [self._problem.objectives[j] for j in np.flatnonzero(apart > APART)]:
+    def _policy(self, name: str, moves: Moves) -> SlopePolicy:
+        options = self._problem.options
+        seconds = self._budget.planned / 2 / len(self._moves)
+        patience = seconds / self._runner.dynamics.cost.replica_seconds
+        step = options.span.get(name, 0.0) / moves.span(1.0)
+        policy = SlopePolicy(self._runner, moves, options.tolerance, patience, step)
+        policy.looks.centre = self._means
+        return policy
+
+    def _measure_centre(self) -> None:
+        """Measure the centre again, once its share of the work has grown fourfold."""
+        runner = self._runner
+        work = min(CENTRE_SHARE * self._work, runner.steps_in(self._budget.left() / 2))
+        size = runner.lengths.size(work, 1)
+        if size.work > 4 * self._centre.runs.work and 4 * size.count <= runner.lengths.most_runs:
+            self._take_centre(work)
+
+    def _take_centre(self, work: float) -> None:
+        runner = self._runner
+        (found,) = runner.make([runner.at(runner.dynamics.parameters, work)])
+        if found.failed.all():
+            raise ComputationError(runner.ledger.failure)
+        self._centre: Round = found
+        self._is_moving = runner.ledger.entries[-1].is_moving
+        means, noise = found.estimate()
+        self._means = means, np.linalg.norm(noise, axis=0)
+        for policies in self._policies.values():
+            for policy in policies:
+                policy.looks.centre = self._means
+
+    def _of_centre(self) -> list[Finding]:
+        """Warn if the runs at the centre have not settled, or end on different attractors."""
+        found = self._centre
+        findings = [of_drift(found.drifting, self._runner, [])] if found.drifting else []
+        each = found.mean[~found.failed]
+        alone = (found.noise(~found.failed) ** 2).mean(axis=(0, 1))
+        scatter = each.var(axis=0) * len(each) / max(len(each) - 1, 1)
+        is_split = scatter > APART**2 * (alone + (1e-3 * self._runner.ledger.largest) ** 2)
+        if is_split.any():
             near = "your states" if self._problem.source else "u0"
             message = (
-                f"starts within 1 % of {near} end with different means of {split[0]}, so its slope "
-                "is that of a mixture of attractors; start well inside one basin"
+                f"starts within 1 % of {near} end with different means of "
+                f"{self._problem.objectives[is_split.argmax()]}, so its slope is that of a mixture "
+                "of attractors; start well inside one basin"
             )
             findings.append(Finding(Kind.MANY_ATTRACTORS, message))
-        self._answers.findings = findings
+        return findings
 
-    def _answer(self, name: str, j: int) -> Answer | None:
+    def _open_policies(self) -> list[SlopePolicy]:
+        """Tell each policy which objectives are open, and what their tolerance is set against."""
+        for name, policies in self._policies.items():
+            wanted = self._answers.open_objectives(name)
+            for policy in policies:
+                policy.wanted = wanted
+            if name in self._gradients:
+                self._share_goals(name, wanted)
+            else:
+                self._share_within_arrays(policies[0])
+        return [policy for policies in self._policies.values() for policy in policies]
+
+    def _share_within_arrays(self, policy: SlopePolicy) -> None:
+        """Judge each entry of an array objective against the whole array's size."""
+        for group in self._problem.arrays:
+            slopes = [slope for slope in map(policy.slope, group) if slope]
+            squares = sum((x.value**2 - x.error**2).sum() for x in slopes)
+            policy.least_sizes |= dict.fromkeys(group, float(np.sqrt(max(squares, 0.0))))
+
+    def _share_goals(self, name: str, wanted: set[int]) -> None:
+        """Judge each direction against the whole gradient's size, and not its own."""
+        policies = self._policies[name]
+        lengths = [np.linalg.norm(x.moves.units / self._moves[name].units) for x in policies]
+        for j in wanted:
+            slopes = [policy.slope(j) for policy in policies]
+            sizes = [abs(x.value[0]) / n for x, n in zip(slopes, lengths, strict=True) if x]
+            for policy, length in zip(policies, lengths, strict=True):
+                policy.least_sizes[j] = float(length * max(sizes, default=0.0) / 2)
+
+    def _within(self, orders: list[Order], affordable: float) -> list[Order]:
+        """Give all the orders, or as much of each as the time and the limit on runs allow."""
+        runner = self._runner
+
+        def total(orders: Sequence[Order]) -> float:
+            return sum(look.size(runner, work).work for look, work in orders)
+
+        most = affordable * (ROUND_SHARE if self._work else 1.0)
+        if total(orders) > most:
+            share = 0.9 * most / total(orders)
+            orders = [(look, share * work) for look, work in orders]
+            # Runs that replace earlier ones must be longer than those.
+            orders = [(x, work) for x, work in orders if not x.restarts or work > 1.25 * x.work]
+        orders.sort(key=lambda order: bool(order[0].designs))
+        while total(orders) > most:
+            orders.pop()
+        while sum(x.size(runner, work).count for x, work in orders) > runner.lengths.most_runs:
+            orders.pop()
+            self._answers.lacks_runs = not orders
+        return orders
+
+    def _errors_from_means(self, name: str, means: Array, noise: Array) -> Array:
+        """Give what the means' errors add to the error of each derived value's slopes."""
         moves = self._moves[name]
-        ladders = self._ladders[name]
-        slopes = [slope for ladder in ladders if (slope := ladder.slope(j))]
-        if len(slopes) < len(ladders):
+        errors = np.zeros((len(means), len(moves.units)))
+        linear = self._runner.dynamics.outputs
+        if not isinstance(linear, Linear):
+            return errors
+        own = len(linear.means)
+        found = [self._measured(name, j) for j in range(own)]
+        slopes = np.array([x[0] if x else errors[0] for x in found])
+        entries = self._problem.model.layout.entries([name])
+        changes = linear.derived.bends(
+            means[:own], linear.parameters, slopes, entries, noise[:, :own]
+        )
+        errors[own:] = np.linalg.norm(changes, axis=0)
+        return errors
+
+    def _measured(self, name: str, j: int) -> tuple[Array, Array, list[Slope]] | None:
+        """Give one objective's slopes in the entries, their errors, and each direction's slope."""
+        slopes = [slope for policy in self._policies[name] if (slope := policy.slope(j))]
+        if len(slopes) < len(self._policies[name]):
             return None
+        return *self._by_entry(name, j, [(x.value, x.error) for x in slopes]), slopes
+
+    def _by_entry(self, name: str, j: int, along: list[tuple[Array, float]]) -> tuple[Array, Array]:
+        """Turn the slopes along the directions, with their errors, into those in the entries."""
+        moves = self._moves[name]
+        if name not in self._gradients:
+            return along[0][0] / moves.units, along[0][1] / moves.units
+        pairs = zip(self._directions[name], along, strict=True)
+        found = [(direction, value, np.array([error])) for direction, (value, error) in pairs]
+        value, error = corrected(moves, self._gradients[name][:, j : j + 1], found)
+        return value[:, 0], error[:, 0]
+
+    def _answer(self, name: str, j: int, of_means: Array) -> Answer | None:
+        if not (found := self._measured(name, j)):
+            return None
+        value, error, slopes = found
         first = slopes[0]
+        shortfall = first.error / (first.goal + TINY)
         if name in self._gradients:
-            value, error, check, check_error = self._corrected(name, j, slopes)
-            goal = self._problem.options.tolerance * np.linalg.norm(value) + TINY
-            shortfall = error.max() / goal
-        else:
-            numbers = first.value, first.error, first.wider.value[:, j], first.wider.error[j]
-            value, error, check, check_error = (x / moves.units for x in numbers)
-            shortfall = first.error / (first.goal + TINY)
-        span = ladders[0].moves.span(first.step)
-        time = sum(x.work for x in slopes) / 2 * self._problem.timing.dt
+            shortfall = error.max() / (
+                self._problem.options.tolerance * np.linalg.norm(value) + TINY
+            )
+        check = check_error = np.full(len(value), np.nan)
+        if all(x.other.is_measured for x in slopes):
+            others = [(x.other.odd.value[:, j], x.other.odd.error[j]) for x in slopes]
+            check, check_error = self._by_entry(name, j, others)
+        span = first.look.moves.span(first.look.step)
+        time = sum(x.look.work for x in slopes) / 2 * self._problem.timing.dt
         resolved = self._answers.routes.setdefault("brute force", {}).setdefault(name, {})
         resolved[self._problem.objectives[j]] = {"step": span, "brute_time": time}
+        self._answers.findings += self._of_span(name, j, first, span)
         return Answer(
             sensitivity=value,
-            stderr=error,
+            stderr=np.hypot(error, of_means),
             trust="complete" if all(x.is_smooth for x in slopes) else "coarse",
             route="combined" if name in self._gradients else "brute force",
             span=span,
             check=check,
             check_stderr=check_error,
-            check_span=2 * span,
+            check_span=first.other.moves.span(first.other.step),
             shortfall=float(shortfall),
         )
 
-    def _corrected(self, name: str, j: int, slopes: list[Slope]) -> list[Array]:
-        """The value and its error, and the same from the wider steps."""
-        directions = [ladder.moves for ladder in self._ladders[name]]
-        own = [(x.value, np.array([x.error])) for x in slopes]
-        wider = [(x.wider.value[:, j], x.wider.error[j : j + 1]) for x in slopes]
-        found: list[Array] = []
-        for pairs in (own, wider):
-            along = [(moves, *pair) for moves, pair in zip(directions, pairs, strict=True)]
-            found += corrected(self._moves[name], self._gradients[name][:, j : j + 1], along)
-        return [x[:, 0] for x in found]
+    def _of_span(self, name: str, j: int, slope: Slope, span: float) -> list[Finding]:
+        """Warn of what happens within a slope's span."""
+        look = slope.look
+        findings = [of_drift(look.drifting, self._runner, [name])] if look.drifting else []
+        if look.has_died and self._is_moving:
+            message = (
+                f"the motion dies out within ±{span:.2g} of this {name}, so the slope is across "
+                "that change; give a smaller --span to stay clear of it"
+            )
+            findings.append(Finding(Kind.SPAN, message, subject=name))
+        if slope.corner and not look.moves.is_joint and name not in self._gradients:
+            rise, fall = (slope.value[0] + slope.corner * np.array([1, -1])) / look.moves.units[0]
+            label = f"<{self._problem.objectives[j]}>"
+            message = (
+                f"{label} has a corner within ±{span:.2g} of this {name}: its slope is about "
+                f"{rise:.3g} for a rise and {fall:.3g} for a fall, and the one given lies between"
+            )
+            findings.append(Finding(Kind.SPAN, message, subject=f"{label} {name}"))
+        return findings

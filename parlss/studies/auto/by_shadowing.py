@@ -9,7 +9,7 @@ from parlss.core.arrays import TINY, Array
 from parlss.core.errors import ComputationError, TooLarge
 from parlss.core.findings import Finding, Kind, of_kinds
 from parlss.core.table import VOUCHED, Table
-from parlss.runs.check import STEP
+from parlss.runs.check import SPAN
 from parlss.shadowing.schemes import FEW_VARIABLES, SCHEMES
 from parlss.studies.auto.answers import Answer, Answers
 from parlss.studies.solution import Solution
@@ -42,11 +42,13 @@ class Shadowing:
         steps = problem.timing.steps
         # Where the nominal speed is only a guess, the pilot has shown the real one.
         seconds = max(self._nominal_seconds(steps), self._guess_from_pilot(steps))
-        if seconds > SHARE * self._budget.seconds:
+        if seconds > SHARE * self._budget.planned:
             return
         for _ in range(MOST_SOLVES):
             start = self._budget.spent()
-            names = self._answers.open_names()
+            names = [x for x in self._answers.open_names() if x not in problem.options.span]
+            if not names:
+                return
             shortfalls = self._offer(self._solve("shadowing", names, steps))
             seconds = LENGTHENING * (self._budget.spent() - start)
             may_go_on = problem.source is None and not problem.dynamics.traits.is_forced
@@ -76,7 +78,9 @@ class Shadowing:
         trial_seconds = self.full_trial_seconds() - COMPILING_SECONDS
         if trial_seconds + COMPILING_SECONDS > SHARE * self._budget.left():
             return
-        names = list(waits)
+        names = [name for name in waits if name not in self._problem.options.span]
+        if not names:
+            return
         count = 1.0  # in lengths of the trial
         for _ in range(MOST_SOLVES):
             trajectories = min(int(count), 1 + int(np.sqrt(count)) // 2 * 2)
@@ -91,7 +95,7 @@ class Shadowing:
     def gradients(self, name: str) -> Array | None:
         """(entries, columns): each objective's, and then their changes with γ."""
         steps = self._problem.timing.steps
-        share = SHARE * self._budget.seconds / 2 / self._nominal_seconds(steps)
+        share = SHARE * self._budget.planned / 2 / self._nominal_seconds(steps)
         steps = max(int(steps * min(share, 1.0)), FEWEST_BLOCKS * round(self._pilot.natural_steps))
         first = self._solve("shadowing", [name], steps, check=False)
         if first is None:
@@ -196,7 +200,7 @@ class Shadowing:
         if size < 3 * np.linalg.norm(error):  # the slope seems to be zero
             values = problem.dynamics.parameters[problem.model.layout.slices[name]]
             level = max(abs(table.mean[row]), self._pilot.magnitudes.max())
-            size = max(size, NEAR_ZERO * level / (abs(values).max() or span / STEP))
+            size = max(size, NEAR_ZERO * level / (abs(values).max() or span / SPAN))
         return Answer(
             sensitivity=table.sensitivity[row, entries],
             stderr=error,

@@ -110,6 +110,7 @@ def keep_of_model(store: CheckpointStore, problem: Problem) -> None:
     entries = problem.model.layout.entries(problem.varied)
     shares = np.random.default_rng(0).uniform(0.5, 1.0, len(entries))
     moved[entries] += MOVE * shares * np.where(moved, abs(moved), 1.0)[entries]
+    moved[entries] = np.clip(moved[entries], *problem.bounds)
     length = min(STEPS, timing.steps)
     u = problem.origins[0]
     rows = []

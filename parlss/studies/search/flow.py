@@ -1,120 +1,190 @@
 """From a model and a request to a `Fit` or a `Minimum`, in the order in which the work goes."""
 
+import contextlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from parlss.core.arrays import Array
+from parlss.core.arrays import TINY, Array
 from parlss.core.errors import ComputationError, InputError
 from parlss.core.findings import Finding, Kind, of_kinds
 from parlss.core.layout import Layout
 from parlss.core.options import Options
 from parlss.core.values import selection
-from parlss.model.derived import Derived
 from parlss.model.system import System
 from parlss.results.optimum import Fit, Minimum
+from parlss.runs.lengths import Lengths
+from parlss.runs.run import BINS
+from parlss.runs.runner import Runner, Unsettled, has_costly_start, of_runner, runner_of
 from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team
 from parlss.studies.delivery import check_request
 from parlss.studies.derived import derived_of
 from parlss.studies.ranks import on_layers
 from parlss.studies.search import given, report
+from parlss.studies.search.adjoint import Adjoint
+from parlss.studies.search.explorer import Explorer, Spent
 from parlss.studies.search.gaussian import Gaussian
 from parlss.studies.search.goals import Goal, Least, Misfit
 from parlss.studies.search.loop import Search
-from parlss.studies.search.routes import Routes
-from parlss.studies.search.simulator import Point, Simulator
-from parlss.studies.search.unknowns import Unknowns, unknowns_of
+from parlss.studies.search.points import Point, point_of
+from parlss.studies.search.unknowns import unknowns_of
 from parlss.studies.study import Study, open_study
+from parlss.survey.plan import PilotResult
+from parlss.survey.problem import Problem
 
-CONFIRMED = 2.5  # standard errors of a fall, in runs that had no part in finding it
-CONFIRMING = 0.1  # of the search's work, for each of the two ends, and then …
-LONGER, MOST_ROUNDS = 4, 4  # so many times that, while the fall is in doubt
+# In correlation times: a spin-up that parlss chose, and the shortest run in chaos and without it.
+SPINUP, SHORTEST = 16, {True: 24, False: 256}
+INSIDE = 0.01  # the survey keeps this share of an entry's size from a bound, for its differences
+CONFIRMED = 2.5  # a fall must be this many standard errors, in runs that had no part in finding it
 
 
 @dataclass(frozen=True)
 class _Setting:
-    """All that a search needs but its goal."""
+    """Holds all that a search needs but its goal."""
 
     study: Study
-    simulator: Simulator
-    routes: Routes
-    unknowns: Unknowns
+    explorer: Explorer
+    adjoint: Adjoint
     priors: list[Gaussian]
-    derived: Derived
     start: Point
+    is_whole: bool  # each run is one call of a simulator that is costly to start
 
     @property
     def outputs(self) -> Layout:
-        return Layout(self.study.problem.statistics.shapes | self.derived.layout.shapes)
+        return Layout(self.study.problem.statistics.shapes | self.explorer.derived.layout.shapes)
 
-    def search(self, goal: Goal) -> Search:
-        watch = self.study.budget, self.study.progress
-        return Search(goal, self.simulator, self.routes, self.derived, watch)
+    @property
+    def is_blank(self) -> Array:
+        """Marks the outputs that have been NaN."""
+        assert self.study.problem.gaps
+        return np.append(self.study.problem.gaps.is_blank, self.explorer.derived.gaps.is_blank)
 
     def need(self, entries: Array) -> None:
-        """These outputs must be finite from now on, as must the means behind a derived one."""
-        of_means, of_derived = self.simulator.gaps, self.derived.gaps
-        is_blank = np.append(of_means.is_blank, of_derived.is_blank)
-        if is_blank[entries].any():
-            label = self.outputs.labels()[entries[is_blank[entries].argmax()]]
+        """Require these outputs to be finite from now on, and the means behind a derived one."""
+        of_means, of_derived = self.study.problem.gaps, self.explorer.derived.gaps
+        assert of_means
+        if self.is_blank[entries].any():
+            label = self.outputs.labels()[entries[self.is_blank[entries].argmax()]]
             raise InputError(
                 f"{label} is not finite at the starting parameters, and the search needs it; mend "
                 "the model there, or mark that datum as missing with NaN"
             )
-        is_needed = np.zeros(len(is_blank), dtype=bool)
-        is_needed[entries] = True
+        is_needed = np.isin(np.arange(self.outputs.size), entries)
         of_means.is_needed, of_derived.is_needed = np.split(is_needed, [len(of_means.is_blank)])
         if of_derived.is_needed.any():
             of_means.is_needed = ~of_means.is_blank
 
-    def afresh(self, p: Any, work: float) -> Point | None:
-        """As well as the time that is left allows, but in any case."""
-        self.simulator.reserve = -np.inf
-        return self.simulator.point(p, min(work, self.simulator.affordable(0.3)), self.derived)
+    def search(self, goal: Goal) -> tuple[Search, str]:
+        """Run a search, and give it with the reason why it ended."""
+        problem = self.study.problem
+        runner = self.explorer.runner
+        search = Search(goal, self.explorer, self.adjoint, self.start)
+        reason = search.run("dt" in problem.timing.chosen and problem.dynamics.traits.has_field)
+        self.explorer.is_ending = True
+        runner.budget = None  # it is too late to lengthen the runs
+        if reason in ("budget", "runs"):
+            with contextlib.suppress(Spent):
+                search.take_last_step()
+        return search, reason
 
-    def summary(self, search: Search, point: Point, findings: list[Finding]) -> report.Summary:
-        findings = self.study.findings() + self.routes.findings + findings
-        steps = self.simulator.steps, self.routes.tangent_steps
-        is_blank = np.append(self.simulator.gaps.is_blank, self.derived.gaps.is_blank)
-        return report.Summary(self.study, self.outputs, search, point, findings, steps, is_blank)
+    def afresh(self, p: Array, work: float) -> Point | None:
+        with contextlib.suppress(Spent):
+            return self.explorer.point(p, work)
+        return None
+
+    def summary(self, search: Search, reason: str, findings: list[Finding]) -> report.Summary:
+        runner = self.explorer.runner
+        findings = self.study.findings() + self.adjoint.findings + findings
+        return report.Summary(
+            study=self.study,
+            outputs=self.outputs,
+            search=search,
+            runner=runner,
+            reason=reason,
+            findings=findings,
+            of_runs=of_runner(runner, self.is_whole),
+            tangent_steps=self.adjoint.steps,
+            is_blank=self.is_blank,
+        )
 
 
-@contextmanager
+@contextlib.contextmanager
 def _setting(
     model: System, options: Options, team: Team, kind: str, prior: Any, bounds: Any
 ) -> Iterator[_Setting]:
     """Collective. Open a search's study, survey the model, and measure the means at the start."""
     with team.together(alarm=False):
         check_request(model, options, team.is_first)
-        varied = model.layout.subset(selection("parameter", options.wrt, list(model.params)))
-        first = model.parameter_values(options.set)[model.layout.entries(varied.shapes)]
-        priors = given.priors_of(prior, varied, first)
-        limits = given.bounds_of(bounds, varied, first)
+        varied, is_held = given.varied_of(options.wrt, model)
+        p = model.parameter_values(options.set)
+        entries = model.layout.entries(varied.shapes)
+        priors = given.priors_of(prior, varied, p[entries])
+        limits = np.where(is_held, p[entries], given.bounds_of(bounds, varied, p[entries]))
+        if (limits[0] == limits[1]).all():
+            raise InputError("the bounds hold every entry; leave at least one free to vary")
+    inside = _inside(p, entries, limits)
+    options = replace(options, wrt=list(varied.shapes))
+    if is_moved := not np.array_equal(inside, p):
+        options = replace(options, set=model.layout.for_user(inside))
     with (
-        open_study(model.allowing_gaps(), options, team, uses_petsc=False) as study,
+        open_study(model.allowing_gaps(), options, team, uses_petsc=False) as surveyed,
         one_thread(blas=True),
+        np.errstate(over="ignore"),  # a trial that runs away is rejected, and the history says so
     ):
-        study = study.with_checkpoint({"response": kind})
-        problem = study.problem
+        dynamics = surveyed.problem.dynamics.replace(parameters=p)
+        problem = replace(surveyed.problem, dynamics=dynamics, bounds=(limits[0], limits[1]))
+        study = replace(surveyed, problem=problem).with_checkpoint({"response": kind})
         loop = study.loop("search")
-        pilot = study.survey(loop)
-        simulator = Simulator(problem, pilot, loop, study.budget)
-        p = problem.dynamics.parameters
-        if (means := simulator.means(p, 0.0)) is None:
-            raise ComputationError(f"at the starting parameters, {simulator.failure}")
+        is_whole = has_costly_start(problem, loop)
+        pilot = None if is_whole else surveyed.survey(loop.unsaved() if is_moved else loop)
+        runner = runner_of(problem, _lengths(problem, pilot), loop, pilot, study.budget, is_whole)
+        means, noise, is_moving = _first_means(runner)
         with team.together(alarm=False):
-            unknowns = unknowns_of(problem, pilot, limits, priors)
-            derived, problem = derived_of(problem, means[0])
-            start = simulator.point_of(p, means, derived)
+            unknowns = unknowns_of(surveyed.problem, pilot, limits, priors)
+            derived, problem = derived_of(problem, means)
+            start = point_of(p, means, noise, derived, is_moving)
         assert start
-        doubts = of_kinds(pilot.findings, Kind.STEP, Kind.NO_ATTRACTOR, Kind.UNSTABLE_SET)
+        kinds = Kind.STEP, Kind.NO_ATTRACTOR, Kind.UNSTABLE_SET
+        doubts = of_kinds(pilot.findings, *kinds) if pilot else []
         study = replace(study, problem=replace(problem, findings=problem.findings + doubts))
-        routes = Routes(study, pilot, simulator, unknowns)
-        yield _Setting(study, simulator, routes, unknowns, priors, derived, start)
+        explorer = Explorer(runner, study.budget, unknowns, derived, options.seed)
+        adjoint = Adjoint(study, pilot, runner, int(unknowns.is_free.sum()))
+        yield _Setting(study, explorer, adjoint, priors, start, is_whole)
+
+
+def _inside(p: Array, entries: Array, limits: Array) -> Array:
+    """Move any entry that is at a bound a little way inside."""
+    x = p[entries]
+    margin = INSIDE * np.minimum(np.where(x, abs(x), 1.0), limits[1] - limits[0])
+    inside = p.copy()
+    inside[entries] = np.clip(x, limits[0] + margin, limits[1] - margin)
+    return inside
+
+
+def _lengths(problem: Problem, pilot: PilotResult | None) -> Lengths:
+    """Choose the shortest runs. With no pilot they are few and long, as without chaos."""
+    timing = problem.timing
+    if not pilot:
+        return Lengths(timing.spinup, timing.steps, is_chaotic=False)
+    spinup = timing.spinup
+    if "spinup" in timing.chosen and pilot.is_chaotic:
+        spinup = min(spinup, int(SPINUP * pilot.correlation_steps))
+    shortest = max(SHORTEST[pilot.is_chaotic] * pilot.correlation_steps, 2 * spinup)
+    return Lengths(spinup, max(int(min(shortest, timing.steps)), 4 * BINS), pilot.is_chaotic)
+
+
+def _first_means(runner: Runner) -> tuple[Array, Array, bool]:
+    """Give the means at the start, rows of their noise, and whether the model keeps moving."""
+    while True:
+        with contextlib.suppress(Unsettled):
+            (found,) = runner.make([runner.at(runner.dynamics.parameters, 0.0)])
+            break
+    if found.failed.all():
+        raise ComputationError(f"at the starting parameters, {runner.ledger.failure}")
+    return *found.estimate(), runner.ledger.entries[-1].is_moving
 
 
 @on_layers
@@ -127,17 +197,15 @@ def fit(model: System, options: Options, team: Team, data: Any, **more: Any) -> 
         if not data:
             raise InputError("the data are empty; give at least one objective's")
     with _setting(model, options, team, "fit", more["prior"], more["bounds"]) as setting:
-        goal = Misfit(setting.unknowns, setting.derived, options.tolerance)
+        goal = Misfit(setting.explorer.unknowns, setting.explorer.derived, options.tolerance)
         with team.together(alarm=False):
             goal.data, findings = given.data_of(data, noise, setting.outputs)
             setting.need(goal.data.entries)
         goal.priors = setting.priors
-        search = setting.search(goal)
-        ending = search.run(setting.start)
-        point = setting.afresh(ending.p, search.work)
-        if point is None or _fall(goal, ending.point, point) < -2 * CONFIRMED:
-            point = setting.afresh(ending.point.p, search.work) or ending.point
-        return report.fit_of(setting.summary(search, point, notes + findings), goal, ending)
+        search, reason = setting.search(goal)
+        if reason != "tolerance" or goal.is_met(search.centre):
+            search.centre = setting.afresh(search.centre.p, search.work / 2) or search.centre
+        return report.fit_of(setting.summary(search, reason, notes + findings), goal)
 
 
 @on_layers
@@ -154,23 +222,16 @@ def minimize(model: System, options: Options, team: Team, objective: Any, bounds
             )
         index = outputs.slices[objective].start
         setting.need(np.array([index]))
-        goal = Least(setting.unknowns, setting.derived, options.tolerance, index)
-        search = setting.search(goal)
-        ending = search.run(setting.start)
-        work = max(search.work, CONFIRMING * setting.simulator.steps)
-        for _ in range(MOST_ROUNDS):
-            first = setting.afresh(setting.start.p, work / 2) or setting.start
-            last = setting.afresh(ending.p, work) or setting.afresh(ending.point.p, work) or first
-            sigmas = _fall(goal, first, last)
-            work *= LONGER
-            if abs(sigmas) > CONFIRMED or 2 * work > setting.simulator.affordable(0.5):
+        explorer = setting.explorer
+        goal = Least(explorer.unknowns, explorer.derived, options.tolerance, index)
+        search, reason = setting.search(goal)
+        first, last = setting.start, search.centre
+        for work in search.work / 2 * 4.0 ** np.arange(4):  # longer while the fall is in doubt
+            first = setting.afresh(first.p, work / 2) or first
+            last = setting.afresh(last.p, work) or last
+            (before, one), (after, other) = goal.cost(first), goal.cost(last)
+            fall, error = before - after, float(np.hypot(one, other))
+            if abs(fall) > CONFIRMED * error or 8 * work > explorer.affordable():
                 break
-        point = last if sigmas > CONFIRMED else first
-        summary = setting.summary(search, point, [])
-        return report.minimum_of(summary, objective, ending, goal.cost(first), goal.cost(last))
-
-
-def _fall(goal: Goal, first: Point, last: Point) -> float:
-    """In its standard errors."""
-    (before, one), (after, other) = goal.cost(first), goal.cost(last)
-    return float((before - after) / (np.hypot(one, other) + 1e-300))
+        search.centre = last if fall > CONFIRMED * error + TINY else first
+        return report.minimum_of(setting.summary(search, reason, []), objective, fall, error)

@@ -1,6 +1,7 @@
 """The data, noise, prior and bounds as the user gives them, checked and made flat."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,9 +11,10 @@ from parlss.core.arrays import Array, rms
 from parlss.core.errors import InputError, unknown
 from parlss.core.findings import Finding, Kind
 from parlss.core.layout import Layout
-from parlss.core.values import real_array
+from parlss.core.values import real_array, selection
 from parlss.inputs.data.statistics import sorted_out
 from parlss.inputs.files.containers import arrays_by_name, numbers_of
+from parlss.model.system import System
 from parlss.studies.search.gaussian import Gaussian, gaussian_of
 
 DEFAULT_NOISE = 0.01  # of each objective's data, by their root mean square
@@ -110,6 +112,17 @@ def _noise(noise: Any, data: Any, layout: Layout) -> tuple[list[Array], list[Fin
     return spreads, [Finding(Kind.DATA, message, subject="1 × 1")]
 
 
+def varied_of(wrt: Any, model: System) -> tuple[Layout, Array]:
+    """Give the parameters that `wrt` names, and mark those of their entries that it leaves out."""
+    if isinstance(wrt, str) and wrt not in model.params:
+        wrt = [label.strip() for label in re.split(r",(?![^\[]*\])", wrt)]  # not within brackets
+    if not isinstance(wrt, list | tuple) or not all(isinstance(x, str) for x in wrt) or not wrt:
+        wrt = selection("parameter", wrt, list(model.params))
+    names, entries = zip(*map(model.entries_named, wrt), strict=True)
+    varied = model.layout.subset(dict.fromkeys(names))
+    return varied, ~np.isin(model.layout.entries(varied.shapes), np.concatenate(entries))
+
+
 def priors_of(prior: Any, varied: Layout, start: Array) -> list[Gaussian]:
     found = []
     for name, mean, spread in _pairs("the prior", prior, varied, "(mean, deviation)"):
@@ -128,15 +141,18 @@ def priors_of(prior: Any, varied: Layout, start: Array) -> list[Gaussian]:
 
 
 def bounds_of(bounds: Any, varied: Layout, start: Array) -> Array:
-    """(2, entries)"""
+    """Give the lowest and the highest value (2, entries)."""
     found = np.outer([-np.inf, np.inf], np.ones(varied.size))
     for name, *pair in _pairs("the bounds", bounds, varied, "(lowest, highest)"):
         at = varied.slices[name]
         for side, bound in enumerate(pair):
             if bound is not None:
                 found[side, at] = _numbers(f"the bounds of {name!r}", bound, varied, name)
-        if not (found[0, at] < found[1, at]).all():
-            raise InputError(f"the lower bound of {name!r} must be below its upper one")
+        if not (found[0, at] <= found[1, at]).all():
+            raise InputError(
+                f"the lower bound of {name!r} must be below its upper one, or equal it to hold "
+                "an entry"
+            )
         if (start[at] < found[0, at]).any() or (start[at] > found[1, at]).any():
             raise InputError(f"{name} starts outside its bounds; move it inside them with --set")
     return found

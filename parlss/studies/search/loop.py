@@ -1,257 +1,273 @@
-"""A trust-region search whose means and slopes are noisy.
+"""The policy of `fit` and `minimize`: runs about a centre, a regression, and a step.
 
-A step is judged with the noise of its cost allowed for (Sun and Nocedal, 2023). Means and slopes
-are measured only so well that their noise costs a share of the step's gain. The search ends when
-the gain is all noise, and that noise is within the tolerance.
+The runs get more work only while their noise costs much of a step's gain, and they spread as far
+as keeps the bend's cost equal to the noise's. The search ends on evidence alone: the gain is all
+error, that error is within the tolerance, and fresh runs at the answer give what was predicted.
 
 Its choices rest on the runs alone, and only its end on the clock. So a checkpoint's runs replay it,
 on any number of ranks.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from parlss.core.arrays import Array
+from parlss.core.arrays import TINY, Array
 from parlss.core.errors import ComputationError
-from parlss.model.derived import Derived
-from parlss.runtime.budget import Budget
-from parlss.runtime.progress import Progress
+from parlss.runs.looks import CLEAR
+from parlss.runs.moves import STEP
+from parlss.runs.runner import Unsettled
+from parlss.studies.search.adjoint import Adjoint
+from parlss.studies.search.explorer import Explorer, Spent
 from parlss.studies.search.goals import Goal
-from parlss.studies.search.routes import Routes
-from parlss.studies.search.simulator import NoSlopes, OutOfTime, Point, Simulator, Slopes
-from parlss.studies.search.trust_region import Step, best_step
+from parlss.studies.search.neighbourhood import Neighbourhood
+from parlss.studies.search.points import Local, Point
+from parlss.studies.search.trust_region import Quadratic, Step, best_step
 
-NOISE_SHARE = 0.25  # of a step's gain, that noise may cost
-SHARES = np.array([0.3, 0.7])  # of that, for the means and for the slopes, which cost more
-SHARPENING = 1.5, 4.0  # the least and the most by which one round cuts a noise's variance
-MEANS_WORK = 1 / 8  # of the slopes', at least
-ALL_NOISE = 2.5  # times the noise's loss: a gain up to this is no gain
-POLISHED = 1e-3  # of the negligible loss: where there is no noise, the gain at which to stop
-SPARE = 16.0  # times as sharp as it need be, from which an ensemble's spread is cut
-KEPT_GAIN = 0.7  # of a noisy step's, that a quieter one must offer
-CLEAR = 4.0  # times the cost's error: a gain that a trial can confirm
-POOR, GOOD, SIGMAS = 0.1, 0.5, 2.0  # shares of the predicted gain
-SHRINKING, GROWTH, LARGEST_RADIUS = 3.0, 2.5, 1e6
-MOST_TRIALS = 500
-
-
-@dataclass(frozen=True)
-class Ending:
-    reason: str  # "tolerance", "budget", or "stalled"
-    p: Array
-    point: Point  # the last that was measured, and the last slopes
-    slopes: Slopes | None
-    obstacle: str = ""  # what the last rejected trial met, if not just a higher cost
+NOISE_SHARE = 0.25  # errors may cost this share of a step's gain
+TRIAL_SHARE = 1 / 3  # a new centre gets this share of a round's work
+ALL_ERROR = 2.5  # a gain of up to this many times the errors' loss is no gain
+BEND_OVER_NOISE = 4.0  # at the end, the bend may cost this many times what the noise does
+POLISHED = 1e-3  # where there is no noise, the gain must fall to this share of a negligible loss
+SHRINKING, GROWTH = 3.0, 2.5  # of the radius within which steps are trusted
+WILD = 30.0  # a trial that is this many times noisier than expected has run away
+FIRST_RADIUS = 5 * STEP
+SETBACKS = 3  # after so many rejections, a step that gains next to nothing ends the search
+MOST_ROUNDS, MOST_HALVINGS = 500, 8
 
 
 class Search:
-    """Collective."""
+    """Collective. After `run`, `centre` is the answer, and `near.latest` has its slopes."""
 
-    def __init__(
-        self,
-        goal: Goal,
-        simulator: Simulator,
-        routes: Routes,
-        derived: Derived,
-        watch: tuple[Budget, Progress],
-    ) -> None:
+    def __init__(self, goal: Goal, explorer: Explorer, adjoint: Adjoint, start: Point) -> None:
+        self.centre = start
+        self.history: list[tuple[Point | None, dict[str, Any]]] = []
+        self.obstacle = ""  # what the last rejected trial met, if not just a higher cost
+        self.work = 0.0  # of a round
+        self.step_error = np.zeros((0, len(start.means)))  # of the means, from a chosen dt
+        self.near = Neighbourhood(goal, explorer, adjoint)
         self._goal = goal
-        self._simulator = simulator
-        self._routes = routes
-        self._derived = derived
-        self._budget, self._progress = watch
-        self._radius = 1.0
-        self._was_rejected = False
-        self._obstacle = ""
+        self._unknowns = goal.unknowns
+        self._explorer = explorer
+        self._runner = explorer.runner
+        self._adjoint = adjoint
+        self._radius = 0.0  # within which steps are trusted; 0 until the first
+        self._setbacks = 0  # the rejections since the radius last grew
+        self._planned: Step | None = None  # the next one
         self._beyond: Point | None = None  # the best trial in another regime
-        self._slopes: Slopes | None = None
-        self._is_fresh = False  # the slopes are
-        self.work = 0.0  # of a point's means
-        self.trials: list[tuple[Point | None, dict[str, Any]]] = []
+        self._is_near = False  # the end is near, so the rings have runs on both sides
+        self._has_gained = False  # the last step lowered the cost clearly
+        self._is_stale = False  # the centre's runs no longer count
+        self._negligible = 0.0
+        self._note(start, start.p, "start")
 
-    def run(self, start: Point) -> Ending:
-        self._point = start
-        self.work = start.work
-        self._note(start, "start", "")
-        try:
-            while len(self.trials) < MOST_TRIALS:
-                if (ending := self._advance()) and not self._crosses():
-                    return ending
-        except OutOfTime:
-            return Ending("budget", self._point.p, self._point, self._slopes)
-        except NoSlopes:
-            self._obstacle = self._simulator.failure
-            if self._slopes is None:
-                message = f"no move of the parameters gives a mean: {self._obstacle}"
-                raise ComputationError(message) from None
-        return Ending("stalled", self._point.p, self._point, self._slopes, self._obstacle)
+    def run(self, checks_dt: bool) -> str:
+        """Search, and give the reason why it ended."""
+        for _ in range(MOST_ROUNDS):
+            try:
+                reason = self._advance()
+                if reason and not (self._crosses() or (checks_dt and self._halves_dt())):
+                    return reason
+            except Unsettled:
+                self._is_stale = True
+            except Spent as spent:
+                return str(spent)
+        return "stalled"
 
-    def _advance(self) -> Ending | None:
-        point, goal = self._point, self._goal
-        if self._slopes and goal.is_met(point):
-            return Ending("tolerance", point.p, point, self._slopes)
-        if self._slopes is None or not self._is_fresh:
-            self._slopes = self._routes.slopes(point, goal.leading, goal.nearness)
-            self._is_fresh = True
-        step = self._step(self._slopes)
-        negligible = goal.negligible(point, step.gain)
-        step = self._quieter(step, self._slopes, negligible)
-        allowed = max(NOISE_SHARE * step.gain, negligible)
-        is_last = self._simulator.affordable(0.5) < self._routes.work / 2  # of these slopes
-        if step.losses.sum() > allowed and not (is_last and step.gain > 2 * step.losses.sum()):
-            # A trial costs less than sharper slopes, and shows whether these will do for now.
-            is_clear = step.gain > max(2 * negligible, CLEAR * goal.cost(point)[1])
-            if not (is_clear and self._gains(step)):
-                self._sharpen(step.losses / (SHARES * allowed))
-            return None
-        is_known = np.isfinite(negligible)
-        least = ALL_NOISE * step.losses.sum() + POLISHED * negligible if is_known else 0.0
-        if step.gain > least and step.length > 1e-12:
-            self._try(step)
-            return None
-        if (
-            step.is_limited
-            and not self._was_rejected
-            and self._radius < LARGEST_RADIUS
-            and is_known
-        ):
-            self._radius *= GROWTH
-            return None
-        is_sharp = is_known and SPARE * step.losses[1] < negligible
-        if self._routes.improve(point) or (is_sharp and self._routes.narrow(4.0)):
-            self._is_fresh = False
-            return None
-        if step.is_limited and (
-            self._obstacle or self._step(self._slopes, 30 * self._radius).gain > 10 * allowed
-        ):
-            return Ending("stalled", point.p, point, self._slopes, self._obstacle)
-        return Ending("tolerance", goal.unknowns.moved(point.p, step.change), point, self._slopes)
+    def take_last_step(self) -> None:
+        """Try the step that the last runs call for, now that no more can be afforded."""
+        step = self._planned
+        if step and step.gain > step.loss:
+            self._try(step, self.work / 2)
 
-    def _step(self, slopes: Slopes, radius: float = 0.0) -> Step:
-        from scipy.linalg import orth
+    def _advance(self) -> str:
+        """Make one round and one step. It gives a reason to end, if there is one."""
+        if self._is_stale:
+            self._measure_centre()
+        was_near = self._is_near and not self._has_gained
+        is_whole = was_near or not self._runner.lengths.is_chaotic
+        local = self.near.explore(self.centre, self.work, is_whole)
+        self.work = max(self.work, self.near.work)
+        if not local:
+            return self._narrow_after_failure()
+        goal = self._goal
+        basis = self.near.basis(local)
+        model = goal.quadratic(local, basis) if basis.size else None
+        self._radius = self._radius or max(FIRST_RADIUS, 1.5 * STEP * np.sqrt(basis.shape[1]))
+        step = self._planned = self._step(model, basis, self._radius)
+        free = self._step(model and replace(model, bend=0.0), basis, max(1.0, self._radius))
+        # Even where bounds hold every entry, the slopes must be sharp enough for a covariance.
+        whole = model or goal.quadratic(local, self.near.basis(local, at_bounds=True))
+        losses = (
+            free.losses if model else self._step(whole, self.near.basis(local, True), 1.0).losses
+        )
+        negligible = self._negligible = goal.negligible(local.point, whole, free.gain)
+        # A narrower ring cuts the bend, so only as much of it is excused as there is noise.
+        excused = BEND_OVER_NOISE * losses[0] + POLISHED * negligible
+        is_level = free.gain <= ALL_ERROR * min(free.loss, excused) + POLISHED * negligible
+        if goal.is_met(local.point) and goal.is_met(self.centre):
+            return "tolerance"
+        self._is_near = free.gain <= 4 * (ALL_ERROR * free.loss + negligible)
+        is_sharp = losses.sum() <= negligible and losses[1] <= excused
+        is_sharp |= not model and not goal.damping  # a minimum on its bounds has no covariance
+        if is_level and is_sharp and is_whole:
+            if self._adjoint.improve(self.centre.p):
+                return ""
+            if self.near.wakes_an_entry(local, negligible, TRIAL_SHARE * self.work):
+                self._is_near = False
+                return ""
+            return "tolerance" if self._confirms(local, basis, free) else ""
+        doubt = goal.cost(self.centre)[1] if self.obstacle else 0.0
+        if self._setbacks >= SETBACKS and step.is_limited and step.gain <= negligible + doubt:
+            if self._beyond:  # see what the other regime has to offer, well inside it
+                self._try(self._step(model, basis, FIRST_RADIUS), TRIAL_SHARE * self.work)
+            return "stalled"
+        self._has_gained = False
+        if step.length:
+            self._try(step, TRIAL_SHARE * self.work)
+        self._adapt(losses if self._is_near else step.losses, step, max(len(local.duals), 1))
+        return ""
 
-        point, goal = self._point, self._goal
-        reach = goal.unknowns.reach
-        room = goal.unknowns.room(point.p)
-        gradient = goal.gradient(point, slopes)
-        is_free = np.where(gradient > 0, -room[0], room[1]) > 1e-9 * reach
-        if slopes.route == "brute force":
-            axes = np.eye(len(reach))[:, is_free]
-        else:
-            span = goal.leading(point, slopes) if slopes.route == "shadowing" else slopes.moves
-            span = span * (is_free / reach)[:, None]
-            axes = orth(span / (np.linalg.norm(span, axis=0) + 1e-300), 1e-6)
-        if not axes.size:
-            return Step(0 * reach, 0.0, False, 0.0, np.zeros(2))
-        basis = reach[:, None] * axes
-        return best_step(goal.quadratic(point, slopes, basis), basis, room, radius or self._radius)
+    def _measure_centre(self) -> None:
+        """Measure the centre anew, as the runs have become longer or their step shorter."""
+        self.work = 0.0
+        point = self._explorer.point(self.centre.p, 0.0)
+        if not point:
+            raise ComputationError(f"in longer or finer runs, {self._explorer.obstacle}")
+        self.centre = point
+        self._beyond = None
+        self._is_stale = self._is_near = False
+        self._setbacks = 0
+        self._radius = 0.0
+        self.near.spread = max(self.near.spread, STEP / SHRINKING)
 
-    def _quieter(self, step: Step, slopes: Slopes, negligible: float) -> Step:
-        """A shorter step leaves out the weak directions, where the noise does most harm."""
-        best = step
-        while best.losses.sum() > NOISE_SHARE * best.gain:
-            best = self._step(slopes, best.length / 2)
-            if not best.gain > max(KEPT_GAIN * step.gain, 2 * negligible):
-                return step
-        return best
+    def _narrow_after_failure(self) -> str:
+        self.near.spread /= SHRINKING
+        if self.near.spread > 1e-9:
+            return ""
+        self.obstacle = self._runner.ledger.failure or "the motion dies out"
+        if not self.near.latest:
+            raise ComputationError(f"no move of the parameters gives a mean: {self.obstacle}")
+        return "stalled"
 
-    def _sharpen(self, excess: Array) -> None:
-        """Each noise is this many times what it may be."""
-        factors = np.clip(1.2 * excess, *SHARPENING)
-        if excess[1] > 1:
-            most = self._simulator.affordable(0.5) / max(self._routes.work, 1.0)
-            self._routes.sharpen(min(factors[1], max(most ** (2 / 3), SHARPENING[0])))
-            self._is_fresh = False
-        if excess[0] > 1:
-            self.work = self._point.work * factors[0]
-            self._point = self._measured(self._point.p) or self._point
+    def _step(self, model: Quadratic | None, basis: Array, radius: float) -> Step:
+        if not model:
+            return Step(np.zeros(len(basis)), 0.0, False, 0.0, 0.0, np.zeros(2))
+        return best_step(model, basis, self._unknowns.room(self.centre.p), radius)
 
-    def _measured(self, p: Array) -> Point | None:
-        self.work = max(self.work, MEANS_WORK * self._routes.work)
-        return self._simulator.point(p, self.work, self._derived)
+    def _adapt(self, losses: Array, step: Step, directions: int) -> None:
+        """Set the next round's work by the noise's loss, and its spread by the bend's."""
+        allowed = max(NOISE_SHARE * step.gain, self._negligible) + TINY
+        noise, bend = losses
+        least = allowed * (POLISHED / 2 if self._is_near else NOISE_SHARE)
+        factor = (max(noise, least) / (bend + least / 10)) ** 0.25
+        spread = self.near.spread * float(np.clip(factor, 1 / SHRINKING, 1.5))
+        if noise < POLISHED * allowed:  # then nothing is gained by runs far beyond the step
+            spread = min(
+                spread, max(self.near.spread / SHRINKING, step.length / np.sqrt(directions))
+            )
+        spread = min(spread, self._unknowns.widest)
+        noise *= (self.near.spread / spread) ** 2
+        self.near.spread = spread
+        if losses[0] > allowed / 2 and not self._has_gained:
+            self.work *= float(np.clip(1.5 * noise / allowed, 1.25, 4.0))
 
-    def _gains(self, step: Step) -> bool:
-        """Takes a noisy step if it turns out well. If not, the noise is to blame."""
-        trial = self._measured(self._goal.unknowns.moved(self._point.p, step.change))
-        if trial is None or self._point.is_moving > trial.is_moving:
-            return False
-        fall, error = self._fall(trial)
-        if fall - error < NOISE_SHARE * step.gain:
-            self._note(trial, "rejected", "")
-            return False
-        self._move_to(trial)
-        excess = min((step.gain / fall) ** 2, step.losses[1] / (NOISE_SHARE * step.gain))
-        self._routes.sharpen(float(np.clip(excess, *SHARPENING)))
+    def _try(self, step: Step, work: float) -> bool:
+        """Run the model after a step, and move there unless it is clearly worse."""
+        assert self.near.latest
+        p = self._unknowns.moved(self.centre.p, step.change)
+        trial = self._explorer.point(p, work)
+        self._planned = None
+        if not trial:
+            return self._reject(step, None, p, self._explorer.obstacle)
+        if self.centre.is_moving and not trial.is_moving:
+            self._beyond = min(self._beyond or trial, trial, key=self._goal.cost)
+            return self._reject(step, trial, p, "the motion dies out")
+        fall, error = self._fall(self.near.latest.point, trial)
+        is_wild = not error < WILD * (
+            step.gain + self._negligible + self._goal.cost(self.centre)[1]
+        )
+        if is_wild or fall + CLEAR * error < -POLISHED * self._negligible:
+            return self._reject(step, trial, p, "")
+        if fall + 2 * error < step.gain / 4:
+            self._adjoint.distrust()
+            self._radius = step.length / 1.5
+        elif step.is_limited and fall + error > step.gain / 2:
+            self._radius = GROWTH * step.length
+            self._setbacks = 0
+            self.obstacle = ""
+        self._has_gained = fall - error > max(NOISE_SHARE * step.gain, 4 * self._negligible)
+        self.near.steps = [*self.near.steps[-3:], step.change]
+        self.centre = trial
+        self._note(trial, p, "accepted")
         return True
 
-    def _try(self, step: Step) -> None:
-        goal = self._goal
-        trial = self._measured(goal.unknowns.moved(self._point.p, step.change))
-        assert self._slopes
-        if trial is None:
-            self._reject(step, self._simulator.failure)
-            return
-        if self._point.is_moving and not trial.is_moving:
-            self._beyond = min(self._beyond or trial, trial, key=goal.cost)
-            self._reject(step, "the motion dies out", trial)
-            return
-        fall, error = self._fall(trial)
-        if fall + SIGMAS * error < POOR * step.gain:
-            slope = float(goal.gradient(self._point, self._slopes) @ step.change)
-            goal.learn_rise(step.change, -fall - slope, np.hypot(error, step.losses.sum()))
-            self._reject(step, "", trial)
-            return
-        if fall + error < GOOD * step.gain:
-            self._routes.distrust()
-            self._radius = min(self._radius, step.length / 1.5)
-        elif step.is_limited:
-            self._radius = min(max(self._radius, GROWTH * step.length), LARGEST_RADIUS)
-        spare = NOISE_SHARE * step.gain / (SHARPENING[1] * step.losses[1] + 1e-300)
-        self._routes.work /= np.clip(spare, 1.0, SHARPENING[1])
-        self._move_to(trial)
+    def _reject(self, step: Step, trial: Point | None, p: Array, obstacle: str) -> bool:
+        self._note(trial, p, "rejected", obstacle)
+        self._radius = max(step.length / SHRINKING, 1e-15)
+        self._setbacks += 1
+        self.obstacle = obstacle
+        if not obstacle:
+            self._adjoint.distrust()
+        return False
 
-    def _fall(self, trial: Point) -> tuple[float, float]:
-        (before, one), (after, other) = map(self._goal.cost, (self._point, trial))
+    def _fall(self, first: Point, last: Point) -> tuple[float, float]:
+        (before, one), (after, other) = self._goal.cost(first), self._goal.cost(last)
         return before - after, float(np.hypot(one, other))
 
-    def _move_to(self, trial: Point) -> None:
-        self._note(trial, "accepted", "")
-        self._routes.last_change = (trial.p - self._point.p)[self._goal.unknowns.entries]
-        self._point = trial
-        self._is_fresh = self._was_rejected = False
-        self._obstacle = ""
-
-    def _reject(self, step: Step, obstacle: str, trial: Point | None = None) -> None:
-        """A second time running, the slopes are in doubt, and so is a cost that may be lucky."""
-        self._note(trial, "rejected", obstacle)
-        self._radius = step.length / SHRINKING
-        self._obstacle = obstacle
-        if self._was_rejected and not obstacle:
-            self._routes.distrust()
-            self._routes.narrow(2.0)
-            self._is_fresh = False
-            self._point = self._measured(self._point.p) or self._point
-        self._was_rejected = True
+    def _confirms(self, local: Local, basis: Array, step: Step) -> bool:
+        """Take the last step, and see whether fresh runs there give what the regression says."""
+        if not self._try(step, self.work / 2):
+            step = self._step(None, basis, 0.0)
+            self.centre = self._explorer.point(self.centre.p, self.work / 2) or self.centre
+        offset = local.duals @ step.change
+        bent = (offset @ local.surface.pairs @ offset) @ local.surface.curvatures
+        predicted = local.point.means + local.slopes @ step.change + bent
+        errors = (np.append(1.0, offset) @ local.surface.errors).reshape(-1, len(predicted))
+        squares, noise = self._goal.distance(self.centre, predicted, errors)
+        return squares <= CLEAR**2 * noise + self._goal.tolerable(self._negligible)
 
     def _crosses(self) -> bool:
-        """Into another regime, once this one has nothing as good as a trial there."""
+        """Move into another regime, once this one has nothing as good as a trial there."""
         beyond, self._beyond = self._beyond, None
         if beyond is None:
             return False
-        fall, error = self._fall(beyond)
-        if fall <= 2 * SIGMAS * error + self._goal.clear_fall:
+        fall, error = self._fall(self.centre, beyond)
+        if fall <= (CLEAR + 1) * error + self._goal.clear_fall:
             return False
-        self._move_to(beyond)
-        self._radius = 1.0
+        self.centre = beyond
+        self._note(beyond, beyond.p, "accepted")
+        self._radius = 0.0
+        self._setbacks = 0
         return True
 
-    def _note(self, point: Point | None, outcome: str, obstacle: str) -> None:
+    def _halves_dt(self) -> bool:
+        """Run the answer with half the step. If that matters, the search goes on with the half."""
+        runner = self._runner
+        runner.halvings += 1
+        try:
+            finer = self._explorer.point(self.centre.p, self.work / 4)
+        finally:
+            runner.halvings -= 1
+        if not finer:
+            return False
+        squares, noise = self._goal.distance(finer, self.centre.means, self.centre.noise)
+        matters = squares > CLEAR**2 * noise + self._goal.tolerable(self._negligible) / 4
+        share = np.sqrt(max(1 - noise / (squares + TINY), 0.0))
+        self.step_error = share * (self.centre.means - finer.means)[None]
+        if not matters or runner.halvings >= MOST_HALVINGS:
+            return False
+        runner.halvings += 1
+        self._is_stale = True
+        return True
+
+    def _note(self, point: Point | None, p: Array, outcome: str, obstacle: str = "") -> None:
         cost, error = self._goal.cost(point) if point else (np.nan, np.nan)
         row = {"outcome": outcome, "cost": cost, "cost_stderr": error, "obstacle": obstacle}
-        row["route"] = self._slopes.route if self._slopes else ""
-        row["steps"] = self._simulator.steps + self._routes.tangent_steps
-        row["seconds"] = self._budget.spent()
-        self.trials.append((point, row))
-        self._progress.label = f"trial {len(self.trials)}, cost {cost:.4g}, "
+        row["route"] = self.near.latest.route if self.near.latest else ""
+        row["params"] = p
+        row["steps"] = self._runner.ledger.work + self._adjoint.steps
+        row["seconds"] = self._explorer.budget.spent()
+        self.history.append((point, row))
+        self._runner.loop.progress.label = f"trial {len(self.history)}, cost {cost:.4g}, "

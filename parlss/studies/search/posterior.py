@@ -6,7 +6,7 @@ import numpy as np
 
 from parlss.core.arrays import Array
 from parlss.studies.search.goals import Misfit
-from parlss.studies.search.simulator import Point, Slopes
+from parlss.studies.search.points import Local, Point
 
 MOST_UNKNOWNS = 2000  # for a covariance, which is dense
 UNKNOWN = 1e-4  # information: a deviation of a hundred times an entry's size is as good as none
@@ -23,40 +23,42 @@ class Posterior:
     determined: int  # combinations that the data fix, and no prior
 
 
-def posterior_of(goal: Misfit, point: Point, slopes: Slopes) -> Posterior:
-    """Gauss and Newton's, less what noise adds to JᵀJ, and with the simulation's own error."""
+def posterior_of(goal: Misfit, local: Local, unresolved: Array) -> Posterior:
+    """Give the Gauss–Newton covariance, less what noise adds to JᵀJ, with the runs' own error.
+
+    `unresolved` has rows of any further errors of the means. An entry that is held has no variance.
+    """
     from scipy.linalg import eigh
 
-    units = goal.unknowns.units(point.p)
-    basis = np.diag(units)
-    jacobian = goal.data_jacobian(point, slopes) @ basis
-    noise = np.linalg.norm(goal.whitened(point, slopes.noise)) * slopes.duals @ basis
-    prior, own = (root.T @ root for root in goal.roots(point, basis))
+    is_varied = goal.unknowns.is_free
+    basis = np.diag(local.units)[:, is_varied]
+    jacobian = goal.data_jacobian(local) @ basis
+    of_gradient, of_jacobian = zip(*goal.errors(local, basis), strict=True)
+    noise = of_jacobian[0]
+    prior, own = (root.T @ root for root in goal.roots(local, basis))
     # Information is measured against the prior, or where there is none, an entry's own size.
     information, vectors = eigh(jacobian.T @ jacobian - noise.T @ noise, prior + own)
     is_lost = information < ((noise @ vectors) ** 2).sum(axis=0)
-    is_open = information < 1
-    combinations = (basis @ vectors[:, is_open | is_lost]).T
+    combinations = (basis @ vectors[:, (information < 1) | is_lost]).T
+    combinations /= np.linalg.norm(combinations, axis=1, keepdims=True)
     rows = (prior + own) @ vectors * np.sqrt(np.maximum(information, 0.0))
     total, vectors = eigh(rows @ rows.T + prior, prior + own)
-    is_free = ((own @ vectors) * vectors).sum(axis=0) > 0.5
-    is_unknown = is_free & (total < np.maximum(UNKNOWN, ((noise @ vectors) ** 2).sum(axis=0)))
+    lacks_prior = ((own @ vectors) * vectors).sum(axis=0) > 0.5
+    is_unknown = lacks_prior & (total < np.maximum(UNKNOWN, ((noise @ vectors) ** 2).sum(axis=0)))
     known = vectors[:, ~is_unknown] / np.sqrt(total[~is_unknown])
     covariance = known @ known.T
-    residual = goal.data.residual(point.values)
-    of_slopes = np.linalg.norm(goal.whitened(point, slopes.noise) @ residual) * slopes.duals @ basis
-    moved = np.vstack([goal.whitened(point, point.noise) @ jacobian, of_slopes]) @ covariance
-    covariance += moved.T @ moved
+    errors = np.vstack([*of_gradient, goal.whitened(local.point, unresolved) @ jacobian])
+    covariance += (errors @ covariance).T @ (errors @ covariance)
     shares = (vectors[:, is_unknown] ** 2).sum(axis=1)
-    involved = np.flatnonzero(shares > np.minimum(INVOLVED * covariance.diagonal(), 0.01))
+    is_involved = shares > np.minimum(INVOLVED * covariance.diagonal(), 0.01)
+    covariance = basis @ covariance @ basis.T
+    involved = np.flatnonzero(is_varied)[is_involved]
     covariance[involved, involved] = np.inf
-    covariance *= np.outer(units, units)
-    combinations /= np.linalg.norm(combinations, axis=1, keepdims=True)
-    return Posterior(covariance, combinations, int((is_free & ~is_unknown).sum()))
+    return Posterior(covariance, combinations, int((lacks_prior & ~is_unknown).sum()))
 
 
 def is_implausible(goal: Misfit, point: Point, determined: int) -> bool:
-    """By χ², once the simulation's own noise is allowed for."""
+    """Tell by χ² whether the misfit is too large, once the runs' own noise is allowed for."""
     from scipy.special import chdtrc
 
     cost, error = goal.cost(point)

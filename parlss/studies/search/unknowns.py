@@ -1,61 +1,81 @@
-"""The entries that a search varies: their bounds, and how far it moves them at first."""
+"""The entries that a search varies: their bounds, and the unit in which each is moved."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from parlss.core.arrays import Array
-from parlss.runs.ladder import FIRST_STEP
-from parlss.runs.moves import moves_of
+from parlss.core.arrays import TINY, Array
+from parlss.runs.moves import STEP, moves_of
 from parlss.studies.search.gaussian import Gaussian
 from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem
 
-REACH = 0.3  # of an entry's unit: the first trust region, where there is no prior
-# An ensemble spreads an array as far as this share of its prior's deviation, and of its unit. Its
-# entries' effects add up like noise, so they stay linear for longer than a single number's.
-OF_PRIOR, OF_UNIT = 0.7, 0.25
-SHRUNK = 0.25  # of its first size: the least unit of a number that has come near zero
+# The first runs spread an array by at most these shares of its prior's deviation, and of its size.
+# Its entries' effects add up like noise, so they stay linear for longer than a single number's.
+OF_PRIOR, OF_SIZE = 0.7, 0.25
 
 
 @dataclass(frozen=True)
 class Unknowns:
-    entries: Array  # among all the parameters; the other arrays are by these
-    bounds: Array  # (2, entries)
+    entries: Array  # among all the parameters; the other arrays run over these
+    bounds: Array  # (2, entries); an entry whose bounds are equal is held
     first_units: Array
-    is_relative: Array  # its unit is its own size
-    spreads: Array  # of the first ensemble, in units
-    reach: Array  # a step of this much in one entry has the length 1
+    least_units: Array
+    shares: Array  # its unit is at least this share of its own size
+    has_prior: Array
+    widest: float  # the largest spread of a ring of runs, in units
 
-    def units(self, p: Array) -> Array:
-        own = np.maximum(abs(p[self.entries]), SHRUNK * self.first_units)
-        return np.where(self.is_relative, own, self.first_units)
+    @property
+    def is_free(self) -> Array:
+        return self.bounds[0] < self.bounds[1]
+
+    def units(self, p: Array, steepness: Array, ceilings: Array) -> Array:
+        """Give the units at p. They follow an entry's size, so it may move by decades.
+
+        Near zero it has no size to go by. There its unit is what changes some mean by a quarter of
+        that mean's size, which `steepness` says, up to its ceiling.
+        """
+        floors = np.minimum(ceilings, np.maximum(OF_SIZE / (steepness + TINY), self.least_units))
+        units = np.maximum(self.shares * abs(p[self.entries]), floors)
+        widths = np.where(self.is_free, self.bounds[1] - self.bounds[0], np.inf)
+        return np.minimum(np.where(self.has_prior, self.first_units, units), widths / OF_SIZE)
 
     def moved(self, p: Array, change: Array) -> Array:
+        """Give all the parameters after this change of the entries, cut off at the bounds."""
         p = p.copy()
         x = np.clip(p[self.entries] + change, *self.bounds)
         for bound in self.bounds:  # which rounding may have just missed
-            x = np.where(abs(x - bound) < 1e-9 * abs(change), bound, x)
+            x = np.where(abs(x - bound) < 1e-12 * abs(change), bound, x)
         p[self.entries] = x
         return p
 
     def room(self, p: Array) -> Array:
-        """(2, entries): how far each may go down, which is negative, and up."""
+        """Give (2, entries): how far each may go down, which is negative, and up."""
         return self.bounds - p[self.entries]
 
 
 def unknowns_of(
-    problem: Problem, pilot: PilotResult, bounds: Array, priors: list[Gaussian]
+    problem: Problem, pilot: PilotResult | None, bounds: Array, priors: list[Gaussian]
 ) -> Unknowns:
     layout = problem.model.layout
-    moves = [moves_of(x, layout.slices[x], problem.dynamics, lambda: pilot) for x in problem.varied]
-    units = np.concatenate([abs(x.units) for x in moves])
-    is_relative = np.concatenate([np.full(len(x.units), x.is_relative) for x in moves])
-    spreads = np.full(len(units), FIRST_STEP)
-    reach = REACH * units
+    survey = (lambda: pilot) if pilot else None
+    every = [moves_of(x, layout.slices[x], problem.dynamics, survey) for x in problem.varied]
+    units = np.concatenate([abs(moves.units) for moves in every])
+    shares = []
+    for moves in every:
+        values = problem.dynamics.parameters[moves.at]
+        has_one_sign = (values > 0).all() or (values < 0).all()
+        shares.append(
+            abs(moves.units / values) if has_one_sign else 0 * values + (len(values) == 1)
+        )
+    deviations = np.zeros(len(units))
     for prior in priors:
         at = prior.entries
-        reach[at] = prior.deviations * np.sqrt(len(at))
-        widest = OF_UNIT if len(at) > 1 else FIRST_STEP
-        spreads[at] = np.minimum(OF_PRIOR * prior.deviations / units[at], widest)
-    return Unknowns(layout.entries(problem.varied), bounds, units, is_relative, spreads, reach)
+        deviations[at] = prior.deviations
+        most = (OF_SIZE if len(at) > 1 else STEP) * units[at]
+        units[at] = np.minimum(OF_PRIOR * prior.deviations, most) / STEP
+    entries = layout.entries(problem.varied)
+    widest = max(OF_SIZE, float((deviations / units).min()))
+    share = np.concatenate(shares)
+    has_no_size = share * problem.dynamics.parameters[entries] == 0
+    return Unknowns(entries, bounds, units, has_no_size * units, share, deviations > 0, widest)

@@ -1,0 +1,216 @@
+"""The runner is all that a policy sees of the model: it sizes runs, makes them, and books them."""
+
+import itertools
+import zlib
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+
+from parlss.core.arrays import Array, all_finite
+from parlss.core.findings import Finding, Kind
+from parlss.model.trajectory.integrate import Starts
+from parlss.runs.lanes import Lanes
+from parlss.runs.ledger import Entry, Ledger, Requests
+from parlss.runs.lengths import Lengths, Size, last_step
+from parlss.runs.run import Round, Runs
+from parlss.runtime.budget import Budget
+from parlss.runtime.loop import ChunkedLoop
+from parlss.runtime.record import broadcast_record
+from parlss.survey.plan import PilotResult
+from parlss.survey.problem import Problem
+
+LANES_WITHOUT_CHAOS = 4  # as more runs would only repeat one another
+LENGTHENING = 4  # of runs that have not settled
+COSTLY_SECONDS, TIMED_STEPS = 0.01, 64  # a start is costly if it takes longer than both of these
+
+
+class Unsettled(Exception):
+    """The runs so far were too short for a slow variable. Those that follow will be longer."""
+
+
+class Runner:
+    """Collective. With a `budget`, it lengthens its runs until the model settles in them."""
+
+    def __init__(self, lanes: Lanes, lengths: Lengths, budget: Budget | None = None) -> None:
+        self.dynamics = lanes.dynamics
+        self.loop = lanes.loop
+        self.lengths = lengths
+        self.budget = budget
+        self.ledger = Ledger(self.dynamics.objectives, lengths.is_chaotic)
+        self.halvings = 0  # of the model's step, for all runs from now on
+        self.taken_over: list[Round] = []  # rounds of the checkpoint that no policy asked for
+        self._lanes = lanes
+        self._requests = Requests(self.loop.store, self.loop.team)
+        self._least_spinup = 0  # runs with a shorter one were too short to settle
+        self._settled: list[
+            tuple[Array, Array]
+        ] = []  # some parameters, and a state that ended there
+
+    def runs(self, parameters: Array, size: Size, are_paired: bool = False) -> Runs:
+        """Ask for new runs, with these rows of parameters. The two of a pair share their start."""
+        lanes = self.dynamics.cost.lanes
+        runs = Runs(parameters, np.zeros(0, int), size.spinup, size.steps, lanes, self.halvings)
+        if self._settled:
+            distances = [np.linalg.norm(p - parameters.mean(axis=0)) for p, _ in self._settled]
+            runs = replace(runs, origin=self._settled[np.argmin(distances)][1])
+        keeps_end = self.has_lengthened and not self.dynamics.traits.is_forced
+        places = np.arange(len(parameters)) // (1 + are_paired)
+        for occurrence in itertools.count():
+            first = 2**24 * (1 + zlib.crc32(f"{runs.key} {occurrence}".encode()))
+            fresh = replace(runs, seeds=first + places, keeps_end=keeps_end)
+            if fresh.key not in self._requests.claimed:
+                break
+        return fresh
+
+    def at(self, parameters: Array, work: float) -> Runs:
+        """Ask for independent runs at one set of parameters."""
+        size = self.lengths.size(work, 1)
+        return self.runs(np.tile(parameters, (size.count, 1)), size)
+
+    def make(self, wanted: list[Runs]) -> list[Round]:
+        """Make these runs, and enter them in the ledger. It may raise `Unsettled`."""
+        others = self._made(self._requests.claim(wanted))
+        self.taken_over += others
+        rounds = self._made(wanted)
+        if drifting := [found.runs for found in rounds if found.drifting]:
+            self._lengthen(drifting)
+        return rounds
+
+    @property
+    def has_lengthened(self) -> bool:
+        """Whether a slow variable has been found, and the runs lengthened for it."""
+        return bool(self._least_spinup)
+
+    def counts(self, entry: Entry | Runs) -> bool:
+        """Tell whether earlier runs are as settled and as fine as those from now on."""
+        return entry.spinup >= self._least_spinup and entry.halvings == self.halvings
+
+    def steps_in(self, seconds: float) -> float:
+        """Give the steps that all the ranks together can take in this time."""
+        return max(seconds, 0.0) / self._lanes.seconds_per_step() / 2**self.halvings
+
+    def _made(self, wanted: list[Runs]) -> list[Round]:
+        ledger = self.ledger
+        left = self.lengths.most_runs - sum(runs.count for runs in wanted)
+        rounds = []
+        for made in self._lanes.first_tries(wanted) if wanted else []:
+            self._lanes.try_again(made, max(left, 0))
+            left -= made.tried_again
+            ledger.count += made.tried_again
+            ledger.recovered += made.recovered
+            ledger.failure = made.failure or ledger.failure
+            rounds.append(self._lanes.round_of(made))
+            ledger.add(rounds[-1])
+            end = made.arrays.get("end")
+            if end is not None and not self.dynamics.space.any(not all_finite(end[0])):
+                self._settled.insert(0, (made.runs.parameters[0], end[0].copy()))
+        self.lengths = replace(self.lengths, most_runs=left)
+        if any(found.failed.any() for found in rounds) and not self.dynamics.traits.is_compiled:
+            self._lanes.require_service(self.dynamics.parameters)
+        return rounds
+
+    def _lengthen(self, drifting: list[Runs]) -> None:
+        """Make all later runs longer than these, and raise `Unsettled`, if that can be afforded."""
+        if not self.budget:
+            return
+        lengths = self.lengths
+        steps = LENGTHENING * max(lengths.shortest, min(runs.steps for runs in drifting))
+        spinup = max(steps, 2 * max(runs.spinup for runs in drifting))
+        count = sum(runs.count for runs in drifting)
+        needed = max(count, lengths.fewest) * (spinup + steps)
+        patience = self.budget.planned / self.dynamics.cost.replica_seconds
+        most = min(patience, self.steps_in(self.budget.left())) / LENGTHENING
+        if needed <= most and spinup + steps <= lengths.last and 2 * count <= lengths.most_runs:
+            self.lengths = replace(lengths, spinup=spinup, shortest=steps)
+            self._least_spinup = spinup
+            raise Unsettled
+
+
+def runner_of(
+    problem: Problem,
+    lengths: Lengths,
+    loop: ChunkedLoop,
+    pilot: PilotResult | None = None,
+    budget: Budget | None = None,
+    is_whole: bool = False,
+) -> Runner:
+    """Collective. Make a runner whose runs start near the problem's origins."""
+    timing = problem.timing
+    dynamics = problem.dynamics.replace(start=problem.first_time)
+    lanes = dynamics.cost.lanes
+    lanes = lanes if lengths.is_chaotic else min(lanes, LANES_WITHOUT_CHAOS)
+    dynamics = replace(dynamics, cost=replace(dynamics.cost, lanes=lanes))
+    with loop.team.together():
+        origins = problem.origins
+        last = last_step(dynamics, origins[0], timing.spinup + timing.steps)
+    most_runs = problem.options.runs if budget and problem.options.runs else np.inf
+    lengths = replace(
+        lengths,
+        spinup=lengths.spinup if problem.source is None else timing.steps // 10,
+        fewest=int(max(1, min(lanes, most_runs / 16))),
+        last=last,
+        most_runs=most_runs,
+    )
+    starts = Starts(dynamics, origins, problem.options.seed, problem.first_time, is_whole)
+    unbounded = pilot.unbounded if pilot and not is_whole else np.zeros(0, dtype=int)
+    return Runner(
+        Lanes(dynamics, starts, loop, lengths.is_chaotic, is_whole, unbounded), lengths, budget
+    )
+
+
+def has_costly_start(problem: Problem, loop: ChunkedLoop) -> bool:
+    """Collective. Time a simulator's calls, to see whether it is their start that takes the time.
+
+    A checkpoint keeps the answer, so that the study resumes with the same runs.
+    """
+    dynamics = problem.dynamics
+    if not dynamics.traits.is_costly_to_start:
+        return False
+
+    def seconds(steps: int) -> float:
+        start = perf_counter()
+        dynamics.advance(problem.origins[:1], np.array([0, steps]))
+        return float(dynamics.space.max(perf_counter() - start))
+
+    found = None
+    with loop.team.together():
+        if loop.team.is_first:
+            found = loop.store and loop.store.load("start")
+        if loop.team.is_first and not found:
+            is_slow = (one := seconds(1)) > COSTLY_SECONDS
+            found = {"is_costly": is_slow and COSTLY_SECONDS < seconds(TIMED_STEPS) < 2 * one}
+            if loop.store:
+                loop.store.save("start", found)
+    return bool(broadcast_record(loop.team, found)["is_costly"])
+
+
+def of_drift(drifting: str, runner: Runner, parameters: list[str]) -> Finding:
+    """Warn that a variable had not settled. It concerns these parameters, or else all."""
+    time = runner.lengths.shortest * runner.dynamics.dt
+    message = (
+        f"the model has not settled: {drifting} still drifts in runs of {time:.3g} or more, and "
+        "longer ones could not be afforded; give a larger --budget, or start from a settled u0"
+    )
+    return Finding(Kind.SLOW_MODE, message, voids=True, parameters=parameters, subject="runs")
+
+
+def of_runner(runner: Runner, is_whole: bool) -> list[Finding]:
+    """Collective. Give the warnings about a study's runs as a whole."""
+    findings = runner.ledger.findings()
+    if is_whole:
+        message = (
+            "the simulator is costly to start, so each run was one call, and only its outputs "
+            "were seen. A mode that is far slower than the runs would not show in them; if the "
+            "model has one, give a --spinup that outlasts it"
+        )
+        findings.append(Finding(Kind.SLOW_MODE, message, subject="outputs"))
+    store = runner.loop.store
+    is_old = store and store.pieces("differences_*") and not store.pieces("migrated")
+    if runner.loop.team.max(bool(is_old)):
+        message = (
+            "the checkpoint holds runs of parlss 0.3, which do not say what their parameters "
+            "were, so they were kept but not used; scripts/migrate_checkpoint.py enters them"
+        )
+        findings.append(Finding(Kind.UNRECOGNISED, message, subject="runs"))
+    return findings

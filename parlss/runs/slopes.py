@@ -1,0 +1,266 @@
+"""The policy of `--response auto`: which span each slope is taken across, and for how long.
+
+Halving the span costs four times the work, so it starts wide, and narrows while the bend would
+outweigh the noise. Agreement with wider spans says nothing of narrower ones. So a slope is smooth
+only if a quarter of its span gives the same, sharply enough to tell, and the centre has no corner.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parlss.core.arrays import TINY, Array
+from parlss.runs.looks import QUARTER, Curve, Look, Looks, Order
+from parlss.runs.moves import STEP, Moves
+from parlss.runs.runner import Runner
+
+# Levels: the widest; the first; that of a rough mean, 3 %; the last that is taken just because it
+# is cheap; the last while the bend does not ease; and the last of all.
+WIDEST, FIRST, COARSE, CHEAPEST, ROUGHEST, LAST = -2, -1, 1, 3, 5, 12
+CHEAP_SECONDS = 0.12
+GROWTH = 4.0  # a look grows by this much at most in a round, so that its error is known in time
+SAME, SURE = 0.25, 1.5  # the quarter must be within this share of the slope, by so many errors
+# A slope that seems zero is judged against this share of its objective's spread, for a step of 1.
+# None is asked for beyond the second share of its objective's size.
+NEAR_ZERO, RESOLUTION = 0.25, 1e-7
+
+
+@dataclass(frozen=True)
+class Slope:
+    """Holds one objective's slopes, for a step of 1."""
+
+    value: Array  # (slopes,)
+    error: float
+    goal: float  # the error that the tolerance asks for
+    is_smooth: bool
+    corner: float  # half the difference between its two sides, or 0 if none shows
+    look: Look
+    other: Look  # an independent look: the quarter if there is one, or else the wider one
+
+
+@dataclass(frozen=True)
+class _View:
+    """Says what the looks around one level show of one objective."""
+
+    look: Look
+    noise: float
+    size: float  # what the tolerance is relative to
+    goal: float
+    bias: float  # the bend's part in a typical entry's error
+    is_bent: bool  # the bias is clearly too large
+    is_rough: bool  # the quarter differs, or there is a corner
+    is_confirmed: bool  # the quarter agrees, sharply enough
+
+    @property
+    def error(self) -> float:
+        return float(np.hypot(self.noise, self.bias))
+
+    @property
+    def work(self) -> float:
+        """The work that brings the noise a little under the goal, with room for the bias."""
+        room = self.goal**2 - min(self.bias, self.goal / 2) ** 2
+        return 1.1 * self.look.work * self.noise**2 / (room + TINY)
+
+
+class SlopePolicy:
+    """Finds the slopes along some moves. With a `step`, they are taken across that one.
+
+    `patience` is the most work that a narrower span may cost. `affordable` is the work that the
+    clock still allows, which the caller keeps up to date.
+    """
+
+    def __init__(
+        self, runner: Runner, moves: Moves, tolerance: float, patience: float, step: float = 0.0
+    ) -> None:
+        self.moves = moves
+        self.looks = Looks(moves, step or STEP)
+        objectives = range(runner.dynamics.objectives)
+        self.wanted = set(objectives)
+        self.least_sizes = dict.fromkeys(objectives, 0.0)  # that the tolerance is relative to
+        self.affordable = np.inf
+        self._runner = runner
+        self._tolerance = tolerance
+        self._patience = patience
+        self._cheap = CHEAP_SECONDS / runner.dynamics.cost.replica_seconds
+        self._is_pinned = bool(step)
+        self._levels = dict.fromkeys(objectives, 0 if step else FIRST)
+        self._widened: set[int] = set()
+        self._coarse: set[int] = set()  # the objectives whose slope no span makes smooth
+
+    def orders(self) -> list[Order]:
+        """Give the orders for the next round, or none when all that can be done is done."""
+        orders = []
+        for level, work in sorted(self._needs(GROWTH).items()):
+            look = self.looks[level]
+            orders.append((look, max(work, 2 * look.work) if look.restarts else work - look.work))
+        return orders
+
+    def work_left(self) -> float:
+        """Estimate the work that is left until the tolerance is reached."""
+        needs = self._needs(np.inf).items()
+        return sum(self.looks[k].size(self._runner, x - self.looks[k].work).work for k, x in needs)
+
+    def slope(self, j: int) -> Slope | None:
+        """Give the best slope so far, if there is any."""
+        own = self._levels[j]
+        levels = [own] if self._is_pinned else range(WIDEST, own + 1)
+        views = {k: self._view(k, j) for k in levels if self.looks[k].is_measured}
+        if not views:
+            return None
+        level = max(views)
+        if views[level].noise > 2 * views[level].goal:  # a sharp slope across more is of more use
+            level = max((k for k, x in views.items() if x.noise <= 2 * x.goal), default=level)
+        view = views[level]
+        curve = self.looks.curve(level)
+        is_smooth = view.is_confirmed and not view.is_bent and j not in self._coarse
+        value = view.look.odd.value[:, j]
+        if is_smooth and self.moves.is_joint:  # which is no one entry's difference in any case
+            value = value - curve.bias[j] * curve.direction[:, j]
+        is_cornered = curve.has_corner(view.goal)[j] and not curve.has_gap(view.goal)[j]
+        quarter = self.looks[level + QUARTER]
+        return Slope(
+            value=value,
+            error=view.error if is_smooth else view.noise,
+            goal=view.goal,
+            is_smooth=is_smooth,
+            corner=float(curve.corner[j]) if is_cornered else 0.0,
+            look=view.look,
+            other=quarter if quarter.is_measured else self.looks[level - 1],
+        )
+
+    def _needs(self, growth: float) -> dict[int, float]:
+        """Give the work that each look should hold, where that is more than it does."""
+        needs: dict[int, float] = {}
+        for j in sorted(self.wanted):
+            for level, work in self._needs_of(j, growth).items():
+                look = self.looks[level]
+                work = min(work, self._most_work)
+                if not look.designs or (work > 1.05 * look.work and not look.has_failed):
+                    needs[level] = max(needs.get(level, 0.0), work)
+        return needs
+
+    @property
+    def _most_work(self) -> float:
+        return self._runner.lengths.most_work(2 * self.moves.pairs)
+
+    def _needs_of(self, j: int, growth: float) -> dict[int, float]:
+        while True:
+            level = self._levels[j]
+            look, wider = self.looks[level], self.looks[level - 1]
+            if not (look.designs and wider.designs):
+                return {k: wider.work for k in (level - 1, level) if not self.looks[k].designs}
+            if not self._moves_on(j):
+                break
+        if not look.is_measured:
+            return {}
+        view = self._view(level, j)
+        work = float(np.clip(view.work, 1.1 * look.work, growth * look.work))
+        if j in self._coarse:
+            return {level: work} if view.noise > view.goal else {}
+        needs = {level: work, level - 1: work / 4} if view.error > view.goal else {}
+        has_more_to_do = bool(needs) and look.work < 0.95 * self._most_work
+        if view.is_confirmed or (has_more_to_do and growth < np.inf):
+            return needs
+        return needs | self._quarter_needs(level, view, work if needs else look.work)
+
+    def _quarter_needs(self, level: int, view: _View, work: float) -> dict[int, float]:
+        """Ask for about as much work again at a quarter of the span, and more while in doubt.
+
+        Nothing is asked if it would take far more than that to tell, as under a loose tolerance.
+        """
+        quarter = self.looks[level + QUARTER]
+        sharp = view.look.work * (4 * view.noise / (SAME * view.size / 3 + TINY)) ** 2
+        wanted = max(sharp, 0.7 * work, 2 * quarter.work)
+        least = view.look.size(self._runner, 0).work
+        return {level + QUARTER: wanted} if wanted <= max(4 * work, self._cheap, least) else {}
+
+    def _moves_on(self, j: int) -> bool:
+        """Change the objective's level, if its looks call for that."""
+        level = self._levels[j]
+        look, wider = self.looks[level], self.looks[level - 1]
+        if j in self._coarse or (self._is_pinned and look.has_failed):
+            return False
+        if look.has_failed or wider.has_failed:
+            return self._narrow(j) if level < LAST and not self._is_pinned else self._give_up(j)
+        view = self._view(level, j)
+        least = look.size(self._runner, 0).work
+        work = 4 * view.work
+        may_narrow = not self._is_pinned and level < LAST and work <= self._most_work
+        is_cheap = work <= max(self._cheap, least)
+        if view.is_bent or view.is_rough:
+            has_wider = self.looks[level - 2].is_measured
+            eases = has_wider and view.bias < self._view(level - 1, j).bias / 2
+            # A unit that is not the parameter's own size may simply be too large.
+            may_be_wide = is_cheap or not (self.moves.is_relative or view.is_rough)
+            helps = level < COARSE or (level < ROUGHEST and may_be_wide)
+            helps |= eases and not view.is_rough
+            if (
+                may_narrow
+                and helps
+                and work <= max(self._patience, least)
+                and j not in self._widened
+            ):
+                return self._narrow(j)
+            return self._give_up(j)
+        is_free = least <= self._cheap and not self._runner.lengths.is_chaotic
+        if may_narrow and is_cheap and level < (CHEAPEST if is_free else 0):
+            return self._narrow(j)
+        return self._widens(j, view)
+
+    def _narrow(self, j: int) -> bool:
+        self._levels[j] += 1
+        return True
+
+    def _give_up(self, j: int) -> bool:
+        """Settle for the slope across 3 %, or the nearest span to that which has been measured."""
+        self._coarse.add(j)
+        if not self._is_pinned and self.moves.is_relative:
+            levels = range(COARSE, self._levels[j] + 1)
+            self._levels[j] = next(
+                (k for k in levels if self.looks[k].is_measured), self._levels[j]
+            )
+        return True
+
+    def _widens(self, j: int, view: _View) -> bool:
+        """Double the span if the budget will leave more noise than the bend would then add."""
+        done = view.look.work
+        left = view.noise * np.sqrt(done / (done + self.affordable))
+        is_known = 64 * done > self.affordable  # so a budget that does not bind has no say
+        if self._is_pinned or self._levels[j] != FIRST or not is_known:
+            return False
+        if left < max(view.goal, 4 * view.bias):
+            return False
+        self._levels[j] = WIDEST
+        self._widened.add(j)
+        return True
+
+    def _view(self, level: int, j: int) -> _View:
+        look = self.looks[level]
+        curve: Curve = self.looks.curve(level)
+        size = self._size(look, j)
+        goal = max(self._tolerance * size, RESOLUTION * self._runner.ledger.largest[j])
+        size = goal / self._tolerance
+        # A joint move's bias is taken out, so it may be larger.
+        most_bias = goal * (1.5 if self.moves.is_joint else 0.5)
+        is_rough = bool(curve.has_gap(goal)[j] or curve.has_corner(goal)[j])
+        is_same = abs(curve.gap[j]) + SURE * curve.gap_error[j] <= SAME * size
+        return _View(
+            look=look,
+            noise=float(look.odd.error[j]),
+            size=size,
+            goal=goal,
+            bias=float(np.nan_to_num(abs(curve.bias[j]))) / np.sqrt(self.moves.slopes),
+            is_bent=not abs(curve.bias[j]) - 2 * curve.bias_error[j] <= most_bias,
+            is_rough=is_rough,
+            is_confirmed=bool(is_same) and not is_rough,
+        )
+
+    def _size(self, look: Look, j: int) -> float:
+        """Give the size of the slope, or of an array's gradient, without what noise adds to it."""
+        units = abs(self.moves.units) if self.moves.is_joint else np.ones(1)
+        weights = units.min() / units  # the entry with the least unit has the largest error
+        noise = look.odd.error[j] ** 2 * (weights @ weights)
+        size = np.sqrt(max(np.sum((weights * look.odd.value[:, j]) ** 2) - noise, 0.0))
+        if size**2 < 9 * noise / np.sqrt(len(units)):
+            size = max(size, NEAR_ZERO * self._runner.ledger.spread[j])
+        return float(max(size, self.least_sizes[j]))

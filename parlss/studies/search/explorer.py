@@ -1,0 +1,108 @@
+"""Makes a search's runs, and gathers from the ledger those that are near a point."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parlss.core.arrays import Array
+from parlss.model.derived import Derived
+from parlss.runs.ledger import FAILED, MOVING, Entry
+from parlss.runs.lengths import Size
+from parlss.runs.runner import Runner
+from parlss.runtime.budget import Budget
+from parlss.studies.search.points import Point, point_of
+from parlss.studies.search.surface import Sample
+from parlss.studies.search.unknowns import Unknowns
+
+RESERVE = 0.15  # the share of the budget that is kept for the runs that confirm the answer
+ROUND_SHARE = 0.6  # a round takes at most this share of the time left, in case it is misjudged
+NEAR = 30.0  # the regression takes the runs within this many times the latest ones' distance
+
+
+class Spent(Exception):
+    """The next runs would overrun the "budget" or the limit on "runs", as its text says."""
+
+
+@dataclass
+class Explorer:
+    """Collective."""
+
+    runner: Runner
+    budget: Budget
+    unknowns: Unknowns
+    derived: Derived
+    seed: int
+    is_ending: bool = False  # the reserve may now be spent
+    obstacle: str = ""  # why the latest point could not be measured
+
+    def point(self, p: Array, work: float) -> Point | None:
+        """Measure the means at p, in fresh runs."""
+        size = self._size(work, 1)
+        (found,) = self.runner.make([self.runner.runs(np.tile(p, (size.count, 1)), size)])
+        entry = self.runner.ledger.entries[-1]
+        self.obstacle = self.runner.ledger.failure
+        if 2 * found.failed.sum() > size.count:
+            return None
+        self.obstacle = "a derived value is not finite"
+        return point_of(p, *found.estimate(), self.derived, entry.is_moving)
+
+    def ring(self, p: Array, moves: Array, work: float, is_whole: bool) -> Entry:
+        """Make runs about p, along a random turn of these moves (unknowns, count).
+
+        A whole ring has runs on both sides, whose bends cancel in the slopes.
+        """
+        count = moves.shape[1]
+        rng = np.random.default_rng([self.seed, len(self.runner.ledger.entries)])
+        frame = np.linalg.qr(rng.normal(size=(count, count)))[0] * rng.choice([-1, 1], count)
+        changes = np.sqrt(count) * frame @ moves.T
+        changes = np.vstack([changes, -changes[: count if is_whole else 2]])
+        rows = np.array([self.unknowns.moved(p, change) for change in changes])
+        size = self._size(work, len(rows))
+        self.runner.make([self.runner.runs(np.tile(rows, (size.repeats, 1)), size)])
+        return self.runner.ledger.entries[-1]
+
+    def sample(
+        self, centre: Point, units: Array, duals: Array, radius: float
+    ) -> tuple[Sample, Array]:
+        """Gather the runs near a centre, and give them with their moves (rows, unknowns).
+
+        While the centre moves, those that have come to rest are left out.
+        """
+        at = self.unknowns.entries
+        parts = []
+        for entry in filter(self.runner.counts, self.runner.ledger.entries):
+            moves = entry.parameters[:, at] - centre.p[at]
+            is_kept = entry.fate == MOVING if centre.is_moving else entry.fate != FAILED
+            is_kept &= np.linalg.norm(moves / units, axis=1) <= NEAR * radius
+            if is_kept.any():
+                kept = slice(None) if is_kept.all() else is_kept
+                parts.append((moves[kept], entry.mean[kept], entry.noise[kept], entry.count[kept]))
+        every_move, means, noise, counts = map(list, zip(*parts, strict=True))
+        if np.isfinite(self.runner.lengths.last):  # no run can cut what the record gives to all
+            noise = [draws - draws.mean(axis=0) for draws in noise]
+        moves = np.vstack(every_move)
+        distances = np.linalg.norm(moves / units, axis=1)
+        return Sample(moves @ duals.T, distances, np.vstack(means), noise, counts), moves
+
+    def affordable(self, share: float = ROUND_SHARE) -> float:
+        """Give the steps that fit into this share of the time that is left."""
+        return self.runner.steps_in(share * self.seconds_left())
+
+    def seconds_left(self) -> float:
+        return self.budget.left() - (0.0 if self.is_ending else RESERVE * self.budget.planned)
+
+    def _size(self, work: float, group: int) -> Size:
+        """Size a round, with less work if need be. At the end it is made whatever the time."""
+        lengths = self.runner.lengths
+        reserve = 0 if self.is_ending else 3 * lengths.fewest
+        most = lengths.most_runs - reserve
+        if most < group:
+            raise Spent("runs")
+        if self.is_ending:  # which has a few points to measure
+            most = max(1.0, most / 2)
+        affordable = self.affordable()
+        size = replace(lengths, most_runs=most).size(min(work, affordable), group)
+        is_in_time = ROUND_SHARE * size.work <= affordable and work <= 8 * affordable
+        if not (is_in_time or self.is_ending):
+            raise Spent("budget")
+        return size

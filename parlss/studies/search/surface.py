@@ -1,0 +1,115 @@
+"""What the ledger says of the means near one point: their values, slopes and curvature there.
+
+Each comes with draws of its error, of two kinds: from the runs' noise, and from the bend that the
+regression leaves out. Like the regression, this knows nothing but arrays.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from parlss.core.arrays import TINY, Array
+from parlss.runs.regression import Regression, regress, weighted
+from parlss.runs.run import DRAWS
+
+OUTLIER = 3.0  # a run that misses by more than this many times its variance counts for less
+
+Metric = Callable[[Array], Array]  # turns rows of changes of the means into those that matter
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Holds the runs near a point, with a row for each set of parameters."""
+
+    offsets: Array  # (rows, directions) from the point, in units
+    distances: Array  # (rows,), in all directions
+    means: Array  # (rows, means)
+    noise: list[Array]  # (rows, draws, means) for each round
+    counts: list[Array]  # the runs in each row, for each round
+
+
+@dataclass(frozen=True)
+class Surface:
+    means: Array  # (means,)
+    slopes: Array  # (means, directions)
+    # (2, draws, 1 + directions, means): errors of both, by kind. Their squares sum to a variance.
+    errors: Array
+    bend: float  # c, in the metric
+    pairs: Array  # (terms, directions, directions): the quadratic forms that were fitted, if any
+    curvatures: Array  # (terms, means): their coefficients
+
+    def hessian(self, weights: Array) -> Array:
+        """Give the second derivatives of this weighted sum of the means."""
+        return 2 * np.tensordot(self.curvatures @ weights, self.pairs, 1)
+
+
+def surface_of(sample: Sample, metric: Metric, rounding: Array, pairs: Array) -> Surface | None:
+    """Regress the sample on a plane and on the quadratic forms `pairs`.
+
+    It gives None if the runs do not span all the directions.
+    """
+    count, size = sample.offsets.shape
+    design = np.column_stack([np.ones(count), sample.offsets])
+    if count <= size or np.linalg.matrix_rank(design / (abs(design).max(axis=0) + TINY)) <= size:
+        return None
+    origin = sample.means[sample.distances.argmin()]
+    changes = sample.means - origin
+    values = metric(changes)
+    if values.shape[1] > count:  # only the distances between the rows matter
+        values = np.asarray(np.linalg.qr(values.T, mode="r")).T
+    noise = _variances(sample, metric) + (metric(rounding[None]) ** 2).sum()
+    reach = sample.distances**4
+    fit = regress(design, values[None], noise[None], reach)
+    prior: Array | float = 0.0
+    if len(pairs):  # the plane's bend says how large a curvature to expect
+        forms = ((sample.offsets @ pairs) * sample.offsets).sum(axis=2).T
+        design = np.hstack([design, forms])
+        expected = 4 * fit.bend[0] + 4 * noise.min() / reach.max()
+        prior = np.append(np.zeros(1 + size), np.full(len(pairs), 1 / (expected + 1e-200)))
+        reach = sample.distances ** (6 if 2 * len(pairs) >= size * (size + 1) else 4)
+        fit = regress(design, values[None], noise[None], reach, prior)
+    fit, bent = _robust(fit, design, values, noise, reach, prior)
+    weights = fit.weights[0]
+    coefficients = weights @ changes
+    of_plane = weights[: 1 + size]
+    signs = np.random.default_rng(count).choice([-1.0, 1.0], (DRAWS, 1, count))
+    errors = np.zeros((2, DRAWS, 1 + size, len(origin)))
+    errors[1] = (of_plane * signs * bent) @ (changes - design @ coefficients)
+    first = 0
+    for draws in sample.noise:
+        errors[0] += of_plane[:, first : first + len(draws)] @ draws.swapaxes(0, 1)
+        first += len(draws)
+    errors /= np.sqrt(DRAWS)
+    slopes = coefficients[1 : 1 + size].T
+    bend = float(fit.bend[0])
+    return Surface(origin + coefficients[0], slopes, errors, bend, pairs, coefficients[1 + size :])
+
+
+def _variances(sample: Sample, metric: Metric) -> Array:
+    """Give each row's noise in the metric. One run tells its own poorly, so a round pools them."""
+    found = []
+    for draws, counts in zip(sample.noise, sample.counts, strict=True):
+        squares = metric(draws.reshape(-1, draws.shape[-1])) ** 2
+        own = squares.reshape(len(draws), -1).sum(axis=1) / DRAWS
+        found.append(np.maximum(np.median(own * counts) / counts, own / OUTLIER))
+    return np.concatenate(found)
+
+
+def _robust(
+    fit: Regression, design: Array, values: Array, noise: Array, reach: Array, prior: Array | float
+) -> tuple[Regression, Array]:
+    """Weigh the runs for the last time. It also gives the bend's error in each, over its miss."""
+    modelled = fit.variances[0]
+    # Noise averages out as runs are added, and the bend does not.
+    weights = 1 / modelled[reach > 0]
+    effective = weights.sum() ** 2 / (weights @ weights) if len(weights) else 0.0
+    bends = fit.bend[0] * reach * max(1.0, effective / (2 * design.shape[1]))
+    variances = (noise + bends)[None]
+    fit = weighted(design, values[None], variances, fit.bend, prior)
+    for _ in range(2):
+        # The centre has no bend, so where it stands apart, it is the others that are off.
+        robust = np.maximum(variances, (reach > 0) * fit.misses / OUTLIER)
+        fit = weighted(design, values[None], robust, fit.bend, prior)
+    left = np.maximum(1 - fit.leverages[0], 1 / DRAWS)  # the curve follows part of each miss
+    return fit, np.sqrt(bends / modelled / left)
