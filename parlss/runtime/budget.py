@@ -22,3 +22,7 @@ class Budget:
     def left(self) -> float:
         """Collective. Give the seconds that remain, which may be negative."""
         return self.seconds - self.spent()
+
+    def planned_left(self) -> float:
+        """Collective. Give the seconds that remain for work that no limit on runs would end."""
+        return self.planned - self.spent()

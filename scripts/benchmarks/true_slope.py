@@ -76,7 +76,7 @@ def _first_slope(result: parlss.Result) -> str:
 
 def routes() -> Table:
     """Warm seconds to the tolerance: auto, and each route alone with its settings known"""
-    rows: Table = [["case", "auto's route", "auto", "alone", "ratio", "with its bias", "ratio"]]
+    rows: Table = [["case", "auto's route", "auto", "alone", "ratio"]]
     cases = {
         "Lorenz 63, σ to 0.3 %": ("lorenz63", {"wrt": "sigma", "tolerance": 0.003}),
         "Van der Pol": (parlss.builtin("vanderpol"), {}),
@@ -99,18 +99,8 @@ def routes() -> Table:
             for name, x in row.items()
         )
         best *= 1.0 if route == "shadowing" else (worst / result.options["tolerance"]) ** 2
-        fair = best / (1 - _bias_share(result) ** 2) if route == "brute force" else best
-        rows.append([label, route, ours, best, ours / best, fair, ours / fair])
+        rows.append([label, route, ours, best, ours / best])
     return rows
-
-
-def _bias_share(result: parlss.Result) -> float:
-    """Of the tolerance, that the step's own bias takes. It is a third of the change to twice it."""
-    return max(
-        abs(result.check[j][name] / x - 1) / 3 / result.options["tolerance"]
-        for j, row in result.sensitivity.items()
-        for name, x in row.items()
-    )
 
 
 def _differences(model: parlss.Model, settings: Any) -> Callable[[], Any]:

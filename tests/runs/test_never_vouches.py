@@ -177,6 +177,11 @@ def test_the_runs_can_be_limited_and_are_listed(runs, tmp_path):
     assert "limit on runs" in str(result)
 
 
+def test_a_limit_on_runs_does_not_leave_the_full_response_without_one():
+    result = auto("lorenz63", wrt="sigma", tolerance=1e-6, runs=200)
+    assert result.stopped["reason"] == "runs"
+
+
 def test_where_noise_is_the_limit_the_span_widens():
     result = auto("lorenz96", objective="mean", tolerance=1e-4, budget=2)
     assert flat(result.span)[0] > 0.9 and result.stopped["reason"] == "budget"

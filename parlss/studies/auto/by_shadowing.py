@@ -53,7 +53,7 @@ class Shadowing:
             seconds = LENGTHENING * (self._budget.spent() - start)
             may_go_on = problem.source is None and not problem.dynamics.traits.is_forced
             is_short = any(1 < x < np.inf for x in shortfalls.values())
-            if not is_short or not may_go_on or seconds > SHARE * self._budget.left():
+            if not is_short or not may_go_on or seconds > SHARE * self._budget.planned_left():
                 return
             steps *= LENGTHENING
 
@@ -76,7 +76,7 @@ class Shadowing:
     def try_full(self, waits: dict[str, float]) -> None:
         """`waits` are brute force's nominal seconds for each parameter."""
         trial_seconds = self.full_trial_seconds() - COMPILING_SECONDS
-        if trial_seconds + COMPILING_SECONDS > SHARE * self._budget.left():
+        if trial_seconds + COMPILING_SECONDS > SHARE * self._budget.planned_left():
             return
         names = [name for name in waits if name not in self._problem.options.span]
         if not names:
@@ -89,7 +89,7 @@ class Shadowing:
             needs = {name: 1.15 * count * x**2 for name, x in shortfalls.items() if x > 1}
             names = [name for name, x in needs.items() if x * trial_seconds < waits[name]]
             count = max((needs[name] for name in names), default=0.0)
-            if not names or count * trial_seconds > self._budget.left() / 2:
+            if not names or count * trial_seconds > self._budget.planned_left() / 2:
                 return
 
     def gradients(self, name: str) -> Array | None:

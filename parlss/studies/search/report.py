@@ -121,8 +121,8 @@ def _of_ending(summary: Summary) -> list[Finding]:
         said.append("the model comes to rest at these parameters, which it did not at the start")
     elif search.near.left_out:
         said.append(
-            f"the motion dies out close to these parameters: {search.near.left_out} of the last runs "
-            "came to rest and were left out, so the slopes are those of the runs that kept moving"
+            f"the motion dies out close to these parameters: {search.near.left_out} of the last "
+            "runs came to rest and were left out, so the slopes are those of the others"
         )
     if held := summary.at_bounds():
         more = f" and {len(held) - NAMED} more" * (len(held) > NAMED)
