@@ -14,7 +14,7 @@ import warnings
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
-from benchmarks import fields, fits, processes, solves, true_slope
+from benchmarks import counting, fields, fits, processes, solves, true_slope
 from benchmarks.timing import ENVIRONMENT, one
 
 import parlss
@@ -25,7 +25,7 @@ SECTIONS = (
     true_slope.auto_ranks,
     *(solves.speed, solves.response, solves.lanes, solves.kernels, solves.size, solves.accuracy),
     *(solves.adjoint, solves.statistics, solves.schemes, solves.black_box),
-    *(fields.large, fields.stirred, fields.jax, fits.calibration, fits.runs),
+    *(fields.large, fields.stirred, fields.jax, fits.calibration, counting.runs),
     *(processes.cold, processes.cold_ranks, processes.length, processes.startup),
 )
 

@@ -1,9 +1,12 @@
 """The runner is all that a policy sees of the model: it sizes runs, makes them, and books them."""
 
+import contextlib
 import itertools
 import zlib
+from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +23,7 @@ from parlss.runtime.record import broadcast_record
 from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem
 
+Answer = TypeVar("Answer")
 LANES_WITHOUT_CHAOS = 4  # as more runs would only repeat one another
 LENGTHENING = 4  # of runs that have not settled
 COSTLY_SECONDS, TIMED_STEPS = 0.01, 64  # a start is costly if it takes longer than both of these
@@ -27,6 +31,13 @@ COSTLY_SECONDS, TIMED_STEPS = 0.01, 64  # a start is costly if it takes longer t
 
 class Unsettled(Exception):
     """The runs so far were too short for a slow variable. Those that follow will be longer."""
+
+
+def settled(work: Callable[[], Answer]) -> Answer:
+    """Do work that makes runs, and start it again each time that those are lengthened."""
+    while True:
+        with contextlib.suppress(Unsettled):
+            return work()
 
 
 class Runner:
@@ -43,17 +54,15 @@ class Runner:
         self._lanes = lanes
         self._requests = Requests(self.loop.store, self.loop.team)
         self._least_spinup = 0  # runs with a shorter one were too short to settle
-        self._settled: list[
-            tuple[Array, Array]
-        ] = []  # some parameters, and a state that ended there
+        self._ends: list[tuple[Array, Array]] = []  # parameters, and a state that ended there
 
     def runs(self, parameters: Array, size: Size, are_paired: bool = False) -> Runs:
         """Ask for new runs, with these rows of parameters. The two of a pair share their start."""
         lanes = self.dynamics.cost.lanes
         runs = Runs(parameters, np.zeros(0, int), size.spinup, size.steps, lanes, self.halvings)
-        if self._settled:
-            distances = [np.linalg.norm(p - parameters.mean(axis=0)) for p, _ in self._settled]
-            runs = replace(runs, origin=self._settled[np.argmin(distances)][1])
+        if self._ends:
+            distances = [np.linalg.norm(p - parameters.mean(axis=0)) for p, _ in self._ends]
+            runs = replace(runs, origin=self._ends[np.argmin(distances)][1])
         keeps_end = self.has_lengthened and not self.dynamics.traits.is_forced
         places = np.arange(len(parameters)) // (1 + are_paired)
         for occurrence in itertools.count():
@@ -104,7 +113,7 @@ class Runner:
             ledger.add(rounds[-1])
             end = made.arrays.get("end")
             if end is not None and not self.dynamics.space.any(not all_finite(end[0])):
-                self._settled.insert(0, (made.runs.parameters[0], end[0].copy()))
+                self._ends.insert(0, (made.runs.parameters[0], end[0].copy()))
         self.lengths = replace(self.lengths, most_runs=left)
         if any(found.failed.any() for found in rounds) and not self.dynamics.traits.is_compiled:
             self._lanes.require_service(self.dynamics.parameters)

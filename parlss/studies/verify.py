@@ -1,7 +1,7 @@
 """Sets brute force beside a result, one parameter at a time."""
 
-import contextlib
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from parlss.results.verification import SIGMAS, TOLERANCE, Check, Verification
 from parlss.runs.lengths import Lengths
 from parlss.runs.moves import Moves, response
 from parlss.runs.point import Difference, slope_at_point
-from parlss.runs.runner import Runner, Unsettled, of_drift, of_runner, runner_of
+from parlss.runs.runner import of_drift, of_runner, runner_of, settled
 from parlss.studies.study import Study
 from parlss.survey.plan import PilotResult
 
@@ -94,7 +94,8 @@ def compare(
         for direction in claim.directions:
             moves = Moves(name, layout.slices[name], direction)
             step = steps[name] / abs(direction).max()
-            found.append(_settled(runner, moves, step, name in given, work, most_work))
+            request = runner, moves, step, name in given, work, most_work
+            found.append(settled(partial(slope_at_point, *request)))
         own = _checks(table, name, claim, found)
         checks += [check for row in own for check in row]
         for key, array in _by_entry(claim, own, found).items():
@@ -123,13 +124,6 @@ def _step_of(dynamics: Dynamics, pilot: PilotResult, at: slice) -> float:
     if size:
         return min(WIDEST_STEP * size, 8 / max(moved, TINY))
     return 1 / moved if moved else WIDEST_STEP
-
-
-def _settled(runner: Runner, *request: Any) -> Difference:
-    """Find the slope at the point, and start again each time that the runs are lengthened."""
-    while True:
-        with contextlib.suppress(Unsettled):
-            return slope_at_point(runner, *request)
 
 
 def _checks(table: Table, name: str, claim: _Claim, found: list[Difference]) -> list[list[Check]]:

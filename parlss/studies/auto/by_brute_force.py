@@ -1,6 +1,5 @@
 """The routes of `--response auto` that difference long means, in rounds that fit the budget."""
 
-import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +13,7 @@ from parlss.runs.lengths import Lengths
 from parlss.runs.looks import Look, Order, measure
 from parlss.runs.moves import Moves, moves_of
 from parlss.runs.run import Round
-from parlss.runs.runner import Unsettled, has_costly_start, of_drift, of_runner, runner_of
+from parlss.runs.runner import Unsettled, has_costly_start, of_drift, of_runner, runner_of, settled
 from parlss.runs.slopes import Slope, SlopePolicy
 from parlss.runtime.loop import ChunkedLoop
 from parlss.studies.auto.answers import Answer, Answers
@@ -141,10 +140,7 @@ class BruteForce:
     def _start_afresh(self) -> None:
         """Measure the centre, in runs that grow until it has settled, and forget any looks."""
         self._policies: dict[str, list[SlopePolicy]] = {}
-        while True:
-            with contextlib.suppress(Unsettled):
-                self._take_centre(0.0)
-                break
+        settled(lambda: self._take_centre(0.0))
         for name, directions in self._directions.items():
             self._policies[name] = [self._policy(name, moves) for moves in directions]
 

@@ -46,16 +46,16 @@ class Explorer:
         self.obstacle = "a derived value is not finite"
         return point_of(p, *found.estimate(), self.derived, entry.is_moving)
 
-    def ring(self, p: Array, moves: Array, work: float, is_whole: bool) -> Entry:
+    def ring(self, p: Array, moves: Array, work: float, is_two_sided: bool) -> Entry:
         """Make runs about p, along a random turn of these moves (unknowns, count).
 
-        A whole ring has runs on both sides, whose bends cancel in the slopes.
+        In a ring that is two-sided, the bends cancel in the slopes.
         """
         count = moves.shape[1]
         rng = np.random.default_rng([self.seed, len(self.runner.ledger.entries)])
         frame = np.linalg.qr(rng.normal(size=(count, count)))[0] * rng.choice([-1, 1], count)
         changes = np.sqrt(count) * frame @ moves.T
-        changes = np.vstack([changes, -changes[: count if is_whole else 2]])
+        changes = np.vstack([changes, -changes[: count if is_two_sided else 2]])
         rows = np.array([self.unknowns.moved(p, change) for change in changes])
         size = self._size(work, len(rows))
         self.runner.make([self.runner.runs(np.tile(rows, (size.repeats, 1)), size)])

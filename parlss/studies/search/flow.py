@@ -17,7 +17,7 @@ from parlss.model.system import System
 from parlss.results.optimum import Fit, Minimum
 from parlss.runs.lengths import Lengths
 from parlss.runs.run import BINS
-from parlss.runs.runner import Runner, Unsettled, has_costly_start, of_runner, runner_of
+from parlss.runs.runner import Runner, has_costly_start, of_runner, runner_of, settled
 from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team
 from parlss.studies.delivery import check_request
@@ -82,12 +82,15 @@ class _Setting:
         problem = self.study.problem
         runner = self.explorer.runner
         search = Search(goal, self.explorer, self.adjoint, self.start)
-        reason = search.run("dt" in problem.timing.chosen and problem.dynamics.traits.has_field)
+        checks_dt = "dt" in problem.timing.chosen
+        reason = search.run(checks_dt)
         self.explorer.is_ending = True
         runner.budget = None  # it is too late to lengthen the runs
         if reason in ("budget", "runs"):
             with contextlib.suppress(Spent):
                 search.take_last_step()
+                if checks_dt:
+                    search.measure_step_error()
         return search, reason
 
     def afresh(self, p: Array, work: float) -> Point | None:
@@ -145,6 +148,7 @@ def _setting(
         with team.together(alarm=False):
             unknowns = unknowns_of(surveyed.problem, pilot, limits, priors)
             derived, problem = derived_of(problem, means)
+            derived.in_means(means, p, 10 * np.linalg.norm(noise, axis=0))  # which says why not
             start = point_of(p, means, noise, derived, is_moving)
         assert start
         kinds = Kind.STEP, Kind.NO_ATTRACTOR, Kind.UNSTABLE_SET
@@ -178,10 +182,7 @@ def _lengths(problem: Problem, pilot: PilotResult | None) -> Lengths:
 
 def _first_means(runner: Runner) -> tuple[Array, Array, bool]:
     """Give the means at the start, rows of their noise, and whether the model keeps moving."""
-    while True:
-        with contextlib.suppress(Unsettled):
-            (found,) = runner.make([runner.at(runner.dynamics.parameters, 0.0)])
-            break
+    (found,) = settled(lambda: runner.make([runner.at(runner.dynamics.parameters, 0.0)]))
     if found.failed.all():
         raise ComputationError(f"at the starting parameters, {runner.ledger.failure}")
     return *found.estimate(), runner.ledger.entries[-1].is_moving

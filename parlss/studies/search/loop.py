@@ -86,8 +86,8 @@ class Search:
         if self._is_stale:
             self._measure_centre()
         was_near = self._is_near and not self._has_gained
-        is_whole = was_near or not self._runner.lengths.is_chaotic
-        local = self.near.explore(self.centre, self.work, is_whole)
+        is_two_sided = was_near or not self._runner.lengths.is_chaotic
+        local = self.near.explore(self.centre, self.work, is_two_sided)
         self.work = max(self.work, self.near.work)
         if not local:
             return self._narrow_after_failure()
@@ -111,13 +111,13 @@ class Search:
         self._is_near = free.gain <= 4 * (ALL_ERROR * free.loss + negligible)
         is_sharp = losses.sum() <= negligible and losses[1] <= excused
         is_sharp |= not model and not goal.damping  # a minimum on its bounds has no covariance
-        if is_level and is_sharp and is_whole:
+        if is_level and is_sharp and is_two_sided:
             if self._adjoint.improve(self.centre.p):
                 return ""
             if self.near.wakes_an_entry(local, negligible, TRIAL_SHARE * self.work):
                 self._is_near = False
                 return ""
-            return "tolerance" if self._confirms(local, basis, free) else ""
+            return "tolerance" if self._confirms(local, free) else ""
         doubt = goal.cost(self.centre)[1] if self.obstacle else 0.0
         if self._setbacks >= SETBACKS and step.is_limited and step.gain <= negligible + doubt:
             if self._beyond:  # see what the other regime has to offer, well inside it
@@ -216,14 +216,17 @@ class Search:
         (before, one), (after, other) = self._goal.cost(first), self._goal.cost(last)
         return before - after, float(np.hypot(one, other))
 
-    def _confirms(self, local: Local, basis: Array, step: Step) -> bool:
+    def _confirms(self, local: Local, step: Step) -> bool:
         """Take the last step, and see whether fresh runs there give what the regression says."""
+        change = step.change
         if not self._try(step, self.work / 2):
-            step = self._step(None, basis, 0.0)
-            self.centre = self._explorer.point(self.centre.p, self.work / 2) or self.centre
-        offset = local.duals @ step.change
+            change = np.zeros(len(change))
+            if not (fresh := self._explorer.point(self.centre.p, self.work / 2)):
+                return False
+            self.centre = fresh
+        offset = local.duals @ change
         bent = (offset @ local.surface.pairs @ offset) @ local.surface.curvatures
-        predicted = local.point.means + local.slopes @ step.change + bent
+        predicted = local.point.means + local.slopes @ change + bent
         errors = (np.append(1.0, offset) @ local.surface.errors).reshape(-1, len(predicted))
         squares, noise = self._goal.distance(self.centre, predicted, errors)
         return squares <= CLEAR**2 * noise + self._goal.tolerable(self._negligible)
@@ -242,8 +245,8 @@ class Search:
         self._setbacks = 0
         return True
 
-    def _halves_dt(self) -> bool:
-        """Run the answer with half the step. If that matters, the search goes on with the half."""
+    def measure_step_error(self) -> bool:
+        """Run the centre with half the step, for `step_error`, and tell whether that matters."""
         runner = self._runner
         runner.halvings += 1
         try:
@@ -253,12 +256,15 @@ class Search:
         if not finer:
             return False
         squares, noise = self._goal.distance(finer, self.centre.means, self.centre.noise)
-        matters = squares > CLEAR**2 * noise + self._goal.tolerable(self._negligible) / 4
         share = np.sqrt(max(1 - noise / (squares + TINY), 0.0))
         self.step_error = share * (self.centre.means - finer.means)[None]
-        if not matters or runner.halvings >= MOST_HALVINGS:
+        return squares > CLEAR**2 * noise + self._goal.tolerable(self._negligible) / 4
+
+    def _halves_dt(self) -> bool:
+        """Go on with half the step, if the step's error matters at the centre."""
+        if not self.measure_step_error() or self._runner.halvings >= MOST_HALVINGS:
             return False
-        runner.halvings += 1
+        self._runner.halvings += 1
         self._is_stale = True
         return True
 

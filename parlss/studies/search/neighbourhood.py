@@ -33,7 +33,7 @@ class Neighbourhood:
         self._ceilings = goal.unknowns.first_units
         self._steepness = np.zeros(len(self._ceilings))
 
-    def explore(self, centre: Point, work: float, is_whole: bool) -> Local | None:
+    def explore(self, centre: Point, work: float, is_two_sided: bool) -> Local | None:
         """Make runs about the centre, and regress all that are near. None if too many failed."""
         p = centre.p
         units = self._unknowns.units(p, self._steepness, self._ceilings)
@@ -49,7 +49,7 @@ class Neighbourhood:
             if not guessed or self._adjoint.route == "shadowing":
                 return guessed
             axes = self.basis(guessed, at_bounds=True) / units[:, None]
-        entry = self._explorer.ring(p, self.spread * units[:, None] * axes, work, is_whole)
+        entry = self._explorer.ring(p, self.spread * units[:, None] * axes, work, is_two_sided)
         self.work = entry.count.sum() * entry.steps
         self.left_out = entry.resting * centre.is_moving
         return self._local(centre, units, axes, self.spread * np.sqrt(axes.shape[1]))

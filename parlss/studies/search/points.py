@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.core.arrays import Array, all_finite
+from parlss.core.errors import InputError
 from parlss.model.derived import Derived
 from parlss.studies.search.surface import Surface
 
@@ -35,12 +36,15 @@ class Point:
 def point_of(
     p: Array, means: Array, noise: Array, derived: Derived, is_moving: bool
 ) -> Point | None:
-    """Make a point, or give None if a derived value that is needed is not finite there."""
+    """Make a point, or give None if a needed derived value or its slope is not finite there."""
     derived.note_gaps(means, p)
     values = np.append(means, derived.values(means, p))
     if not all_finite(values):
         return None
-    chain = derived.in_means(means, p, 10 * np.linalg.norm(noise, axis=0))
+    try:
+        chain = derived.in_means(means, p, 10 * np.linalg.norm(noise, axis=0))
+    except InputError:
+        return None
     return Point(p, means, noise, values, chain, is_moving)
 
 

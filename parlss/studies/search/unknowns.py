@@ -68,14 +68,16 @@ def unknowns_of(
         shares.append(
             abs(moves.units / values) if has_one_sign else 0 * values + (len(values) == 1)
         )
+    share = np.concatenate(shares)
     deviations = np.zeros(len(units))
     for prior in priors:
         at = prior.entries
         deviations[at] = prior.deviations
         most = (OF_SIZE if len(at) > 1 else STEP) * units[at]
+        if len(at) > 1 and not share[at].any():  # signed entries, as weights are, have no size
+            most = np.inf
         units[at] = np.minimum(OF_PRIOR * prior.deviations, most) / STEP
     entries = layout.entries(problem.varied)
     widest = max(OF_SIZE, float((deviations / units).min()))
-    share = np.concatenate(shares)
     has_no_size = share * problem.dynamics.parameters[entries] == 0
     return Unknowns(entries, bounds, units, has_no_size * units, share, deviations > 0, widest)
