@@ -11,6 +11,8 @@ from parlss.core.fields import Fields
 from parlss.model.builtin import builtin
 from parlss.model.external import external
 from parlss.model.model import Model
+from parlss.model.program import program
+from parlss.model.simulation import Simulation
 from parlss.model.stepper import Stepper
 from parlss.results.load import load
 from parlss.results.optimum import Fit, Minimum
@@ -36,6 +38,7 @@ __all__ = [
     "Point",
     "Result",
     "Shadow",
+    "Simulation",
     "Spectrum",
     "Stepper",
     "Sweep",
@@ -47,6 +50,7 @@ __all__ = [
     "load",
     "lyapunov",
     "minimize",
+    "program",
     "sensitivity",
     "shadow",
     "sweep",

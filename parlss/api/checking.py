@@ -11,6 +11,8 @@ from typing import Any
 from parlss.core.errors import InputError, unknown
 from parlss.core.options import Options
 from parlss.core.values import positive, whole
+from parlss.model.simulation import Simulation
+from parlss.model.system import System
 from parlss.shadowing.schemes import SCHEMES
 from parlss.shadowing.setup import RESPONSES
 
@@ -23,11 +25,19 @@ CHOICES: dict[str, Collection[str]] = {
 }
 
 
-def checked(given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> Options:
+def checked(
+    given: Mapping[str, Any], allowed: Sequence[str] | None = None, model: System | None = None
+) -> Options:
     """Check a user's keywords, and make options of them. None stands for the default."""
     allowed = allowed or [option.name for option in fields(Options)]
     for name in given.keys() - allowed:
         raise unknown("option", name, allowed)
+    if model and model.why_no_shadowing and "response" in allowed:
+        if given.get("response") in RESPONSES:
+            require_shadowing(model, f"--response {given['response']}")
+        given = {**given, "response": given.get("response") or "auto"}
+    if given.get("executor") is not None and not isinstance(model, Simulation):
+        raise InputError("executor= is for a parlss.Simulation; other models run on the MPI ranks")
     has_fixed_length = "response" in allowed and given.get("response") != "auto"
     for name in ("tolerance", "budget", "runs", "span"):
         if has_fixed_length and given.get(name) is not None:
@@ -36,6 +46,12 @@ def checked(given: Mapping[str, Any], allowed: Sequence[str] | None = None) -> O
     if "runs" in values:
         values.setdefault("budget", math.inf)
     return Options(**values)
+
+
+def require_shadowing(model: System, asked: str) -> None:
+    """Refuse what needs tangents, if the model is of a kind that has none."""
+    if model.why_no_shadowing:
+        raise InputError(f"{asked} needs tangents, but {model.why_no_shadowing}")
 
 
 def _check(name: str, value: Any) -> Any:
@@ -60,6 +76,8 @@ def _check(name: str, value: Any) -> Any:
         if not isinstance(value, str | os.PathLike) or not os.fspath(value):
             raise InputError(f"{flag} must be a path, not {value!r}")
         return os.fspath(value)
+    if name == "executor" and not callable(getattr(value, "submit", None)):
+        raise InputError(f"executor must be a concurrent.futures.Executor, not {value!r}")
     if name == "petsc_options":
         return tuple(shlex.split(value) if isinstance(value, str) else map(str, value))
     return value

@@ -28,7 +28,7 @@ _MODELS = "the model's, else chosen"
 _BUDGET = "60, or no limit if runs is given"
 
 
-class Simulation(TypedDict, total=False):
+class Running(TypedDict, total=False):
     set: Annotated[
         Mapping[str, Any] | None,
         About(
@@ -73,7 +73,10 @@ class Method(TypedDict, total=False):
     objective: Annotated[Names | None, About("which objectives", "all", "J,K")]
     response: Annotated[
         Literal["auto", "shadowing", "full"] | None,
-        About("auto finds the true slope; full adds the unstable part to shadowing", "shadowing"),
+        About(
+            "auto finds the true slope; full adds the unstable part to shadowing",
+            "shadowing; auto for a Simulation or a stochastic Stepper",
+        ),
     ]
     tolerance: Annotated[
         float | None,
@@ -144,20 +147,27 @@ class Saving(TypedDict, total=False):
     checkpoint: Annotated[Path | None, About("save work here, and resume from it", word="DIR")]
 
 
+class Engine(TypedDict, total=False):
+    executor: Annotated[
+        Any,
+        About("a concurrent.futures executor for a Simulation's runs", "the ranks", has_flag=False),
+    ]
+
+
 class Asking(TypedDict, total=False):
     wrt: Annotated[Names | None, About("which parameters", "all", "A,B")]
     json: Annotated[bool | None, About("print one JSON object, and nothing else", "off")]
 
 
-class LyapunovOptions(Simulation, Space, total=False):
+class LyapunovOptions(Running, Space, total=False):
     pass
 
 
-class ShadowOptions(Simulation, Solver, Files, total=False):
+class ShadowOptions(Running, Solver, Files, total=False):
     pass
 
 
-class SweepOptions(Simulation, Method, Saving, Solver, Space, total=False):
+class SweepOptions(Running, Method, Saving, Engine, Solver, Space, total=False):
     pass
 
 
@@ -165,7 +175,7 @@ class SolveOptions(SweepOptions, Files, Asking, total=False):
     fields: Annotated[bool | None, About("keep u, v and η too", "off")]
 
 
-class SearchOptions(Simulation, Saving, Space, Outputs, Asking, total=False):
+class SearchOptions(Running, Saving, Engine, Space, Outputs, Asking, total=False):
     tolerance: Annotated[
         float | None,
         About(

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from parlss.api.checking import checked
+from parlss.api.checking import checked, require_shadowing
 from parlss.api.keywords import LyapunovOptions, described, takes
 from parlss.core.options import Options
 from parlss.core.values import whole
@@ -36,6 +36,7 @@ def lyapunov(
     with team_of(comm) as team, advising(team.is_first), one_thread(blas=True):
         with team.together(alarm=False):
             model = as_model(model)
+            require_shadowing(model, "`lyapunov`")
             settings = checked(options, list(described(LyapunovOptions)))
             count = None if count is None else whole("--count", count)
         spectrum = _spectrum(model, settings, team, count)

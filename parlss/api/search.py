@@ -69,7 +69,8 @@ def minimize(
 
 def _checked(model: Any, options: Any, team: Team, tolerance: float) -> tuple[System, Options]:
     with team.together(alarm=False):
-        settings = checked(options, list(described(SearchOptions)))
+        model = as_model(model)
+        settings = checked(options, list(described(SearchOptions)), model)
         if options.get("tolerance") is None:
             settings = replace(settings, tolerance=tolerance)
-        return as_model(model), settings
+        return model, settings

@@ -40,7 +40,7 @@ def sensitivity(
     with team_of(comm) as team, advising(team.is_first):
         with team.together(alarm=False):
             model = as_model(model)
-            settings = checked(options)
+            settings = checked(options, model=model)
         result = compute(model, settings, team)
         deliver(result, settings, team)
         advise(*result.warnings, is_final=True)

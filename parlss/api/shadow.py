@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from parlss.api.checking import checked
+from parlss.api.checking import checked, require_shadowing
 from parlss.api.keywords import ShadowOptions, described, takes
 from parlss.core.arrays import Array
 from parlss.core.errors import InputError
@@ -39,6 +39,7 @@ def shadow(
     with team_of(comm) as team, advising(team.is_first):
         with team.together(alarm=False):
             model = as_model(model)
+            require_shadowing(model, "`shadow`")
             settings = checked(options, list(described(ShadowOptions)))
             first = checked({"set": base}).set
             if not settings.set:

@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from parlss.core.errors import ComputationError, unknown
 from parlss.core.options import Options
 from parlss.core.values import real_array
 from parlss.model.loader import as_model
+from parlss.model.simulation import Simulation
 from parlss.model.system import System, UndefinedAtStart
 from parlss.results.sweep import Point, Sweep, point_of
 from parlss.runtime.advice import advise, advising
@@ -41,7 +43,7 @@ def sweep(
     with team_of(comm) as team, advising(team.is_first):
         with team.together(alarm=False):
             model = as_model(model)
-            settings = checked(options, list(described(SweepOptions)))
+            settings = checked(options, list(described(SweepOptions)), model)
             scalars = [name for name, shape in model.layout.shapes.items() if not shape]
             if parameter not in scalars:
                 raise unknown("scalar parameter", parameter, scalars)
@@ -65,7 +67,9 @@ def _points(
     options = replace(options, progress=options.progress and team.is_first)
     group, indices = groups(team, len(values))
     # Its own study refuses bad input once, not at every point, and starts PETSc on all ranks.
-    with open_study(model, options, team), team.together(), group.guarded():
+    # A Simulation needs neither, and would spend runs on it.
+    opened = nullcontext() if isinstance(model, Simulation) else open_study(model, options, team)
+    with opened, team.together(), group.guarded():
         own = {i: _point(model, options, parameter, values[i], group) for i in indices}
     every: dict[str, Any] = {}
     for data in team.collect(json.dumps(own if group.is_first else {}, default=vars).encode()):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from parlss.api.checking import checked
+from parlss.api.checking import checked, require_shadowing
 from parlss.api.keywords import SolveOptions, takes
 from parlss.api.sensitivity import compute
 from parlss.core.errors import InputError, unknown
@@ -45,6 +45,7 @@ def verify(
     with team_of(comm) as team, advising(team.is_first):
         with team.together(alarm=False):
             model = as_model(model)
+            require_shadowing(model, "`verify`")
             settings = checked(options)
             brute_time = None if brute_time is None else positive("--brute-time", brute_time)
             if not isinstance(step or {}, Mapping):

@@ -17,8 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output = Output(arguments.json)
-    options = checked(keywords(arguments))
+    given = keywords(arguments)
     model = model_of(arguments)
+    options = checked(given, model=model)
     with team_of(None) as team:
         result = compute(model, options, team)
         output.show(result, result.warnings)  # first, so that a full disk does not lose it

@@ -14,6 +14,7 @@ class Kind(str, Enum):
     NO_ADJOINT = "no adjoint"
     UNREAD = "unread"
     RESTARTS = "restarts"
+    SEED = "seed"
     CORNER = "corner"
     CRUDE_STATES = "given"
     READING = "note"

@@ -1,7 +1,7 @@
 """Dictionaries and lists of arrays, such as a network's weights, as one flat array and back."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,22 +52,30 @@ def flattened(plan: Plan, tree: Any, leading: tuple[int, ...] = ()) -> Array:
     return np.concatenate(parts, axis=-1)
 
 
-def nested(plan: Plan, flat: Any) -> Any:
-    """Rebuild the tree that `flattened` has joined. The flat array may be a traced one."""
-    first = 0
+def rebuilt(plan: Plan, arrays: Iterable[Any]) -> Any:
+    """Build the tree that has these arrays, in order."""
+    remaining = iter(arrays)
 
     def build(kind: str, parts: Any) -> Any:
-        nonlocal first
         if kind == "array":
-            own = flat[..., first : first + math.prod(parts)].reshape((*flat.shape[:-1], *parts))
-            first += math.prod(parts)
-            return own if own.ndim else own[()]
+            return next(remaining)
         found = {key: build(*part) for key, part in parts}
         if kind == "dict":
             return found
         return list(found.values()) if kind == "list" else tuple(found.values())
 
     return build(*plan)
+
+
+def nested(plan: Plan, flat: Any) -> Any:
+    """Rebuild the tree that `flattened` has joined. The flat array may be a traced one."""
+    arrays = []
+    first = 0
+    for _, shape in shapes(plan):
+        own = flat[..., first : first + math.prod(shape)].reshape((*flat.shape[:-1], *shape))
+        arrays.append(own if own.ndim else own[()])
+        first += math.prod(shape)
+    return rebuilt(plan, arrays)
 
 
 def labels(name: str, plan: Plan) -> list[str]:

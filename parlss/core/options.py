@@ -42,4 +42,5 @@ class Options:
     tolerance: float = 0.02
     budget: float = 60.0  # infinite if only `runs` was given
     runs: int | None = None
+    executor: Any = None
     span: Mapping[str, float] = field(default_factory=dict)

@@ -27,9 +27,10 @@ FORGETTABLE = 1e-3
 # A function that stores something is run for this long, to see whether that comes back. It is some
 # ten thousand calls of a small one.
 MEMORY_SECONDS = 0.3
-# SPLIT_STEPS calls of one step may differ from one call by the share SPLIT_ERROR of their move.
-SPLIT_STEPS, SPLIT_ERROR = 3, 1e-6
-_NO_NOISE = "parlss cannot differentiate a system with noise; remove it, or use a fixed signal of t"
+FOR_NOISE = (
+    "Give its noise as parlss.Model(…, diffusion=g), or draw that from the `rng` of a "
+    "parlss.Stepper(…, stochastic=True), or make it a parlss.Simulation, which takes any noise"
+)
 
 
 class Watched(Parameters):
@@ -95,7 +96,7 @@ def without_unused_time(function: Signed, call: Callable[[Signed], Any]) -> Sign
 
 def require_no_noise(randomness: Randomness) -> None:
     if randomness.has_drawn():
-        raise InputError(f"the model is not deterministic: it draws random numbers. {_NO_NOISE}")
+        raise InputError(f"the model is not deterministic: it draws random numbers. {FOR_NOISE}")
 
 
 def require_determinism(dynamics: Dynamics, u0: Array, steps: int, tolerance: float) -> None:
@@ -106,26 +107,9 @@ def require_determinism(dynamics: Dynamics, u0: Array, steps: int, tolerance: fl
     if dynamics.space.any(_differ(first, second, tolerance * sizes)):
         raise InputError(
             "the model is not deterministic: two runs from the same state differ by "
-            f"{_sizes(first - second).max():.1e}. It has noise, or a memory such as a delay; "
-            "remove its random numbers, and pass everything that it remembers in the state"
+            f"{_sizes(first - second).max():.1e}. It has noise, or a memory such as a delay, which "
+            f"belongs in the state. {FOR_NOISE}"
         )
-
-
-def restarts(dynamics: Dynamics, u0: Array) -> list[Finding]:
-    """Warn if a simulator's steps depend on how they are split among its calls."""
-    whole = dynamics.orbit(u0, np.array([0, SPLIT_STEPS]))[0][-1]
-    split = dynamics.orbit(u0, np.arange(SPLIT_STEPS + 1))[0][-1]
-    rms = dynamics.space.rms
-    gap, move = rms(whole - split), rms(whole - u0)
-    if not gap > SPLIT_ERROR * move + INNER_SOLVE * rms(whole):
-        return []
-    message = (
-        f"{SPLIT_STEPS} steps in one call of the simulator differ from {SPLIT_STEPS} calls of one "
-        f"step, by {gap / max(move, gap):.2g} of their move, so the state is not all that it "
-        "remembers, and the answer may be off. Keep a multistep method's earlier levels in u, fix "
-        "an adaptive step, and give a forced simulator the time as a fourth argument"
-    )
-    return [Finding(Kind.RESTARTS, message)]
 
 
 def written_buffers(plain: Dynamics, copy: PrivateCopy, u0: Array, u1: Array) -> list[Any]:
@@ -155,7 +139,7 @@ def written_buffers(plain: Dynamics, copy: PrivateCopy, u0: Array, u1: Array) ->
             "each relaxing to the one before"
         )
     if has_changed:
-        raise InputError(f"the model is not deterministic: two calls at u0 differ. {_NO_NOISE}")
+        raise InputError(f"the model is not deterministic: two calls at u0 differ. {FOR_NOISE}")
     return buffers
 
 

@@ -34,7 +34,7 @@ def load_model(spec: str, size: int | None = None) -> System:
     if name not in found:
         remedy = f"name one as {file}:NAME, from {', '.join(found)}"
         raise InputError(
-            f"{file} has no parlss.Model or parlss.Stepper named {name!r}; "
+            f"{file} has no parlss.Model, Stepper or Simulation named {name!r}; "
             + (remedy if found else "define `model = parlss.Model(…)` in it")
         )
     return found[name]
@@ -44,5 +44,5 @@ def as_model(model: object) -> System:
     if isinstance(model, str):
         return load_model(model)
     if not isinstance(model, System):
-        raise InputError(f"the model must be a parlss.Model or parlss.Stepper, not {model!r}")
+        raise InputError(f"the model must be a parlss.Model, Stepper or Simulation, not {model!r}")
     return model

@@ -19,6 +19,7 @@ from parlss.core.findings import Finding, Kind
 from parlss.core.layout import Layout, Parameters
 from parlss.core.values import real_array
 from parlss.model import behaviour
+from parlss.model.diffusion import CLOCK, Heun
 from parlss.model.dynamics.blockwise import blockwise_dynamics
 from parlss.model.dynamics.compiling import compile_faithfully
 from parlss.model.dynamics.derivative_check import parameter_corners, with_right_derivatives
@@ -26,10 +27,12 @@ from parlss.model.dynamics.differenced import by_differences
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.dynamics.fidelity import nearby
 from parlss.model.dynamics.interpreted import Interpreted
-from parlss.model.dynamics.parts import Traits
+from parlss.model.dynamics.noisy import clock_entries, noisy_dynamics
+from parlss.model.dynamics.parts import Clock, Traits
 from parlss.model.dynamics.velocity import fastest_rate
 from parlss.model.randomness import Randomness
 from parlss.model.signature import Signed, signed, signed_as_in_scipy
+from parlss.model.state_form import StateForm
 from parlss.model.system import System, UndefinedAtStart
 
 # A model that has no step yet is checked with this step over its fastest rate at u0.
@@ -45,10 +48,12 @@ class Model(System):
     names to functions J(u, p) of one number or an array, and `derived` to functions g(mean, p) of
     their means. `dt`, `time` and `spinup` are the defaults for runs of this model;
     those left out are chosen and reported. With `backend="jax"` the functions are written in JAX,
-    which then compiles and differentiates them.
+    which then compiles and differentiates them. With `diffusion=g` it is Itô's du = f dt + g dW,
+    where g(u, p) has the shape of u, or one more axis for noises that the variables share.
     """
 
     backend = "numpy"
+    _diffusion: Signed | None = None
 
     def __init__(
         self,
@@ -65,6 +70,7 @@ class Model(System):
         name: str | None = None,
         backend: Literal["numpy", "jax"] = "numpy",
         derived: Mapping[str, Callable[..., Any]] | None = None,
+        diffusion: Callable[..., Any] | None = None,
     ) -> None:
         self.backend = _checked_backend(backend)
         objectives = {} if objectives is None else objectives
@@ -73,18 +79,34 @@ class Model(System):
         if own_step and (discrete or dt is None):
             raise InputError("own_step=True is for a flow; give its step as dt, and drop discrete")
         self.own_step = bool(own_step)
-        self.is_complex = _is_complex(u0)
-        if self.is_complex:
-            u0 = np.stack([np.atleast_1d(np.real(u0)), np.atleast_1d(np.imag(u0))], axis=-1)
+        if diffusion is not None and (discrete or own_step):
+            raise InputError(
+                "diffusion= is for du/dt; a noisy map or time step is a "
+                "parlss.Stepper(…, stochastic=True)"
+            )
+        if diffusion is not None:
+            self._diffusion = signed("the diffusion", diffusion, "u, p")
         own = signed("f", f, "u, p")
         name = name or getattr(own.function, "__name__", "model")
         super().__init__(u0, params, list(objectives), dt, time, spinup, discrete, name, derived)
         self.f = f
-        self._f = replace(own, complex_state=self.is_complex, gives_state=True)
+        self._f = replace(own, form=self.form, gives_state=True)
         self._objectives = {
-            name: replace(signed(f"objective {name!r}", J, "u, p"), complex_state=self.is_complex)
+            name: replace(signed(f"objective {name!r}", J, "u, p"), form=self.form)
             for name, J in objectives.items()
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Accept the pickles of releases before 0.4, which marked a complex state by a flag."""
+        vars(self).update(state)
+        if state.get("is_complex"):
+            self.form = StateForm.of(self.u0[..., 0] * 1j)
+            self._f = replace(self._f, form=self.form)
+            self._objectives = {n: replace(J, form=self.form) for n, J in self._objectives.items()}
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(self.form and any(self.form.is_complex))
 
     @classmethod
     def from_scipy(
@@ -106,11 +128,16 @@ class Model(System):
 
     @property
     def has_field(self) -> bool:
+        return self.takes_any_step and not self._diffusion
+
+    @property
+    def takes_any_step(self) -> bool:
         return not self.discrete and not self.own_step
 
     @property
     def takes_time(self) -> bool:
-        return any(f.takes_time for f in (self._f, *self._objectives.values()))
+        functions = self._f, self._diffusion, *self._objectives.values()
+        return any(f.takes_time for f in functions if f)
 
     def dynamics(
         self, p: Array, varied: Sequence[str], objectives: Sequence[str], dt: float | None = None
@@ -131,9 +158,32 @@ class Model(System):
         ]
         shapes, reads = zip(*checked, strict=True)
         functions = [replace(x, size=math.prod(y)) for x, y in zip(functions, shapes, strict=True)]
+        if self._diffusion:
+            return self._with_noise(self._diffusion, named(p.copy()), p, varied, objectives, dt)
         statistics = Layout(dict(zip(objectives, shapes[1:], strict=True)))
         interpreted = partial(self._interpreted, p, varied, statistics, dt or self.dt)
         return make(functions, interpreted, p, varied, set().union(*reads))
+
+    def _with_noise(
+        self,
+        g: Signed,
+        named: Parameters,
+        p: Array,
+        varied: Sequence[str],
+        objectives: Sequence[str],
+        dt: float | None,
+    ) -> tuple[Dynamics, list[Finding]]:
+        """Make the dynamics of a noisy flow, by way of the map that takes one of its steps."""
+        dt = dt or self.dt
+        heun = Heun.of(self._f, g, self.u0, list(self.params), named)
+        clock = Clock(dt or self._interpreted(p, [], Layout({}), None, [self._f]).dt)
+        params = self.layout.for_user(p) | {CLOCK: clock_entries(clock)}
+        observed = {name: heun.objective(self._objectives[name]) for name in objectives}
+        as_map = Model(heun.map(), self.u0, params, observed, discrete=True)
+        as_map.backend = self.backend
+        as_map.may_have_gaps = self.may_have_gaps
+        of_map, findings = as_map.dynamics(as_map.parameter_values({}), varied, objectives)
+        return noisy_dynamics(of_map, self.layout, clock.dt, self.takes_time), findings
 
     def _dynamics_in_numpy(
         self,
@@ -235,7 +285,7 @@ class Model(System):
         """
         steps = Interpreted(functions, self.u0.shape, self.layout)
         is_forced = any(f.takes_time and not f.ignores_time for f in functions)
-        traits = Traits(is_flow=not self.discrete, has_field=self.has_field, is_forced=is_forced)
+        traits = Traits(not self.discrete, has_field=self.takes_any_step, is_forced=is_forced)
         derivatives = by_differences(steps, self.layout, varied)
         plain = Dynamics(steps, derivatives, traits, self.layout, statistics, p)
         return plain.replace(dt=dt or given_dt or _cautious_step(plain, self.u0.ravel()))
@@ -305,13 +355,6 @@ def _uses_jax(signed: Signed) -> bool:
 
 def _copied(functions: Sequence[Signed], copy: PrivateCopy) -> list[Signed]:
     return [replace(signed, function=copy.of(signed.function)) for signed in functions]
-
-
-def _is_complex(u0: Any) -> bool:
-    try:
-        return np.iscomplexobj(u0)
-    except ValueError:  # ragged, which `System` reports
-        return False
 
 
 def _cautious_step(plain: Dynamics, u0: Array) -> float:

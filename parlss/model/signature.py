@@ -5,10 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from parlss.compiler.front.dispatch import TracedWhole, wrap
 from parlss.core.errors import InputError, TimeIsUsed
+from parlss.model.state_form import StateForm, numpy_of
 
 TIME_NAMES = ("t", "time", "_t", "t_")
 
@@ -23,34 +21,29 @@ class Signed:
     order: str = "parlss"  # or "solve_ivp" or "odeint", which also spread the parameters
     # It has ignored the time so far, and is given one that cannot be used.
     ignores_time: bool = False
-    complex_state: bool = False  # the last axis of u holds real and imaginary parts
+    form: StateForm | None = None  # of a state that is no real array
     gives_state: bool = False
     size: int = 1  # the number of entries in its value
 
-    def __call__(self, u: Any, p: Any, *rest: Any) -> Any:
+    def __call__(self, u: Any, p: Any, *rest: Any, **keywords: Any) -> Any:
         if not self.ignores_time:
-            return self._call(u, p, *rest)
+            return self._call(u, p, *rest, **keywords)
         time = UnusableTime()
         try:
-            return self._call(u, p, *rest[:-1], time)
+            return self._call(u, p, *rest[:-1], time, **keywords)
         finally:
             if time.is_used:  # whatever the user's code made of the error
                 raise TimeIsUsed(f"{self.label} reads the time")
 
-    def _call(self, u: Any, p: Any, *rest: Any) -> Any:
-        if self.complex_state:
-            u = u[..., 0] + 1j * u[..., 1]
+    def _call(self, u: Any, p: Any, *rest: Any, **keywords: Any) -> Any:
+        state = self.form.opened(u) if self.form else u
         if self.order == "parlss":
-            value = self.function(u, p, *(rest if self.takes_time else rest[:-1]))
+            value = self.function(state, p, *(rest if self.takes_time else rest[:-1]), **keywords)
         elif self.order == "solve_ivp":
-            value = self.function(*rest, u, *p)
+            value = self.function(*rest, state, *p)
         else:
-            value = self.function(u, *rest, *p)
-        if self.complex_state and self.gives_state:
-            if not isinstance(value, TracedWhole):
-                value = wrap(np.asanyarray(value)) * np.ones(())
-            value = np.stack([np.atleast_1d(value.real), np.atleast_1d(value.imag)], axis=-1)
-        return value
+            value = self.function(state, *rest, *p)
+        return self.form.joined(value, numpy_of(u)) if self.form and self.gives_state else value
 
     @property
     def argument_names(self) -> list[str]:
@@ -78,8 +71,11 @@ for _name in f"{_CONVERSIONS} {_COMPARISONS} {_ARITHMETIC}".split():
     setattr(UnusableTime, f"__{_name}__", _use)
 
 
-def signed(what: str, function: Any, usual: str) -> Signed:
-    """Find out from its signature how to call a function. `usual` names the arguments before t."""
+def signed(what: str, function: Any, usual: str, keyword: str = "") -> Signed:
+    """Find out from its signature how to call a function.
+
+    `usual` names the arguments before t, and `keyword` one that it gets by name.
+    """
     if isinstance(function, Signed):
         return function
     function = python_function(what, function, usual)
@@ -88,15 +84,17 @@ def signed(what: str, function: Any, usual: str) -> Signed:
         signature = inspect.signature(function)
     except ValueError:  # compiled functions may have none
         return Signed(what, function, False)
-    extra = list(signature.parameters.values())[count:]
+    extra = [x for x in signature.parameters.values() if x.name != keyword][count:]
+    named = {keyword: None} if keyword else {}
     timed = bool(extra) and extra[0].kind <= extra[0].POSITIONAL_OR_KEYWORD
     timed = timed and (extra[0].default is extra[0].empty or extra[0].name in TIME_NAMES)
     try:
-        signature.bind(*[None] * (count + 1 if timed else count))
+        signature.bind(*[None] * (count + 1 if timed else count), **named)
     except TypeError:
         remedy = "; for SciPy's forms use parlss.Model.from_scipy" if what == "f" and extra else ""
+        last = f", {keyword}" if keyword else ""
         raise InputError(
-            f"{what} must take ({usual}) or ({usual}, t), not {signature}{remedy}"
+            f"{what} must take ({usual}{last}) or ({usual}, t{last}), not {signature}{remedy}"
         ) from None
     return Signed(what, function, timed)
 

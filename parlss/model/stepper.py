@@ -6,12 +6,14 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
+
 from parlss.core.arrays import Array
 from parlss.core.errors import InputError, describe
 from parlss.core.findings import Finding
 from parlss.core.layout import Layout
 from parlss.core.values import positive
-from parlss.model import behaviour
+from parlss.model import behaviour, restarting
 from parlss.model.dynamics.black_box import BlackBox, OtherShapes
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.dynamics.parts import Clock, Traits
@@ -35,9 +37,13 @@ class Stepper(System):
     `tangent(u, p, n, du, dp)` returns the changes of both. `adjoint(u, p, n, end, history)` takes
     weights shaped like both, and returns the gradient of their weighted sum in u, and a dict of
     those in the parameters. If forced, they too take t last.
+
+    With `stochastic=True`, `step` also gets the keyword `rng`, a NumPy generator, from which it
+    draws all its noise. Its slopes then come from plain runs.
     """
 
     space: Space = WHOLE
+    stochastic = False
     _given: Mapping[str, Any] = MappingProxyType({})  # any shapes of the objectives
 
     def __init__(
@@ -55,6 +61,7 @@ class Stepper(System):
         tangent: Callable[..., Any] | None = None,
         adjoint: Callable[..., Any] | None = None,
         derived: Mapping[str, Callable[..., Any]] | None = None,
+        stochastic: bool = False,
     ) -> None:
         names = [objectives] if isinstance(objectives, str) else list(objectives)
         name = name or getattr(step, "__name__", "stepper")
@@ -63,7 +70,15 @@ class Stepper(System):
         )
         self._given = dict(objectives) if isinstance(objectives, Mapping) else {}
         self.step = step
-        self._step = signed("the stepper", step, "u, p, n")
+        self.stochastic = bool(stochastic)
+        self._step = signed("the stepper", step, "u, p, n", "rng" if stochastic else "")
+        if self._step.takes_time and self._step.argument_names[3:4] == ["rng"] and not stochastic:
+            raise InputError("the stepper takes `rng`, so pass stochastic=True")
+        if stochastic:
+            self.why_no_shadowing = (
+                "a stochastic Stepper may draw its noise in any way, so its runs cannot be "
+                "differentiated; parlss.Model(…, diffusion=g) has tangents and adjoints"
+            )
         self._tangent = tangent and signed("the tangent", tangent, "u, p, n, du, dp")
         self._adjoint = adjoint and signed("the adjoint", adjoint, "u, p, n, end, history")
 
@@ -98,7 +113,9 @@ class Stepper(System):
         u0 = self.u0.ravel()
 
         def call(step: Signed) -> Any:
-            return step(self.u0.copy(), self.layout.namespace(p.copy()), 1, 0.0)
+            u = self.form.opened(self.u0.copy()) if self.form else self.u0.copy()
+            keywords = {"rng": np.random.default_rng(0)} if self.stochastic else {}
+            return step(u, self.layout.namespace(p.copy()), 1, 0.0, **keywords)
 
         # That trial may fail half way through a call, which would leave other ranks waiting.
         may_try = space.size == 1 and not self.is_known_forced
@@ -108,6 +125,7 @@ class Stepper(System):
             is_flow=not self.discrete,
             has_field=False,
             is_forced=step.takes_time and not step.ignores_time,
+            is_noisy=self.stochastic,
             is_costly_to_start=True,
             may_jump=False,
         )
@@ -115,7 +133,9 @@ class Stepper(System):
         def boxed(shapes: dict[str, tuple[int, ...]]) -> Dynamics:
             columns = Layout(shapes)
             chosen = columns.entries(objectives)
-            box = BlackBox(step, self.u0.shape, self.layout, columns, chosen, space)
+            box = BlackBox(
+                step, self.u0.shape, self.layout, columns, chosen, space, self.form, self.stochastic
+            )
             dynamics = Dynamics(
                 steps=box,
                 derivatives=supplied_derivatives(box, varied, self._tangent, self._adjoint),
@@ -138,10 +158,11 @@ class Stepper(System):
         if space.any(randomness.has_drawn()):  # perhaps only for a file's name
             for steps in (REPEATED_STEPS, REPEATED_STEPS_IF_RANDOM):
                 behaviour.require_determinism(dynamics, u0, steps, behaviour.ROUNDING)
-        if self._tangent or self._adjoint:
-            require_right_derivatives(dynamics, varied, u0, has_tangent=bool(self._tangent))
         read = {name for name in (*varied, "*") if space.any(name in read)}
-        return dynamics, behaviour.restarts(dynamics, u0) + behaviour.unread(varied, read)
+        findings = behaviour.unread(varied, read)
+        if not self.stochastic and (self._tangent or self._adjoint):
+            require_right_derivatives(dynamics, varied, u0, has_tangent=bool(self._tangent))
+        return dynamics, restarting.findings(dynamics, u0) + findings
 
 
 def _shape(given: Any) -> tuple[int, ...]:

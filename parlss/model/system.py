@@ -1,4 +1,4 @@
-"""What a `Model` and a `Stepper` have in common."""
+"""What a `Model`, a `Stepper` and a `Simulation` have in common."""
 
 import copy
 import re
@@ -18,6 +18,7 @@ from parlss.core.layout import Layout
 from parlss.core.text import html_page, printable, table
 from parlss.core.values import positive, real_array
 from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.state_form import StateForm
 
 
 class UndefinedAtStart(InputError):
@@ -27,6 +28,8 @@ class UndefinedAtStart(InputError):
 class System(ABC):
     """Holds a start, named parameters and objectives, and the defaults of a model's runs."""
 
+    why_no_shadowing = ""  # for a kind of model that only plain runs can serve
+    form: StateForm | None = None  # of a state that is no real array
     is_known_forced = False  # a run has seen it read the time
     may_have_gaps = False  # its objectives may be NaN where a search does not need them
     derived: Mapping[str, Callable[..., Any]] = MappingProxyType({})  # as older pickles lack it
@@ -53,7 +56,8 @@ class System(ABC):
         self.name = str(name)
         self.discrete = bool(discrete)
         self.objectives = tuple(objectives)
-        self.u0 = np.atleast_1d(real_array("u0", u0))
+        self.form = StateForm.of(u0)
+        self.u0 = np.atleast_1d(real_array("u0", self.form.joined(u0) if self.form else u0))
         plans = {key: plan for key, x in (params or {}).items() if (plan := _nesting_of(x))}
         values = {key: _entries(key, x, plans.get(key)) for key, x in (params or {}).items()}
         self.layout = Layout({key: x.shape for key, x in values.items()}, plans)
@@ -133,10 +137,13 @@ class System(ABC):
             [name, "to be chosen" if x is None else f"{x:g}"] for name, x in timing.items()
         ]
 
+    def _kind(self) -> str:
+        if self.discrete:
+            return "a map"
+        return "a flow" if self.takes_any_step else "a flow, by its own step"
+
     def _title(self) -> str:
-        flow = "a flow" if self.has_field else "a flow, by its own step"
-        kind = "a map" if self.discrete else flow
-        return f"parlss.{type(self).__name__} {printable(self.name)}: {kind}"
+        return f"parlss.{type(self).__name__} {printable(self.name)}: {self._kind()}"
 
     def __repr__(self) -> str:
         return f"{self._title()}\n{table(self._rows())}"
@@ -147,7 +154,12 @@ class System(ABC):
     @property
     @abstractmethod
     def has_field(self) -> bool:
-        """Whether du/dt is known, so that parlss chooses the step."""
+        """Whether du/dt is known, and RK4 integrates it."""
+
+    @property
+    def takes_any_step(self) -> bool:
+        """Whether parlss takes the steps, and so may choose their length."""
+        return self.has_field
 
     @property
     @abstractmethod

@@ -9,7 +9,7 @@ from parlss.core import nesting
 from parlss.core.arrays import Array, Arrays
 from parlss.core.layout import Layout
 from parlss.core.text import measured, printable
-from parlss.results import hdf5
+from parlss.results import frames, hdf5
 from parlss.results.optimum_plot import plot_optimum
 from parlss.results.report import Report
 from parlss.results.rows import norm_of, rows_of_array, shown
@@ -81,6 +81,28 @@ class _Optimum(Report):
         parameters, outputs = _layouts(self._about)
         title = self._title().replace("\n", "; ")
         return plot_optimum(path, title, self._arrays, self._about, parameters, outputs)
+
+    def to_dataframe(self) -> Any:
+        """Give a pandas DataFrame, with a row for each varied `parameter`."""
+        variables, axes = self._on_axes()
+        return frames.data_frame(variables, {"parameter": axes["parameter"]})
+
+    def to_xarray(self) -> Any:
+        """Give an xarray Dataset, with the axes `parameter` and `objective`."""
+        about = {"model": self.options["model"], "warnings": "\n".join(self.warnings)}
+        return frames.dataset(*self._on_axes(), stopped=self.stopped, **about)
+
+    def _on_axes(self) -> tuple[frames.Variables, frames.Axes]:
+        parameters, outputs = _layouts(self._about)
+        varied = parameters.subset(self.options["wrt"])
+        arrays = self._arrays | {"value": self._arrays["params"][parameters.entries(varied.shapes)]}
+        on: dict[str, tuple[str, ...]] = dict.fromkeys(("value", "stderr"), ("parameter",))
+        on |= dict.fromkeys(("mean", "mean_stderr", "data", "noise"), ("objective",))
+        axes = {"parameter": varied.labels(), "objective": outputs.labels()}
+        if "covariance" in arrays:
+            on["covariance"] = "parameter", "other_parameter"
+            axes["other_parameter"] = varied.labels()
+        return {key: (own, arrays[key]) for key, own in on.items() if key in arrays}, axes
 
     def _title(self) -> str:
         trials = len(self.history) - 1

@@ -13,7 +13,7 @@ from parlss.core.fields import Fields
 from parlss.core.findings import is_voiding
 from parlss.core.table import BY_ENTRY, BY_NAME, MEANS, Table
 from parlss.core.text import heading, printable
-from parlss.results import result_file, result_plot
+from parlss.results import frames, result_file, result_plot
 from parlss.results.figure import FOOTNOTE, of_panels
 from parlss.results.nested import Nested, table_of
 from parlss.results.report import Report
@@ -150,6 +150,25 @@ class Result(Report):
             title = heading(self.options)
             panels = result_plot.panels_of_solve(table, self.history, self.options["trajectories"])
         return of_panels(path, title, panels, [FOOTNOTE, *notes])
+
+    def to_dataframe(self) -> Any:
+        """Give a pandas DataFrame, with a row for each `objective` and `parameter`."""
+        return frames.data_frame(*self._on_axes())
+
+    def to_xarray(self) -> Any:
+        """Give an xarray Dataset, with the axes `objective` and `parameter`."""
+        about = {"model": self.options["model"], "warnings": "\n".join(self.warnings)}
+        return frames.dataset(*self._on_axes(), **about)
+
+    def _on_axes(self) -> tuple[frames.Variables, frames.Axes]:
+        table = flat(self)
+        axes = {"objective": table.labels, "parameter": table.parameters.labels()}
+        entries = [at.stop - at.start for at in table.parameters.slices.values()]
+        variables = {}
+        for key, array in table.arrays().items():
+            values = np.repeat(array, entries, axis=1) if key in BY_NAME else array
+            variables[key] = tuple(axes)[: array.ndim], values
+        return variables, axes
 
     def _title(self) -> str:
         return summary(self)

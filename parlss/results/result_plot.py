@@ -25,7 +25,8 @@ def panels_of_auto(
     draw = partial(_mean, table=table, runs=runs, params=options["params"])
     slopes = [partial(draw, row=row, name=name) for row in rows for name in names]
     attractor = partial(_attractor, points=history["attractor"])
-    return [attractor, *slopes[: MOST_ESTIMATES + 2], *panels_of_arrays(table)]
+    panels = [attractor] if len(history["attractor"]) else []
+    return [*panels, *slopes[: MOST_ESTIMATES + 2], *panels_of_arrays(table)]
 
 
 def panels_of_solve(table: Table, history: Arrays, trajectories: int) -> list[Panel]:

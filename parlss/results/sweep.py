@@ -10,6 +10,7 @@ import numpy as np
 from parlss.core.findings import is_voiding
 from parlss.core.table import BY_NAME, MEANS
 from parlss.core.text import measured
+from parlss.results import frames
 from parlss.results.report import Report, jsonable
 from parlss.results.result import Result, flat
 from parlss.results.sweep_plot import plot_sweep
@@ -107,6 +108,22 @@ class Sweep(Report):
             j: np.array([point.estimates.get(j, {}).get(name, missing) for point in self._points])
             for j in objectives
         }
+
+    def to_dataframe(self) -> Any:
+        """Give a pandas DataFrame, with a row for each value and `objective`."""
+        return frames.data_frame(*self._on_axes())
+
+    def to_xarray(self) -> Any:
+        """Give an xarray Dataset, with an axis named after the parameter, and `objective`."""
+        return frames.dataset(*self._on_axes(), model=self.model, warnings="\n".join(self.warnings))
+
+    def _on_axes(self) -> tuple[frames.Variables, frames.Axes]:
+        keys = [*ESTIMATES, "trust", *PARTS, *CHECKS]
+        is_taken = self.parameter in (*keys, "objective")
+        axes = {"value" if is_taken else self.parameter: self.values, "objective": list(self.mean)}
+        columns = {key: np.transpose([*getattr(self, key).values()]) for key in keys}
+        shape = len(self.values), len(self.mean)
+        return {key: (tuple(axes), x.reshape(shape)) for key, x in columns.items()}, axes
 
     def _keys(self) -> list[str]:
         columns = [*ESTIMATES, "trust", *PARTS, *CHECKS]

@@ -90,7 +90,7 @@ def run_batch(
         block_seconds=dynamics.cost.seconds(int(edges[-1]) * len(starts)) / len(lengths),
     )
     means = rows.pop("means")[slots < lengths[:, None]]
-    table = _rows_of(means, schedule.weights)
+    table = rows_of(means, schedule.weights)
     table[~np.isfinite(ends).all(axis=1)] = np.nan
     # An objective may drift where no variable does, as the amplitude of an oscillation.
     spun_up = len(means) - schedule.weights.shape[1]
@@ -103,7 +103,7 @@ def run_batch(
     return found | ({"end": ends[0]} if runs.keeps_end else {})
 
 
-def _rows_of(means: Array, weights: Array) -> Array:
+def rows_of(means: Array, weights: Array) -> Array:
     """Sum up the blocks' means (blocks, runs, objectives), which begin with the spin-up's."""
     series = means[-weights.shape[1] :]
     quarter = len(series) // 4

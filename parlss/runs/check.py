@@ -87,7 +87,7 @@ class _Comparison:
 
     @property
     def sigmas(self) -> float:
-        """The excess in standard errors. A wide bar does not excuse an `exact` slope."""
+        """The excess in standard errors. Only noise lets a wide bar excuse an `exact` slope."""
         own = min(self.claimed_error, FAR_OFF * self.size) if self.is_exact else self.claimed_error
         return self.excess / (float(np.hypot(self.error, own)) + TINY)
 
@@ -164,8 +164,10 @@ def _comparisons(runner: Runner, claim: Claim, look: Look, j: int) -> list[_Comp
     resolution = SPREAD_RESOLUTION * ledger.spread[j] + SIZE_RESOLUTION * ledger.largest[j]
     slopes, error = look.odd.value[:, j], look.odd.error[j]
 
+    is_exact = claim.trust[j] == "exact" and not runner.dynamics.traits.is_noisy
+
     def along(moves: Moves, own: tuple[float, float], slope: tuple[float, float]) -> _Comparison:
-        return _Comparison(moves, j, *own, claim.trust[j] == "exact", resolution, look.step, *slope)
+        return _Comparison(moves, j, *own, is_exact, resolution, look.step, *slope)
 
     if not look.moves.is_joint:
         # The entries' errors are summed, as they may go together, and may have chosen the move.

@@ -3,7 +3,7 @@
 A batch depends on its own runs alone, so no mean depends on the number of ranks.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from time import perf_counter
 
@@ -13,9 +13,9 @@ from parlss.core.arrays import Array, Arrays
 from parlss.core.errors import RUN_FAILURES, ComputationError
 from parlss.core.grid import portion
 from parlss.model.dynamics.dynamics import Dynamics
-from parlss.model.dynamics.gaps import Gaps
 from parlss.model.trajectory.integrate import Starts, orbit
 from parlss.runs import batch, drift
+from parlss.runs.maker import Maker, outage
 from parlss.runs.run import BINS, Round, Runs
 from parlss.runtime.loop import ChunkedLoop
 
@@ -24,19 +24,19 @@ _UNKNOWN = "the model gave no finite result"
 
 
 @dataclass
-class Made:
+class _Made:
     """Holds a round while it is being made."""
 
     runs: Runs
     arrays: Arrays  # as `run_batch` gives them, over all the runs
-    tried_again: int = 0
+    retried: int = 0
     recovered: int = 0
     failure: str = ""
 
 
 @dataclass
-class Lanes:
-    """Collective. Knows how to make runs, and what they cost, but no statistics."""
+class Lanes(Maker):
+    """Collective."""
 
     dynamics: Dynamics
     starts: Starts
@@ -53,13 +53,30 @@ class Lanes:
         self._room = NUMBERS // (self.dynamics.cost.lanes * per_block)
 
     def seconds_per_step(self) -> float:
-        """Give the time that all ranks together need for a step, as measured or else as guessed."""
         team = self.loop.team
         seconds, steps = team.sum(self.timed)
         measured = float(team.space.max(seconds / max(steps, 1)))
         return (measured or self.dynamics.cost.replica_seconds) / team.size
 
-    def first_tries(self, wanted: list[Runs]) -> list[Made]:
+    def make(self, wanted: list[Runs], spare: float) -> list[Round]:
+        rounds = []
+        for made in self._first_tries(wanted):
+            self._try_again(made, spare)
+            spare -= made.retried
+            weights = self._schedule(made.runs).weights
+            end = made.arrays["end"][0].copy() if made.runs.keeps_end else None
+            found = replace(
+                self.round_of(made.runs, made.arrays["table"], weights),
+                drifting=self._drifting(made),
+                retried=made.retried,
+                recovered=made.recovered,
+                failure=made.failure,
+                end=end,
+            )
+            rounds.append(found)
+        return rounds
+
+    def _first_tries(self, wanted: list[Runs]) -> list[_Made]:
         team = self.loop.team
         parts = []
         turn = team.rank  # so that the ranks take turns at rounds that fill few batches
@@ -80,15 +97,12 @@ class Lanes:
             if team.size > 1:
                 found = {name: team.sum(found[name]) for name in sorted(found)}
             found["table"] = found["table"].reshape(-1, *found["table"].shape[2:])[: runs.count]
-            made.append(Made(runs, found))
+            made.append(_Made(runs, found))
         return made
 
-    def try_again(self, made: Made, most: float) -> None:
-        """Give at most so many failed runs a second try, and learn why they fail.
-
-        Only successes are stored, so a run that has failed is tried anew when a study resumes.
-        """
-        failed = np.flatnonzero(self._failed(made))
+    def _try_again(self, made: _Made, most: float) -> None:
+        """Give at most so many failed runs a second try, and learn why they fail."""
+        failed = np.flatnonzero(self.failed(made.arrays["table"]))
         if not len(failed):
             return
         again = failed[: int(min(len(failed), most))]
@@ -104,8 +118,8 @@ class Lanes:
                 sums[number] = found["drift"]
         made.arrays["table"][again] = team.sum(table)
         made.arrays["drift"] = np.concatenate([made.arrays["drift"], team.sum(sums)])
-        left = np.flatnonzero(self._failed(made))
-        made.tried_again = len(again)
+        left = np.flatnonzero(self.failed(made.arrays["table"]))
+        made.retried = len(again)
         made.recovered = len(failed) - len(left)
         with team.together():
             if len(left) and team.is_first and not self._raised:
@@ -114,41 +128,19 @@ class Lanes:
         made.failure = next((text.decode() for text in texts if text), _UNKNOWN)
         self._raised = ""
 
-    def require_service(self, parameters: Array) -> None:
-        """Raise an error if the model now fails at parameters at which it has worked."""
+    def require_service(self, rounds: list[Round], spare: float) -> int:
         team = self.loop.team
         with team.together():
             for is_last in (False, True) if team.is_first else ():
                 try:
-                    orbit(
-                        self.dynamics.replace(parameters=parameters), self.starts[0], np.arange(2)
-                    )
+                    orbit(self.dynamics, self.starts[0], np.arange(2))
                     break
                 except RUN_FAILURES as error:
                     if is_last:
-                        raise ComputationError(
-                            f"the model now fails even where it has worked: {error}. Once it is "
-                            "back, the same command with a --checkpoint goes on from here"
-                        ) from error
+                        raise ComputationError(outage(error)) from error
+        return 0
 
-    def round_of(self, made: Made) -> Round:
-        table = made.arrays["table"]
-        failed = self._failed(made)
-        table[failed] = 0.0
-        if isinstance(self.dynamics.outputs, Gaps):
-            self.dynamics.outputs.noted(table)
-        return Round(
-            runs=made.runs,
-            mean=table[:, batch.MEAN],
-            bins=table[:, :BINS],
-            weights=self._schedule(made.runs).weights.sum(axis=1),
-            spreads=table[:, batch.SPREADS].swapaxes(0, 1),
-            largest=table[:, batch.LARGEST],
-            failed=failed,
-            drifting=self._drifting(made),
-        )
-
-    def _drifting(self, made: Made) -> str:
+    def _drifting(self, made: _Made) -> str:
         """Name the slowest variable or objective that has not settled, if there is one."""
         dynamics = self.dynamics
         slowest = drift.slowest(made.arrays["drift"].sum(axis=0), self._watched, self.unbounded)
@@ -161,13 +153,6 @@ class Lanes:
             return f"variable {slowest}"
         return [*labels, "a derived value"][min(slowest - dynamics.size, len(labels))]
 
-    def _failed(self, made: Made) -> Array:
-        """Mark the runs that lack an objective that is needed, or have none at all."""
-        is_finite = np.isfinite(made.arrays["table"][:, batch.MEAN])
-        outputs = self.dynamics.outputs
-        needed = outputs.is_needed if isinstance(outputs, Gaps) else slice(None)
-        return np.asarray(~is_finite.any(axis=1) | ~is_finite[:, needed].all(axis=1))
-
     def _schedule(self, runs: Runs) -> batch.Schedule:
         kind = self.is_chaotic, self.is_whole
         return batch.schedule_of(runs.spinup, runs.steps, self._room, *kind)
@@ -177,6 +162,13 @@ class Lanes:
         seeds = runs.seeds[indices].tolist()
         states = {seed: starts[seed] for seed in set(seeds)}
         return np.array([states[seed] for seed in seeds])
+
+    def _with_noise(self, runs: Runs, indices: Array) -> Dynamics:
+        """Give the dynamics with a key for each run's noise. Runs of one seed have the same."""
+        if not self.dynamics.traits.is_noisy:
+            return self.dynamics
+        keys = np.array([self.starts.noise(seed) for seed in runs.seeds[indices].tolist()])
+        return self.dynamics.with_noise(keys if len(keys) > 1 else float(keys[0]))
 
     def _blank(self, runs: Runs, batches: int, fill: float) -> Arrays:
         dynamics = self.dynamics
@@ -214,7 +206,8 @@ class Lanes:
             with np.errstate(all="ignore"):
                 starts = self._starts_of(runs, indices)
                 schedule = self._schedule(runs)
-                found = batch.run_batch(self.dynamics, runs, indices, starts, schedule, loop)
+                dynamics = self._with_noise(runs, indices)
+                found = batch.run_batch(dynamics, runs, indices, starts, schedule, loop)
         except RUN_FAILURES as error:
             self._raised = str(error)
             return {}
@@ -226,7 +219,8 @@ class Lanes:
         if self.is_whole:
             return _UNKNOWN
         dt = self.dynamics.dt / 2**runs.halvings
-        dynamics = self.dynamics.replace(parameters=runs.parameters[index], dt=dt)
+        dynamics = self._with_noise(runs, np.array([index]))
+        dynamics = dynamics.replace(parameters=runs.parameters[index], dt=dt)
         edges = self._schedule(runs).edges[self._schedule(runs).stops] * 2**runs.halvings
         try:
             with np.errstate(all="ignore"):

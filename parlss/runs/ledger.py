@@ -56,6 +56,7 @@ class Ledger:
         self.largest = np.zeros(objectives)
         self.count = 0  # the runs that were started
         self.work = 0  # their steps
+        self.lost = 0  # the runs that failed before the first that the ledger holds
         self.recovered = 0  # the runs that failed once, and then succeeded
         self.failure = ""  # why the latest run failed that did
         self._is_chaotic = is_chaotic
@@ -63,7 +64,9 @@ class Ledger:
 
     def add(self, found: Round) -> None:
         runs = found.runs
-        self.count += runs.count
+        self.count += runs.count + found.retried
+        self.recovered += found.recovered
+        self.failure = found.failure or self.failure
         self.work += runs.work
         good = ~found.failed
         noise = found.noise(np.arange(runs.count))
@@ -100,10 +103,10 @@ class Ledger:
 
     def findings(self) -> list[Finding]:
         """Say how many runs failed, and why."""
-        lost = sum(int(x.count[x.fate == FAILED].sum()) for x in self.entries)
+        lost = self.lost + sum(int(x.count[x.fate == FAILED].sum()) for x in self.entries)
         said = []
         if lost:
-            said.append(f"{lost} failed twice and were left out")
+            said.append(f"{lost} failed and were left out")
         if self.recovered:
             said.append(f"{self.recovered} failed once and succeeded when tried again")
         message = f"of {self.count} runs, {', and '.join(said)}; in the last, {self.failure}"

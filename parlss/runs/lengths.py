@@ -61,6 +61,48 @@ class Lengths:
         """Give the most work that is of any use, which is finite where a forcing ends."""
         return self.size(0, group).count * (self.last - self.spinup)
 
+    def allows(self, steps: int) -> bool:
+        """Tell whether a run may be this long, with its spin-up."""
+        return steps <= self.last
+
+    @property
+    def work_left(self) -> float:
+        """About the most work that the limit on runs leaves room for, as rounds grow."""
+        return self.shortest * self.most_runs**2 / 4
+
+
+@dataclass(frozen=True)
+class WholeLengths(Lengths):
+    """Limits a `Simulation`'s runs, whose length is fixed or a whole multiple of the shortest.
+
+    It `is_chaotic` if its seed matters, so that repeats are of use.
+    """
+
+    first: int = 2  # the runs that have been made at the start
+    has_any_length: bool = False
+    largest_round: int = 2**24  # that the memory holds
+
+    def size(self, work: float, group: int, may_repeat: bool = True) -> Size:
+        multiples = max(work / (group * self.shortest), 1.0)
+        repeats = self.first if group == 1 and not work else max(1, self.fewest // group)
+        if self.is_chaotic and (may_repeat or not self.has_any_length):
+            repeats = max(
+                repeats, round(math.sqrt(multiples) if self.has_any_length else multiples)
+            )
+        repeats = int(max(1, min(repeats, min(self.most_runs, self.largest_round) / group)))
+        length = max(1, round(multiples / repeats)) if self.has_any_length else 1
+        return Size(repeats, group * repeats, self.spinup, length * self.shortest)
+
+    def most_work(self, group: int) -> float:
+        return np.inf if self.is_chaotic or self.has_any_length else group * self.shortest
+
+    def allows(self, steps: int) -> bool:
+        return self.has_any_length
+
+    @property
+    def work_left(self) -> float:
+        return super().work_left if self.has_any_length else self.shortest * self.most_runs
+
 
 def last_step(dynamics: Dynamics, u: Array, known: int) -> float:
     """Find where a forcing ends, as a recorded one does. It is alive at the step `known`."""

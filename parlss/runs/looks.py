@@ -47,7 +47,7 @@ class Tally:
         weighted = (course - course[0]) * found.weights[:, None, None]
         within = (ErrorBars(found.weights, span=np.inf).of(weighted) ** 2).mean(axis=0)
         share = len(values) * steps / self.steps
-        shared = np.maximum(within - SHARED * between / share, 0.0)
+        shared = np.maximum(within - SHARED * between / share, 0.0) * found.has_series
         variance = between * (1 + 2.5 / max(freedom, 1)) + shared  # as Student's t widens it
         if freedom < FREEDOM:
             variance = np.maximum(between, within * share)

@@ -57,6 +57,11 @@ class Round:
     largest: Array  # (runs, objectives): the largest size, in the spin-up too
     failed: Array  # (runs,) booleans
     drifting: str = ""  # names a variable that had not settled, if there is one
+    has_series: bool = True  # if not, its bins are made up, from the scatter between runs
+    retried: int = 0  # the runs that got a second try, and those of them that then succeeded
+    recovered: int = 0
+    failure: str = ""  # why a run failed, if one did
+    end: Array | None = None  # the state in which the first ended, if they keep it
 
     def noise(self, which: Array) -> Array:
         """Give draws (runs, DRAWS, objectives) of these runs' errors.

@@ -12,10 +12,13 @@ import numpy as np
 
 from parlss.core.arrays import Array, all_finite
 from parlss.core.findings import Finding, Kind
+from parlss.model.simulation import Simulation
 from parlss.model.trajectory.integrate import Starts
-from parlss.runs.lanes import Lanes
+from parlss.runs.lanes import NUMBERS, Lanes
+from parlss.runs.launches import Launches
 from parlss.runs.ledger import Entry, Ledger, Requests
-from parlss.runs.lengths import Lengths, Size, last_step
+from parlss.runs.lengths import Lengths, Size, WholeLengths, last_step
+from parlss.runs.maker import Maker
 from parlss.runs.run import Round, Runs
 from parlss.runtime.budget import Budget
 from parlss.runtime.loop import ChunkedLoop
@@ -43,15 +46,15 @@ def settled(work: Callable[[], Answer]) -> Answer:
 class Runner:
     """Collective. With a `budget`, it lengthens its runs until the model settles in them."""
 
-    def __init__(self, lanes: Lanes, lengths: Lengths, budget: Budget | None = None) -> None:
-        self.dynamics = lanes.dynamics
-        self.loop = lanes.loop
+    def __init__(self, maker: Maker, lengths: Lengths, budget: Budget | None = None) -> None:
+        self.dynamics = maker.dynamics
+        self.loop = maker.loop
         self.lengths = lengths
         self.budget = budget
         self.ledger = Ledger(self.dynamics.objectives, lengths.is_chaotic)
         self.halvings = 0  # of the model's step, for all runs from now on
         self.taken_over: list[Round] = []  # rounds of the checkpoint that no policy asked for
-        self._lanes = lanes
+        self._maker = maker
         self._requests = Requests(self.loop.store, self.loop.team)
         self._least_spinup = 0  # runs with a shorter one were too short to settle
         self._ends: list[tuple[Array, Array]] = []  # parameters, and a state that ended there
@@ -91,32 +94,32 @@ class Runner:
         """Whether a slow variable has been found, and the runs lengthened for it."""
         return bool(self._least_spinup)
 
+    @property
+    def sees_only_outputs(self) -> bool:
+        """Whether a simulator has a state, but is called once for each run, which hides that."""
+        return isinstance(self._maker, Lanes) and self._maker.is_whole
+
     def counts(self, entry: Entry | Runs) -> bool:
         """Tell whether earlier runs are as settled and as fine as those from now on."""
         return entry.spinup >= self._least_spinup and entry.halvings == self.halvings
 
     def steps_in(self, seconds: float) -> float:
         """Give the steps that all the ranks together can take in this time."""
-        return max(seconds, 0.0) / self._lanes.seconds_per_step() / 2**self.halvings
+        return max(seconds, 0.0) / self._maker.seconds_per_step() / 2**self.halvings
 
     def _made(self, wanted: list[Runs]) -> list[Round]:
-        ledger = self.ledger
         left = self.lengths.most_runs - sum(runs.count for runs in wanted)
-        rounds = []
-        for made in self._lanes.first_tries(wanted) if wanted else []:
-            self._lanes.try_again(made, max(left, 0))
-            left -= made.tried_again
-            ledger.count += made.tried_again
-            ledger.recovered += made.recovered
-            ledger.failure = made.failure or ledger.failure
-            rounds.append(self._lanes.round_of(made))
-            ledger.add(rounds[-1])
-            end = made.arrays.get("end")
-            if end is not None and not self.dynamics.space.any(not all_finite(end[0])):
-                self._ends.insert(0, (made.runs.parameters[0], end[0].copy()))
-        self.lengths = replace(self.lengths, most_runs=left)
+        rounds = self._maker.make(wanted, max(left, 0)) if wanted else []
+        for found in rounds:
+            left -= found.retried
+            self.ledger.add(found)
+            if found.end is not None and not self.dynamics.space.any(not all_finite(found.end)):
+                self._ends.insert(0, (found.runs.parameters[0], found.end))
         if any(found.failed.any() for found in rounds) and not self.dynamics.traits.is_compiled:
-            self._lanes.require_service(self.dynamics.parameters)
+            probes = self._maker.require_service(rounds, left)
+            self.ledger.count += probes
+            left -= probes
+        self.lengths = replace(self.lengths, most_runs=left)
         return rounds
 
     def _lengthen(self, drifting: list[Runs]) -> None:
@@ -130,7 +133,7 @@ class Runner:
         needed = max(count, lengths.fewest) * (spinup + steps)
         patience = self.budget.planned / self.dynamics.cost.replica_seconds
         most = min(patience, self.steps_in(self.budget.left())) / LENGTHENING
-        if needed <= most and spinup + steps <= lengths.last and 2 * count <= lengths.most_runs:
+        if needed <= most and lengths.allows(spinup + steps) and 2 * count <= lengths.most_runs:
             self.lengths = replace(lengths, spinup=spinup, shortest=steps)
             self._least_spinup = spinup
             raise Unsettled
@@ -147,6 +150,7 @@ def runner_of(
     """Collective. Make a runner whose runs start near the problem's origins."""
     timing = problem.timing
     dynamics = problem.dynamics.replace(start=problem.first_time)
+    lengths = replace(lengths, is_chaotic=lengths.is_chaotic or dynamics.traits.is_noisy)
     lanes = dynamics.cost.lanes
     lanes = lanes if lengths.is_chaotic else min(lanes, LANES_WITHOUT_CHAOS)
     dynamics = replace(dynamics, cost=replace(dynamics.cost, lanes=lanes))
@@ -166,6 +170,40 @@ def runner_of(
     return Runner(
         Lanes(dynamics, starts, loop, lengths.is_chaotic, is_whole, unbounded), lengths, budget
     )
+
+
+def runner_without_pilot(
+    problem: Problem, loop: ChunkedLoop, budget: Budget, pilot: PilotResult | None = None
+) -> Runner:
+    """Collective. Make a runner whose runs have the problem's own length.
+
+    It is for a simulator that is run whole, is costly to start, or has no tangents for a pilot.
+    """
+    model = problem.model
+    timing = problem.timing
+    if not isinstance(model, Simulation):
+        is_whole = not model.why_no_shadowing or has_costly_start(problem, loop)
+        own = Lengths(timing.spinup, timing.steps, bool(pilot and pilot.is_chaotic))
+        if not is_whole and {"time", "spinup"} <= set(timing.chosen):  # they grow if they must
+            own = replace(own, spinup=timing.spinup // 4, shortest=timing.steps // 8)
+        return runner_of(problem, own, loop, pilot, budget, is_whole)
+    first = model.first_runs
+    most_runs = (problem.options.runs or np.inf) - first.failed - first.extra
+    lengths = WholeLengths(
+        spinup=timing.spinup,
+        shortest=timing.steps,
+        is_chaotic=not first.ignores_seed,
+        fewest=1 if first.ignores_seed or most_runs < 32 else 2,
+        most_runs=most_runs,
+        first=len(first.means),
+        has_any_length=model.has_any_length and not model.averaged,
+        largest_round=NUMBERS // first.means[0].size,
+    )
+    runner = Runner(Launches(problem, model, loop), lengths, budget)
+    runner.ledger.count = first.failed + first.extra
+    runner.ledger.lost = first.failed
+    runner.ledger.failure = first.failure
+    return runner
 
 
 def has_costly_start(problem: Problem, loop: ChunkedLoop) -> bool:
@@ -197,17 +235,17 @@ def has_costly_start(problem: Problem, loop: ChunkedLoop) -> bool:
 def of_drift(drifting: str, runner: Runner, parameters: list[str]) -> Finding:
     """Warn that a variable had not settled. It concerns these parameters, or else all."""
     time = runner.lengths.shortest * runner.dynamics.dt
-    message = (
-        f"the model has not settled: {drifting} still drifts in runs of {time:.3g} or more, and "
-        "longer ones could not be afforded; give a larger --budget, or start from a settled u0"
-    )
+    remedy = "give a larger --budget, so that they can be longer, or start from a settled u0"
+    if not runner.dynamics.traits.has_state:
+        remedy = "make the runs longer, or leave that series out"
+    message = f"the model has not settled: {drifting} still drifts in runs of {time:.3g}; {remedy}"
     return Finding(Kind.SLOW_MODE, message, voids=True, parameters=parameters, subject="runs")
 
 
-def of_runner(runner: Runner, is_whole: bool) -> list[Finding]:
+def of_runner(runner: Runner) -> list[Finding]:
     """Collective. Give the warnings about a study's runs as a whole."""
     findings = runner.ledger.findings()
-    if is_whole:
+    if runner.sees_only_outputs:
         message = (
             "the simulator is costly to start, so each run was one call, and only its outputs "
             "were seen. A mode that is far slower than the runs would not show in them; if the "

@@ -84,7 +84,6 @@ class SlopePolicy:
         self._cheap = CHEAP_SECONDS / runner.dynamics.cost.replica_seconds
         self._is_pinned = bool(step)
         self._levels = dict.fromkeys(objectives, 0 if step else FIRST)
-        self._widened: set[int] = set()
         self._coarse: set[int] = set()  # the objectives whose slope no span makes smooth
 
     def orders(self) -> list[Order]:
@@ -147,7 +146,7 @@ class SlopePolicy:
         while True:
             level = self._levels[j]
             look, wider = self.looks[level], self.looks[level - 1]
-            if not (look.designs and wider.designs):
+            if not (look.designs and (wider.designs or j in self._coarse)):
                 return {k: wider.work for k in (level - 1, level) if not self.looks[k].designs}
             if not self._moves_on(j):
                 break
@@ -194,12 +193,7 @@ class SlopePolicy:
             may_be_wide = is_cheap or not (self.moves.is_relative or view.is_rough)
             helps = level < COARSE or (level < ROUGHEST and may_be_wide)
             helps |= eases and not view.is_rough
-            if (
-                may_narrow
-                and helps
-                and work <= max(self._patience, least)
-                and j not in self._widened
-            ):
+            if may_narrow and helps and work <= max(self._patience, least):
                 return self._narrow(j)
             return self._give_up(j)
         is_free = least <= self._cheap and not self._runner.lengths.is_chaotic
@@ -228,10 +222,12 @@ class SlopePolicy:
         is_known = 64 * done > self.affordable  # so a budget that does not bind has no say
         if self._is_pinned or self._levels[j] != FIRST or not is_known:
             return False
-        if left < max(view.goal, 4 * view.bias):
+        curve = self.looks.curve(FIRST)
+        clear_bias = (abs(curve.bias[j]) - curve.bias_error[j]) / np.sqrt(self.moves.slopes)
+        if left < max(view.goal, 4 * clear_bias):
             return False
         self._levels[j] = WIDEST
-        self._widened.add(j)
+        self._coarse.add(j)
         return True
 
     def _view(self, level: int, j: int) -> _View:

@@ -116,7 +116,7 @@ class CheckpointStore:
         self._space = space
         # Named work starts from trajectory 0.
         self.trajectory = index if isinstance(index, int) else 0
-        self._folder = Path(directory) / (
+        self._folder = Path(directory).absolute() / (
             index if isinstance(index, str) else f"trajectory-{index}"
         )
         self._work = self._folder if isinstance(index, str) else self._folder / "work"
@@ -143,6 +143,11 @@ class CheckpointStore:
         with replacing(path) as file:
             file.write(data)
             file.write(self._seal(name, data))
+
+    @property
+    def is_in_reach(self) -> bool:
+        """Whether this process sees the checkpoint, as one on another host may not."""
+        return (self._folder.parent / MANIFEST).exists()
 
     def load(self, name: str) -> dict[str, Any] | None:
         """Load the record of this name, or give None if it is absent or damaged."""

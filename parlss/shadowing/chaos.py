@@ -4,6 +4,7 @@ import numpy as np
 
 from parlss.core.arrays import Array
 from parlss.core.errors import ComputationError
+from parlss.core.findings import Finding, Kind
 from parlss.model.trajectory.leading_tangent import leading_growth
 from parlss.model.trajectory.tangents import growth, random_frame
 from parlss.runtime.team import Team
@@ -15,16 +16,15 @@ PARTS = 8
 # part to a later one. On a torus a tangent grows as t, which gives only log 8.
 GROWTH = 3.0
 CERTAIN = 80.0  # once the logarithm has reached this, there is no need to go on
+TAIL = 3.0  # an error bar needs a tangent whose tail has at least this power
+FEWEST_DECAYS = 100  # a shorter run is judged as if its tangent had fallen by e so many times
 CHUNK = 64  # blocks of natural length that are carried at a time
 
 
-def lyapunov_blocks(scheme: Scheme, average: Average) -> float:
-    """Collective.
-
-    Count the blocks in which a tangent grows by the factor e. Without chaos it is inf.
-    """
+def lyapunov_blocks(scheme: Scheme, average: Average, levels: Array) -> float:
+    """Collective. Count the blocks in which the tangent grows by e. Without chaos it is inf."""
     firsts = np.unique(np.arange(PARTS) * average.bins // PARTS)
-    peaks = np.maximum.reduceat(average.largest(_levels(scheme, average.team)), firsts)
+    peaks = np.maximum.reduceat(average.largest(levels), firsts)
     enough = peaks[0] + GROWTH
     if scheme.rows.blocks.G is not None:  # then the tangent is not followed beyond CERTAIN
         enough = min(enough, CERTAIN)
@@ -33,8 +33,27 @@ def lyapunov_blocks(scheme: Scheme, average: Average) -> float:
     return average.grid.blocks / max(peaks.max(), GROWTH)
 
 
-def _levels(scheme: Scheme, team: Team) -> Array:
-    """Give the logarithm of the tangent's length after each of this rank's blocks."""
+def of_hopping(levels: Array, team: Team) -> list[Finding]:
+    """Collective. Warn if noisy paths that converge in the end first part a long way.
+
+    A tangent whose largest burst among N is e^b has a tail of about the power log(N) / b.
+    """
+    lowest = np.full(team.size, np.inf)
+    lowest[team.rank] = levels.min()
+    before = team.min(lowest)[: team.rank].min(initial=np.inf)
+    burst = float(team.max((levels - np.minimum.accumulate(np.minimum(levels, before))).max()))
+    if TAIL * burst < np.log(max(-float(team.min(levels.min())), FEWEST_DECAYS)):
+        return []
+    message = (
+        f"nearby paths of this noisy model part by a factor of {np.exp(burst):.2g} before they meet "
+        "again, as when they hop between wells, so a tangent's mean rests on rare events and is "
+        "unreliable; use --response auto"
+    )
+    return [Finding(Kind.SPIKES, message, voids=True)]
+
+
+def levels_of(scheme: Scheme, team: Team) -> Array:
+    """Collective. Give the logarithm of the tangent's length after each of this rank's blocks."""
     blocks = scheme.rows.blocks
     count, m = blocks.d.shape
     handed = np.append(0.0, random_frame(m, 1)) if team.is_first else team.receive(team.rank - 1)

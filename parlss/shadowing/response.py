@@ -9,7 +9,7 @@ from parlss.core.errors import ComputationError
 from parlss.core.fields import Fields
 from parlss.core.findings import Finding, Kind
 from parlss.shadowing import known_answers, regularization, slow_modes
-from parlss.shadowing.chaos import lyapunov_blocks
+from parlss.shadowing.chaos import levels_of, lyapunov_blocks, of_hopping
 from parlss.shadowing.kkt.solver import NotConverged, Solver
 from parlss.shadowing.schemes.base import Scheme
 from parlss.shadowing.solver import BY_KRYLOV, Shadow, ShadowSolver
@@ -26,7 +26,10 @@ Shadows = dict[str, list[tuple[Shadow, Array]]]
 class ShadowingPart(Estimator):
     def measure(self, work: Workspace) -> None:
         wanted = work.method.regularization
-        work.lyapunov_blocks = lyapunov_blocks(work.scheme, work.average)
+        levels = levels_of(work.scheme, work.average.team)
+        work.lyapunov_blocks = lyapunov_blocks(work.scheme, work.average, levels)
+        if work.scheme.dynamics.traits.is_noisy and not work.chaotic:
+            work.estimate.findings += of_hopping(levels, work.average.team)
         if work.scheme.given.pilot.slips and not work.chaotic:  # it has locked to its forcing
             work.scheme.rows.blocks.d[:] = 0.0
             work.scheme.dynamics = replace(work.scheme.dynamics, slips=False)

@@ -54,7 +54,7 @@ def plan_for_scheme(
     traits = problem.dynamics.traits
     if not setup.scheme.block_steps:  # before the scheme spends more time on a plan
         setup.require_room(pilot, team.size)
-    if pilot.is_chaotic and traits.is_forced and traits.is_flow:
+    if pilot.is_chaotic and traits.is_flow and not problem.dynamics.dilates:
         miss = velocity_miss(pilot.apply(problem.dynamics), sample)
         pilot = replace(pilot, slips=miss < min(part.slip_limit for part in setup.parts))
     dynamics = pilot.apply(problem.dynamics)

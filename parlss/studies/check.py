@@ -5,11 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from parlss.core.arrays import Arrays
+from parlss.core.arrays import Array, Arrays
 from parlss.core.errors import RUN_FAILURES, TimeIsUsed
 from parlss.core.findings import Finding, Kind
 from parlss.core.table import Table
 from parlss.core.text import measured
+from parlss.model.dynamics.linear import Linear
 from parlss.runs.check import Claim, Gap, check
 from parlss.runs.lengths import Lengths
 from parlss.runs.moves import moves_of
@@ -62,7 +63,7 @@ def _checked(
         at = problem.model.layout.slices[name]
         moves = moves_of(name, at, problem.dynamics, partial(study.survey, loop))
         value = table.sensitivity[:, entries].T
-        error = table.stderr[:, entries].T
+        error = _of_linear_forms(table.stderr[:, entries], problem).T
         claims.append(Claim(moves, value, error, table.trust[:, column]))
     steps = _seconds(setup, solution) / runner.dynamics.cost.replica_seconds
     found = dict(zip(table.names, check(runner, claims, steps), strict=True))
@@ -79,6 +80,18 @@ def _checked(
         check_span=np.array([x.span for x in found.values()]).T,
     )
     return table, findings, runner.ledger.table(problem.timing.dt)
+
+
+def _of_linear_forms(errors: Array, problem: Problem) -> Array:
+    """Widen the errors of derived values to those of their linear forms, which the runs measure.
+
+    In a derived value's own slope, the errors of the means may cancel those of their slopes.
+    """
+    linear = problem.dynamics.outputs
+    if not isinstance(linear, Linear):
+        return errors
+    own, derived = np.split(errors, [len(linear.means)])
+    return np.vstack([own, np.fmax(derived, np.sqrt(linear.in_means**2 @ own**2))])
 
 
 def _seconds(setup: RunSetup, solution: Solution) -> float:

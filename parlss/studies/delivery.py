@@ -4,6 +4,7 @@ import json
 
 from parlss.core.errors import InputError
 from parlss.core.options import Options
+from parlss.model.simulation import Simulation
 from parlss.model.system import System
 from parlss.results.figure import require_plot_format
 from parlss.results.optimum import Fit, Minimum
@@ -15,7 +16,7 @@ from parlss.runtime.team import Team
 
 def check_request(model: System, options: Options, writes_files: bool) -> None:
     """Refuse a model with nothing to differentiate, and files that could not be written."""
-    if not model.objectives:
+    if not model.objectives and not isinstance(model, Simulation):
         raise InputError("the model has no objective; name at least one in `objectives`")
     if not model.params:
         raise InputError("the model has no parameters; give it `params` to differentiate in")

@@ -11,6 +11,8 @@ from parlss.core.table import Table
 from parlss.model import behaviour
 from parlss.model.derived import Derived
 from parlss.model.dynamics.linear import Linear
+from parlss.model.series import regrouped
+from parlss.model.simulation import Simulation
 from parlss.model.system import require_distinct
 from parlss.model.trajectory.integrate import orbit
 from parlss.runtime.loop import ChunkedLoop
@@ -69,6 +71,11 @@ def with_derived(study: Study) -> Study:
 def _batches(problem: Problem, loop: ChunkedLoop) -> Array:
     """Give the means (batches, objectives) of a short run, or of samples of the user's states."""
     dynamics, timing = problem.dynamics, problem.timing
+    if isinstance(problem.model, Simulation):
+        first = problem.model.first_runs
+        columns = Layout(first.shapes).entries(dynamics.statistics.shapes)
+        late = first.means[:, first.means.shape[1] // 2 :, columns]
+        return regrouped(late.reshape(-1, len(columns)), BATCHES)
     if problem.source is not None:
         steps = np.linspace(0, timing.steps, BATCHES * SAMPLES).astype(int)
         states = problem.source.read(steps)[:, None]

@@ -8,6 +8,7 @@ from typing import Any
 
 from parlss.core.findings import Finding
 from parlss.core.options import Options
+from parlss.model.simulation import Simulation
 from parlss.model.system import System
 from parlss.runtime.budget import Budget
 from parlss.runtime.loop import ChunkedLoop
@@ -24,6 +25,7 @@ from parlss.studies.checkpoints.opening import (
     open_checkpoint,
     with_stored_timing,
 )
+from parlss.studies.first_runs import with_first_runs
 from parlss.survey import pilot as pilot_run
 from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem, describe_problem, pose
@@ -114,12 +116,15 @@ def open_study(
         progress = stack.enter_context(Progress(options.progress and team.is_first))
         stack.enter_context(stopping_on_signals(bool(options.checkpoint)))
         with stopwatch.phase("setup"):
+            uses_petsc &= not model.why_no_shadowing
             wanted = options if uses_petsc else replace(options, solver="direct", petsc_options=())
             backend, findings = choose_backend(wanted, team)
             if backend == "petsc":
                 unused = stack.enter_context(petsc.options(team, options.petsc_options))
                 findings += of_unused_options(unused)
             budget = Budget(options.budget, team)
+            if isinstance(model, Simulation):
+                model, options = with_first_runs(model, options, ChunkedLoop(team, progress))
             problem = with_stored_timing(pose(model, options, team), team)
         yield Study(problem, team, budget, stopwatch, progress, backend, findings)
         team.pause()  # for a signal that came during the last steps

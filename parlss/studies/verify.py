@@ -100,7 +100,7 @@ def compare(
         checks += [check for row in own for check in row]
         for key, array in _by_entry(claim, own, found).items():
             tables.setdefault(key, {})[name] = array
-    findings = of_runner(runner, is_whole=False)
+    findings = of_runner(runner)
     drifting = [x.drifting for x in runner.ledger.entries if x.drifting and runner.counts(x)]
     findings += [of_drift(name, runner, []) for name in drifting[:1]]
     result = replace(

@@ -9,6 +9,7 @@ from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.dynamics.velocity import velocity
 from parlss.model.trajectory.integrate import orbit, step_error
 from parlss.model.trajectory.jumps import jumping
+from parlss.survey import noisy_step
 from parlss.survey.record import PilotSample
 from parlss.survey.step_size import means_agree, record
 
@@ -26,6 +27,8 @@ CLEAR_CHANGE, FALLING_PEAKS = 10.0, 0.5
 
 def step_size(dynamics: Dynamics, sample: PilotSample, block: int) -> list[Finding]:
     """Warn if RK4's step is too large, or if a stepper does not behave as a smooth flow."""
+    if dynamics.traits.is_noisy:
+        return noisy_step.findings(dynamics, sample.states, sample.edges)
     if np.isinf(sample.motion_steps):
         return []
     if dynamics.traits.has_field:
@@ -109,7 +112,7 @@ def continuity(dynamics: Dynamics, sample: PilotSample, names: Sequence[str]) ->
     """Warn if f or an objective jumps, because a derivative cannot see the effect of a jump."""
     if np.isinf(sample.motion_steps):
         return []
-    *in_objectives, in_f = jumping(dynamics, sample.states)
+    *in_objectives, in_f = jumping(dynamics.silent, sample.states)
     jumps = [name for name, has_jump in zip(names, in_objectives, strict=True) if has_jump]
     if not in_f and not jumps:
         return []

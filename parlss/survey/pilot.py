@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from parlss.compiler.llvm.noise import key_of
 from parlss.core.arrays import Array, clamped
 from parlss.core.errors import ComputationError
 from parlss.core.findings import Finding, Kind
@@ -37,6 +38,8 @@ def run_pilot(
     If `integrates` is False it only reads the user's states, which RK4 may be unable to follow.
     """
     steps = problem.timing.steps
+    noise = key_of(problem.options.seed, index)
+    problem = replace(problem, dynamics=problem.dynamics.with_noise(noise))
     sample, magnitudes, findings = _settle(problem, index, loop, integrates)
     start = sample.states[0]
     dynamics = _calibrated(problem.dynamics, start, sample, integrates)
@@ -75,6 +78,7 @@ def run_pilot(
         conserves=sample.conserves,
         headroom=HEADROOM_IN_CHAOS if is_chaotic else HEADROOM,
         is_chaotic=is_chaotic,
+        noise=noise,
         unbounded=np.flatnonzero(sample.unbounded),
     )
     return result, sample

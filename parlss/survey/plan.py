@@ -31,6 +31,7 @@ class PilotResult:
     is_chaotic: bool = False  # as far as so short a run shows
     slips: bool = False  # it is forced, and its shadow may slide along the flow all the same
     conserves: bool = False  # the model conserves a linear quantity
+    noise: float = 1.0  # the key of any noise
     # The angles and clocks.
     unbounded: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     # For a scheme that carries only some directions:
@@ -51,6 +52,6 @@ class PilotResult:
         return sorted({*even, *self.cuts.tolist(), blocks})
 
     def apply(self, dynamics: Dynamics) -> Dynamics:
-        """Give the dynamics the scales that the survey has found."""
+        """Give the dynamics the scales that the survey has found, and this trajectory's noise."""
         scales = Scales(self.scale, self.increments, self.limits, self.headroom)
-        return replace(dynamics, scales=scales, slips=self.slips)
+        return replace(dynamics.with_noise(self.noise), scales=scales, slips=self.slips)

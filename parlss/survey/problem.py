@@ -100,7 +100,7 @@ def pose(model: System, options: Options, team: Team) -> Problem:
         varied = selection("parameter", options.wrt, list(model.params))
         shown = selection("objective", options.objective, [*model.objectives, *model.derived])
         objectives = shown if model.derived.keys().isdisjoint(shown) else model.objectives
-        if not model.has_field and options.dt not in (None, model.dt):
+        if not model.takes_any_step and options.dt not in (None, model.dt):
             raise InputError(f"this model takes steps of its own, of {model.dt:g}; drop --dt")
         values = model.parameter_values(options.set)
         dynamics, findings = model.dynamics(values, varied, objectives, options.dt)
@@ -109,6 +109,8 @@ def pose(model: System, options: Options, team: Team) -> Problem:
             dynamics = dynamics.with_outputs(Gaps(dynamics.objectives))
         _advise_of_python(findings, dynamics, model, options, team)
         source = None
+        if options.trajectory is not None and dynamics.traits.is_noisy:
+            raise InputError("your own states do not say what their noise was; drop --trajectory")
         if options.trajectory is not None:
             table = open_table(options.trajectory, dynamics.size, limit)
             source = Source(table, dynamics, options.dt, model.dt)
@@ -148,7 +150,8 @@ def _advise_of_python(
 def _timing(model: System, options: Options, dynamics: Dynamics, source: Source | None) -> Timing:
     if source is None:
         spinup = model.spinup if options.spinup is None else options.spinup
-        request = TimingRequest(options.dt or model.dt, options.time or model.time, spinup)
+        time = options.time or model.time
+        request = TimingRequest(options.dt or model.dt, time, spinup, options.tolerance)
         return choose_timing(request, dynamics, model.u0.ravel())
     if options.trajectories not in (1, "auto") or options.spinup or options.seed:
         raise InputError("--trajectory is used as it is; drop --trajectories, --spinup and --seed")

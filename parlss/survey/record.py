@@ -123,7 +123,7 @@ def _sample(
     if source is None:
         ends, means = orbit(dynamics, u, edges)
         states = np.vstack([u, ends])
-        before, after = _single_steps(dynamics, states, edges)
+        before, after = _single_steps(dynamics.silent, states, edges)
         size = sizes(dynamics, states, edges)
     else:
         states = source.read(edges)
@@ -132,7 +132,7 @@ def _sample(
         after = source.read(edges[:-1] + 1)
         size = abs(states).max(axis=0)
     scale, moving = variable_scales(states, reach, size)
-    angles = angle_scales(dynamics, states, size)
+    angles = angle_scales(dynamics.silent, states, size)
     scale = np.where(angles > 0, np.minimum(scale, angles), scale)
     moving &= angles > 0
     spread = np.minimum(states.std(axis=0), angles)

@@ -7,10 +7,11 @@ import numpy as np
 
 from parlss.core.arrays import Array, clamped
 from parlss.core.errors import ComputationError, InputError
+from parlss.core.options import Options
 from parlss.core.values import rounded_down
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.trajectory.jumps import jumping
-from parlss.survey import step_size
+from parlss.survey import noisy_step, step_size
 from parlss.survey.scales.angles import angle_scales
 from parlss.survey.scales.spreads import sizes
 
@@ -47,6 +48,7 @@ class TimingRequest:
     dt: float | None
     time: float | None
     spinup: float | None
+    tolerance: float = Options.tolerance  # which the step of a noisy model must suit
 
 
 class States(Protocol):
@@ -60,7 +62,11 @@ class States(Protocol):
 
 def choose_timing(request: TimingRequest, dynamics: Dynamics, u0: Array) -> Timing:
     chosen = [name for name, value in vars(request).items() if value is None]
-    dt, length = (request.dt, 1) if request.dt else _step_and_length(request, dynamics, u0)
+    dt, length = request.dt, 1
+    if not dt and dynamics.traits.is_noisy:
+        dt = noisy_step.choose(dynamics, u0, request.tolerance)
+    elif not dt:
+        dt, length = _step_and_length(request, dynamics, u0)
     steps = length * STEPS[dynamics.traits.is_compiled]
     if request.time:
         steps = _steps("--time", request.time, dt, 2)

@@ -80,7 +80,9 @@ def problems() -> dict[str, Calibration]:
     weak = np.random.default_rng(0).normal(size=61) / 10, np.eye(61)
     by_site = np.full(40, ring.PRIOR[0]), ring.PRIOR[1]
     return {
-        "a forcing for each site": Calibration(lambda F: F, ring.TRUTH, by_site, 1.0, ring.observations()),
+        "a forcing for each site": Calibration(
+            lambda F: F, ring.TRUTH, by_site, 1.0, ring.observations()
+        ),
         "a network, weak prior": Calibration(network, weights, weak, 1.2),
     }
 

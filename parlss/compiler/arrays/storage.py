@@ -28,7 +28,7 @@ class _Work:
     reads: frozenset[int]
     operations: int = 0
     parts: int = 0
-    is_slow: bool = False  # it divides, or calls a function
+    is_slow: bool = False  # it divides, draws noise, or calls a function
 
     @property
     def is_cheap(self) -> bool:
@@ -85,5 +85,5 @@ def _work(g: ArrayGraph, y: int, operands: Sequence[_Work]) -> _Work:
         parts += len(operands)
     elif g.kind(y) != "gather":
         operations += 1
-        is_slow |= is_call(g.kind(y)) or g.kind(y) == "divide"
+        is_slow |= is_call(g.kind(y)) or g.kind(y) in ("divide", "normal")
     return _Work(reads, operations, parts, is_slow)

@@ -66,6 +66,7 @@ PARTIALS: dict[str, Callable[..., tuple[int, ...]]] = {
     "strong_product": lambda g, y, a, b: (b, a),
     "divide": lambda g, y, a, b: (_over(g, b), g.negate(g.strong_product(y, _over(g, b)))),
     "modulo": lambda g, y, a, b: (g.one, g.negate(g.node("floor", g.node("divide", a, b)))),
+    "normal": lambda g, y, key, count: (g.zero, g.zero),
     "pow": _power,
     "atan2": _angle,
     "fabs": lambda g, y, a: (g.sign(a),),

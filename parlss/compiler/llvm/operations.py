@@ -8,6 +8,7 @@ import numpy as np
 
 from parlss.compiler.llvm.builder import Builder
 from parlss.compiler.llvm.capsules import address
+from parlss.compiler.llvm.noise import write_normal
 from parlss.compiler.llvm.values import Value
 from parlss.core.arrays import Array
 
@@ -23,7 +24,7 @@ _COMPARISONS: dict[str, Callable[..., Value]] = {
     "less_equal": operator.le,
     "equal": Value.equals,
 }
-_INSTRUCTIONS = {*_ARITHMETIC, *_COMPARISONS, "where", "strong_product", "fabs", "floor"}
+_INSTRUCTIONS = {*_ARITHMETIC, *_COMPARISONS, "where", "strong_product", "fabs", "floor", "normal"}
 _INTRINSICS = {"sin", "cos", "exp", "log", "pow", "sqrt", "fabs", "floor"}
 _BESSEL = {"jv", "yv", "iv", "kv"}
 
@@ -48,6 +49,8 @@ def write_operation(
     if name == "modulo":  # with the sign of the divisor, as in Python
         rest = k.call("fmod", a, b)
         return k.select(rest * b < 0.0, rest + b, rest)
+    if name == "normal":
+        return write_normal(k, a, b)
     if name in _BESSEL:
         routine = address("scipy.special.cython_special", name, "double (double, double")
         return k.by_lane(lambda *x: k.call_function(routine, *x), operands)

@@ -17,6 +17,7 @@ from parlss.model.behaviour import Watched
 from parlss.model.dynamics.differenced import RunOnly
 from parlss.model.dynamics.parts import Pair, Setting
 from parlss.model.signature import Signed
+from parlss.model.state_form import StateForm
 from parlss.runtime.failures import together_in
 from parlss.runtime.space import Space
 
@@ -43,6 +44,8 @@ class BlackBox(RunOnly):
     columns: Layout  # the layout of a row of its history
     chosen: Array  # the columns of the history that are wanted
     space: Space
+    form: StateForm | None = None  # of a state that is no real array
+    is_stochastic: bool = False
     read: set[str] | None = None  # where to note the parameters that it reads
 
     @property
@@ -62,7 +65,7 @@ class BlackBox(RunOnly):
         means = np.zeros((len(u), self.objectives))
         for done in range(0, steps, longest):
             length = min(longest, steps - done)
-            u, more = self._call(at.clock.time(first + done), u, p, length)
+            u, more = self._call(at, first + done, u, p, length)
             means += more * (length / steps)
             if not all_finite(u):  # the caller reports it; the user's code need not see it
                 break
@@ -72,45 +75,62 @@ class BlackBox(RunOnly):
         ends = np.full((len(stops) - 1, *states.shape), np.nan)
         sums = np.zeros((len(edges) - 1, len(states), self.objectives))
         longest = min(at.clock.longest_call, 1 + HISTORY_NUMBERS // max(self.columns.size, 1))
-        for i, (u, p) in enumerate(zip(states, at.parameters, strict=True)):
+        for i, u in enumerate(states):
+            own = at.of_replica(i)
             for stretch, (start, stop) in enumerate(itertools.pairwise(edges[stops].tolist())):
                 for first in range(start, stop, longest):
                     if all_finite(u):  # the user's code need not see any other state
-                        own = edges - first
                         steps = min(longest, stop - first)
-                        u = self._add_sums(at.clock.time(first), u, p, steps, own, sums[:, i])
+                        u = self._add_sums(own, first, u, steps, edges - first, sums[:, i])
                 ends[stretch, i] = u
         return ends, sums / np.diff(edges)[:, None, None]
 
     def _add_sums(
-        self, time: float, u: Array, p: Array, steps: int, edges: Array, sums: Array
+        self, at: Setting, start: int, u: Array, steps: int, edges: Array, sums: Array
     ) -> Array:
         """Make one call, and add its history to the sums of the blocks that have these edges."""
         first, last = np.searchsorted(edges, [0, steps - 1], side="right") - 1
         with self.calling(self.step):
-            answer = self.step(*self.arguments(u, p, steps), float(time))
+            answer = self._answer(at, start, u, at.parameters, steps)
             end, history = self._checked(self.step, answer, steps)
         own = np.add.reduceat(history, np.maximum(edges[first : last + 1], 0))[:, self.chosen]
         end, shared = self.shared(end, own.ravel())
         sums[first : last + 1] += shared.reshape(own.shape)
         return end
 
-    def _call(self, time: float, u: Array, p: Array, steps: int) -> Pair:
+    def _call(self, at: Setting, start: int, u: Array, p: Array, steps: int) -> Pair:
         ends = np.empty(u.shape)
         means = np.empty((len(u), self.objectives))
         for i in range(len(u)):
             with self.calling(self.step):
-                answer = self.step(*self.arguments(u[i], p[i], steps), float(time))
+                answer = self._answer(at, start, u[i], p[i], steps)
                 found = self.unpack(self.step, answer, steps)
             ends[i], means[i] = self.shared(*found)
         return ends, means
+
+    def _answer(self, at: Setting, start: int, u: Array, p: Array, steps: int) -> Any:
+        """Call the simulator. Any noise is that of the clock's key and of the first step."""
+        keywords = {}
+        if self.is_stochastic:
+            key = int(np.float64(at.clock.noise).view(np.uint64))
+            keywords["rng"] = self.space.generator(key, int(start) % 2**64)
+        return self.step(*self.arguments(u, p, steps), float(at.clock.time(start)), **keywords)
+
+    def opened(self, u: Array) -> Any:
+        """Give a flat state, or a change of one, as the user holds it, in a copy."""
+        shaped = u.reshape(self.shape).copy()
+        return self.form.opened(shaped) if self.form else shaped
+
+    def joined(self, state: Any) -> Array:
+        """Give the real numbers of a state that the user's code has returned."""
+        return np.asarray(self.form.joined(state) if self.form else with_gaps(state), dtype=float)
 
     def arguments(self, u: Array, p: Array, steps: int) -> tuple[Array, Parameters, int]:
         """Make the first arguments of the user's functions, as copies that they may change."""
         parameters = self.layout.namespace(p.copy())
         if self.read is not None:
             parameters = Watched(parameters, self.read)
-        return u.reshape(self.shape).copy(), parameters, int(steps)
+        return self.opened(u), parameters, int(steps)
 
     @contextmanager
     def calling(self, function: Signed) -> Iterator[None]:
@@ -149,7 +169,7 @@ class BlackBox(RunOnly):
                 shapes = {name: x.shape[1:] if x.size > steps else () for name, x in arrays.items()}
                 tables = [x.reshape(len(x), -1) for x in arrays.values()]
                 history = np.hstack(tables) if len(tables) > 1 else tables[0]
-            state = np.asarray(with_gaps(state), dtype=float)
+            state = self.joined(state)
             history = np.asarray(with_gaps(history), dtype=float)
             got = f"shapes {state.shape} and {history.shape}"
             history = history[:, None] if history.ndim == 1 else history

@@ -63,9 +63,19 @@ class Dynamics:
             self.dt if dt is None else dt,
             self.start if start is None else start,
             self.clock.longest_call,
+            self.clock.noise,
         )
         parameters = self.parameters if parameters is None else parameters
         return dataclasses.replace(self, clock=clock, parameters=parameters)
+
+    def with_noise(self, key: Array | float) -> Dynamics:
+        """Give the same model under the noise of this key, or of one key for each replica."""
+        return dataclasses.replace(self, clock=dataclasses.replace(self.clock, noise=key))
+
+    @property
+    def silent(self) -> Dynamics:
+        """The same model without any noise."""
+        return self.with_noise(0.0) if self.traits.is_noisy else self
 
     def rescaled(self, scale: Array) -> Dynamics:
         """Give the same model with these typical scales."""
@@ -108,7 +118,8 @@ class Dynamics:
     @property
     def dilates(self) -> bool:
         """Whether its shadow's time may be stretched, as that of an autonomous flow may."""
-        return self.traits.is_flow and (self.slips or not self.traits.is_forced)
+        is_driven = self.traits.is_forced or self.traits.is_noisy
+        return self.traits.is_flow and (self.slips or not is_driven)
 
     @property
     def unforced(self) -> Array:
@@ -152,7 +163,8 @@ class Dynamics:
         """
         count = len(states)
         rows = np.arange(self.cost.lanes) % count  # idle lanes repeat, as zeros could be slow
-        at = self.setting(parameters[rows])
+        own = self.with_noise(self.clock.noise[rows]) if np.ndim(self.clock.noise) else self
+        at = own.setting(parameters[rows])
         ends, means = self.steps.stretches(at, states[rows], edges, stops)
         return ends[:, :count], self.outputs.values_of_replicas(means[:, :count], parameters)
 

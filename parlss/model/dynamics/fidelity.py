@@ -1,5 +1,7 @@
 """Checks that compiled dynamics give what the Python functions that they came from give."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from parlss.core.arrays import Array
@@ -53,9 +55,7 @@ def agrees_along(compiled: Dynamics, states: Array) -> bool:
 def agrees(compiled: Dynamics, states: Array) -> bool:
     """Tell whether f and J agree at these states, which are taken to be at successive steps."""
     assert compiled.plain
-    plain = compiled.plain.replace(
-        parameters=compiled.parameters, dt=compiled.dt, start=compiled.start
-    )
+    plain = replace(compiled.plain, parameters=compiled.parameters, clock=compiled.clock)
     wanted = np.concatenate(plain.evaluate(states), axis=1)
     with np.errstate(all="ignore"):
         # Where terms cancel, as at an equilibrium, only their size nearby bounds the rounding.

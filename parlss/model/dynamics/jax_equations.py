@@ -39,14 +39,9 @@ for _kind in (Parameters, Watched):
 
 def in_jax(signed: Signed) -> Signed:
     """Wrap a function, so that it gets its state as a JAX array and may return a list."""
-    inner = replace(signed, complex_state=False)
 
     def function(u: Any, p: Any, t: Any) -> Any:
-        u = jnp.asarray(u)
-        value = jnp.asarray(inner(u[..., 0] + 1j * u[..., 1] if signed.complex_state else u, p, t))
-        if signed.complex_state and signed.gives_state:
-            return jnp.stack([jnp.atleast_1d(value.real), jnp.atleast_1d(value.imag)], axis=-1)
-        return value
+        return jnp.asarray(signed(jnp.asarray(u), p, t))
 
     return Signed(signed.label, function, takes_time=True, size=signed.size)
 

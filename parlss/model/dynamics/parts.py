@@ -26,6 +26,8 @@ class Traits:
     is_flow: bool  # its time is continuous, unlike a map's
     has_field: bool  # it gives du/dt, so parlss takes the steps and may change their length
     is_forced: bool  # it reads the time
+    is_noisy: bool = False  # its steps take random numbers, which the clock's key decides
+    has_state: bool = True  # if not, it can only be run whole, and has no steps
     is_compiled: bool = False  # it runs as machine code, so many steps and calls are affordable
     is_costly_to_start: bool = False  # each call may start a program
     is_transparent: bool = False  # it reads nothing that its fingerprint leaves out
@@ -40,6 +42,7 @@ class Clock:
     dt: float = 1.0
     start: float = 0.0  # the time at step 0
     longest_call: int = sys.maxsize  # the most steps that a simulator is asked for at once
+    noise: Any = 1.0  # the key of any noise, or an array with a key for each replica; 0 is silence
 
     def time(self, step: Any) -> Any:
         return self.start + step * self.dt
@@ -110,6 +113,12 @@ class Setting:
     scales: Scales
     space: Space
 
+    def of_replica(self, index: int) -> "Setting":
+        """Pick one of the runs that go side by side."""
+        noise = self.clock.noise[index] if np.ndim(self.clock.noise) else self.clock.noise
+        clock = replace(self.clock, noise=noise)
+        return replace(self, parameters=self.parameters[index], clock=clock)
+
 
 class Steps(ABC):
     """Advances one kind of model. `Dynamics` describes these methods."""
@@ -136,8 +145,7 @@ class Steps(ABC):
         """Follow an orbit for each state, with its row of the setting's parameters; by default
         in turn.
         """
-        rows = zip(states, at.parameters, strict=True)
-        found = [self.orbit(replace(at, parameters=p), u, edges) for u, p in rows]
+        found = [self.orbit(at.of_replica(i), u, edges) for i, u in enumerate(states)]
         ends, means = zip(*found, strict=True)
         return np.stack(ends, axis=1), np.stack(means, axis=1)
 

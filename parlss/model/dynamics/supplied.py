@@ -51,7 +51,7 @@ def _propagate(
     for j, steps in enumerate(np.diff(edges).tolist()):
         time = float(at.clock.time(edges[j]))
         for c in range(v.shape[1]):
-            du = v[:, c].reshape(box.shape).copy()
+            du = box.opened(v[:, c])
             changes = box.layout.namespace(dp[:, c].copy())
             with box.calling(tangent):
                 answer = tangent(*box.arguments(starts[j], at.parameters, steps), du, changes, time)
@@ -74,7 +74,7 @@ def _pull_back(
     gradients = np.empty((len(starts), len(at.parameters)))
     for j, steps in enumerate(np.diff(edges).tolist()):
         time = float(at.clock.time(edges[j]))
-        of_end = costates[j].reshape(box.shape).copy()
+        of_end = box.opened(costates[j])
         of_history = np.zeros((steps, box.columns.size))
         of_history[:, box.chosen] = weights[j] / steps
         with box.calling(adjoint):
@@ -96,7 +96,7 @@ def _gradients(box: BlackBox, varied: Sequence[str], answer: Any) -> Pair:
         for name in varied:
             at = layout.slices[name]
             gradient[at] = layout.flat(name, named[name]).reshape(at.stop - at.start)
-        return np.asarray(in_state, dtype=float).reshape(box.size), gradient
+        return box.joined(in_state).reshape(box.size), gradient
     except (TypeError, ValueError, KeyError) as error:
         raise InputError(
             f"the adjoint must return the gradient in u, of shape {box.shape}, and a dict of "

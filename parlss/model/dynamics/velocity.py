@@ -22,6 +22,7 @@ def _at_their_times(dynamics: Dynamics, steps: Array | None) -> Iterator[tuple[D
     """Cut the states into runs that one call can take, each with a model whose steps fall on
     them.
     """
+    dynamics = dynamics.silent
     if steps is None or not dynamics.traits.is_forced:
         yield dynamics, slice(None)
         return

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from parlss.compiler.llvm.noise import key_of
 from parlss.core.arrays import Array, all_finite
 from parlss.core.errors import ComputationError
 from parlss.model.dynamics.dynamics import Dynamics
@@ -41,6 +42,12 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
             "in it that leaves its domain"
         )
     remedy = f"try a smaller --dt than {dynamics.dt:g}, or " if dynamics.traits.has_field else ""
+    if dynamics.traits.is_noisy and not dynamics.traits.is_costly_to_start:
+        remedy = (
+            "write a root in the diffusion as np.sqrt(np.maximum(x, 0)), try a smaller --dt, or "
+        )
+    elif np.isnan(end).any() and abs(u).max() < 1e30:
+        remedy = f"look for a root or logarithm that leaves its domain, {remedy}"
     variable = np.argmax(np.nan_to_num(abs(end), nan=np.inf))
     raise ComputationError(
         f"the trajectory left the finite range {when} (variable {variable}); "
@@ -51,7 +58,8 @@ def orbit(dynamics: Dynamics, u: Array, edges: Array) -> tuple[Array, Array]:
 class Starts:
     """Gives each trajectory's start. The first of seed 0 is u0, and the others are near it.
 
-    `origins` has u0 in its first row. If it has more, the starts take turns among them.
+    `origins` has u0 in its first row. If it has more, the starts take turns among them. Noise parts
+    the runs by itself, so a noisy model starts at the origins, which may be whole counts.
     """
 
     def __init__(
@@ -68,13 +76,17 @@ class Starts:
         self._u0 = origins[0]
         self._seed = seed
 
+    def noise(self, index: int) -> float:
+        """Give the key of the noise that goes with this start."""
+        return key_of(self._seed, index)
+
     def near(self, origin: Array) -> "Starts":
         """Give starts like these, near another state."""
         return Starts(self._dynamics, origin[None], self._seed, self._dynamics.start, True)
 
     def __getitem__(self, index: int) -> Array:
         origin = self._origins[index % len(self._origins)]
-        if not self._seed and not index:
+        if self._dynamics.traits.is_noisy or (not self._seed and not index):
             return origin.copy()
         noise = self._dynamics.space.generator(self._seed, index).standard_normal(len(origin))
         sizes = self._sizes

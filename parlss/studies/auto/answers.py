@@ -30,7 +30,7 @@ class Answer:
 
 
 class Answers:
-    def __init__(self, problem: Problem, pilot: PilotResult) -> None:
+    def __init__(self, problem: Problem, pilot: PilotResult | None) -> None:
         self._problem = problem
         self._pilot = pilot
         varied = problem.model.layout.subset(problem.varied)
@@ -80,7 +80,7 @@ class Answers:
         ]
         findings += self.findings
         table = self._table.voided_by(findings)
-        history = {"attractor": self._pilot.attractor}
+        history = {"attractor": self._pilot.attractor if self._pilot else np.zeros((0, 1))}
         solution = self.solved or Solution(table, [], self._problem.timing.steps, history)
         mean, mean_error = self.means or (solution.table.mean, solution.table.mean_stderr)
         options = self._problem.options

@@ -13,12 +13,21 @@ from parlss.runs.lengths import Lengths
 from parlss.runs.looks import Look, Order, measure
 from parlss.runs.moves import Moves, moves_of
 from parlss.runs.run import Round
-from parlss.runs.runner import Unsettled, has_costly_start, of_drift, of_runner, runner_of, settled
+from parlss.runs.runner import (
+    Unsettled,
+    has_costly_start,
+    of_drift,
+    of_runner,
+    runner_of,
+    runner_without_pilot,
+    settled,
+)
 from parlss.runs.slopes import Slope, SlopePolicy
 from parlss.runtime.loop import ChunkedLoop
 from parlss.studies.auto.answers import Answer, Answers
 from parlss.studies.study import Study
 from parlss.survey.plan import PilotResult
+from parlss.survey.problem import Problem
 
 SHORTEST, SPINUP = 64, 32  # in correlation times: the shortest run, and a spin-up that parlss chose
 LEAST_STEPS = {True: 8192, False: 1024}  # by whether the model is compiled
@@ -29,28 +38,33 @@ RANDOM_DIRECTIONS = 6
 APART = 5.0  # means on different attractors are this many of one run's errors apart
 
 
+def _lengths(problem: Problem, pilot: PilotResult) -> Lengths:
+    timing = problem.timing
+    least = LEAST_STEPS[problem.dynamics.traits.is_compiled]
+    shortest = min(max(least, int(SHORTEST * pilot.correlation_steps)), timing.steps)
+    spinup = timing.spinup
+    if "spinup" in timing.chosen and (pilot.is_chaotic or problem.dynamics.traits.is_noisy):
+        spinup = min(spinup, max(least // 4, int(SPINUP * pilot.correlation_steps)))
+    return Lengths(spinup, shortest, pilot.is_chaotic)
+
+
 class BruteForce:
     """Collective. Serves a policy for each parameter, or for each direction of a large array."""
 
     def __init__(
-        self, study: Study, pilot: PilotResult, loop: ChunkedLoop, answers: Answers
+        self, study: Study, pilot: PilotResult | None, loop: ChunkedLoop, answers: Answers
     ) -> None:
         self._problem = problem = study.problem
         self._budget = study.budget
         self._answers = answers
-        timing = problem.timing
-        least = LEAST_STEPS[problem.dynamics.traits.is_compiled]
-        shortest = min(max(least, int(SHORTEST * pilot.correlation_steps)), timing.steps)
-        spinup = timing.spinup
-        if "spinup" in timing.chosen and pilot.is_chaotic:
-            spinup = min(spinup, max(least // 4, int(SPINUP * pilot.correlation_steps)))
         loop.progress.label = "brute force, "
-        self._is_whole = has_costly_start(problem, loop)
-        lengths = Lengths(spinup, timing.steps if self._is_whole else shortest, pilot.is_chaotic)
-        self._runner = runner_of(problem, lengths, loop, pilot, study.budget, self._is_whole)
+        if pilot and not has_costly_start(problem, loop):
+            self._runner = runner_of(problem, _lengths(problem, pilot), loop, pilot, study.budget)
+        else:
+            self._runner = runner_without_pilot(problem, loop, study.budget, pilot)
         slices = problem.model.layout.slices
         self._moves = {
-            name: moves_of(name, slices[name], problem.dynamics, lambda: pilot)
+            name: moves_of(name, slices[name], problem.dynamics, (lambda: pilot) if pilot else None)
             for name in answers.open_names()
         }
         self._directions = {name: [moves] for name, moves in self._moves.items()}
@@ -81,7 +95,7 @@ class BruteForce:
         policies = self._open_policies()
         affordable = runner.steps_in(self._budget.left())
         for policy in policies:
-            policy.affordable = affordable / 2 / len(policies)
+            policy.affordable = min(affordable / 2, runner.lengths.work_left) / len(policies)
             for found in runner.taken_over:
                 policy.looks.take_over(found, runner)
         runner.taken_over.clear()
@@ -131,7 +145,7 @@ class BruteForce:
                     answers.findings.append(Finding(Kind.FAILED_ROUTE, message, subject=name))
         if not left and answers.is_empty:
             raise ComputationError(answers.findings[-1].message)
-        answers.findings += of_runner(runner, self._is_whole)
+        answers.findings += of_runner(runner)
 
     @property
     def _work(self) -> float:
@@ -228,16 +242,22 @@ class BruteForce:
         def total(orders: Sequence[Order]) -> float:
             return sum(look.size(runner, work).work for look, work in orders)
 
+        def count(orders: Sequence[Order]) -> int:
+            return sum(look.size(runner, work).count for look, work in orders)
+
         most = affordable * (ROUND_SHARE if self._work else 1.0)
+        if not self._work and not runner.dynamics.traits.has_state:
+            most = np.inf  # or the first runs, however long they took, would give no slope at all
         if total(orders) > most:
             share = 0.9 * most / total(orders)
             orders = [(look, share * work) for look, work in orders]
             # Runs that replace earlier ones must be longer than those.
             orders = [(x, work) for x, work in orders if not x.restarts or work > 1.25 * x.work]
-        orders.sort(key=lambda order: bool(order[0].designs))
+        # The last to be dropped are new looks, and then the largest orders.
+        orders.sort(key=lambda order: (bool(order[0].designs), -order[1]))
         while total(orders) > most:
             orders.pop()
-        while sum(x.size(runner, work).count for x, work in orders) > runner.lengths.most_runs:
+        while count(orders) > runner.lengths.most_runs:
             orders.pop()
             self._answers.lacks_runs = not orders
         return orders

@@ -29,12 +29,17 @@ def solve_by_any_route(study: Study) -> Solution:
         raise unknown("varied parameter", name, study.problem.varied, ", in --span")
     study = study.with_checkpoint({"response": "auto"})
     loop = study.loop("differences")
+    if study.problem.model.why_no_shadowing:
+        answers = Answers(study.problem, None)
+        _by_brute_force(BruteForce(study, None, loop, answers), None, study.stopwatch)
+        return answers.solution(study.findings())
     with study.stopwatch.phase("pilot"), one_thread():
         pilot = study.survey(loop)
     answers = Answers(study.problem, pilot)
     answers.findings += _of_the_model(study.problem, pilot.findings)
     shadowing = Shadowing(study, pilot, answers)
-    if not pilot.is_chaotic:
+    # Two runs that share their noise are as sharp as a tangent, and have no heavy tails.
+    if not pilot.is_chaotic and not study.problem.dynamics.traits.is_noisy:
         shadowing.try_exact()
     if answers.open_names():
         with one_thread():
@@ -42,21 +47,19 @@ def solve_by_any_route(study: Study) -> Solution:
     return answers.solution(study.findings())
 
 
-def _by_brute_force(brute_force: BruteForce, shadowing: Shadowing, stopwatch: Stopwatch) -> None:
+def _by_brute_force(
+    brute_force: BruteForce, shadowing: Shadowing | None, stopwatch: Stopwatch
+) -> None:
     for name in brute_force.too_large():
-        brute_force.correct(name, shadowing.gradients(name))
-    has_tried_full = False
+        brute_force.correct(name, shadowing.gradients(name) if shadowing else None)
     while True:
         with stopwatch.phase("check"):
             if not brute_force.advance():
                 break
         waits = brute_force.nominal_waits()
-        if (
-            not has_tried_full
-            and sum(waits.values()) > WORTH_A_TRIAL * shadowing.full_trial_seconds()
-        ):
-            has_tried_full = True
+        if shadowing and sum(waits.values()) > WORTH_A_TRIAL * shadowing.full_trial_seconds():
             shadowing.try_full({name: wait for name, wait in waits.items() if wait})
+            shadowing = None  # which gets one trial
     with stopwatch.phase("check"):
         brute_force.conclude()
 
@@ -64,9 +67,9 @@ def _by_brute_force(brute_force: BruteForce, shadowing: Shadowing, stopwatch: St
 def _of_the_model(problem: Problem, findings: list[Finding]) -> list[Finding]:
     """Those of the pilot's doubts that concern the model itself, and not only shadowing.
 
-    Brute force needs no attractor, and minds no jump. But too large a step of RK4 spoils it too.
+    Brute force needs no attractor, and minds no jump. But too large a step spoils it too.
     """
     kept = [
         replace(x, voids=False) for x in of_kinds(findings, Kind.UNSTABLE_SET, Kind.NO_ATTRACTOR)
     ]
-    return kept + of_kinds(findings, Kind.STEP) if problem.dynamics.traits.has_field else kept
+    return kept + of_kinds(findings, Kind.STEP) if problem.model.takes_any_step else kept

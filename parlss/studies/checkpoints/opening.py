@@ -215,7 +215,7 @@ def _hashed_by(problem: Problem) -> str:
 def _model_hash(dynamics: Dynamics, u0: Any) -> str:
     equations = dynamics.steps.fingerprint() + dynamics.outputs.fingerprint()
     # The source of a model in Python says nothing of the globals or programs that it uses.
-    if not dynamics.traits.is_compiled:
+    if dynamics.traits.has_state and not dynamics.traits.is_compiled:
         steps = np.hstack(dynamics.advance(u0.reshape(1, -1), np.array([0, 4])))
         equations += " ".join(f"{x:.10g}" for x in steps[0])
     return _digest(equations)

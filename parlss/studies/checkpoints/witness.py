@@ -46,12 +46,20 @@ class Witness:
     edges: Array  # (stretches, 2): the first and the last step
     parameters: Array  # (stretches, parameters)
     results: Array  # (stretches, columns): the end state, then any mean objectives
+    noise: float = 1.0  # the key of any noise
+
+    @classmethod
+    def of(cls, rows: Sequence[tuple[Array, ...]], noise: float) -> "Witness":
+        starts, edges, parameters, results = map(np.array, zip(*rows, strict=True))
+        return cls(starts, edges, parameters, results, noise)
 
     def match(self, dynamics: Dynamics) -> Match:
         """Run the stretches again and compare.
 
         Like all here, it is collective over the state's ranks.
         """
+
+        dynamics = dynamics.with_noise(self.noise)
 
         def again(jitter: float) -> Array:
             stretches = zip(self.starts * (1 + jitter), self.edges, self.parameters, strict=True)
@@ -102,9 +110,9 @@ def _most_stretches(dynamics: Dynamics) -> int:
 
 def keep_of_model(store: CheckpointStore, problem: Problem) -> None:
     """Store short stretches from all through the run's time, with the parameters moved a little."""
-    if store.load("witness"):
-        return
     dynamics = problem.dynamics
+    if not dynamics.traits.has_state or store.load("witness"):
+        return
     timing = problem.timing
     moved = dynamics.parameters.copy()
     entries = problem.model.layout.entries(problem.varied)
@@ -124,7 +132,7 @@ def keep_of_model(store: CheckpointStore, problem: Problem) -> None:
                 break
         rows.append((u, edges, parameters, results))
         u = u if has_failed else results[: dynamics.size]
-    store.save("witness", vars(Witness(*map(np.array, zip(*rows, strict=True)))))
+    store.save("witness", vars(Witness.of(rows, dynamics.clock.noise)))
 
 
 def keep_of_trajectory(store: CheckpointStore, problem: Problem) -> None:
@@ -177,7 +185,7 @@ def _stored_blocks(store: CheckpointStore, problem: Problem) -> Witness | None:
             i = j - piece.start
             edges = grid.edges(range(j, j + 1))
             rows.append((ends[i - 1], edges, dynamics.parameters, np.append(ends[i], means[i])))
-    return Witness(*map(np.array, zip(*rows, strict=True))) if rows else None
+    return Witness.of(rows, plan.noise) if rows else None
 
 
 def _pictured_steps(store: CheckpointStore, problem: Problem) -> Witness | None:
@@ -210,7 +218,9 @@ def _of_spin_up(store: CheckpointStore, problem: Problem) -> Match | None:
     loaded = last and store.load_piece("spin-up", last)
     if not last or not loaded or last.stop != spin_up_grid(steps).blocks or store.trajectory:
         return None
-    u0 = Starts(dynamics, problem.origins, problem.options.seed)[0]
+    starts = Starts(dynamics, problem.origins, problem.options.seed)
+    u0 = starts[0]
+    dynamics = dynamics.with_noise(starts.noise(0))
     loop = ChunkedLoop(Team(space=dynamics.space), Progress(False))
 
     def again(jitter: float) -> Array:

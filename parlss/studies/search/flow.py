@@ -13,11 +13,19 @@ from parlss.core.findings import Finding, Kind, of_kinds
 from parlss.core.layout import Layout
 from parlss.core.options import Options
 from parlss.core.values import selection
+from parlss.model.simulation import Simulation
 from parlss.model.system import System
 from parlss.results.optimum import Fit, Minimum
 from parlss.runs.lengths import Lengths
 from parlss.runs.run import BINS
-from parlss.runs.runner import Runner, has_costly_start, of_runner, runner_of, settled
+from parlss.runs.runner import (
+    Runner,
+    has_costly_start,
+    of_runner,
+    runner_of,
+    runner_without_pilot,
+    settled,
+)
 from parlss.runtime.resources import one_thread
 from parlss.runtime.team import Team
 from parlss.studies.delivery import check_request
@@ -50,7 +58,6 @@ class _Setting:
     adjoint: Adjoint
     priors: list[Gaussian]
     start: Point
-    is_whole: bool  # each run is one call of a simulator that is costly to start
 
     @property
     def outputs(self) -> Layout:
@@ -108,7 +115,7 @@ class _Setting:
             runner=runner,
             reason=reason,
             findings=findings,
-            of_runs=of_runner(runner, self.is_whole),
+            of_runs=of_runner(runner),
             tangent_steps=self.adjoint.steps,
             is_blank=self.is_blank,
         )
@@ -128,22 +135,25 @@ def _setting(
         limits = np.where(is_held, p[entries], given.bounds_of(bounds, varied, p[entries]))
         if (limits[0] == limits[1]).all():
             raise InputError("the bounds hold every entry; leave at least one free to vary")
-    inside = _inside(p, entries, limits)
+    inside = p if model.why_no_shadowing else _inside(p, entries, limits)
     options = replace(options, wrt=list(varied.shapes))
     if is_moved := not np.array_equal(inside, p):
         options = replace(options, set=model.layout.for_user(inside))
     with (
         open_study(model.allowing_gaps(), options, team, uses_petsc=False) as surveyed,
-        one_thread(blas=True),
+        contextlib.nullcontext() if isinstance(model, Simulation) else one_thread(blas=True),
         np.errstate(over="ignore"),  # a trial that runs away is rejected, and the history says so
     ):
         dynamics = surveyed.problem.dynamics.replace(parameters=p)
         problem = replace(surveyed.problem, dynamics=dynamics, bounds=(limits[0], limits[1]))
         study = replace(surveyed, problem=problem).with_checkpoint({"response": kind})
         loop = study.loop("search")
-        is_whole = has_costly_start(problem, loop)
-        pilot = None if is_whole else surveyed.survey(loop.unsaved() if is_moved else loop)
-        runner = runner_of(problem, _lengths(problem, pilot), loop, pilot, study.budget, is_whole)
+        if model.why_no_shadowing or has_costly_start(problem, loop):
+            pilot = None
+            runner = runner_without_pilot(problem, loop, study.budget)
+        else:
+            pilot = surveyed.survey(loop.unsaved() if is_moved else loop)
+            runner = runner_of(problem, _lengths(problem, pilot), loop, pilot, study.budget)
         means, noise, is_moving = _first_means(runner)
         with team.together(alarm=False):
             unknowns = unknowns_of(surveyed.problem, pilot, limits, priors)
@@ -156,7 +166,7 @@ def _setting(
         study = replace(study, problem=replace(problem, findings=problem.findings + doubts))
         explorer = Explorer(runner, study.budget, unknowns, derived, options.seed)
         adjoint = Adjoint(study, pilot, runner, int(unknowns.is_free.sum()))
-        yield _Setting(study, explorer, adjoint, priors, start, is_whole)
+        yield _Setting(study, explorer, adjoint, priors, start)
 
 
 def _inside(p: Array, entries: Array, limits: Array) -> Array:
@@ -168,11 +178,9 @@ def _inside(p: Array, entries: Array, limits: Array) -> Array:
     return inside
 
 
-def _lengths(problem: Problem, pilot: PilotResult | None) -> Lengths:
-    """Choose the shortest runs. With no pilot they are few and long, as without chaos."""
+def _lengths(problem: Problem, pilot: PilotResult) -> Lengths:
+    """Choose the shortest runs."""
     timing = problem.timing
-    if not pilot:
-        return Lengths(timing.spinup, timing.steps, is_chaotic=False)
     spinup = timing.spinup
     if "spinup" in timing.chosen and pilot.is_chaotic:
         spinup = min(spinup, int(SPINUP * pilot.correlation_steps))
@@ -191,16 +199,23 @@ def _first_means(runner: Runner) -> tuple[Array, Array, bool]:
 @on_layers
 def fit(model: System, options: Options, team: Team, data: Any, **more: Any) -> Fit:
     """Collective. `more` are the noise, the prior and the bounds."""
-    with team.together(alarm=False):
-        names = [*model.objectives, *model.derived]
-        data, noise, notes = given.observed_in(data, more["noise"], names)
-        given.require_names("the data", "objective", data, names)
-        if not data:
-            raise InputError("the data are empty; give at least one objective's")
+
+    def observed(model: System) -> tuple[Any, Any, list[Finding]]:
+        with team.together(alarm=False):
+            names = [*model.objectives, *model.derived]
+            found = given.observed_in(data, more["noise"], names)
+            given.require_names("the data", "objective", found[0], names)
+            if not found[0]:
+                raise InputError("the data are empty; give at least one objective's")
+        return found
+
+    # Only its first runs tell a Simulation's objectives.
+    early = None if isinstance(model, Simulation) else observed(model)
     with _setting(model, options, team, "fit", more["prior"], more["bounds"]) as setting:
+        values, noise, notes = early or observed(setting.study.problem.model)
         goal = Misfit(setting.explorer.unknowns, setting.explorer.derived, options.tolerance)
         with team.together(alarm=False):
-            goal.data, findings = given.data_of(data, noise, setting.outputs)
+            goal.data, findings = given.data_of(values, noise, setting.outputs)
             setting.need(goal.data.entries)
         goal.priors = setting.priors
         search, reason = setting.search(goal)
@@ -212,10 +227,11 @@ def fit(model: System, options: Options, team: Team, data: Any, **more: Any) -> 
 @on_layers
 def minimize(model: System, options: Options, team: Team, objective: Any, bounds: Any) -> Minimum:
     """Collective."""
-    with team.together(alarm=False):
+    if not isinstance(model, Simulation):  # whose objectives only its first runs tell
         selection("objective", [objective], [*model.objectives, *model.derived])
     with _setting(model, options, team, "minimize", None, bounds) as setting:
         outputs = setting.outputs
+        selection("objective", [objective], list(outputs.shapes))
         if outputs.shapes[objective]:
             raise InputError(
                 f"{objective!r} is an array, so it has no least value; minimize a derived value of "

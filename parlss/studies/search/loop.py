@@ -171,7 +171,8 @@ class Search:
         noise *= (self.near.spread / spread) ** 2
         self.near.spread = spread
         if losses[0] > allowed / 2 and not self._has_gained:
-            self.work *= float(np.clip(1.5 * noise / allowed, 1.25, 4.0))
+            # The regression keeps the earlier rounds, so the next need not do it all.
+            self.work *= float(np.clip(np.sqrt(noise / allowed / 2), 1.25, 4.0))
 
     def _try(self, step: Step, work: float) -> bool:
         """Run the model after a step, and move there unless it is clearly worse."""

@@ -75,7 +75,7 @@ def unknowns_of(
         deviations[at] = prior.deviations
         most = (OF_SIZE if len(at) > 1 else STEP) * units[at]
         if len(at) > 1 and not share[at].any():  # signed entries, as weights are, have no size
-            most = np.inf
+            most[:] = np.inf
         units[at] = np.minimum(OF_PRIOR * prior.deviations, most) / STEP
     entries = layout.entries(problem.varied)
     widest = max(OF_SIZE, float((deviations / units).min()))
