@@ -203,7 +203,7 @@ def summary(result: Result) -> str:
     options = result.options
     took = f"ranks {result.ranks}, {result.seconds['total']:.2f} s"
     if result.stopped:
-        title = f"{printable(options['model'])}: dt {options['dt']:g}"
+        title = printable(options["model"]) + (f": dt {options['dt']:g}" if options["dt"] else "")
         limits = f"tolerance {options['tolerance']:g}"
         limits += f", budget {options['budget']:g} s" if options["budget"] else ""
         limits += f", at most {options['runs']} runs" if options.get("runs") else ""

@@ -64,7 +64,9 @@ class Launches(Maker):
         return [self._round(runs, [next(left) for _ in runs.seeds]) for runs in wanted]
 
     def require_service(self, rounds: list[Round], spare: float) -> int:
-        if spare < 2 or not all(found.failed.all() for found in rounds):
+        lost = sum(int(found.failed.sum()) for found in rounds)
+        is_all = lost == sum(found.runs.count for found in rounds)
+        if spare < 2 or any(found.recovered for found in rounds) or (lost < 2 and not is_all):
             return 0
         timing = self._problem.timing
         seeds = rounds[0].runs.seeds[0] + np.arange(2)
@@ -179,6 +181,7 @@ class Launches(Maker):
         count = len(self._deviations)
         rng = np.random.default_rng([self._problem.options.seed, int(found.runs.seeds[0])])
         shares = rng.normal(size=(found.runs.count, BINS, count)) * np.sqrt(BINS / max(count, 1))
-        bins = found.mean[:, None] + shares @ self._deviations
+        student = 1 + 1.6 / max(count, 1)  # with which two errors still cover 95 %
+        bins = found.mean[:, None] + student * shares @ self._deviations
         spreads = np.broadcast_to(bins.std(axis=1), found.spreads.shape)
         return replace(found, bins=bins, spreads=spreads, has_series=False)

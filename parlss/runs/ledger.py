@@ -96,8 +96,10 @@ class Ledger:
 
     def _has_died(self, found: Round, loudness: Array) -> Array:
         """Tell, for each run, whether all its objectives have come to rest or are about to."""
-        _, early, late = found.spreads
-        is_calm = self._is_chaotic & (loudness < CALM * self._loudness)
+        overall, early, late = found.spreads
+        # A motion that has only shrunk keeps its noise, for its size.
+        shrinking = np.minimum(overall / (self.spread + TINY), 1.0) ** 2
+        is_calm = self._is_chaotic & (loudness < CALM * shrinking * self._loudness)
         fades = late < np.where(is_calm, FADING, FADED) * early
         return np.asarray((fades | (late <= AT_REST * found.largest)).all(axis=1))
 

@@ -15,7 +15,7 @@ from parlss.core.error_bars import ErrorBars
 from parlss.runs.lengths import Size
 from parlss.runs.moves import Moves
 from parlss.runs.regression import regress
-from parlss.runs.run import BINS, ROUNDING, SHARED, Round
+from parlss.runs.run import BINS, DRAWS, ROUNDING, SHARED, Round
 from parlss.runs.runner import Runner
 
 CLEAR = 3.0  # a difference of this many standard errors is no accident
@@ -30,9 +30,13 @@ class Tally:
     def __init__(self) -> None:
         self._values: list[Array] = []
         self._steps: list[Array] = []
+        self._own: Array | float = 0.0  # the designs' variances, each times its steps squared
 
-    def add(self, values: Array, course: Array, found: Round, rounding: Array) -> None:
-        """Add a round's designs. `course` is their average in each bin of time."""
+    def add(self, values: Array, course: Array, own: Array, found: Round, rounding: Array) -> None:
+        """Add a round's designs. `course` is their average in each bin of time.
+
+        `own` is a design's variance as its runs' bins show it, or NaN if they have no noise.
+        """
         steps = found.runs.steps
         self._values.append(values)
         self._steps.append(np.full(len(values), float(steps)))
@@ -49,9 +53,16 @@ class Tally:
         share = len(values) * steps / self.steps
         shared = np.maximum(within - SHARED * between / share, 0.0) * found.has_series
         variance = between * (1 + 2.5 / max(freedom, 1)) + shared  # as Student's t widens it
+        self._own = self._own + len(values) * own * steps**2
         if freedom < FREEDOM:
-            variance = np.maximum(between, within * share)
-        self.is_shared = bool(freedom >= FREEDOM and (shared > between).any())
+            alone = self._own / self.steps**2
+            count = DRAWS * len(every) / 2  # the degrees that the bins are trusted for
+            pooled = (count * alone + freedom * between) / (count + freedom)
+            cautious = np.maximum(between, within * share)
+            agree = cautious < SHARED * alone
+            variance = np.where(agree, pooled * (1 + 2.5 / (count + freedom)), cautious)
+        doubt = 1 + 8 * FREEDOM / max(freedom, 1)  # a scatter of few designs may be small by chance
+        self.is_shared = bool(freedom >= FREEDOM and (shared > doubt * between).any())
         self.error = np.sqrt(variance + rounding**2)  # (objectives,): that of each column
 
 
@@ -112,9 +123,15 @@ class Look:
         slopes = signs.reshape(by_design).swapaxes(1, 2) @ rises
         course = np.tensordot(signs, bins[::2] - bins[1::2], (0, 0)).swapaxes(0, 1) / designs
         rounding = ROUNDING * runner.ledger.largest
-        self.odd.add(slopes, course, found, rounding / self.step)
+        draws = found.noise(np.flatnonzero(np.repeat(is_kept, 2 * moves.pairs))[: 2 * FREEDOM])
+        own = (
+            ((draws[::2] - draws[1::2]) ** 2).mean(axis=(0, 1)) / (2 * self.step) ** 2 / moves.pairs
+        )
+        nothing = np.full(len(own), np.nan)
+        own = own if runner.lengths.is_chaotic else nothing
+        self.odd.add(slopes, course, own, found, rounding / self.step)
         levels = mean.reshape(designs, 2 * moves.pairs, -1).mean(axis=1, keepdims=True)
-        self.even.add(levels, bins.mean(axis=0).reshape(BINS, 1, -1), found, rounding)
+        self.even.add(levels, bins.mean(axis=0).reshape(BINS, 1, -1), nothing, found, rounding)
         self.work = 2 * moves.pairs * self.odd.steps
         self.restarts = runner.dynamics.traits.is_forced or self.odd.is_shared
         self.drifting = found.drifting

@@ -73,7 +73,7 @@ class Round:
         waves = np.cos(np.pi * np.outer(np.arange(1, DRAWS + 1), places))
         waves = (waves - (waves @ self.weights)[:, None]) * self.weights
         waves *= np.linalg.norm(self.weights) / np.linalg.norm(waves, axis=1, keepdims=True)
-        return np.asarray(waves @ self.bins)[which]
+        return np.asarray(waves @ self.bins[which])
 
     def estimate(self) -> tuple[Array, Array]:
         """Average runs of equal parameters. It gives the means, and rows e of their error, such

@@ -186,6 +186,8 @@ class SlopePolicy:
         work = 4 * view.work
         may_narrow = not self._is_pinned and level < LAST and work <= self._most_work
         is_cheap = work <= max(self._cheap, least)
+        if not self._runner.dynamics.traits.has_state:  # then only the quarter may cost a launch
+            is_cheap = 16 * work <= least
         if view.is_bent or view.is_rough:
             has_wider = self.looks[level - 2].is_measured
             eases = has_wider and view.bias < self._view(level - 1, j).bias / 2
@@ -223,7 +225,7 @@ class SlopePolicy:
         if self._is_pinned or self._levels[j] != FIRST or not is_known:
             return False
         curve = self.looks.curve(FIRST)
-        clear_bias = (abs(curve.bias[j]) - curve.bias_error[j]) / np.sqrt(self.moves.slopes)
+        clear_bias = (abs(curve.bias[j]) - 2 * curve.bias_error[j]) / np.sqrt(self.moves.slopes)
         if left < max(view.goal, 4 * clear_bias):
             return False
         self._levels[j] = WIDEST

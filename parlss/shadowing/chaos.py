@@ -16,7 +16,7 @@ PARTS = 8
 # part to a later one. On a torus a tangent grows as t, which gives only log 8.
 GROWTH = 3.0
 CERTAIN = 80.0  # once the logarithm has reached this, there is no need to go on
-TAIL = 3.0  # an error bar needs a tangent whose tail has at least this power
+TAIL = 3.5  # an error bar needs a tangent whose tail has at least this power
 FEWEST_DECAYS = 100  # a shorter run is judged as if its tangent had fallen by e so many times
 CHUNK = 64  # blocks of natural length that are carried at a time
 

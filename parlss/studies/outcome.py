@@ -56,6 +56,7 @@ def _options(solution: Solution, table: Table, problem: Problem) -> dict[str, An
     options |= {name: x for name, x in solution.settings.items() if name not in options}
     options |= {name: getattr(problem.options, name) for name in _AS_GIVEN}
     options["objective"] = problem.shown
+    options["dt"] = options["dt"] if problem.dynamics.traits.has_state else None
     options["trajectories"] = solution.trajectories
     options["trajectory"] = problem.source and problem.source.name
     options["petsc_options"] = list(problem.options.petsc_options)

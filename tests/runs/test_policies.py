@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from parlss.model.dynamics.parts import Traits
 from parlss.runs.ledger import Ledger
 from parlss.runs.lengths import Lengths
 from parlss.runs.looks import measure
@@ -21,7 +22,7 @@ class MadeUp:
         self.curve, self.rng = curve, np.random.default_rng(seed)
         self.lengths = Lengths(0, 1000, is_chaotic=True, fewest=8)
         self.ledger = Ledger(1, is_chaotic=True)
-        cost, traits = SimpleNamespace(replica_seconds=1e-7), SimpleNamespace(is_forced=False)
+        cost, traits = SimpleNamespace(replica_seconds=1e-7), Traits(True, True, is_forced=False)
         self.dynamics = SimpleNamespace(
             parameters=np.ones(1), objectives=1, cost=cost, traits=traits
         )

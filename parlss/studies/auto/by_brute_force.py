@@ -127,7 +127,7 @@ class BruteForce:
         answers.seconds_more = left / runner.steps_in(1.0)
         answers.runs = runner.ledger.table(self._problem.timing.dt)
         means, noise = self._centre.estimate()
-        answers.means = means, np.linalg.norm(noise, axis=0)
+        answers.means = self._means
         doubts = self._of_centre()
         if runner.has_lengthened and not doubts:  # volumes do shrink, too slowly for the pilot
             answers.findings = [x for x in answers.findings if x.kind is not Kind.NO_ATTRACTOR]
@@ -183,7 +183,8 @@ class BruteForce:
         self._centre: Round = found
         self._is_moving = runner.ledger.entries[-1].is_moving
         means, noise = found.estimate()
-        self._means = means, np.linalg.norm(noise, axis=0)
+        student = 1 + 1.6 / len(noise)  # with which two errors still cover 95 %
+        self._means = means, student * np.linalg.norm(noise, axis=0)
         for policies in self._policies.values():
             for policy in policies:
                 policy.looks.centre = self._means

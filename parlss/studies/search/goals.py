@@ -14,7 +14,6 @@ from parlss.studies.search.surface import Metric
 from parlss.studies.search.trust_region import Quadratic
 from parlss.studies.search.unknowns import Unknowns
 
-FEW_DIRECTIONS = 4
 REMEMBERED = 32  # the centres from which the curvature in very many directions is learnt
 MOST_DIRECTIONS = 20  # that runs take from an adjoint, or that get a whole matrix of curvatures
 # A fit's slopes are measured as if the squares of its residual came to this, which leaves about a
@@ -62,8 +61,8 @@ class Goal(ABC):
 
     def pairs(self, size: int) -> Array:
         """Give the quadratic forms that the surface needs, in so many directions."""
-        # Many entries' bends add up to a shift of the whole ring, which |d|² takes out.
-        return np.eye(size)[None][: int(size > FEW_DIRECTIONS)]
+        # The bend shifts a whole ring, even where the noise hides it, and |d|² takes that out.
+        return np.eye(size)[None][: min(size, 1)]
 
     def distance(self, point: Point, means: Array, noise: Array) -> tuple[float, float]:
         """Give the squared distance of a point's means from these, and the part that is noise."""

@@ -5,7 +5,7 @@ regression leaves out. Like the regression, this knows nothing but arrays.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,6 +69,9 @@ def surface_of(sample: Sample, metric: Metric, rounding: Array, pairs: Array) ->
         prior = np.append(np.zeros(1 + size), np.full(len(pairs), 1 / (expected + 1e-200)))
         reach = sample.distances ** (6 if 2 * len(pairs) >= size * (size + 1) else 4)
         fit = regress(design, values[None], noise[None], reach, prior)
+        # What the forms leave out is of about their own size, even where the noise hides it.
+        seen = ((fit.weights[0, 1 + size :] @ values) ** 2).sum() - (fit.errors[0, 1 + size :] ** 2).sum()
+        fit = replace(fit, bend=np.maximum(fit.bend, seen / size / len(pairs)))
     fit, bent = _robust(fit, design, values, noise, reach, prior)
     weights = fit.weights[0]
     coefficients = weights @ changes
