@@ -14,7 +14,7 @@ import warnings
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
-from benchmarks import counting, fields, fits, processes, solves, true_slope
+from benchmarks import counting, fields, fits, processes, replicas, solves, true_slope
 from benchmarks.timing import ENVIRONMENT, one
 
 import parlss
@@ -26,6 +26,7 @@ SECTIONS = (
     *(solves.speed, solves.response, solves.lanes, solves.kernels, solves.size, solves.accuracy),
     *(solves.adjoint, solves.statistics, solves.schemes, solves.black_box),
     *(fields.large, fields.stirred, fields.jax, fits.calibration, counting.runs),
+    *(replicas.replicas, replicas.loop, replicas.workers),
     *(processes.cold, processes.cold_ranks, processes.length, processes.startup),
 )
 

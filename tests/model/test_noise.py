@@ -141,7 +141,9 @@ def test_a_noisy_ring_gets_its_gradient_in_all_its_forcings(size):
 
 
 @pytest.mark.both
-@pytest.mark.parametrize("words", [("--wrt", "F"), ("--wrt", "s", "--response", "auto", "--runs", 200)])
+@pytest.mark.parametrize(
+    "words", [("--wrt", "F"), ("--wrt", "s", "--response", "auto", "--runs", 200)]
+)
 def test_any_number_of_ranks_replays_the_same_noise(tmp_path, words):
     (tmp_path / "m.py").write_text(RING.replace("SIZE", "40").replace("CUBIC", "0.2"))
     first, *others = (answer("solve", tmp_path / "m.py", *words, ranks=n) for n in (1, 2, 5))
@@ -215,8 +217,12 @@ def stepper(step, **keywords):
     return parlss.Stepper(step, [0.3], {"k": 1.0}, ["x2"], 0.1, **keywords)
 
 
+@pytest.mark.long
 def test_a_stochastic_stepper_gets_a_generator():
-    results = [parlss.sensitivity(stepper(advance, stochastic=True), seed=i) for i in range(40)]
+    results = [
+        parlss.sensitivity(stepper(advance, stochastic=True), tolerance=0.04, seed=i)
+        for i in range(40)
+    ]
     gaps = [(x.sensitivity["x2"]["k"] + 0.5) / x.stderr["x2"]["k"] for x in results]
     assert (np.abs(gaps) < 2).sum() >= 35
 

@@ -1,14 +1,18 @@
 """The examples, and the README's code, give the answers that they promise."""
 
 import re
+import runpy
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import forced_oscillator
 import ks_semi_implicit
+import numpy as np
 import pytest
 import solenoid
 from commands import ROOT, answer
+from scipy.stats import norm
 
 import parlss
 
@@ -58,3 +62,51 @@ def test_the_external_program_in_c(tmp_path):
         "solve", folder / "model.py", "--wrt", "rho", "--time", 40, "--block", 50, ranks=2
     )
     assert found["sensitivity"]["z"]["rho"] == pytest.approx(1.017, abs=0.015)
+
+
+@pytest.mark.long
+def test_lammps_gives_its_heat_capacity_and_its_potential():
+    assert shutil.which("lmp"), "install LAMMPS, as .ci/run does"
+    liquid = runpy.run_path(ROOT / "examples/lammps/liquid.py")
+    model = liquid["model"]
+    with ThreadPoolExecutor(2) as pool:
+        long_run = pool.submit(liquid["run"], model.params, 1, 60_000)
+        result = parlss.sensitivity(model, wrt="T", tolerance=0.1, runs=12, executor=pool)
+        options = {"noise": liquid["noise"], "wrt": "epsilon,sigma", "runs": 40}
+        fit = parlss.fit(model, liquid["data"], executor=pool, **options)
+    energies = long_run.result()["U"][101:]
+    parts = ((energies - energies.mean()) ** 2).reshape(20, -1).mean(axis=1) / 1.5**2
+    slope, error = result.sensitivity["U"]["T"], result.stderr["U"]["T"]
+    assert error < 0.1 * slope
+    assert slope == pytest.approx(parts.mean(), abs=3 * np.hypot(error, parts.std() / 19**0.5))
+    for name, truth in {"epsilon": 1.15, "sigma": 0.97}.items():
+        assert abs(fit.params[name] - truth) < 3 * fit.stderr[name] < 0.03
+
+
+def test_the_recipes_give_the_exact_statistics_of_their_oscillator():
+    scope = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/recipes.md").read_text(), re.S):
+        exec(code, scope)
+
+    def exact(k, c=0.5, s=1.0):
+        """x is normal, and its rate is too. Rice's formula gives the crossings."""
+        deviation = s / np.sqrt(2 * c * k)
+        pace = np.sqrt(k - c * c / 4)
+        lags = scope["LAGS"] * scope["DT"]
+        return {
+            "histogram": np.diff(norm.cdf(scope["EDGES"] / deviation)),
+            "quantile": norm.ppf(0.9) * deviation,
+            "exceedance": norm.sf(1.5 / deviation),
+            "period": 2 * np.pi / np.sqrt(k),
+            "autocorrelation": np.exp(-c * lags / 2)
+            * (np.cos(pace * lags) + c / (2 * pace) * np.sin(pace * lags)),
+        }
+
+    result = scope["result"]
+    for name, mean in exact(1.0).items():
+        assert np.all(abs(result.mean[name] - mean) < 4 * result.mean_stderr[name] + 0.004), name
+        span = np.asarray(result.span[name]["k"])
+        each = [(exact(1 + h)[name] - exact(1 - h)[name]) / (2 * h) for h in span.ravel()]
+        slope = np.diag(each) if span.ndim else each[0]
+        gaps = abs(result.sensitivity[name]["k"] - slope)
+        assert np.all(gaps < 4 * result.stderr[name]["k"] + 0.01 * np.max(abs(slope))), name

@@ -2,9 +2,11 @@
 
 import csv
 import subprocess
+import sys
 import time
 
 import pytest
+import simulations
 from commands import ENVIRONMENT, ROOT, answer, run
 from systems import assert_same
 
@@ -136,3 +138,17 @@ def test_an_external_program_may_be_an_srun_of_its_own(tmp_path):
     log = submit(tmp_path, "solve.sbatch", "m.py", "--block", 10)
     assert (tmp_path / "a run.h5").exists(), log
     assert parlss.load(tmp_path / "a run.h5").mean["u"] == pytest.approx(2)
+
+
+def test_submitit_makes_a_simulations_runs_as_jobs(tmp_path):
+    script = f"""
+import submitit, parlss, simulations
+executor = submitit.SlurmExecutor({str(tmp_path / "jobs")!r})
+executor.update_parameters(time=5, setup=["export PYTHONPATH={ROOT / "tests/support"}"])
+options = {{"wrt": "k", "runs": 10, "checkpoint": {str(tmp_path / "saved")!r}}}
+print(parlss.sensitivity(simulations.model, executor=executor, **options).sensitivity["x2"]["k"])
+"""
+    printed = slurm(sys.executable, "-c", script, cwd=ROOT / "tests/support")
+    expected = parlss.sensitivity(simulations.model, wrt="k", runs=10)
+    assert float(printed) == expected.sensitivity["x2"]["k"]
+    assert len(list((tmp_path / "jobs").glob("*_result.pkl"))) == expected.runs["count"].sum()

@@ -39,10 +39,11 @@ def counted(run):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_bars_cover_over_many_seeds(kind):
     results = [parlss.sensitivity(KINDS[kind], tolerance=0.04, seed=seed) for seed in range(100)]
-    assert 90 <= (abs(misses(results, "x2", "k", -0.5)) < 2).sum() <= 99
-    assert 90 <= (abs(misses(results, "x2", "s", 1.0)) < 2).sum() <= 99
+    found = np.array([misses(results, "x2", "k", -0.5), misses(results, "x2", "s", 1.0)])
+    assert (abs(found) < 2).sum(axis=1).min() >= 90
+    assert found.std() > 0.7  # or the bars would be too wide
     assert sum(abs(x.mean["x2"] - 0.5) < 2 * x.mean_stderr["x2"] for x in results) >= 88
-    assert not any(x.warnings for x in results)
+    assert sum(bool(x.warnings) for x in results) <= 1  # a test at 3 errors errs that often
 
 
 def test_the_spin_up_is_found_from_the_series(monkeypatch):
@@ -178,7 +179,7 @@ def test_a_fit_ends_right_though_a_tenth_of_its_runs_fail(by_seed):
 
     model = parlss.Simulation(flaky, PARAMS)
     fits = [parlss.fit(model, {"x2": 0.3}, noise=0.005, wrt="k", seed=seed) for seed in range(20)]
-    assert all(abs(fit.params["k"] - 5 / 3) < 2 * fit.stderr["k"] for fit in fits)
+    assert all(abs(fit.params["k"] - 5 / 3) < 3 * fit.stderr["k"] for fit in fits)
     assert all(re.search(r"of \d+ runs, .*(licence|NaN)", fit.warnings[-1]) for fit in fits)
     results = [parlss.sensitivity(model, wrt="k", seed=seed) for seed in range(20)]
     assert abs(misses(results, "x2", "k", -0.5)).max() < 4

@@ -70,7 +70,9 @@ def surface_of(sample: Sample, metric: Metric, rounding: Array, pairs: Array) ->
         reach = sample.distances ** (6 if 2 * len(pairs) >= size * (size + 1) else 4)
         fit = regress(design, values[None], noise[None], reach, prior)
         # What the forms leave out is of about their own size, even where the noise hides it.
-        seen = ((fit.weights[0, 1 + size :] @ values) ** 2).sum() - (fit.errors[0, 1 + size :] ** 2).sum()
+        seen = ((fit.weights[0, 1 + size :] @ values) ** 2).sum() - (
+            fit.errors[0, 1 + size :] ** 2
+        ).sum()
         fit = replace(fit, bend=np.maximum(fit.bend, seen / size / len(pairs)))
     fit, bent = _robust(fit, design, values, noise, reach, prior)
     weights = fit.weights[0]
