@@ -28,6 +28,7 @@ from parlss.survey.problem import Problem
 
 Answer = TypeVar("Answer")
 LANES_WITHOUT_CHAOS = 4  # as more runs would only repeat one another
+BUSY_ROUND = 4  # the fewest launches of uneven length that keep two workers busy
 LENGTHENING = 4  # of runs that have not settled
 COSTLY_SECONDS, TIMED_STEPS = 0.01, 64  # a start is costly if it takes longer than both of these
 
@@ -193,7 +194,7 @@ def runner_without_pilot(
         spinup=timing.spinup,
         shortest=timing.steps,
         is_chaotic=not first.ignores_seed,
-        fewest=1 if first.ignores_seed or most_runs < 32 else 2,
+        fewest=1 if first.ignores_seed else int(np.clip(most_runs / 16, 1, BUSY_ROUND)),
         most_runs=most_runs,
         first=len(first.means),
         has_any_length=model.has_any_length and not model.averaged,

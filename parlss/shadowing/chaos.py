@@ -45,8 +45,8 @@ def of_hopping(levels: Array, team: Team) -> list[Finding]:
     if TAIL * burst < np.log(max(-float(team.min(levels.min())), FEWEST_DECAYS)):
         return []
     message = (
-        f"nearby paths of this noisy model part by a factor of {np.exp(burst):.2g} before they meet "
-        "again, as when they hop between wells, so a tangent's mean rests on rare events and is "
+        f"nearby paths of this noisy model part by a factor of {np.exp(burst):.2g} before they "
+        "meet, as when they hop between wells, so a tangent's mean rests on rare events and is "
         "unreliable; use --response auto"
     )
     return [Finding(Kind.SPIKES, message, voids=True)]

@@ -279,7 +279,7 @@ def test_mistakes_are_refused():
         noisy(LINEAR.f, lambda u, p: 1.0, LINEAR.params, discrete=True)
     with pytest.raises(parlss.InputError, match="so pass stochastic=True"):
         stepper(advance)
-    with pytest.raises(parlss.InputError, match="diffusion=g. has tangents"):
+    with pytest.raises(parlss.InputError, match=r"diffusion=g\) has tangents"):
         parlss.sensitivity(stepper(advance, stochastic=True), response="shadowing")
     with pytest.raises(parlss.InputError, match="a model with noise has none"):
         parlss.sensitivity(LINEAR, response="full")

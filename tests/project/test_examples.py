@@ -83,6 +83,7 @@ def test_lammps_gives_its_heat_capacity_and_its_potential():
         assert abs(fit.params[name] - truth) < 3 * fit.stderr[name] < 0.03
 
 
+@pytest.mark.long
 def test_the_recipes_give_the_exact_statistics_of_their_oscillator():
     scope = {}
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/recipes.md").read_text(), re.S):

@@ -150,5 +150,5 @@ print(parlss.sensitivity(simulations.model, executor=executor, **options).sensit
 """
     printed = slurm(sys.executable, "-c", script, cwd=ROOT / "tests/support")
     expected = parlss.sensitivity(simulations.model, wrt="k", runs=10)
-    assert float(printed) == expected.sensitivity["x2"]["k"]
+    assert float(printed.split()[-1]) == expected.sensitivity["x2"]["k"]
     assert len(list((tmp_path / "jobs").glob("*_result.pkl"))) == expected.runs["count"].sum()

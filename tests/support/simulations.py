@@ -30,7 +30,7 @@ def averaged(p, seed):
 
 
 def like_chaos(p, seed, time=2000):
-    """Its mean is 3a. As in chaos, a change of a gives other noise, of deviation p.noise / √time."""
+    """Its mean is 3a. As in chaos, any change of a gives other noise, of p.noise / √time."""
     rng = np.random.default_rng([seed, zlib.crc32(repr(p.a).encode())])
     kicks = rng.standard_normal(int(time))
     return {"x": 3 * p.a + lfilter([0.2 * p.noise], [1, -0.8], kicks, zi=[5 * p.noise])[0]}

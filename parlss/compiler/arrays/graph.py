@@ -20,7 +20,13 @@ import numpy as np
 
 from parlss.compiler.front.graph import Graph
 from parlss.compiler.llvm.linear import LinearMap
+from parlss.compiler.llvm.operations import is_call
 from parlss.core.arrays import Array
+
+# These are the nanoseconds for each entry of plain arithmetic, of a call to a library's function,
+# and of a multiply-add in a linear map.
+ARITHMETIC, CALL, MULTIPLY_ADD = 0.2, 10.0, 0.1
+_FREE = ("constant", "input", "table", "gather", "scatter")
 
 
 class Phase(IntEnum):
@@ -123,6 +129,25 @@ class ArrayGraph(Graph):
 
     def total(self, a: int) -> int:
         return a if a == self.zero else self.node("total", a)
+
+    def copy_of(self, other: "ArrayGraph", y: int, operands: Sequence[int]) -> int:
+        """Make a node like another graph's, on these operands. Any input must be here already."""
+        name = other.nodes[y][0]
+        if other.kind(y) in ("constant", "input"):
+            return self.node(*other.nodes[y])
+        if name in other.data:
+            return self._named(name, other.data[name], other.lengths[y], *operands)
+        return self.node(name, *operands)
+
+    def nanoseconds(self, nodes: Sequence[int]) -> float:
+        """Estimate the time that it takes to compute these nodes."""
+        total = 0.0
+        for y in nodes:
+            if self.kind(y) == "linear":
+                total += MULTIPLY_ADD * self.data_of(y)[0].cost
+            elif self.kind(y) not in _FREE:
+                total += (CALL if is_call(self.kind(y)) else ARITHMETIC) * self.lengths[y]
+        return total
 
     def substituted(self, outputs: Sequence[int], changes: Mapping[int, int]) -> list[int]:
         """Rebuild the outputs with some inputs replaced by other nodes of the same lengths."""

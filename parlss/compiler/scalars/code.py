@@ -6,10 +6,13 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 from parlss.compiler.front.graph import is_step
 from parlss.compiler.front.trace import Trace
 from parlss.compiler.llvm.compiler import Kernel
 from parlss.compiler.scalars.derivative import Differentiator
+from parlss.compiler.scalars.hoisting import Cut, cut
 from parlss.compiler.scalars.program import Program
 from parlss.compiler.scalars.rows import Rows
 from parlss.compiler.scalars.second_order import SecondOrder
@@ -70,6 +73,14 @@ class Code:
         self.parts: dict[Any, Any] = {}
         self._traced_nodes = len(trace.graph.nodes)
         self._kernels: dict[tuple[Any, ...], Kernel] = {}
+
+    @_part
+    def hoisted(self) -> "Cut[Code] | None":
+        """Its two parts, if enough of it depends on the parameters alone."""
+        if not (found := cut(self.trace, self.varied)):
+            return None
+        rest = Code(found.rest, len(found.is_varied), np.flatnonzero(found.is_varied))
+        return Cut(Code(found.prelude, self.parameters, self.varied), rest, found.is_varied)
 
     @_part
     def values(self) -> Program:

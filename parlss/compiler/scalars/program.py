@@ -19,6 +19,8 @@ from parlss.compiler.llvm.values import Buffer, Value
 from parlss.core.arrays import Array
 
 LARGEST_STATEMENT = 48  # the most loads in one statement
+TOGETHER = 4  # rows in each pass of a loop over vectors
+SHORT = 256  # the most loads in all the statements of a short program
 DEEPEST_STATEMENT = 200  # the most operations within one another, which Python's stack must hold
 # An expression's shape is an array's name, for a load, or (operation, shapes of the operands…).
 Shape = Any
@@ -70,6 +72,8 @@ class Program:
         for (level, target, _), (shape, indices) in self._groups.items():
             parts.append((level, _Statements(target, shape, np.array(indices, dtype=np.int32))))
         self._parts = [part for _, part in sorted(parts, key=lambda pair: pair[0])]
+        # Its code is short enough to be written once for each stage of a step.
+        self.is_short = not self._maps and sum(len(x[0]) for _, x in self._groups.values()) <= SHORT
         del self._uses, self._open, self._groups
 
     def _expression(self, index: int, is_shared: bool) -> _Open:
@@ -115,8 +119,11 @@ class Program:
     def _state(self, level: int, target: str, shape: Shape, indices: tuple[int, ...]) -> None:
         self._groups.setdefault((level, target, id(shape)), (shape, []))[1].append(indices)
 
-    def write(self, k: Builder, u: Buffer, p: Buffer, t: Value, **outputs: Buffer) -> None:
-        """Write the evaluation at (u, p, t) into the kernel, in as many lanes as u has."""
+    def write(self, k: Builder, u: Buffer, p: Buffer, t: Value, **outputs: Any) -> None:
+        """Write the evaluation at (u, p, t) into the kernel, in as many lanes as u has.
+
+        An output may be anything that takes `output[index] = value`.
+        """
         temporaries = k.scratch(self._temporaries, lanes=u.lanes)
         arrays = {"state": u, "parameter": p, "temporary": temporaries, **outputs}
 
@@ -142,5 +149,7 @@ class Program:
                 )
                 part.linear.write(k, source, target)
                 continue
-            for target, *loads in visit_rows(k, part.indices):
+            # Neighbouring rows of a stencil load the same entries, once if they are side by side.
+            together = TOGETHER if u.lanes > 1 and self.is_short else 1
+            for target, *loads in visit_rows(k, part.indices, together=together):
                 arrays[part.target][target] = evaluate(part.shape, iter(loads))

@@ -73,31 +73,36 @@ class StepWriter:
     def step(self, index: Any, coefficients: Buffer | None = None) -> None:
         """Advance u, recording either the objectives or the derivative's coefficients."""
         k = self.k
-        h = self.h
-        u = self.u
-        x = self.x
-        f = self.f
-        stages = len(self.sizes.weights)
-        columns = [self.sizes.weights, (*RK4_ADVANCE, 0.0), (0.0, *RK4_ADVANCE)]
-        tableau: Any = list(zip(*columns, strict=False))
-        if not self.small and stages > 1:  # a large model's code is written once, not per stage
-            tableau = k.table(np.array(tableau))
-        self.copy(x, u)
-        self.copy(self.next, u)
-        for s in k.range(stages, unroll=self.small):
-            weight, advance, offset = (tableau[s][c] for c in range(3))
-            time = self.start + (k.value(index) + offset) * h
+
+        def evaluate(x: Buffer, f: Any, stage: Any, weight: Any, offset: Any) -> None:
+            time = self.start + (k.value(index) + offset) * self.h
             if coefficients is None:
                 self.program.write(k, x, self.p, time, f=f, objective=self.objective)
                 for i in self.each(self.sizes.objectives):
                     self.total[i] += weight * self.objective[i]
             else:
-                self.program.write(k, x, self.p, time, f=f, coefficients=coefficients[s])
-            if not self.sizes.discrete:
+                self.program.write(k, x, self.p, time, f=f, coefficients=coefficients[stage])
+
+        tableau = list(zip(RK4_WEIGHTS, (*RK4_ADVANCE, 0.0), (0.0, *RK4_ADVANCE), strict=True))
+        if self.sizes.discrete:
+            evaluate(self.u, self.f, 0, 1.0, 0.0)
+            self.copy(self.u, self.f)
+        elif self.small or self.program.is_short:
+            states = [self.u, self.x, self.f, self.x, None]
+            sums = [self.u, self.next, self.next, self.next, self.u]
+            for s, (weight, advance, offset) in enumerate(tableau):
+                rates = _Rates(self, weight, sums[s], sums[s + 1], advance, states[s + 1])
+                evaluate(states[s] or self.u, rates, s, weight, offset)
+        else:  # a long program is written once, for all the stages
+            table = k.table(np.array(tableau))
+            self.copy(self.x, self.u)
+            self.copy(self.next, self.u)
+            for s in k.range(len(tableau)):
+                evaluate(self.x, self.f, s, table[s, 0], table[s, 2])
+                rates = _Rates(self, table[s, 0], self.next, self.next, table[s, 1], self.x)
                 for i in self.each():
-                    self.next[i] += h * weight * f[i]
-                    x[i] = u[i] + h * advance * f[i]
-        self.copy(u, f if self.sizes.discrete else self.next)
+                    rates[i] = self.f[i]
+            self.copy(self.u, self.next)
 
     def quadrature(self, step: Any, steps: Any) -> Sequence[Any]:
         """Give the weight of each stage of this step in a block's sum of the objectives' tangents.
@@ -126,6 +131,23 @@ class StepWriter:
         for s in range(len(self.sizes.weights)):
             rows.coefficients.fill_constants(self.k, space[s], rows.small)
         return space
+
+
+@dataclass(frozen=True)
+class _Rates:
+    """Takes a stage's rates one by one, and adds each to RK4's sum and to the next stage."""
+
+    step: StepWriter
+    weight: Any
+    so_far: Buffer
+    total: Buffer
+    advance: Any
+    next_stage: Buffer | None
+
+    def __setitem__(self, i: Any, rate: Any) -> None:
+        self.total[i] = self.so_far[i] + self.step.h * self.weight * rate
+        if self.next_stage:
+            self.next_stage[i] = self.step.u[i] + self.step.h * self.advance * rate
 
 
 class AdjointWriter:

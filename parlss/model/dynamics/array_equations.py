@@ -3,15 +3,12 @@
 import threading
 
 from parlss.compiler.arrays.blocks import ArrayBlocks
+from parlss.compiler.arrays.hoisting import cut
 from parlss.compiler.arrays.trace import ArrayTrace
 from parlss.compiler.front.graph import is_step
-from parlss.compiler.llvm.operations import is_call
+from parlss.compiler.scalars.hoisting import Cut
 
 KEPT = 4
-# These are the nanoseconds for each entry of plain arithmetic, of a call to a library's function,
-# and of a multiply-add in a linear map.
-ARITHMETIC, CALL, MULTIPLY_ADD = 0.2, 10.0, 0.1
-_FREE = ("constant", "input", "table", "gather", "scatter")
 _kept: dict[str, "ArrayEquations"] = {}
 _lock = threading.Lock()
 
@@ -33,7 +30,7 @@ class ArrayEquations:
     why_no_curvature = ""
     stretches_steps = False  # so that one pass forwards gives both the tape and h
 
-    def __init__(self, trace: ArrayTrace) -> None:
+    def __init__(self, trace: ArrayTrace, may_cut: bool = True) -> None:
         g = trace.graph
         used = g.needed([trace.f, trace.objectives])
         kinds = set(map(g.kind, used))
@@ -42,12 +39,12 @@ class ArrayEquations:
         self.reads_time = g.node("input t") in used
         self.has_jumps = "modulo" in kinds or any(map(is_step, kinds))
         self.has_kinks = self.has_jumps or "fabs" in kinds
-        self.cost = 0.0
-        for y in used:
-            if g.kind(y) == "linear":
-                self.cost += MULTIPLY_ADD * g.data_of(y)[0].cost
-            elif g.kind(y) not in _FREE:
-                self.cost += (CALL if is_call(g.kind(y)) else ARITHMETIC) * g.lengths[y]
+        self.size, self.objectives = trace.size, trace.count
+        self.cost = g.nanoseconds(used)
+        self.parts: Cut[ArrayEquations] | None = None
+        if may_cut and (found := cut(trace)):
+            prelude, rest = ArrayEquations(found.prelude, False), ArrayEquations(found.rest, False)
+            self.parts = Cut(prelude, rest, found.is_varied)
         self._blocks = {discrete: ArrayBlocks(trace, discrete) for discrete in (False, True)}
 
     def earlier_fingerprint(self) -> None:

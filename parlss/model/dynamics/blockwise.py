@@ -36,6 +36,8 @@ class Blocks(Protocol):
 class Equations(Protocol):
     """Holds what a back end has found out about f and the objectives."""
 
+    size: int
+    objectives: int
     fingerprint: str
     is_transparent: bool  # as in `Traits`
     reads_time: bool
@@ -59,7 +61,7 @@ class Equations(Protocol):
 
 def blockwise_dynamics(equations: Equations, plain: Dynamics) -> Dynamics:
     """Make the compiled form of the Python functions in `plain`."""
-    steps = BlockwiseSteps(equations, plain.steps)
+    steps = BlockwiseSteps(equations)
     traits = replace(
         plain.traits,
         is_forced=equations.reads_time,
@@ -106,15 +108,14 @@ def _each_block(function: Callable[..., Any], at: Setting, edges: Array, *rows: 
 @dataclass(frozen=True)
 class BlockwiseSteps(Steps):
     equations: Equations
-    plain: Steps
 
     @property
     def size(self) -> int:
-        return self.plain.size
+        return self.equations.size
 
     @property
     def objectives(self) -> int:
-        return self.plain.objectives
+        return self.equations.objectives
 
     def _blocks(self, at: Setting) -> Blocks:
         return self.equations.blocks(at.is_discrete)

@@ -15,6 +15,7 @@ from parlss.compiler.scalars.curvature import curvature, tape_widths
 from parlss.core.arrays import Array
 from parlss.model.dynamics.compiled_steps import CompiledSteps, run_kernel
 from parlss.model.dynamics.dynamics import Dynamics
+from parlss.model.dynamics.hoisted import hoisted_dynamics
 from parlss.model.dynamics.parts import Carried, Curvature, Derivatives, Pair, Setting
 
 # Second derivatives are carried in panels of these numbers of columns. Wider ones overflow the
@@ -40,7 +41,6 @@ def _in_panels(array: Array, panels: int, lanes: int) -> Array:
 def compiled_dynamics(code: Code, plain: Dynamics) -> Dynamics:
     """Make the compiled form of the Python functions in `plain`."""
     steps = CompiledSteps(code)
-    exact = _ExactDerivatives(code, steps.size, steps.objectives)
     traits = replace(
         plain.traits,
         is_forced=code.reads_time,
@@ -49,17 +49,27 @@ def compiled_dynamics(code: Code, plain: Dynamics) -> Dynamics:
         may_jump=code.has_jumps,
         may_have_kinks=code.has_kinks,
     )
-    derivatives = Derivatives(
+    whole = replace(plain, steps=steps, traits=traits, plain=plain)
+    if not (parts := code.hoisted):
+        return _with_code(whole, code)
+    prelude = replace(whole, steps=CompiledSteps(parts.prelude), derivatives=_exact(parts.prelude))
+    return hoisted_dynamics(whole, prelude, _with_code(whole, parts.rest))
+
+
+def _with_code(dynamics: Dynamics, code: Code) -> Dynamics:
+    steps = CompiledSteps(code)
+    derivatives = replace(_exact(code), stretches_steps=dynamics.traits.has_field)
+    return replace(dynamics, steps=steps, derivatives=derivatives, cost=steps.cost(dynamics.traits))
+
+
+def _exact(code: Code) -> Derivatives:
+    exact = _ExactDerivatives(code, len(code.f), len(code.objectives))
+    return Derivatives(
         propagate=exact.propagate,
         pull_back=exact.pull_back,
         carry=exact.carry,
         curvature=exact.curvature,
         pattern=lambda: code.pattern,
-        stretches_steps=traits.has_field,
-    )
-    cost = steps.cost(traits)
-    return replace(
-        plain, steps=steps, derivatives=derivatives, traits=traits, cost=cost, plain=plain
     )
 
 

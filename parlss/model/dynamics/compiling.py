@@ -20,6 +20,7 @@ from parlss.model.dynamics.compiled import compiled_dynamics
 from parlss.model.dynamics.derivative_check import with_right_derivatives
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.dynamics.fidelity import agrees_at_start
+from parlss.model.dynamics.hoisted import hoisted_dynamics
 
 # A model is traced by whole arrays from LARGE variables on, from LARGE_IF_SPECTRAL if it has
 # Fourier transforms, or from MANY_PARAMETERS entries. Arrays are then about as fast as single
@@ -76,6 +77,9 @@ def _is_large(subject: Subject, size: int) -> bool:
 def _by_arrays(subject: Subject, plain: Dynamics, varied: Array, thorough: bool) -> Compilation:
     equations = equations_of(trace_arrays(subject, varied, thorough))
     dynamics = blockwise_dynamics(equations, plain)
+    if parts := equations.parts:
+        prelude, rest = (blockwise_dynamics(x, plain) for x in (parts.prelude, parts.rest))
+        dynamics = hoisted_dynamics(dynamics, prelude, rest)
 
     def pattern() -> Array:
         with contextlib.suppress(Exception):  # then every entry is stored, which is as right

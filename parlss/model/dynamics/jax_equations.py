@@ -86,7 +86,8 @@ class Equations:
         self.fingerprint = " ".join(map(jax_programs.digest, programs))
         # What a callback calls is not in the program, so such a model shares nothing.
         self.is_transparent = not any(jax_programs.uses(x, "callback", "ffi") for x in programs)
-        self._objectives = sum(function.size for function in functions[1:])
+        self.size = u0.size
+        self.objectives = sum(function.size for function in functions[1:])
         self._blocks = _blocks_of(self) if self.is_transparent else self.both_kinds_of_blocks()
 
     def _differentiate(self, program: Any, example: tuple[Any, ...]) -> list[Any]:
@@ -132,7 +133,7 @@ class Equations:
         """Make the blocks whose step is RK4 (False) and those whose step applies f itself
         (True).
         """
-        return {x: JaxBlocks(self._evaluate, self._objectives, x) for x in (False, True)}
+        return {x: JaxBlocks(self._evaluate, self.objectives, x) for x in (False, True)}
 
     def for_numpy(self, functions: Sequence[Signed]) -> list[Signed]:
         """Give the same functions, compiled, for the differences that check JAX's derivatives."""

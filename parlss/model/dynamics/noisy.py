@@ -3,8 +3,7 @@
 That map has more parameters than the user gave, which stand for the clock and its noise.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ import numpy as np
 from parlss.core.arrays import Array
 from parlss.core.layout import Layout
 from parlss.model.dynamics.dynamics import Dynamics
-from parlss.model.dynamics.parts import Clock, Derivatives, Pair, Setting, Steps
+from parlss.model.dynamics.parts import Clock, Setting
+from parlss.model.dynamics.translated import TranslatedSteps, Translation, translated_derivatives
 
 HIDDEN = 4
 
@@ -23,77 +23,41 @@ def clock_entries(clock: Clock) -> Array:
     return np.stack(np.broadcast_arrays(clock.noise, clock.dt, root, clock.start), axis=-1)
 
 
-def _of_map(at: Setting) -> Setting:
-    hidden = np.broadcast_to(clock_entries(at.clock), (*at.parameters.shape[:-1], HIDDEN))
-    parameters = np.concatenate([at.parameters, hidden], axis=-1)
-    scales = replace(at.scales, increments=np.append(at.scales.increments, np.ones(HIDDEN)))
-    return Setting(parameters, Clock(), True, scales, at.space)
+class _HiddenClock(Translation):
+    keeps_clock = False
 
+    def setting(self, at: Setting) -> Setting:
+        hidden = np.broadcast_to(clock_entries(at.clock), (*at.parameters.shape[:-1], HIDDEN))
+        parameters = np.concatenate([at.parameters, hidden], axis=-1)
+        scales = replace(at.scales, increments=np.append(at.scales.increments, np.ones(HIDDEN)))
+        return Setting(parameters, Clock(), True, scales, at.space)
 
-def _padded(dp: Array) -> Array:
-    return np.vstack([dp, np.zeros((HIDDEN, dp.shape[1]))])
+    def tangents(self, at: Setting, dp: Array) -> Array:
+        return np.vstack([dp, np.zeros((HIDDEN, dp.shape[1]))])
 
-
-@dataclass(frozen=True)
-class NoisySteps(Steps):
-    of_map: Steps
-
-    @property
-    def size(self) -> int:
-        return self.of_map.size
-
-    @property
-    def objectives(self) -> int:
-        return self.of_map.objectives
-
-    def advance(self, at: Setting, starts: Array, edges: Array) -> Pair:
-        return self.of_map.advance(_of_map(at), starts, edges)
-
-    def orbit(self, at: Setting, u: Array, edges: Array) -> Pair:
-        return self.of_map.orbit(_of_map(at), u, edges)
-
-    def orbits(self, at: Setting, states: Array, edges: Array) -> Pair:
-        return self.of_map.orbits(_of_map(at), states, edges)
-
-    def evaluate(self, at: Setting, states: Array, first: int) -> Pair:
-        return self.of_map.evaluate(_of_map(at), states, first)
-
-    def fingerprint(self) -> str:
-        return self.of_map.fingerprint()
-
-
-def _derivatives(own: Any) -> Derivatives:
-    def propagate(at: Setting, starts: Array, edges: Array, v: Array, dp: Array, known: Any) -> Any:
-        return own.propagate(_of_map(at), starts, edges, v, _padded(dp), known)
-
-    def carry(at: Setting, states: Array, edges: Array, v: Array, dp: Array, keeps: bool) -> Any:
-        return own.carry(_of_map(at), states, edges, v, _padded(dp), keeps)
-
-    def pull_back(at: Setting, *blocks: Array) -> Pair:
-        in_start, in_parameters = own.pull_back(_of_map(at), *blocks)
-        return in_start, in_parameters[:, :-HIDDEN]
-
-    def calibrate(at: Setting, *start: Any) -> Array:
-        return np.asarray(own.calibrate(_of_map(at), *start)[:-HIDDEN])
-
-    optional: dict[str, Callable[..., Any]] = {"carry": carry, "pull_back": pull_back}
-    optional["calibrate"] = calibrate
-    return replace(
-        own,
-        propagate=propagate,
-        curvature=None,
-        why_no_curvature="a model with noise has none",
-        nudge=own.nudge[:-HIDDEN] if np.ndim(own.nudge) else own.nudge,
-        **{name: function for name, function in optional.items() if getattr(own, name)},
-    )
+    def gradients(self, at: Setting, inner: Array) -> Array:
+        return inner[:, :-HIDDEN]
 
 
 def noisy_dynamics(of_map: Dynamics, layout: Layout, dt: float, is_forced: bool) -> Dynamics:
     """Hide the map's last parameters. `layout` is that of the user's own."""
+    translation = _HiddenClock()
+    own: Any = of_map.derivatives
+
+    def calibrate(at: Setting, *start: Any) -> Array:
+        return np.asarray(own.calibrate(translation.setting(at), *start)[:-HIDDEN])
+
+    derivatives = replace(
+        translated_derivatives(own, translation),
+        calibrate=own.calibrate and calibrate,
+        curvature=None,
+        why_no_curvature="a model with noise has none",
+        nudge=own.nudge[:-HIDDEN] if np.ndim(own.nudge) else own.nudge,
+    )
     return replace(
         of_map,
-        steps=NoisySteps(of_map.steps),
-        derivatives=_derivatives(of_map.derivatives),
+        steps=TranslatedSteps(of_map.steps, translation, of_map.steps),
+        derivatives=derivatives,
         traits=replace(of_map.traits, is_flow=True, is_forced=is_forced, is_noisy=True),
         layout=layout,
         parameters=of_map.parameters[:-HIDDEN],
