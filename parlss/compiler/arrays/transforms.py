@@ -1,7 +1,7 @@
 """Fourier transforms along one axis of a flat array, whose real parts precede its imaginary ones.
 
 Each line passes through scratch that fits the first-level cache. An array with no lanes of its own
-has several of its lines copied there, and transformed side by side.
+has several of its lines transformed side by side. Along its last axis, those are transposed first.
 """
 
 import math
@@ -26,16 +26,17 @@ class _StridedLine:
     first: Any
     stride: int
     apart: int  # the distance between a real part and its imaginary part
+    lanes: int  # where the array has none, so many of its entries in a row serve as lanes
 
-    @property
-    def lanes(self) -> int:
-        return self.array.lanes
+    def _at(self, at: tuple[Any, int]) -> Buffer:
+        place = self.first + at[0] * self.stride + at[1] * self.apart
+        return self.array.shifted(place * self.array.lanes).viewed(lanes=self.lanes)
 
     def __getitem__(self, at: tuple[Any, int]) -> Any:
-        return self.array[self.first + at[0] * self.stride + at[1] * self.apart]
+        return self._at(at)[0]
 
     def __setitem__(self, at: tuple[Any, int], value: Any) -> None:
-        self.array[self.first + at[0] * self.stride + at[1] * self.apart] = value
+        self._at(at)[0] = value
 
 
 @dataclass(frozen=True)
@@ -69,20 +70,25 @@ class Transform:
         return np.broadcast_to(x.any(axis=0), (self.shape[0], x.shape[1]))
 
     def write(self, k: Builder, x: Buffer, y: Buffer, transpose: bool = False) -> None:
-        lines = self.outer * self.inner
-        if x.lanes > 1:
-            for line in k.range(lines):
-                sides = self._line(x, line, transpose), self._line(y, line, not transpose)
-                self._write_line(k, *sides, transpose)
+        if x.lanes > 1 or self.inner > 1:
+            together = 1 if x.lanes > 1 else _lanes_for(self.inner)
+            for row in k.range(self.outer):
+                for first in _groups(k, self.inner, together):
+                    line, lanes = row * self.inner + first, x.lanes * together
+                    source = self._line(x, line, transpose, lanes)
+                    self._write_line(k, source, self._line(y, line, not transpose, lanes), transpose)
             return
-        together = min(vector_lanes(), 1 << (lines.bit_length() - 1))
-        source, result = (k.scratch(self._count + 1, 2, lanes=together) for _ in range(2))
-        for group in k.range(-(-lines // together)):
-            for line, at, place in self._entries(k, x, group, together, transpose):
-                source.viewed()[place] = line[at]
-            self._write_line(k, source, result, transpose)
-            for line, at, place in self._entries(k, y, group, together, not transpose):
-                line[at] = result.viewed()[place]
+        together = _lanes_for(min(self.outer, self._count))
+        turned = [k.scratch(self._count + 1, 2, lanes=together) for _ in range(2)]
+        for first in _groups(k, self.outer, together):
+            for rows, places in self._tiles(k, x, first, together, transpose):
+                for place, vector in zip(places, k.transposed([row[0] for row in rows]), strict=True):
+                    turned[0].viewed(lanes=together)[place] = vector
+            self._write_line(k, turned[0], turned[1], transpose)
+            for rows, places in self._tiles(k, y, first, together, not transpose):
+                vectors = [turned[1].viewed(lanes=together)[place] for place in places]
+                for row, vector in zip(rows, k.transposed(vectors), strict=True):
+                    row[0] = vector
 
     @property
     def _count(self) -> int:
@@ -102,29 +108,39 @@ class Transform:
             fourier.write_one(k, source, sums, transpose)
             _part(k, sums, result, self._count)
 
-    def _line(self, x: Buffer, line: Any, is_spectrum: bool) -> _StridedLine:
+    def _line(self, x: Buffer, line: Any, is_spectrum: bool, lanes: int) -> _StridedLine:
         is_paired = self.is_real and not is_spectrum
         length = self._count + 1 if self.is_real and is_spectrum else self.length
         first = line + line // self.inner * ((length - 1) * self.inner)
         if is_paired:
-            return _StridedLine(x, first, 2 * self.inner, self.inner)
-        return _StridedLine(x, first, self.inner, self.outer * self.inner * length)
+            return _StridedLine(x, first, 2 * self.inner, self.inner, lanes)
+        return _StridedLine(x, first, self.inner, self.outer * self.inner * length, lanes)
 
-    def _entries(
-        self, k: Builder, x: Buffer, group: Any, together: int, is_spectrum: bool
-    ) -> Iterator[tuple[_StridedLine, Any, Any]]:
-        """Visit a group's entries, as (line, index there, index in scratch).
+    def _tiles(
+        self, k: Builder, x: Buffer, first: Any, together: int, is_spectrum: bool
+    ) -> Iterator[tuple[list[Buffer], list[Any]]]:
+        """Visit square tiles of the lines from the `first` on, which lie along the last axis.
 
-        Idle lanes repeat a line.
+        It gives a vector of each line, and the places in scratch of the transposed vectors.
         """
-        lines = self.outer * self.inner
-        points = self._count + 1 if self.is_real and is_spectrum else self._count
-        for lane in k.range(together):
-            number = k.value(group * together + lane)
-            line = self._line(x, k.select(number < lines, number, lines - 1), is_spectrum)
-            for j in k.range(points):
-                for part in range(2):
-                    yield line, (j, part), (2 * j + part) * together + lane
+        is_paired = self.is_real and not is_spectrum
+        length = self._count + 1 if self.is_real and is_spectrum else self.length
+        for plane in range(1 if is_paired else 2):
+            for j in _groups(k, length, together):
+                start = (plane * self.outer + first) * length + j
+                rows = [x.shifted(start + i * length).viewed(lanes=together) for i in range(together)]
+                yield rows, [j + i if is_paired else 2 * (j + i) + plane for i in range(together)]
+
+
+def _lanes_for(count: int) -> int:
+    return min(vector_lanes(), 1 << (count.bit_length() - 1))
+
+
+def _groups(k: Builder, count: int, size: int) -> Iterator[Any]:
+    """Visit the first index of each group of this size. The last may overlap the one before it."""
+    for group in k.range(-(-count // size)):
+        first = k.value(group * size)
+        yield k.select(first < count - size, first, count - size) if count % size else first
 
 
 def _weights(k: Builder, count: int) -> Buffer:

@@ -139,6 +139,23 @@ class Builder:
         self._declarations.add(f"declare double {name}(double, {vector.type})")
         return self.assign(REAL, f"call reassoc double {name}(double -0.0, {vector})")
 
+    def transposed(self, rows: Sequence[Value]) -> list[Value]:
+        """Transpose as many vectors as each has lanes, by swapping ever larger blocks."""
+        rows = list(rows)
+        size = len(rows)
+
+        def shuffled(a: Value, b: Value, lanes: list[int]) -> Value:
+            mask = f"<{size} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
+            return self.assign(a.type, f"shufflevector {a}, {b}, {mask}")
+
+        for block in (1 << bit for bit in range(size.bit_length() - 1)):
+            for i in (i for i in range(size) if not i & block):
+                a, b = rows[i], rows[i + block]
+                upper = [size + j - block if j & block else j for j in range(size)]
+                rows[i] = shuffled(a, b, upper)
+                rows[i + block] = shuffled(a, b, [lane + block for lane in upper])
+        return rows
+
     def prefetch(self, memory: Buffer, offset: int) -> None:
         """Ask for the cache line `offset` numbers on. It is only a hint, so it may lie anywhere."""
         at = self.assign(
