@@ -14,7 +14,7 @@ import warnings
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
-from benchmarks import counting, fields, fits, processes, replicas, solves, true_slope
+from benchmarks import counting, fields, fits, gradients, processes, replicas, solves, true_slope
 from benchmarks.timing import ENVIRONMENT, one
 
 import parlss
@@ -23,6 +23,7 @@ from parlss.core.text import table
 SECTIONS = (
     *(true_slope.check, true_slope.responses, true_slope.routes, true_slope.gradient),
     true_slope.auto_ranks,
+    gradients.whole_gradient,
     *(solves.speed, solves.response, solves.lanes, solves.kernels, solves.size, solves.accuracy),
     *(solves.adjoint, solves.statistics, solves.schemes, solves.black_box),
     *(fields.large, fields.stirred, fields.jax, fits.calibration, counting.runs),

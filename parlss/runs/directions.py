@@ -20,14 +20,21 @@ def rounded(directions: Array) -> Array:
     return np.round(directions / (abs(directions).max(axis=0) + TINY), 2)
 
 
-def directions_of(moves: Moves, doubted: Array, random: int = RANDOM) -> list[Moves]:
-    """`doubted` has gradients in its columns. In the entries' units, the moves are orthogonal."""
-    scaled = np.nan_to_num(doubted[:, :MOST_DOUBTED]) * moves.units[:, None]
-    scaled = rounded(scaled)
+def directions_of(
+    moves: Moves, doubted: Array, random: int = RANDOM, patterns: Sequence[Array] | None = None
+) -> list[Moves]:
+    """Give moves that are orthogonal in the entries' units. `doubted` has gradients as columns.
+
+    With `patterns`, those and a uniform change come first, and the gradients give what they leave.
+    """
+    scaled = rounded(np.nan_to_num(doubted[:, :MOST_DOUBTED]) * moves.units[:, None])
     size = len(moves.units)
     signs = np.random.default_rng(moves.seed).choice([-1.0, 1.0], (random, size))
-    wanted = [(f"gradient {i}", x) for i, x in enumerate(scaled.T)]
-    wanted += [("uniform", np.ones(size)), *((f"random {i}", x) for i, x in enumerate(signs))]
+    gradients = [(f"gradient {i}", x) for i, x in enumerate(scaled.T)]
+    given = [("uniform", np.ones(size))]
+    given += [(f"pattern {i}", rounded(x)) for i, x in enumerate(patterns or ())]
+    wanted = gradients + given if patterns is None else given + gradients
+    wanted += [(f"random {i}", x) for i, x in enumerate(signs)]
     basis = np.zeros((0, size))
     found = []
     for label, x in wanted:
@@ -36,6 +43,10 @@ def directions_of(moves: Moves, doubted: Array, random: int = RANDOM) -> list[Mo
             basis = np.vstack([basis, new / length])
             found.append(moves.along(new * moves.units, label))
     return found
+
+
+def is_random(moves: Moves) -> bool:
+    return moves.name.rpartition(" ")[0].endswith("random")
 
 
 def corrected(
@@ -48,10 +59,10 @@ def corrected(
     basis = shares / lengths
     slopes, errors = (np.array([x[i] for x in found]) / lengths for i in (1, 2))
     misses = slopes - basis @ (gradient * units)
-    is_random = [direction.name.rpartition(" ")[0].endswith("random") for direction, *_ in found]
-    count = sum(is_random)
+    random = [is_random(direction) for direction, *_ in found]
+    count = sum(random)
     # A random direction's miss is that of a typical entry; Student's t allows for so few.
-    left = (misses[is_random] ** 2).sum(axis=0) / max(count, 1) * (1 + 2.5 / max(count, 1))
+    left = (misses[random] ** 2).sum(axis=0) / max(count, 1) * (1 + 2.5 / max(count, 1))
     unmeasured = np.maximum(1 - (basis**2).sum(axis=0), 0.0)
     variance = basis.T**2 @ errors**2 + np.outer(unmeasured, left)
     return gradient + basis.T @ misses / units, np.sqrt(variance) / units

@@ -7,7 +7,7 @@ if all the runs had been spent on that entry alone.
 
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -91,6 +91,14 @@ def moves_of(
     factor = wanted / (response(plan.apply(dynamics), plan, dp) or wanted)
     factor = min(factor, 1.0) if units.any() else factor
     return Moves(name, at, factor * moves.units, moves.is_joint, is_relative=False)
+
+
+def tamed(moves: Moves, dynamics: Dynamics, plan: PilotResult) -> Moves:
+    """Shrink one move of a whole array, if the state responds more than to a single number's."""
+    dp = np.zeros(len(dynamics.parameters))
+    dp[moves.at] = moves.units
+    moved = response(plan.apply(dynamics), plan, dp)
+    return replace(moves, units=moves.units * min(1.0, JOINT_RESPONSE / (moved + TINY)))
 
 
 def response(dynamics: Dynamics, plan: PilotResult, dp: Array) -> float:

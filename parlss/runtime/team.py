@@ -6,13 +6,15 @@ Outside it, a ParlssError must follow from values that all the ranks share.
 
 from __future__ import annotations
 
+import math
 import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from time import perf_counter
 from typing import Any
 
-from parlss.core.errors import InputError, ParlssError
+from parlss.core.errors import ComputationError, InputError, ParlssError
 from parlss.runtime.failures import (
     Alarmed,
     Cancelled,
@@ -42,6 +44,7 @@ class Team(Transport):
         self.root = root or self
         self.space: Space = root.space if root else space
         self.alarms: list[Any] = []  # the messages that this rank has sent, on the root team
+        self.deadline = math.inf  # of the root team: the time by `perf_counter` at which it fails
         self._children: dict[Any, Team | None] = {}
 
     def split(self, key: Any, colour: int | None) -> Team | None:
@@ -63,12 +66,14 @@ class Team(Transport):
         return self.split(("first", count), 0 if self.rank < count else None)
 
     def check(self) -> None:
-        """Stop if a signal has come or another rank has failed.
+        """Stop if a signal has come, the deadline has passed or another rank has failed.
 
         Long local work calls this often.
         """
         with together_in(self.space):
             require_no_signal()
+            if perf_counter() > self.root.deadline:
+                raise ComputationError("it would overrun its share of the budget")
             if self._is_alarmed():
                 raise Alarmed
 

@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from time import perf_counter
 from typing import Any
 
 from parlss.core.findings import Finding
@@ -29,6 +30,8 @@ from parlss.studies.first_runs import with_first_runs
 from parlss.survey import pilot as pilot_run
 from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem, describe_problem, pose
+
+INNER_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -97,12 +100,14 @@ class Study:
     def inner(self, name: str, problem: Problem, **method: Any) -> Iterator["Study"]:
         """Open a study within this one, of a like problem, with the options in `method` changed.
 
-        It shares the ranks and the budget, and keeps its work in a folder of this name.
+        It shares the ranks and the budget, and keeps its work in a folder of this name. It fails
+        rather than take most of the time that is left.
         """
         folder = os.path.join(self.checkpoint.directory, name) if self.checkpoint else None
         options = replace(self.options, checkpoint=folder, **method)
         problem = replace(problem, options=options, timing=replace(problem.timing, chosen=[]))
         with self.on_fresh_team() as study:
+            study.team.deadline = perf_counter() + INNER_SHARE * self.budget.left()
             yield replace(study, problem=problem, checkpoint=None, surveyed=[])
 
 

@@ -76,13 +76,17 @@ class Transform:
                 for first in _groups(k, self.inner, together):
                     line, lanes = row * self.inner + first, x.lanes * together
                     source = self._line(x, line, transpose, lanes)
-                    self._write_line(k, source, self._line(y, line, not transpose, lanes), transpose)
+                    self._write_line(
+                        k, source, self._line(y, line, not transpose, lanes), transpose
+                    )
             return
         together = _lanes_for(min(self.outer, self._count))
         turned = [k.scratch(self._count + 1, 2, lanes=together) for _ in range(2)]
         for first in _groups(k, self.outer, together):
             for rows, places in self._tiles(k, x, first, together, transpose):
-                for place, vector in zip(places, k.transposed([row[0] for row in rows]), strict=True):
+                for place, vector in zip(
+                    places, k.transposed([row[0] for row in rows]), strict=True
+                ):
                     turned[0].viewed(lanes=together)[place] = vector
             self._write_line(k, turned[0], turned[1], transpose)
             for rows, places in self._tiles(k, y, first, together, not transpose):
@@ -128,7 +132,9 @@ class Transform:
         for plane in range(1 if is_paired else 2):
             for j in _groups(k, length, together):
                 start = (plane * self.outer + first) * length + j
-                rows = [x.shifted(start + i * length).viewed(lanes=together) for i in range(together)]
+                rows = [
+                    x.shifted(start + i * length).viewed(lanes=together) for i in range(together)
+                ]
                 yield rows, [j + i if is_paired else 2 * (j + i) + plane for i in range(together)]
 
 

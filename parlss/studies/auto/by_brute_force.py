@@ -8,10 +8,10 @@ from parlss.core.arrays import TINY, Array
 from parlss.core.errors import ComputationError
 from parlss.core.findings import Finding, Kind
 from parlss.model.dynamics.linear import Linear
-from parlss.runs.directions import corrected, directions_of
+from parlss.runs.directions import is_random
 from parlss.runs.lengths import Lengths
 from parlss.runs.looks import Look, Order, measure
-from parlss.runs.moves import Moves, moves_of
+from parlss.runs.moves import Moves, moves_of, tamed
 from parlss.runs.run import Round
 from parlss.runs.runner import (
     Unsettled,
@@ -23,6 +23,7 @@ from parlss.runs.runner import (
     settled,
 )
 from parlss.runs.slopes import Slope, SlopePolicy
+from parlss.runs.whole_gradient import WholeGradient
 from parlss.runtime.loop import ChunkedLoop
 from parlss.studies.auto.answers import Answer, Answers
 from parlss.studies.study import Study
@@ -34,7 +35,7 @@ LEAST_STEPS = {True: 8192, False: 1024}  # by whether the model is compiled
 ROUND_SHARE = 0.6  # a round takes at most this share of the time left, in case it is misjudged
 JOINT_SHARE = 0.1  # an array's first joint moves may take this share of the budget
 CENTRE_SHARE = 1 / 32  # the share of the work for the means at the parameters themselves
-RANDOM_DIRECTIONS = 6
+FEW_ENTRIES = 24  # an array of no more is always moved as a whole
 APART = 5.0  # means on different attractors are this many of one run's errors apart
 
 
@@ -57,6 +58,7 @@ class BruteForce:
         self._problem = problem = study.problem
         self._budget = study.budget
         self._answers = answers
+        self._pilot = pilot
         loop.progress.label = "brute force, "
         if pilot and not has_costly_start(problem, loop):
             self._runner = runner_of(problem, _lengths(problem, pilot), loop, pilot, study.budget)
@@ -68,7 +70,7 @@ class BruteForce:
             for name in answers.open_names()
         }
         self._directions = {name: [moves] for name, moves in self._moves.items()}
-        self._gradients: dict[str, Array] = {}
+        self._gradients: dict[str, WholeGradient] = {}
         self._start_afresh()
 
     def too_large(self) -> list[str]:
@@ -78,16 +80,19 @@ class BruteForce:
         return [
             name
             for name, moves in self._moves.items()
-            if dynamics.derivatives.pull_back and moves.slopes > 4 * RANDOM_DIRECTIONS
+            if dynamics.derivatives.pull_back and moves.slopes > FEW_ENTRIES
             if 3 * Look(moves, 1.0).size(self._runner, 0).work > most
         ]
 
-    def correct(self, name: str, gradients: Array | None) -> None:
-        """Difference this array only along a few directions, starting with those columns."""
-        if gradients is not None:
-            self._gradients[name] = gradients[:, : len(self._problem.objectives)]
-            self._directions[name] = directions_of(self._moves[name], gradients, RANDOM_DIRECTIONS)
-            self._policies[name] = [self._policy(name, x) for x in self._directions[name]]
+    def correct(self, name: str, gradients: Array) -> None:
+        """Difference this array only along a few directions, which these gradients suggest."""
+        assert self._pilot
+        whole = WholeGradient(self._moves[name], self._problem.model.layout.shapes[name], gradients)
+        self._gradients[name] = whole
+        with self._runner.loop.team.together():
+            moves = [tamed(x, self._problem.dynamics, self._pilot) for x in whole.directions()]
+        self._directions[name] = moves
+        self._policies[name] = [self._policy(name, x) for x in moves]
 
     def advance(self) -> bool:
         """Make one round. It gives False when there is nothing to do, or nothing left to do it."""
@@ -234,7 +239,8 @@ class BruteForce:
             slopes = [policy.slope(j) for policy in policies]
             sizes = [abs(x.value[0]) / n for x, n in zip(slopes, lengths, strict=True) if x]
             for policy, length in zip(policies, lengths, strict=True):
-                policy.least_sizes[j] = float(length * max(sizes, default=0.0) / 2)
+                size = np.linalg.norm(sizes) * self._gradients[name].looseness(policy.moves)
+                policy.least_sizes[j] = float(length * size)
 
     def _within(self, orders: list[Order], affordable: float) -> list[Order]:
         """Give all the orders, or as much of each as the time and the limit on runs allow."""
@@ -283,19 +289,19 @@ class BruteForce:
     def _measured(self, name: str, j: int) -> tuple[Array, Array, list[Slope]] | None:
         """Give one objective's slopes in the entries, their errors, and each direction's slope."""
         slopes = [slope for policy in self._policies[name] if (slope := policy.slope(j))]
-        if len(slopes) < len(self._policies[name]):
+        if not slopes:
             return None
-        return *self._by_entry(name, j, [(x.value, x.error) for x in slopes]), slopes
+        along = [(x.look.moves, x.value, x.error) for x in slopes]
+        return *self._by_entry(name, j, along), slopes
 
-    def _by_entry(self, name: str, j: int, along: list[tuple[Array, float]]) -> tuple[Array, Array]:
-        """Turn the slopes along the directions, with their errors, into those in the entries."""
-        moves = self._moves[name]
-        if name not in self._gradients:
-            return along[0][0] / moves.units, along[0][1] / moves.units
-        pairs = zip(self._directions[name], along, strict=True)
-        found = [(direction, value, np.array([error])) for direction, (value, error) in pairs]
-        value, error = corrected(moves, self._gradients[name][:, j : j + 1], found)
-        return value[:, 0], error[:, 0]
+    def _by_entry(
+        self, name: str, j: int, along: list[tuple[Moves, Array, float]]
+    ) -> tuple[Array, Array]:
+        """Turn the slopes along some moves, with their errors, into those in the entries."""
+        if name in self._gradients:
+            return self._gradients[name].corrected(j, [(m, x[0], error) for m, x, error in along])
+        ((moves, value, error),) = along
+        return value / moves.units, error / moves.units
 
     def _answer(self, name: str, j: int, of_means: Array) -> Answer | None:
         if not (found := self._measured(name, j)):
@@ -307,9 +313,13 @@ class BruteForce:
             shortfall = error.max() / (
                 self._problem.options.tolerance * np.linalg.norm(value) + TINY
             )
+        is_smooth = len(slopes) == len(self._policies[name])
+        is_smooth &= all(x.is_smooth or is_random(x.look.moves) for x in slopes)
         check = check_error = np.full(len(value), np.nan)
         if all(x.other.is_measured for x in slopes):
-            others = [(x.other.odd.value[:, j], x.other.odd.error[j]) for x in slopes]
+            others = [
+                (x.other.moves, x.other.odd.value[:, j], x.other.odd.error[j]) for x in slopes
+            ]
             check, check_error = self._by_entry(name, j, others)
         span = first.look.moves.span(first.look.step)
         time = sum(x.look.work for x in slopes) / 2 * self._problem.timing.dt
@@ -319,7 +329,7 @@ class BruteForce:
         return Answer(
             sensitivity=value,
             stderr=np.hypot(error, of_means),
-            trust="complete" if all(x.is_smooth for x in slopes) else "coarse",
+            trust="complete" if is_smooth else "coarse",
             route="combined" if name in self._gradients else "brute force",
             span=span,
             check=check,

@@ -1,5 +1,6 @@
 """The routes of `--response auto` that solve the KKT system: shadowing, and the full response."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -8,22 +9,22 @@ import numpy as np
 from parlss.core.arrays import TINY, Array
 from parlss.core.errors import ComputationError, TooLarge
 from parlss.core.findings import Finding, Kind, of_kinds
-from parlss.core.table import VOUCHED, Table
+from parlss.core.table import VERDICTS, VOUCHED, Table
 from parlss.runs.check import SPAN
 from parlss.shadowing.schemes import FEW_VARIABLES, SCHEMES
+from parlss.studies.adjoint_size import adjoint_size
 from parlss.studies.auto.answers import Answer, Answers
 from parlss.studies.solution import Solution
 from parlss.studies.solve import solve
 from parlss.studies.study import Study
 from parlss.survey.plan import PilotResult
-from parlss.survey.record import FEWEST_BLOCKS
 
+ADJOINT_SHARE = 0.5  # of the budget, by nominal speeds, which are cautious
 SHARE = 0.25  # of the budget, that one solve may take before it has shown its worth
 LENGTHENING, MOST_SOLVES = 4, 3
 TRIAL_LYAPUNOV_TIMES = 8000  # the fewest in which the unstable part can be seen to settle
 FULL_COST, COMPILING_SECONDS = 5.0, 1.0  # in plain solves; and of its kernels
 NEAR_ZERO = 0.01  # of a mean's size, for a unit change of the parameter's logarithm
-OTHER_GAMMA = 100.0  # times a gradient's own, to see in which direction that matters
 
 
 class Shadowing:
@@ -92,23 +93,39 @@ class Shadowing:
             if not names or count * trial_seconds > self._budget.planned_left() / 2:
                 return
 
-    def gradients(self, name: str) -> Array | None:
-        """(entries, columns): each objective's, and then their changes with γ."""
-        steps = self._problem.timing.steps
-        share = SHARE * self._budget.planned / 2 / self._nominal_seconds(steps)
-        steps = max(int(steps * min(share, 1.0)), FEWEST_BLOCKS * round(self._pilot.natural_steps))
-        first = self._solve("shadowing", [name], steps, check=False)
-        if first is None:
-            return None
-        self._answers.solved = self._answers.solved or first
-        gradient = first.table.sensitivity.T
-        if not (gamma := first.regularization[name]):
-            return gradient
-        other = self._solve(
-            "shadowing", [name], steps, check=False, regularization=OTHER_GAMMA * gamma
-        )
-        change = [] if other is None else [other.table.sensitivity.T - gradient]
-        return np.hstack([gradient, *change])
+    def gradients(self, names: list[str]) -> dict[str, Array]:
+        """Give the adjoint's gradients (entries, objectives) in these arrays, from all the ranks.
+
+        They stand as answers until runs have corrected them. With no adjoint in reach, they are 0.
+        """
+        problem = self._problem
+        seconds = ADJOINT_SHARE * min(self._budget.planned, self._budget.left())
+        solution = None
+        if size := adjoint_size(self._study, self._pilot, seconds):
+            steps = min(size.steps_in(seconds, self._study), LENGTHENING * problem.timing.steps)
+            if problem.source or problem.dynamics.traits.is_forced:
+                steps, trajectories = min(steps, problem.timing.steps), 1
+            else:  # which need no serial pass, but each need a spin-up
+                shortest = max(size.least_steps, 2 * problem.timing.spinup)
+                trajectories = max(1, min(self._study.team.size, steps // shortest))
+                steps = max(steps // trajectories, size.least_steps)
+            solution = self._solve("shadowing", names, steps, trajectories, check=False)
+        else:
+            message = (
+                f"an adjoint would not fit in the budget, so runs measured {', '.join(names)} "
+                "along only a few directions; give a larger --budget, or more ranks"
+            )
+            self._answers.findings.append(Finding(Kind.FAILED_ROUTE, message, subject="adjoint"))
+        layout = problem.model.layout
+        if solution is None:
+            return {x: np.zeros((len(layout.entries([x])), len(problem.objectives))) for x in names}
+        self._note(solution)
+        table = solution.table
+        for name, row in itertools.product(names, range(len(table.labels))):
+            answer = self._answer(table, row, name)
+            trust = max(answer.trust, "partial", key=VERDICTS.index)  # as nothing has checked it
+            self._answers.offer(row, name, replace(answer, trust=trust, shortfall=np.inf))
+        return {name: table.sensitivity[:, table.columns(name)[0]].T for name in names}
 
     @property
     def _trial_steps(self) -> int:
@@ -136,12 +153,12 @@ class Shadowing:
         steps: int,
         trajectories: int = 1,
         check: bool = True,
-        regularization: float | None = None,
     ) -> Solution | None:
         """Solve for these parameters. A failure is a warning, and the next route takes them."""
         problem = self._problem
         indices = map(problem.varied.index, names)
-        folder = "-".join(map(str, [response, steps, *indices, trajectories, regularization]))
+        # The name ends in "None", as it does in the checkpoints of release 0.3.
+        folder = "-".join(map(str, [response, steps, *indices, trajectories, None]))
         try:
             with self._study.inner(
                 folder[:200],
@@ -150,7 +167,6 @@ class Shadowing:
                 scheme=problem.options.scheme or "auto",
                 trajectories=trajectories,
                 check=check,
-                regularization=regularization or problem.options.regularization,
             ) as study:
                 return solve(study)
         except (ComputationError, TooLarge) as error:

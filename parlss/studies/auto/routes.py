@@ -50,8 +50,9 @@ def solve_by_any_route(study: Study) -> Solution:
 def _by_brute_force(
     brute_force: BruteForce, shadowing: Shadowing | None, stopwatch: Stopwatch
 ) -> None:
-    for name in brute_force.too_large():
-        brute_force.correct(name, shadowing.gradients(name) if shadowing else None)
+    if shadowing and (names := brute_force.too_large()):
+        for name, gradients in shadowing.gradients(names).items():
+            brute_force.correct(name, gradients)
     while True:
         with stopwatch.phase("check"):
             if not brute_force.advance():

@@ -14,16 +14,14 @@ from parlss.core.arrays import TINY, Array
 from parlss.core.errors import ComputationError, TooLarge
 from parlss.core.findings import Finding, Kind
 from parlss.runs.runner import Runner
-from parlss.shadowing.schemes import FEW_VARIABLES
+from parlss.studies.adjoint_size import adjoint_size
 from parlss.studies.solve import solve
 from parlss.studies.study import Study
 from parlss.survey.plan import PilotResult
-from parlss.survey.record import FEWEST_BLOCKS
 
 CHEAP_SECONDS = 2.0  # runs in all directions that take no longer are not worth an adjoint
 LAST_SHARE = 1 / 16  # if they take no more than this share of the budget, they get the last word
 FEW = 32  # of so few unknowns, an adjoint would leave the runs hardly fewer directions
-PULL_BACK_COST = 4.0  # in steps, for each objective
 DIGITS = 4  # the slopes are rounded, as chaos would magnify the digits that vary with the ranks
 
 
@@ -43,15 +41,17 @@ class Adjoint:
         if not pilot or not dynamics.derivatives.pull_back or count <= FEW:
             return
         cost = dynamics.cost
-        self._length = max(FEWEST_BLOCKS * round(pilot.natural_steps), runner.lengths.shortest)
-        self._columns = min(dynamics.size, FEW_VARIABLES) + min(dynamics.objectives, count)
-        passes = PULL_BACK_COST * dynamics.objectives / cost.tangent_share
-        self.seconds = cost.nominal_seconds(self._length, int(self._columns + passes))
         self._whole_seconds = runner.lengths.size(0, 4 * count).work * cost.replica_seconds
         # A regression on very many unknowns takes long by itself.
         self._whole_seconds += 1e-8 * count**3
-        if self._whole_seconds > max(CHEAP_SECONDS, self.seconds / 2):
+        if self._whole_seconds <= CHEAP_SECONDS:
+            return
+        most = min(2 * self._whole_seconds, study.budget.planned / 2)
+        if size := adjoint_size(study, pilot, most):
             self.route = "shadowing"
+            self._length = max(size.least_steps, runner.lengths.shortest)
+            self._columns = size.directions + min(dynamics.objectives, count)
+            self.seconds = self._length * size.step_seconds
 
     def is_stale(self, p: Array, work: float) -> bool:
         """Tell whether to solve at p.

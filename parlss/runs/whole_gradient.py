@@ -1,0 +1,85 @@
+"""Corrects the adjoint's gradient in a large array, by runs along a few directions.
+
+Shadowing's bias grows with the gradient, and its noise lies in the few patterns that the model
+responds to. So the runs go along a uniform change, the gradient's strongest waves, and what is left
+of it. Random directions then show whether it has missed something else.
+
+The errors of the entries go together. Each entry's bar is therefore the error along the worst
+direction, so that the bars cover any sum of entries even if they are taken as independent.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parlss.core.arrays import TINY, Array, rms
+from parlss.runs.directions import directions_of, is_random
+from parlss.runs.looks import CLEAR
+from parlss.runs.moves import Moves
+
+MOST_WAVES, STRONG = 3, 0.05  # a wave is measured if it holds this share of a gradient's squares
+RANDOM, LOOSE = 3, 4.0
+
+
+@dataclass(frozen=True)
+class WholeGradient:
+    """Holds the adjoint's gradients (entries, objectives) in an array of this shape."""
+
+    moves: Moves
+    shape: tuple[int, ...]
+    adjoint: Array
+
+    def looseness(self, moves: Moves) -> float:
+        """Give the factor on the tolerance along a move. Random ones only look for a gross miss."""
+        return LOOSE if is_random(moves) and self.adjoint.any() else 1.0
+
+    def directions(self) -> list[Moves]:
+        """Give orthogonal moves, with the most telling first."""
+        scaled = np.nan_to_num(self.adjoint) * self.moves.units[:, None]
+        shares = scaled / (np.linalg.norm(scaled, axis=0) + TINY)
+        strongest = self._waves(shares)[:MOST_WAVES]
+        waves = [wave for size, wave in strongest if size**2 > STRONG]
+        return directions_of(self.moves, self.adjoint, RANDOM, waves)
+
+    def corrected(self, j: int, found: Sequence[tuple[Moves, float, float]]) -> tuple[Array, Array]:
+        """Give one objective's gradient and its bars, from slopes and errors along some moves."""
+        units = self.moves.units
+        adjoint = np.nan_to_num(self.adjoint[:, j]) * units
+        shares = np.array([moves.units / units for moves, *_ in found])
+        lengths = np.linalg.norm(shares, axis=1)
+        basis = shares / lengths[:, None]
+        slopes, errors = np.transpose([x[1:] for x in found]) / lengths
+        claims = basis @ adjoint
+        misses = slopes - claims
+        random = np.array([is_random(moves) for moves, *_ in found])
+        gradient = adjoint + basis[~random].T @ misses[~random]
+        # What is left of the adjoint's pattern may be all bias or noise.
+        rest = gradient - basis[~random].T @ (basis[~random] @ gradient)
+        doubts = [*errors[~random], np.linalg.norm(rest)]
+        # The miss along a random direction is that of a typical entry, but mostly it is noise.
+        typical, noise = (rms(x[random]) if random.any() else np.inf for x in (misses, errors))
+        if typical > CLEAR * noise or not adjoint.any():
+            doubts.append(np.sqrt(len(units)) * typical)
+        if len(weaker := self._waves(gradient[:, None], basis[~random])):
+            doubts.append(weaker[0][0])
+        return gradient / units, max(doubts) / abs(units)
+
+    def _waves(self, columns: Array, without: Array | None = None) -> list[tuple[float, Array]]:
+        """List the strongest Fourier components of any column, as (length, pattern)."""
+        axes = tuple(range(len(self.shape)))
+        spectra = np.fft.rfftn(columns.reshape(*self.shape, -1), axes=axes)
+        strengths = abs(spectra).max(axis=-1)
+        strengths.flat[0] = 0.0  # the uniform change is measured in any case
+        found: list[tuple[float, Array]] = []
+        for place in np.argsort(-strengths, axis=None)[: 4 * MOST_WAVES]:
+            index = np.unravel_index(place, strengths.shape)
+            column = abs(spectra[index]).argmax()
+            alone = np.zeros(strengths.shape, dtype=complex)
+            alone[index] = spectra[(*index, column)]
+            wave = np.fft.irfftn(alone, self.shape, axes).ravel()
+            wave /= np.linalg.norm(wave) + TINY
+            known = np.array([*(x for _, x in found), *(() if without is None else without)])
+            if not len(known) or abs(known @ wave).max() < 0.9:  # its mirror image may be there
+                found.append((float(abs(wave @ columns[:, column])), wave))
+        return sorted(found, key=lambda pair: -pair[0])

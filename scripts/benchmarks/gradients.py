@@ -1,0 +1,42 @@
+"""The error in a whole gradient against seconds, on a ring whose symmetry gives the true one."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+import parlss
+from benchmarks.timing import Table
+from parlss.studies.auto import by_brute_force
+
+SITES, SLOPE = 1024, 0.1351  # the slope of Lorenz 96's mean in a uniform forcing
+BUDGETS = 10, 30, 90
+
+
+def whole_gradient() -> Table:
+    """Lorenz 96 with 1,024 forcings: each method's seconds, and its error over the true norm"""
+    ring = parlss.builtin("lorenz96", SITES)
+    params = {"F": np.full(SITES, 8.0)}
+    model = parlss.Model(ring.f, ring.u0, params, {"mean": lambda u, p: u.mean()}, 0.025, spinup=10)
+
+    def measured(**options: Any) -> list[float]:
+        start = time.perf_counter()
+        gradient = parlss.sensitivity(model, **options).sensitivity["mean"]["F"]
+        error = np.sqrt(np.mean((gradient * SITES / SLOPE - 1) ** 2))
+        return [time.perf_counter() - start, error]
+
+    def by_differences(budget: float) -> list[float]:
+        share, by_brute_force.JOINT_SHARE = by_brute_force.JOINT_SHARE, np.inf
+        try:
+            return measured(response="auto", budget=budget)
+        finally:
+            by_brute_force.JOINT_SHARE = share
+
+    adjoint = {"scheme": "subspace", "check": False}
+    measured(time=20, **adjoint)
+    pace = 40 / measured(time=40, **adjoint)[0]
+    rows: Table = [["budget", "adjoint", "error", "differences", "error", "auto", "error"]]
+    for budget in BUDGETS:
+        found = measured(time=round(pace * budget), **adjoint), by_differences(budget)
+        rows.append([budget, *found[0], *found[1], *measured(response="auto", budget=budget)])
+    return rows
