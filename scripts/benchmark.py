@@ -14,7 +14,17 @@ import warnings
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
-from benchmarks import counting, fields, fits, gradients, processes, replicas, solves, true_slope
+from benchmarks import (
+    counting,
+    fields,
+    fits,
+    gradients,
+    processes,
+    replicas,
+    solves,
+    true_slope,
+    two_ways,
+)
 from benchmarks.timing import ENVIRONMENT, one
 
 import parlss
@@ -24,6 +34,7 @@ SECTIONS = (
     *(true_slope.check, true_slope.responses, true_slope.routes, true_slope.gradient),
     true_slope.auto_ranks,
     gradients.whole_gradient,
+    two_ways.two_ways,
     *(solves.speed, solves.response, solves.lanes, solves.kernels, solves.size, solves.accuracy),
     *(solves.adjoint, solves.statistics, solves.schemes, solves.black_box),
     *(fields.large, fields.stirred, fields.jax, fits.calibration, counting.runs),

@@ -31,8 +31,13 @@ class WholeGradient:
     adjoint: Array
 
     def looseness(self, moves: Moves) -> float:
-        """Give the factor on the tolerance along a move. Random ones only look for a gross miss."""
-        return LOOSE if is_random(moves) and self.adjoint.any() else 1.0
+        """Give the factor on the tolerance along a move.
+
+        Random ones only look for a gross miss, unless they must stand in for a missing adjoint.
+        """
+        if not is_random(moves):
+            return 1.0
+        return LOOSE if self.adjoint.any() else 0.5 / np.sqrt(len(moves.units))
 
     def directions(self) -> list[Moves]:
         """Give orthogonal moves, with the most telling first."""

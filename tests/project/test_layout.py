@@ -95,7 +95,7 @@ def test_no_modules_import_each_other_in_a_ring():
 
 def test_the_tests_follow_the_folders_of_the_package():
     folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
-    assert folders - set(FOLDERS) == {"project", "slurm"}
+    assert folders - set(FOLDERS) == {"project", "slurm", "hosts"}
 
 
 def test_each_library_has_its_folder():

@@ -15,6 +15,8 @@ from parlss.compiler.front.dispatch import Untraceable, is_traced
 from parlss.compiler.front.library import algebra, operators
 from parlss.compiler.llvm.linear import Matrix
 
+WIDEST_STENCIL = 9  # entries in a row
+
 
 def _tracer(*operands: Any) -> Tracer:
     tracer = tracer_of(operands)
@@ -99,6 +101,20 @@ def _difference(function: Any, x: Any, n: int = 1, axis: int = -1) -> Any:
     return np.moveaxis(x, 0, axis)
 
 
+def _as_shifts(csr: Any, x: TracedArray) -> Any:
+    """Write a stencil's matrix as a sum of shifted copies, which join the passes around them."""
+    counts = np.diff(csr.indptr)
+    diagonals = np.unique(csr.indices - np.repeat(np.arange(len(counts)), counts))
+    if not counts.all() or counts.max() > WIDEST_STENCIL or len(diagonals) > 3 * WIDEST_STENCIL:
+        return None
+    csr.sort_indices()
+    total = 0.0
+    for k in range(counts.max()):  # a short row repeats its last entry, with no weight
+        at = csr.indptr[:-1] + np.minimum(k, counts - 1)
+        total = total + np.where(k < counts, csr.data[at], 0.0) * x[csr.indices[at]]
+    return total
+
+
 def _fixed_product(matrix: Any, x: TracedArray) -> Any:
     """Multiply a traced vector or matrix by a plain matrix, which may be sparse."""
     from scipy.sparse import csr_array
@@ -108,7 +124,10 @@ def _fixed_product(matrix: Any, x: TracedArray) -> Any:
     if matrix.dtype.kind == "c":
         return _fixed_product(matrix.real, x) + 1j * _fixed_product(matrix.imag, x)
     tracer = x.tracer
-    linear = Matrix(csr_array(matrix, dtype=float, copy=True), math.prod(x.shape[1:]))
+    csr = csr_array(matrix, dtype=float, copy=True)
+    if x.ndim == 1 and (found := _as_shifts(csr, x)) is not None:
+        return found
+    linear = Matrix(csr, math.prod(x.shape[1:]))
     nodes = [tracer.graph.product(linear, part) for part in tracer.nodes(x.T.whole())]
     return tracer.of_item(tracer.item(nodes), (matrix.shape[0], *x.shape[1:])[::-1]).T
 

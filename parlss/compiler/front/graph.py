@@ -106,8 +106,8 @@ class Graph:
 
     def power(self, a: int, b: int) -> int:
         exponent = self.number(b)
-        if exponent == 0.5:
-            return self.node("sqrt", a)
+        if exponent is not None and exponent % 1 == 0.5 and 0 < exponent < 16:
+            return self.multiply(self.power(a, self.constant(exponent - 0.5)), self.node("sqrt", a))
         if exponent is None or not exponent.is_integer() or abs(exponent) > 16:
             return self.node("pow", a, b)
         if exponent < 0:
@@ -165,6 +165,17 @@ class Graph:
                 pending += set(operands) - seen
                 seen.update(operands)
         return True
+
+    def leaves(self, roots: list[int]) -> list[Node]:
+        """List the leaves that these nodes depend on."""
+        pending = list(roots)
+        seen = set(roots)
+        for index in pending:
+            if self.nodes[index][0] not in LEAVES:
+                new = set(self.nodes[index][1:]) - seen
+                pending += new
+                seen |= new
+        return [self.nodes[index] for index in pending if self.nodes[index][0] in LEAVES]
 
     def uses(self, roots: list[int]) -> list[int]:
         """Count how often each node is needed to compute the roots."""

@@ -4,6 +4,7 @@ The number of steps is an argument, so that each compiles once. JAX cannot rever
 `_reverse` keeps a tape and reverses it step by step.
 """
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,9 +15,11 @@ import numpy as np
 
 from parlss.compiler.arrays.blocks import Span
 from parlss.compiler.runge_kutta import rk4_step
+from parlss.core.arrays import as_last_columns
 
 # The fewest steps of a tape, which grows by doubling because each size compiles again.
 LEAST_ROOM = 16
+PANEL, COMPILING_SECONDS = 8, 0.5
 # The ranks already fill the cores.
 compiled = partial(jax.jit, compiler_options={"xla_cpu_multi_thread_eigen": False})
 
@@ -27,10 +30,14 @@ class JaxBlocks:
     In its private methods, the columns of the tangents are along the first axis.
     """
 
-    def __init__(self, evaluate: Callable[..., Any], objectives: int, discrete: bool) -> None:
+    def __init__(
+        self, evaluate: Callable[..., Any], objectives: int, discrete: bool, step_seconds: float
+    ) -> None:
         self._evaluate = evaluate
         self._objectives = objectives
         self._discrete = discrete
+        self._panel_seconds = PANEL * step_seconds
+        self._seconds = defaultdict[tuple[int, int], float](float)  # nominal, for each shape
         self._advance_one = compiled(self._advance)
         self._advance_each = compiled(jax.vmap(self._advance, in_axes=(None, 0, 0)))
         self._propagated = compiled(self._propagate)
@@ -45,7 +52,19 @@ class JaxBlocks:
         return self._advance_each(span, u, p)
 
     def propagate(self, span: Span, u: Any, p: Any, v: Any, dp: Any) -> Any:
-        return [np.asarray(x).T for x in self._propagated(span, u, p, v.T, dp.T)]
+        """Carry the tangents in panels of one shape, until theirs has earned code of its own.
+
+        JAX compiles anew for each shape, and a survey uses many shapes for a few steps each.
+        """
+        count = v.shape[1]
+        panels = -(-count // PANEL)
+        self._seconds[count, dp.shape[1]] += span.steps * panels * self._panel_seconds
+        if self._seconds[count, dp.shape[1]] > COMPILING_SECONDS:
+            return [np.asarray(x).T for x in self._propagated(span, u, p, v.T, dp.T)]
+        padding = (0, panels * PANEL - count), (0, 0)
+        rows = (np.split(np.pad(x.T, padding), panels) for x in (v, as_last_columns(dp, count)))
+        found = [self._propagated(span, u, p, *panel) for panel in zip(*rows, strict=True)]
+        return [np.vstack(parts)[:count].T for parts in zip(*found, strict=True)]
 
     def pull_back(self, span: Span, u: Any, p: Any, costate: Any, weights: Any) -> Any:
         return self._pulled_back(_room(span), span, u, p, costate, weights)

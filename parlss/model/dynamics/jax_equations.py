@@ -133,7 +133,8 @@ class Equations:
         """Make the blocks whose step is RK4 (False) and those whose step applies f itself
         (True).
         """
-        return {x: JaxBlocks(self._evaluate, self.objectives, x) for x in (False, True)}
+        seconds = 1e-9 * (self.overhead + 4 * self.cost)
+        return {x: JaxBlocks(self._evaluate, self.objectives, x, seconds) for x in (False, True)}
 
     def for_numpy(self, functions: Sequence[Signed]) -> list[Signed]:
         """Give the same functions, compiled, for the differences that check JAX's derivatives."""

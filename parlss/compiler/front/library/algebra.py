@@ -148,10 +148,7 @@ def _product(usual: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _eliminate(a: Any, right: Any) -> tuple[list[Any], Any]:
-    """Bring the rows of [a
-
-    right] to triangular form by partial pivoting, and give the swaps' sign.
-    """
+    """Bring the rows of a and right to triangular form, by pivoting. Also give the swaps' sign."""
     n = len(a)
     if np.shape(a) != (n, n) or n > LARGEST_SOLVED:
         raise Untraceable(f"a traced matrix must be square, with at most {LARGEST_SOLVED} rows")
@@ -172,12 +169,24 @@ def solve(a: Any, b: Any, **hints: Any) -> Any:
         a = objects(a).T
     if not is_traced(a):
         return np.linalg.inv(concrete(a)) @ wrap(objects(b))
+    if is_traced(b) and _is_steady(a):  # its inverse is then computed once, before the steps
+        return inverse(a) @ wrap(objects(b))
     rows, _ = _eliminate(a, b)
     n = len(rows)
     x = [row[n:] for row in rows]
     for i in reversed(range(n)):
         x[i] = (x[i] - sum(rows[i][j] * x[j] for j in range(i + 1, n))) / rows[i][i]
     return wrap(objects(x).reshape(np.shape(b)))
+
+
+def _is_steady(a: Any) -> bool:
+    """Tell whether a real matrix depends on the parameters alone."""
+    entries = objects(a).ravel()
+    if any(map(is_complex, entries)):
+        return False
+    symbols = [x for x in entries if type(x) is Symbol]
+    leaves = symbols[0].graph.leaves([x.node for x in symbols])
+    return all(kind in ("parameter", "constant") for kind, _ in leaves)
 
 
 def inverse(a: Any) -> Any:
