@@ -4,10 +4,10 @@
 
 The force sin(4y) drives a chaotic flow in a periodic box, at a Reynolds number of 40 and with a
 little drag. The code is an ordinary pseudo-spectral one, whose state is the vorticity's Fourier
-coefficients. `push` is an extra force along x at every point, and one adjoint gives the energy's
-gradient in all of them. As a batch job:
+coefficients. `push` is an extra force along x at every point, and `auto` gives the energy's
+gradient in all of them, from one adjoint and a few plain runs. As a batch job:
 
-    sbatch slurm/solve.sbatch examples/kolmogorov.py --scheme auto --trajectories auto
+    sbatch slurm/solve.sbatch examples/kolmogorov.py --wrt push --response auto
 """
 
 import sys
@@ -64,28 +64,23 @@ model = flow()
 def draw(result, path):
     import matplotlib.pyplot as plt
 
-    w = result.u[-1].reshape(model.u0.shape)
-    maps = {
-        "vorticity at one moment": np.fft.irfft2(w[..., 0] + 1j * w[..., 1]),
-        "d⟨energy⟩ / d(push along x)": result.sensitivity["energy"]["push"],
-        "its standard error": result.stderr["energy"]["push"],
-    }
-    figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
-    for panel, (title, values), like in zip(axes, maps.items(), (0, 1, 1), strict=True):
-        most = abs(list(maps.values())[like]).max()
-        image = panel.imshow(
-            values.T, "RdBu_r", vmin=-most, vmax=most, origin="lower", extent=[0, 2 * np.pi] * 2
-        )
-        panel.set(title=title, xlabel="x", ylabel="y")
-        figure.colorbar(image)
+    gradient = result.sensitivity["energy"]["push"]
+    y = 2 * np.pi * np.arange(len(gradient)) / len(gradient)
+    figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.2), layout="constrained")
+    most = abs(gradient).max()
+    limits = {"vmin": -most, "vmax": most, "extent": [0, 2 * np.pi] * 2}
+    figure.colorbar(left.imshow(gradient.T, "RdBu_r", origin="lower", **limits))
+    left.set(title="d⟨energy⟩ / d(push along x)", xlabel="x", ylabel="y")
+    error = np.linalg.norm(result.stderr["energy"]["push"], axis=0)
+    right.errorbar(gradient.sum(axis=0), y, xerr=error, fmt="o-", ms=3, lw=0.8)
+    right.set(title="its sum along x, with one standard error", ylabel="y")
     figure.savefig(path, dpi=90)
 
 
 if __name__ == "__main__":
     from mpi4py import MPI
 
-    options = {"scheme": "auto", "trajectories": 2, "fields": True, "progress": True}
-    result = parlss.sensitivity(model, wrt=["force", "push"], **options)
+    result = parlss.sensitivity(model, wrt="push", response="auto", progress=True)
     if MPI.COMM_WORLD.rank == 0:
         print(result)
         draw(result, sys.argv[1] if len(sys.argv) > 1 else "kolmogorov.png")

@@ -242,9 +242,13 @@ class SlopePolicy:
         most_bias = goal * (1.5 if self.moves.is_joint else 0.5)
         is_rough = bool(curve.has_gap(goal)[j] or curve.has_corner(goal)[j])
         is_same = abs(curve.gap[j]) + SURE * curve.gap_error[j] <= SAME * size
+        noise = look.odd.error[j]
+        if self.moves.is_joint and j not in self._coarse:
+            # Taking the bias out adds noise along the gradient, where sums of entries feel it all.
+            noise = np.fmax(noise, curve.point_error[j])
         return _View(
             look=look,
-            noise=float(look.odd.error[j]),
+            noise=float(noise),
             size=size,
             goal=goal,
             bias=float(np.nan_to_num(abs(curve.bias[j]))) / np.sqrt(self.moves.slopes),

@@ -23,11 +23,16 @@ def rates(u, p):
 OBJECTIVES = {"field": lambda u, p: u["field"].mean()}
 
 
+def assert_slope_is_two(result):
+    error = result.stderr["field"]["a"]
+    assert abs(result.sensitivity["field"]["a"] - 2) < 2 * error < 1e-3
+
+
 @pytest.mark.parametrize("size", [2, 300])
 def test_a_models_state_may_be_a_dictionary(size):
     model = parlss.Model(rates, start(size), PARAMS, OBJECTIVES, 0.01)
     result = parlss.sensitivity(model, time=200, scheme="auto")
-    assert result.sensitivity["field"]["a"] == pytest.approx(2, rel=1e-5)
+    assert_slope_is_two(result)
     assert not result.warnings
 
 
@@ -38,7 +43,7 @@ def test_so_may_that_of_a_model_in_jax():
     jax.config.update("jax_enable_x64", True)
     model = parlss.Model(rates, start(2), PARAMS, OBJECTIVES, 0.01, backend="jax")
     result = parlss.sensitivity(model, time=200, check=False)
-    assert result.sensitivity["field"]["a"] == pytest.approx(2, rel=1e-5)
+    assert_slope_is_two(result)
 
 
 def test_a_dictionary_may_have_noise_and_a_complex_variable_has_one_noise():

@@ -12,6 +12,7 @@ from systems import assert_same, black_box, flat, warns
 
 import parlss
 from parlss.runs.lanes import Lanes
+from parlss.runtime.budget import Budget
 from parlss.studies.auto import by_brute_force
 
 
@@ -72,7 +73,7 @@ def test_an_array_that_is_too_large_has_its_adjoints_gradient_corrected(monkeypa
     model = parlss.Model(
         ring.f, ring.u0, {"F": np.full(40, 8)}, {"m": lambda u, p: u.mean()}, 0.025
     )
-    result = auto(model, time=500, tolerance=0.05)
+    result = auto(model, time=500, tolerance=0.02)
     assert flat(result.route) == ["combined"]
     misses = (result.sensitivity["m"]["F"] - 0.1351 / 40) / result.stderr["m"]["F"]
     assert np.sqrt(np.mean(misses**2)) < 2
@@ -132,6 +133,13 @@ def test_the_budget_ends_a_run_which_says_what_more_would_cost():
     assert time.monotonic() - start < 60  # of the days that the tolerance would take
     assert result.stopped["reason"] == "budget" and result.stopped["seconds_more"] > 3600
     assert warns(result, "more on these ranks")
+
+
+def test_a_budget_that_compiling_has_used_up_still_gives_a_slope(monkeypatch):
+    monkeypatch.setattr(Budget, "left", lambda self: 0.0)
+    result = auto("lorenz96", budget=2)
+    assert_near(result, "mean", "F", 0.1351)
+    assert result.stopped["reason"] == "budget"
 
 
 def test_a_stopped_run_resumes_to_the_same_answer(tmp_path, monkeypatch):

@@ -37,10 +37,7 @@ class Householder:
         self._entries = self.frame.viewed(panels * lanes)
 
     def factor(self, triangle: Buffer) -> None:
-        """Factor the frame, and write [R
-
-        b] into `triangle`.
-        """
+        """Factor the frame, and write R and b, side by side, into `triangle`."""
         k = self._k
         entries = self._entries
         for c in k.range(self._count):

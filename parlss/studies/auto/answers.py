@@ -111,7 +111,10 @@ class Answers:
                 f"{duration(self.seconds_more)} more on these ranks"
             )
         else:
-            message += ", and more time would not help, as where a forcing ends or a run blows up"
+            message += (
+                ", and more time would not help, as where a forcing ends, a run blows up, or a "
+                "large array's gradient has more patterns than runs can measure"
+            )
         self.findings.append(Finding(Kind.STOPPED, message))
         reason = "runs" if self.lacks_runs else "budget" if is_budget else "model"
         return {"reason": reason, "seconds_more": self.seconds_more if is_budget else None}

@@ -33,6 +33,7 @@ from parlss.survey.problem import Problem
 SHORTEST, SPINUP = 64, 32  # in correlation times: the shortest run, and a spin-up that parlss chose
 LEAST_STEPS = {True: 8192, False: 1024}  # by whether the model is compiled
 ROUND_SHARE = 0.6  # a round takes at most this share of the time left, in case it is misjudged
+GRACE = 0.1  # the first round gets this share of the budget, even if compiling took it all
 JOINT_SHARE = 0.1  # an array's first joint moves may take this share of the budget
 CENTRE_SHARE = 1 / 32  # the share of the work for the means at the parameters themselves
 FEW_ENTRIES = 24  # an array of no more is always moved as a whole
@@ -255,6 +256,8 @@ class BruteForce:
         most = affordable * (ROUND_SHARE if self._work else 1.0)
         if not self._work and not runner.dynamics.traits.has_state:
             most = np.inf  # or the first runs, however long they took, would give no slope at all
+        elif not self._work and runner.dynamics.traits.is_compiled:
+            most = max(most, GRACE * self._budget.planned / runner.dynamics.cost.replica_seconds)
         if total(orders) > most:
             share = 0.9 * most / total(orders)
             orders = [(look, share * work) for look, work in orders]

@@ -67,13 +67,14 @@ def surface_of(sample: Sample, metric: Metric, rounding: Array, pairs: Array) ->
         design = np.hstack([design, forms])
         expected = 4 * fit.bend[0] + 4 * noise.min() / reach.max()
         prior = np.append(np.zeros(1 + size), np.full(len(pairs), 1 / (expected + 1e-200)))
-        reach = sample.distances ** (6 if 2 * len(pairs) >= size * (size + 1) else 4)
+        has_every_form = 2 * len(pairs) >= size * (size + 1)
+        reach = sample.distances ** (6 if has_every_form else 4)
         fit = regress(design, values[None], noise[None], reach, prior)
-        # What the forms leave out is of about their own size, even where the noise hides it.
-        seen = ((fit.weights[0, 1 + size :] @ values) ** 2).sum() - (
-            fit.errors[0, 1 + size :] ** 2
-        ).sum()
-        fit = replace(fit, bend=np.maximum(fit.bend, seen / size / len(pairs)))
+        if not has_every_form:
+            # The missing forms are about as large as those seen, even where the noise hides them.
+            curvatures = fit.weights[0, 1 + size :] @ values
+            seen = (curvatures**2).sum() - (fit.errors[0, 1 + size :] ** 2).sum()
+            fit = replace(fit, bend=np.maximum(fit.bend, seen / size / len(pairs)))
     fit, bent = _robust(fit, design, values, noise, reach, prior)
     weights = fit.weights[0]
     coefficients = weights @ changes

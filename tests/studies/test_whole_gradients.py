@@ -1,0 +1,89 @@
+"""`auto` on arrays too large to move as a whole: the adjoint first, and then runs."""
+
+import numpy as np
+import pytest
+
+import parlss
+from parlss.runs.moves import Moves
+from parlss.runs.whole_gradient import WholeGradient
+from parlss.studies import study
+from parlss.studies.auto import by_brute_force, by_shadowing
+
+UNIFORM = 0.1351  # the slope of Lorenz 96's mean in a forcing of all its sites
+
+
+def ring(size):
+    own = parlss.builtin("lorenz96", size)
+    return parlss.Model(
+        own.f, own.u0, {"F": np.full(size, 8.0)}, {"m": lambda u, p: u.mean()}, 0.02
+    )
+
+
+def gradient_of(result):
+    return result.sensitivity["m"]["F"], result.stderr["m"]["F"]
+
+
+def test_runs_along_a_few_directions_remove_the_bias_and_most_of_the_noise():
+    """The made-up adjoint is a sixth too small, and as noisy as it is large, in smooth patterns."""
+    x, y = 2 * np.pi * np.indices((32, 32)) / 32
+    truth = np.sin(4 * y).ravel()
+    smooth = np.array(
+        [f(a * x + b * y).ravel() for a, b in np.ndindex(5, 5) for f in (np.sin, np.cos)]
+    )
+    moves = Moves("push", slice(0, 1024), np.ones(1024), is_joint=True)
+    errors, covered = [], []
+    for seed in range(100):
+        rng = np.random.default_rng(seed)
+        adjoint = 0.84 * truth + rng.normal(size=len(smooth)) @ smooth / 8
+        whole = WholeGradient(moves, (32, 32), adjoint[:, None])
+        found = []
+        for move in whole.directions():
+            noise = 0.02 * np.linalg.norm(truth) * np.linalg.norm(move.units)
+            found.append((move, rng.normal(move.units @ truth, noise), noise))
+        gradient, bars = whole.corrected(0, found)
+        errors.append(np.linalg.norm(gradient - truth) / np.linalg.norm(truth))
+        covered += [abs((gradient - truth) @ d) <= 2 * np.linalg.norm(bars * d) for d in smooth]
+    assert np.median(errors) < 0.2
+    assert np.mean(covered) > 0.95
+
+
+def test_a_gross_miss_of_the_adjoint_widens_the_bars():
+    rng = np.random.default_rng(0)
+    truth, adjoint = rng.normal(size=(2, 64))
+    whole = WholeGradient(Moves("F", slice(0, 64), np.ones(64), True), (64,), adjoint[:, None])
+    gradient, bars = whole.corrected(0, [(x, x.units @ truth, 0.1) for x in whole.directions()])
+    assert bars.min() > np.linalg.norm(gradient - truth) / 3
+
+
+@pytest.mark.long
+def test_400_forcings_sum_to_the_uniform_slope():
+    result = parlss.sensitivity(ring(400), response="auto", budget=30)
+    gradient, bars = gradient_of(result)
+    assert (result.route["m"]["F"], result.options["routes"]["shadowing"]["wrt"]) == (
+        "combined",
+        ["F"],
+    )
+    assert gradient.sum() == pytest.approx(UNIFORM, rel=0.1)
+    assert np.linalg.norm(gradient - UNIFORM / 400) < 0.15 * UNIFORM / 20
+    assert abs(gradient.sum() - UNIFORM) < 3 * np.linalg.norm(bars)
+
+
+@pytest.mark.parametrize("fault", ["no room", "too late"])
+def test_there_is_an_answer_with_no_adjoint(fault, monkeypatch):
+    monkeypatch.setattr(by_brute_force, "JOINT_SHARE", 0.0)
+    if fault == "no room":
+        monkeypatch.setattr(by_shadowing, "ADJOINT_SHARE", 1e-6)
+    else:
+        monkeypatch.setattr(study, "INNER_SHARE", 0.0)
+    result = parlss.sensitivity(ring(40), response="auto", budget=6)
+    gradient, bars = gradient_of(result)
+    assert gradient.sum() == pytest.approx(UNIFORM, rel=0.1)
+    assert np.all(abs(gradient - UNIFORM / 40) < 3 * bars)
+    assert any("not fit in the budget" in x or "would overrun" in x for x in result.warnings)
+
+
+def test_with_no_runs_left_the_adjoint_stands_as_partial(monkeypatch):
+    monkeypatch.setattr(by_brute_force, "JOINT_SHARE", 0.0)
+    result = parlss.sensitivity(ring(40), response="auto", runs=2, time=200)
+    assert result.trust["m"]["F"] == "partial"
+    assert gradient_of(result)[0].sum() == pytest.approx(0.11, rel=0.25)
