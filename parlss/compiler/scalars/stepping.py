@@ -87,13 +87,13 @@ class StepWriter:
         if self.sizes.discrete:
             evaluate(self.u, self.f, 0, 1.0, 0.0)
             self.copy(self.u, self.f)
-        elif self.small or self.program.is_short:
+        elif self.small or (self.program.is_short and coefficients is None):
             states = [self.u, self.x, self.f, self.x, None]
             sums = [self.u, self.next, self.next, self.next, self.u]
             for s, (weight, advance, offset) in enumerate(tableau):
                 rates = _Rates(self, weight, sums[s], sums[s + 1], advance, states[s + 1])
                 evaluate(states[s] or self.u, rates, s, weight, offset)
-        else:  # a long program is written once, for all the stages
+        else:  # one copy for all the stages compiles sooner, and beside tangents is no slower
             table = k.table(np.array(tableau))
             self.copy(self.x, self.u)
             self.copy(self.next, self.u)
