@@ -155,7 +155,7 @@ class Engine(TypedDict, total=False):
 
 
 class Asking(TypedDict, total=False):
-    wrt: Annotated[Names | None, About("which parameters", "all", "A,B")]
+    wrt: Annotated[Names | None, About("which parameters, or entries such as k[0]", "all", "A,B")]
     json: Annotated[bool | None, About("print one JSON object, and nothing else", "off")]
 
 

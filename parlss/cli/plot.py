@@ -41,7 +41,8 @@ def _sweep(files: list[str], results: list[Result], name: str) -> Sweep:
         if not isinstance(result, Result):
             kind = type(result).__name__.lower()
             raise InputError(f"{file} holds a {kind}; give the results of `parlss solve`")
-        if name not in result.regularization or isinstance(result.options["params"][name], list):
+        is_scalar = isinstance(result.options["params"].get(name), int | float)
+        if name not in result.regularization or not is_scalar:
             raise InputError(
                 f"{file} has no derivative in a scalar {name!r}; "
                 f"it has {', '.join(result.regularization)}"

@@ -1,7 +1,7 @@
 """Named parameters, scalar or array, as one flat vector."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -33,7 +33,8 @@ class Parameters:
 class Layout:
     """Says where the entries of each named scalar or array sit in one flat vector.
 
-    A name that has a plan is a nested dictionary or list to the user; see `nesting.py`.
+    A name that has a plan is a nested dictionary or list to the user; see `nesting.py`. Where a
+    method takes a label, that is a name, or one entry of an array such as `k[0]`.
     """
 
     plans: Mapping[str, nesting.Plan] = MappingProxyType({})  # as older pickles lack them
@@ -49,13 +50,38 @@ class Layout:
             self.slices[name] = slice(self.size, self.size + math.prod(shape))
             self.size += math.prod(shape)
 
-    def subset(self, names: Iterable[str]) -> "Layout":
-        return Layout({name: self.shapes[name] for name in names}, self.plans)
+    def owner(self, label: str) -> str:
+        """Give the name that a label belongs to."""
+        return label if label in self.shapes else label.rpartition("[")[0]
 
-    def entries(self, names: Iterable[str]) -> Array:
-        """Give the positions of these names' entries in the flat vector."""
+    def shape(self, label: str) -> tuple[int, ...]:
+        return self.shapes.get(label, ())
+
+    def at(self, label: str) -> slice:
+        """Give a label's place in the flat vector."""
+        if label in self.slices:
+            return self.slices[label]
+        name = self.owner(label)
+        index = [int(x) for x in label[len(name) + 1 : -1].split(",")]
+        entry = self.slices[name].start + int(np.ravel_multi_index(index, self.shapes[name]))
+        return slice(entry, entry + 1)
+
+    def label_at(self, name: str, entry: int) -> str:
+        """Give the label of one of this array's places in the flat vector."""
+        index = np.unravel_index(entry - self.slices[name].start, self.shapes[name])
+        return f"{name}{[int(x) for x in index]}"
+
+    def owned_by(self, labels: Iterable[str], names: Container[str]) -> list[str]:
+        """List the labels that belong to these names. The name "*" stands for all."""
+        return [label for label in labels if "*" in names or self.owner(label) in names]
+
+    def subset(self, labels: Iterable[str]) -> "Layout":
+        return Layout({label: self.shape(label) for label in labels}, self.plans)
+
+    def entries(self, labels: Iterable[str]) -> Array:
+        """Give the positions of these labels' entries in the flat vector."""
         every = np.arange(self.size)
-        return np.concatenate([every[:0], *(every[self.slices[name]] for name in names)])
+        return np.concatenate([every[:0], *(every[self.at(label)] for label in labels)])
 
     def flatten(self, values: Mapping[str, Any]) -> Array:
         return np.concatenate([[], *(self.flat(name, values[name]) for name in self.shapes)])

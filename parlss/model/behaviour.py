@@ -12,7 +12,7 @@ from parlss.compiler.front.private_copy import PrivateCopy
 from parlss.core.arrays import Array, all_finite
 from parlss.core.errors import ComputationError, InputError
 from parlss.core.findings import Finding, Kind
-from parlss.core.layout import Parameters
+from parlss.core.layout import Layout, Parameters
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.randomness import Randomness
 from parlss.model.signature import TIME_NAMES, Signed
@@ -53,8 +53,9 @@ class Watched(Parameters):
         return Parameters(object.__getattribute__(self, "__dict__"))[name]
 
 
-def unread(varied: Sequence[str], read: set[str]) -> list[Finding]:
-    names = [] if "*" in read else [name for name in varied if name not in read]
+def unread(varied: Sequence[str], read: set[str], layout: Layout) -> list[Finding]:
+    used = {*read, *layout.owned_by(varied, read)}
+    names = [name for name in varied if name not in used]
     if not names:
         return []
     message = (

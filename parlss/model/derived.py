@@ -64,8 +64,7 @@ class Derived:
         self.layout = Layout({name: x.shape if x.size > 1 else () for name, x in found.items()})
         self.gaps = Gaps(self.layout.size)
         self.gaps.is_needed[:] = gaps is None
-        names = [name for name in self._varied if {name, "*"} & self.read]
-        self._entries = self._parameters.entries(names)
+        self._entries = self._parameters.entries(self._parameters.owned_by(self._varied, self.read))
 
     def values(self, means: Array, p: Array) -> Array:
         found = self._call(means, self._parameters.namespace(p.copy()))

@@ -206,7 +206,7 @@ class Model(System):
         if not isinstance(found, str):
             entries = found.read_entries
             read = {n for n in varied if entries.intersection(self.layout.entries([n]).tolist())}
-            return found.dynamics, [*found.findings, *behaviour.unread(varied, read)]
+            return found.dynamics, [*found.findings, *behaviour.unread(varied, read, self.layout)]
         if not self.is_known_forced:
             functions = [behaviour.without_unused_time(f, self._caller(p)) for f in functions]
         remedy = _JAX_REMEDY if _uses_jax(functions[0]) else "write it with NumPy operations alone"
@@ -214,7 +214,7 @@ class Model(System):
             "the model cannot be traced, so it runs in Python with finite differences, hundreds "
             f"of times slower and less exact: {found}. To make it fast, {remedy}"
         )
-        findings = [Finding(Kind.UNTRACED, message), *behaviour.unread(varied, read)]
+        findings = [Finding(Kind.UNTRACED, message), *behaviour.unread(varied, read, self.layout)]
         findings += parameter_corners(plain, varied, u0)
         return interpreted(functions, trial.dt), findings
 
@@ -240,7 +240,7 @@ class Model(System):
                 "JAX's derivatives of the model are not those of its own differences; look for a "
                 "stop_gradient, a custom derivative, or a jnp.where that hides a NaN"
             )
-        findings = found[1] + behaviour.unread(varied, read)
+        findings = found[1] + behaviour.unread(varied, read, self.layout)
         if not equations.has_adjoint and len(self.layout.entries(varied)) > len(varied):
             message = (
                 "JAX cannot reverse a while_loop, so each entry of an array costs a tangent; for "

@@ -131,7 +131,7 @@ class Simulation(System):
             clock=Clock(first.time / first.rows),
             cost=Cost(own_seconds=NOMINAL_SECONDS / first.rows),
         )
-        return dynamics, [*first.findings, *behaviour.unread(varied, set(first.read))]
+        return dynamics, [*first.findings, *behaviour.unread(varied, set(first.read), self.layout)]
 
     def _kind(self) -> str:
         return "whole runs, averaged" if self.averaged else "whole runs"

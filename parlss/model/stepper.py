@@ -158,8 +158,8 @@ class Stepper(System):
         if space.any(randomness.has_drawn()):  # perhaps only for a file's name
             for steps in (REPEATED_STEPS, REPEATED_STEPS_IF_RANDOM):
                 behaviour.require_determinism(dynamics, u0, steps, behaviour.ROUNDING)
-        read = {name for name in (*varied, "*") if space.any(name in read)}
-        findings = behaviour.unread(varied, read)
+        read = {name for name in (*self.params, "*") if space.any(name in read)}
+        findings = behaviour.unread(varied, read, self.layout)
         if not self.stochastic and (self._tangent or self._adjoint):
             require_right_derivatives(dynamics, varied, u0, has_tangent=bool(self._tangent))
         return dynamics, restarting.findings(dynamics, u0) + findings

@@ -67,7 +67,7 @@ def _mean(
     """Draw a mean against a parameter: the runs that moved only it, the slope and its span."""
     layout = Layout({key: np.shape(value) for key, value in params.items()})
     centre = layout.flatten({key: np.array(value) for key, value in params.items()})
-    entry = layout.slices[name].start
+    entry = layout.at(name).start
     entries, column = table.columns(name)
     slope, error = table.sensitivity[row, entries.start], table.stderr[row, entries.start]
     span = table.span[row, column]

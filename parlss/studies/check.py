@@ -60,7 +60,7 @@ def _checked(
     claims = []
     for name in table.names:
         entries, column = table.columns(name)
-        at = problem.model.layout.slices[name]
+        at = problem.model.layout.at(name)
         moves = moves_of(name, at, problem.dynamics, partial(study.survey, loop))
         value = table.sensitivity[:, entries].T
         error = _of_linear_forms(table.stderr[:, entries], problem).T
@@ -107,7 +107,7 @@ def _seconds(setup: RunSetup, solution: Solution) -> float:
 def _finding(gap: Gap, problem: Problem, name: str) -> Finding:
     objective = problem.objectives[gap.objective]
     label = f"d<{objective}>/d{name}"
-    subject = f"{label}, in one direction," if problem.model.layout.shapes[name] else label
+    subject = f"{label}, in one direction," if problem.model.layout.shape(name) else label
     slope = f"brute force gives {measured(gap.slope, gap.error)} across ±{gap.span:.2g}"
     remedy = "--response auto gives the true slope"
     if gap.kind is Kind.NARROW:

@@ -36,7 +36,8 @@ def derived_of(problem: Problem, means: Array) -> tuple[Derived, Problem]:
     require_distinct([*problem.objectives, *derived.layout.labels()])
     findings = [x for x in problem.findings if x.kind is not Kind.UNREAD]
     unread = [name for x in of_kinds(problem.findings, Kind.UNREAD) for name in x.parameters]
-    return derived, replace(problem, findings=findings + behaviour.unread(unread, derived.read))
+    findings += behaviour.unread(unread, derived.read, model.layout)
+    return derived, replace(problem, findings=findings)
 
 
 def with_derived(study: Study) -> Study:

@@ -60,7 +60,7 @@ def with_first_runs(
 
 
 def _require_usable(model: Simulation, options: Options, time: float | None, spinup: float) -> None:
-    selection("parameter", options.wrt, list(model.params))
+    model.varied(options.wrt)
     if options.trajectory is not None or options.dt is not None:
         raise InputError(
             "a Simulation takes its own steps, and has no states; drop --dt and --trajectory"

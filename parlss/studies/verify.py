@@ -78,7 +78,7 @@ def compare(
     pilot = study.survey(loop)
     dynamics = pilot.apply(problem.dynamics)
     with loop.team.together():
-        steps = {x: given.get(x) or _step_of(dynamics, pilot, layout.slices[x]) for x in claims}
+        steps = {x: given.get(x) or _step_of(dynamics, pilot, layout.at(x)) for x in claims}
     work = FIRST_RUNS[dynamics.traits.is_compiled] * (problem.timing.steps // 2)
     most_work = MOST_COST / dynamics.cost.nanoseconds / count
     if time:
@@ -92,7 +92,7 @@ def compare(
     for name, claim in claims.items():
         found = []
         for direction in claim.directions:
-            moves = Moves(name, layout.slices[name], direction)
+            moves = Moves(name, layout.at(name), direction)
             step = steps[name] / abs(direction).max()
             request = runner, moves, step, name in given, work, most_work
             found.append(settled(partial(slope_at_point, *request)))

@@ -61,7 +61,7 @@ class _Direction:
         self.du = np.zeros_like(u) if name else 100 * (nearby(scale, step) - scale)
         self.dp = np.zeros_like(plain.parameters)
         if name:
-            at = plain.layout.slices[name]
+            at = plain.layout.at(name)
             self.dp[at] = 100 * abs(nearby(plain.parameters[at]) - plain.parameters[at])
 
     def slope(self, compiled: Dynamics) -> Array:

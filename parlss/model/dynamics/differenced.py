@@ -73,7 +73,7 @@ class RunOnly(Steps):
 
 
 def by_differences(steps: RunOnly, layout: Layout, varied: Sequence[str]) -> Derivatives:
-    differences = _Differences(steps, [layout.slices[name] for name in varied])
+    differences = _Differences(steps, [layout.at(name) for name in varied])
     return Derivatives(differences.propagate, calibrate=differences.calibrate)
 
 

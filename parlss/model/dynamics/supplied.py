@@ -93,8 +93,8 @@ def _gradients(box: BlackBox, varied: Sequence[str], answer: Any) -> Pair:
         in_state, named = answer
         named = named if isinstance(named, Mapping) else vars(named)
         gradient = np.zeros(layout.size)
-        for name in varied:
-            at = layout.slices[name]
+        for name in map(layout.owner, varied):
+            at = layout.at(name)
             gradient[at] = layout.flat(name, named[name]).reshape(at.stop - at.start)
         return box.joined(in_state).reshape(box.size), gradient
     except (TypeError, ValueError, KeyError) as error:
@@ -129,7 +129,7 @@ def require_right_derivatives(
     du = size * dynamics.space.generator(0).normal(size=len(u))
     changes = {"the state": (du, np.zeros_like(p))}
     for name in varied:
-        at = dynamics.layout.slices[name]
+        at = dynamics.layout.at(name)
         dp = np.zeros_like(p)
         dp[at] = np.random.default_rng(1).uniform(0.5, 1.5, len(dp[at]))
         changes[name] = (np.zeros_like(u), dp * (abs(p[at]).max() or 1.0))

@@ -65,9 +65,9 @@ class BruteForce:
             self._runner = runner_of(problem, _lengths(problem, pilot), loop, pilot, study.budget)
         else:
             self._runner = runner_without_pilot(problem, loop, study.budget, pilot)
-        slices = problem.model.layout.slices
+        at = problem.model.layout.at
         self._moves = {
-            name: moves_of(name, slices[name], problem.dynamics, (lambda: pilot) if pilot else None)
+            name: moves_of(name, at(name), problem.dynamics, (lambda: pilot) if pilot else None)
             for name in answers.open_names()
         }
         self._directions = {name: [moves] for name, moves in self._moves.items()}
@@ -88,7 +88,7 @@ class BruteForce:
     def correct(self, name: str, gradients: Array) -> None:
         """Difference this array only along a few directions, which these gradients suggest."""
         assert self._pilot
-        whole = WholeGradient(self._moves[name], self._problem.model.layout.shapes[name], gradients)
+        whole = WholeGradient(self._moves[name], self._problem.model.layout.shape(name), gradients)
         self._gradients[name] = whole
         with self._runner.loop.team.together():
             moves = [tamed(x, self._problem.dynamics, self._pilot) for x in whole.directions()]

@@ -214,7 +214,7 @@ class Shadowing:
         group = next((x for x in problem.arrays if row in x), [row])
         size = np.linalg.norm(table.sensitivity[group, entries])
         if size < 3 * np.linalg.norm(error):  # the slope seems to be zero
-            values = problem.dynamics.parameters[problem.model.layout.slices[name]]
+            values = problem.dynamics.parameters[problem.model.layout.at(name)]
             level = max(abs(table.mean[row]), self._pilot.magnitudes.max())
             size = max(size, NEAR_ZERO * level / (abs(values).max() or span / SPAN))
         return Answer(

@@ -1,7 +1,6 @@
 """The data, noise, prior and bounds as the user gives them, checked and made flat."""
 
 import contextlib
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,7 +10,7 @@ from parlss.core.arrays import Array, rms
 from parlss.core.errors import InputError, unknown
 from parlss.core.findings import Finding, Kind
 from parlss.core.layout import Layout
-from parlss.core.values import real_array, selection
+from parlss.core.values import real_array
 from parlss.inputs.data.statistics import sorted_out
 from parlss.inputs.files.containers import arrays_by_name, numbers_of
 from parlss.model.system import System
@@ -114,11 +113,7 @@ def _noise(noise: Any, data: Any, layout: Layout) -> tuple[list[Array], list[Fin
 
 def varied_of(wrt: Any, model: System) -> tuple[Layout, Array]:
     """Give the parameters that `wrt` names, and mark those of their entries that it leaves out."""
-    if isinstance(wrt, str) and wrt not in model.params:
-        wrt = [label.strip() for label in re.split(r",(?![^\[]*\])", wrt)]  # not within brackets
-    if not isinstance(wrt, list | tuple) or not all(isinstance(x, str) for x in wrt) or not wrt:
-        wrt = selection("parameter", wrt, list(model.params))
-    names, entries = zip(*map(model.entries_named, wrt), strict=True)
+    names, entries = zip(*map(model.entries_named, model.listed(wrt)), strict=True)
     varied = model.layout.subset(dict.fromkeys(names))
     return varied, ~np.isin(model.layout.entries(varied.shapes), np.concatenate(entries))
 
