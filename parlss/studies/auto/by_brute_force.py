@@ -1,14 +1,14 @@
 """The routes of `--response auto` that difference long means, in rounds that fit the budget."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from parlss.core.arrays import TINY, Array
+from parlss.core.arrays import Array
 from parlss.core.errors import ComputationError
 from parlss.core.findings import Finding, Kind
 from parlss.model.dynamics.linear import Linear
-from parlss.runs.directions import is_random
 from parlss.runs.lengths import Lengths
 from parlss.runs.looks import Look, Order, measure
 from parlss.runs.moves import Moves, moves_of, tamed
@@ -26,6 +26,7 @@ from parlss.runs.slopes import Slope, SlopePolicy
 from parlss.runs.whole_gradient import WholeGradient
 from parlss.runtime.loop import ChunkedLoop
 from parlss.studies.auto.answers import Answer, Answers
+from parlss.studies.auto.differences import Differences
 from parlss.studies.study import Study
 from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem
@@ -66,12 +67,10 @@ class BruteForce:
         else:
             self._runner = runner_without_pilot(problem, loop, study.budget, pilot)
         at = problem.model.layout.at
-        self._moves = {
-            name: moves_of(name, at(name), problem.dynamics, (lambda: pilot) if pilot else None)
-            for name in answers.open_names()
-        }
-        self._directions = {name: [moves] for name, moves in self._moves.items()}
-        self._gradients: dict[str, WholeGradient] = {}
+        self._differences: dict[str, Differences] = {}
+        for name in answers.open_names():
+            moves = moves_of(name, at(name), problem.dynamics, (lambda: pilot) if pilot else None)
+            self._differences[name] = Differences(moves, [moves])
         self._start_afresh()
 
     def too_large(self) -> list[str]:
@@ -80,20 +79,20 @@ class BruteForce:
         most = JOINT_SHARE * self._budget.planned / dynamics.cost.replica_seconds
         return [
             name
-            for name, moves in self._moves.items()
-            if dynamics.derivatives.pull_back and moves.slopes > FEW_ENTRIES
-            if 3 * Look(moves, 1.0).size(self._runner, 0).work > most
+            for name, x in self._differences.items()
+            if dynamics.derivatives.pull_back and x.moves.slopes > FEW_ENTRIES
+            if 3 * Look(x.moves, 1.0).size(self._runner, 0).work > most
         ]
 
     def correct(self, name: str, gradients: Array) -> None:
         """Difference this array only along a few directions, which these gradients suggest."""
         assert self._pilot
-        whole = WholeGradient(self._moves[name], self._problem.model.layout.shape(name), gradients)
-        self._gradients[name] = whole
+        moves = self._differences[name].moves
+        whole = WholeGradient(moves, self._problem.model.layout.shape(name), gradients)
         with self._runner.loop.team.together():
-            moves = [tamed(x, self._problem.dynamics, self._pilot) for x in whole.directions()]
-        self._directions[name] = moves
-        self._policies[name] = [self._policy(name, x) for x in moves]
+            directions = [tamed(x, self._problem.dynamics, self._pilot) for x in whole.directions()]
+        policies = [self._policy(name, x) for x in directions]
+        self._differences[name] = Differences(moves, directions, whole, policies)
 
     def advance(self) -> bool:
         """Make one round. It gives False when there is nothing to do, or nothing left to do it."""
@@ -121,8 +120,8 @@ class BruteForce:
         """Estimate the seconds that each parameter still needs, by the model's nominal speed."""
         seconds = self._runner.dynamics.cost.replica_seconds
         return {
-            name: seconds * sum(policy.work_left() for policy in policies)
-            for name, policies in self._policies.items()
+            name: seconds * sum(policy.work_left() for policy in x.policies)
+            for name, x in self._differences.items()
         }
 
     def conclude(self) -> None:
@@ -138,7 +137,7 @@ class BruteForce:
         if runner.has_lengthened and not doubts:  # volumes do shrink, too slowly for the pilot
             answers.findings = [x for x in answers.findings if x.kind is not Kind.NO_ATTRACTOR]
         answers.findings += doubts
-        for name in self._policies:
+        for name in self._differences:
             of_means = self._errors_from_means(name, means, noise)
             for j in sorted(answers.open_objectives(name)):
                 if answer := self._answer(name, j, of_means[j]):
@@ -154,19 +153,22 @@ class BruteForce:
         answers.findings += of_runner(runner)
 
     @property
+    def _policies(self) -> list[SlopePolicy]:
+        return [policy for x in self._differences.values() for policy in x.policies]
+
+    @property
     def _work(self) -> float:
-        return sum(x.looks.work for policies in self._policies.values() for x in policies)
+        return sum(policy.looks.work for policy in self._policies)
 
     def _start_afresh(self) -> None:
         """Measure the centre, in runs that grow until it has settled, and forget any looks."""
-        self._policies: dict[str, list[SlopePolicy]] = {}
         settled(lambda: self._take_centre(0.0))
-        for name, directions in self._directions.items():
-            self._policies[name] = [self._policy(name, moves) for moves in directions]
+        for name, x in self._differences.items():
+            x.policies = [self._policy(name, moves) for moves in x.directions]
 
     def _policy(self, name: str, moves: Moves) -> SlopePolicy:
         options = self._problem.options
-        seconds = self._budget.planned / 2 / len(self._moves)
+        seconds = self._budget.planned / 2 / len(self._differences)
         patience = seconds / self._runner.dynamics.cost.replica_seconds
         step = options.span.get(name, 0.0) / moves.span(1.0)
         policy = SlopePolicy(self._runner, moves, options.tolerance, patience, step)
@@ -191,9 +193,8 @@ class BruteForce:
         means, noise = found.estimate()
         student = 1 + 1.6 / len(noise)  # with which two errors still cover 95 %
         self._means = means, student * np.linalg.norm(noise, axis=0)
-        for policies in self._policies.values():
-            for policy in policies:
-                policy.looks.centre = self._means
+        for policy in self._policies:
+            policy.looks.centre = self._means
 
     def _of_centre(self) -> list[Finding]:
         """Warn if the runs at the centre have not settled, or end on different attractors."""
@@ -214,34 +215,10 @@ class BruteForce:
         return findings
 
     def _open_policies(self) -> list[SlopePolicy]:
-        """Tell each policy which objectives are open, and what their tolerance is set against."""
-        for name, policies in self._policies.items():
-            wanted = self._answers.open_objectives(name)
-            for policy in policies:
-                policy.wanted = wanted
-            if name in self._gradients:
-                self._share_goals(name, wanted)
-            else:
-                self._share_within_arrays(policies[0])
-        return [policy for policies in self._policies.values() for policy in policies]
-
-    def _share_within_arrays(self, policy: SlopePolicy) -> None:
-        """Judge each entry of an array objective against the whole array's size."""
-        for group in self._problem.arrays:
-            slopes = [slope for slope in map(policy.slope, group) if slope]
-            squares = sum((x.value**2 - x.error**2).sum() for x in slopes)
-            policy.least_sizes |= dict.fromkeys(group, float(np.sqrt(max(squares, 0.0))))
-
-    def _share_goals(self, name: str, wanted: set[int]) -> None:
-        """Judge each direction against the whole gradient's size, and not its own."""
-        policies = self._policies[name]
-        lengths = [np.linalg.norm(x.moves.units / self._moves[name].units) for x in policies]
-        for j in wanted:
-            slopes = [policy.slope(j) for policy in policies]
-            sizes = [abs(x.value[0]) / n for x, n in zip(slopes, lengths, strict=True) if x]
-            for policy, length in zip(policies, lengths, strict=True):
-                size = np.linalg.norm(sizes) * self._gradients[name].looseness(policy.moves)
-                policy.least_sizes[j] = float(length * size)
+        """Give all the policies, each aimed at the objectives that are still open."""
+        for name, differences in self._differences.items():
+            differences.aim_at(self._answers.open_objectives(name), self._problem.arrays)
+        return self._policies
 
     def _within(self, orders: list[Order], affordable: float) -> list[Order]:
         """Give all the orders, or as much of each as the time and the limit on runs allow."""
@@ -274,14 +251,14 @@ class BruteForce:
 
     def _errors_from_means(self, name: str, means: Array, noise: Array) -> Array:
         """Give what the means' errors add to the error of each derived value's slopes."""
-        moves = self._moves[name]
-        errors = np.zeros((len(means), len(moves.units)))
+        differences = self._differences[name]
+        errors = np.zeros((len(means), len(differences.moves.units)))
         linear = self._runner.dynamics.outputs
         if not isinstance(linear, Linear):
             return errors
         own = len(linear.means)
-        found = [self._measured(name, j) for j in range(own)]
-        slopes = np.array([x[0] if x else errors[0] for x in found])
+        found = [differences.answer(j, self._problem.options.tolerance) for j in range(own)]
+        slopes = np.array([x.sensitivity if x else errors[0] for x in found])
         entries = self._problem.model.layout.entries([name])
         changes = linear.derived.bends(
             means[:own], linear.parameters, slopes, entries, noise[:, :own]
@@ -289,57 +266,17 @@ class BruteForce:
         errors[own:] = np.linalg.norm(changes, axis=0)
         return errors
 
-    def _measured(self, name: str, j: int) -> tuple[Array, Array, list[Slope]] | None:
-        """Give one objective's slopes in the entries, their errors, and each direction's slope."""
-        slopes = [slope for policy in self._policies[name] if (slope := policy.slope(j))]
-        if not slopes:
-            return None
-        along = [(x.look.moves, x.value, x.error) for x in slopes]
-        return *self._by_entry(name, j, along), slopes
-
-    def _by_entry(
-        self, name: str, j: int, along: list[tuple[Moves, Array, float]]
-    ) -> tuple[Array, Array]:
-        """Turn the slopes along some moves, with their errors, into those in the entries."""
-        if name in self._gradients:
-            return self._gradients[name].corrected(j, [(m, x[0], error) for m, x, error in along])
-        ((moves, value, error),) = along
-        return value / moves.units, error / moves.units
-
     def _answer(self, name: str, j: int, of_means: Array) -> Answer | None:
-        if not (found := self._measured(name, j)):
+        """Give one objective's answer, and note how it was found."""
+        differences = self._differences[name]
+        if not (answer := differences.answer(j, self._problem.options.tolerance)):
             return None
-        value, error, slopes = found
-        first = slopes[0]
-        shortfall = first.error / (first.goal + TINY)
-        if name in self._gradients:
-            shortfall = error.max() / (
-                self._problem.options.tolerance * np.linalg.norm(value) + TINY
-            )
-        is_smooth = len(slopes) == len(self._policies[name])
-        is_smooth &= all(x.is_smooth or is_random(x.look.moves) for x in slopes)
-        check = check_error = np.full(len(value), np.nan)
-        if all(x.other.is_measured for x in slopes):
-            others = [
-                (x.other.moves, x.other.odd.value[:, j], x.other.odd.error[j]) for x in slopes
-            ]
-            check, check_error = self._by_entry(name, j, others)
-        span = first.look.moves.span(first.look.step)
+        slopes = differences.slopes(j)
         time = sum(x.look.work for x in slopes) / 2 * self._problem.timing.dt
         resolved = self._answers.routes.setdefault("brute force", {}).setdefault(name, {})
-        resolved[self._problem.objectives[j]] = {"step": span, "brute_time": time}
-        self._answers.findings += self._of_span(name, j, first, span)
-        return Answer(
-            sensitivity=value,
-            stderr=np.hypot(error, of_means),
-            trust="complete" if is_smooth else "coarse",
-            route="combined" if name in self._gradients else "brute force",
-            span=span,
-            check=check,
-            check_stderr=check_error,
-            check_span=first.other.moves.span(first.other.step),
-            shortfall=float(shortfall),
-        )
+        resolved[self._problem.objectives[j]] = {"step": answer.span, "brute_time": time}
+        self._answers.findings += self._of_span(name, j, slopes[0], answer.span)
+        return replace(answer, stderr=np.hypot(answer.stderr, of_means))
 
     def _of_span(self, name: str, j: int, slope: Slope, span: float) -> list[Finding]:
         """Warn of what happens within a slope's span."""
@@ -351,7 +288,7 @@ class BruteForce:
                 "that change; give a smaller --span to stay clear of it"
             )
             findings.append(Finding(Kind.SPAN, message, subject=name))
-        if slope.corner and not look.moves.is_joint and name not in self._gradients:
+        if slope.corner and not look.moves.is_joint and not self._differences[name].gradient:
             rise, fall = (slope.value[0] + slope.corner * np.array([1, -1])) / look.moves.units[0]
             label = f"<{self._problem.objectives[j]}>"
             message = (
