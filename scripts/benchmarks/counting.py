@@ -16,7 +16,7 @@ from benchmarks import rivals
 from benchmarks.fits import ring
 from benchmarks.timing import Table
 
-SEEDS, BUDGET = 9, 15
+SEEDS, BUDGET, TRIES = 9, 15, 16
 EDGES = np.array([0, ring.SPINUP, ring.SPINUP + ring.WINDOW]) * round(1 / ring.DT)
 PLACES = np.linspace(-5, 5, 100)[:, None]
 RIVALS = {
@@ -144,9 +144,12 @@ def _by_fit(problem: Calibration, seed: int) -> list[float]:
     fit = parlss.fit(box, data, seed=seed, **options)
     set_up = sum(calls) * ring.DT - fit.simulated["plain"]
     points = [row["params"]["w"] for row in fit.history]
+    worths = [(set_up + row["simulated"]) / (ring.SPINUP + ring.WINDOW) for row in fit.history]
+    # A rival goes on until a fresh run passes, so a finished fit's answer gets more tries too.
+    points += [fit.params["w"]] * TRIES
+    worths += list(sum(calls) * ring.DT / (ring.SPINUP + ring.WINDOW) + np.arange(TRIES))
     fresh = problem.residuals(np.array(points), np.random.default_rng(seed))
-    for trial, (row, residuals) in enumerate(zip(fit.history, fresh, strict=True)):
+    for trial, (worth, residuals) in enumerate(zip(worths, fresh, strict=True)):
         if problem.has_arrived(residuals):
-            worth = (set_up + row["simulated"]) / (ring.SPINUP + ring.WINDOW)
             return [worth, 1 + 2 * trial]  # each step takes a ring of runs and a trial
     return [np.inf, np.inf]

@@ -90,22 +90,20 @@ def _uneven(log: Path, p: Any, seed: int) -> dict[str, Any]:
     time.sleep(seconds)
     with log.open("a") as file:
         print(seconds, file=file)
-    return _like_chaos(p, seed)
+    return {"x": p.a * 3 + p.noise * np.random.default_rng(seed).normal(size=(LENGTH, len(p.a)))}
 
 
 def workers() -> Table:
     """The share of a whole call for which two processes are busy, with runs of 0.02 to 0.2 s"""
-    rows: Table = [["call", "runs", "busy"]]
-    calls = {
-        "sensitivity": parlss.sensitivity,
-        "fit": functools.partial(parlss.fit, data={"x": 5.0}, noise=0.02),
-    }
+    rows: Table = [["call", "parameters", "runs", "busy"]]
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2) as pool:
-        for name, call in calls.items():
-            log = Path(folder) / name
-            model = parlss.Simulation(functools.partial(_uneven, log), {"a": 1.0, "noise": 2.0})
+        for name, size in ("sensitivity", 1), ("fit", 1), ("fit", 4):
+            log = Path(folder) / f"{name}{size}"
+            params = {"a": np.ones(size), "noise": 2.0}
+            model = parlss.Simulation(functools.partial(_uneven, log), params)
+            data = {"data": {"x": np.full(size, 5.0)}, "noise": 0.02} if name == "fit" else {}
             start = time.perf_counter()
-            call(model, wrt="a", executor=pool)
+            getattr(parlss, name)(model, wrt="a", executor=pool, **data)
             seconds = time.perf_counter() - start
-            rows.append([name, len(np.loadtxt(log)), np.loadtxt(log).sum() / 2 / seconds])
+            rows.append([name, size, len(np.loadtxt(log)), np.loadtxt(log).sum() / 2 / seconds])
     return rows
