@@ -16,7 +16,7 @@ from parlss.core.errors import InputError, unknown
 from parlss.core.findings import Finding
 from parlss.core.layout import Layout
 from parlss.core.text import html_page, printable, table
-from parlss.core.values import positive, real_array, selection
+from parlss.core.values import positive, real_array
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.state_form import StateForm
 
@@ -96,26 +96,6 @@ class System(ABC):
                 )
             values[name][index] = np.resize(array, shape)
         return self.layout.flatten(values)
-
-    def varied(self, wrt: Any) -> list[str]:
-        """Give the labels that `wrt` stands for: whole names, and single entries of arrays."""
-        labels = []
-        for given in self.listed(wrt):
-            name, entries = self.entries_named(given)
-            labels += [name] if given == name else [self.layout.label_at(name, i) for i in entries]
-        labels = list(dict.fromkeys(labels))
-        for label in labels:
-            if label != (name := self.layout.owner(label)) and name in labels:
-                raise InputError(f"--wrt names both {name} and {label}; give one of them")
-        return labels
-
-    def listed(self, wrt: Any) -> Sequence[str]:
-        """Give `wrt` as a list. None stands for all the parameters."""
-        if isinstance(wrt, str) and wrt not in self.params:
-            return [x.strip() for x in re.split(r",(?![^\[]*\])", wrt)]  # not within brackets
-        if isinstance(wrt, list | tuple) and wrt and all(isinstance(x, str) for x in wrt):
-            return wrt
-        return selection("parameter", wrt, list(self.params))
 
     def entries_named(self, label: str) -> tuple[str, Array]:
         """Give the parameter that a label such as "k" or "k[0]" names, and its flat entries."""

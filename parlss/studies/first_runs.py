@@ -15,6 +15,7 @@ from parlss.core.layout import Layout
 from parlss.core.options import Options
 from parlss.core.values import selection
 from parlss.model.simulation import FirstRuns, Simulation
+from parlss.model.wrt import varied_labels
 from parlss.runs.launch import Launch, launched, seed_of
 from parlss.runtime import checkpoint
 from parlss.runtime.loop import ChunkedLoop
@@ -60,7 +61,7 @@ def with_first_runs(
 
 
 def _require_usable(model: Simulation, options: Options, time: float | None, spinup: float) -> None:
-    model.varied(options.wrt)
+    varied_labels(model, options.wrt)
     if options.trajectory is not None or options.dt is not None:
         raise InputError(
             "a Simulation takes its own steps, and has no states; drop --dt and --trajectory"

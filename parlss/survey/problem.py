@@ -18,6 +18,7 @@ from parlss.inputs.states.source import Source
 from parlss.model.dynamics.dynamics import Dynamics
 from parlss.model.dynamics.gaps import Gaps
 from parlss.model.system import System, require_distinct
+from parlss.model.wrt import varied_labels
 from parlss.runtime.advice import advise
 from parlss.runtime.record import broadcast_record
 from parlss.runtime.resources import free_memory
@@ -97,7 +98,7 @@ def pose(model: System, options: Options, team: Team) -> Problem:
     if options.trajectory is not None:  # unpacking holds the bytes and the numbers at once
         limit = free_memory(team) / 2
     with team.together(alarm=False):
-        varied = model.varied(options.wrt)
+        varied = varied_labels(model, options.wrt)
         shown = selection("objective", options.objective, [*model.objectives, *model.derived])
         objectives = shown if model.derived.keys().isdisjoint(shown) else model.objectives
         if not model.takes_any_step and options.dt not in (None, model.dt):
@@ -141,7 +142,7 @@ def _advise_of_python(
     spinup = model.spinup if options.spinup is None else options.spinup
     spinup = LEAST_SPINUP[False] if spinup is None else spinup / dynamics.dt
     tangents = options.directions or dynamics.size
-    tangents += len(model.layout.entries(model.varied(options.wrt)))
+    tangents += len(model.layout.entries(varied_labels(model, options.wrt)))
     count = team.size if options.trajectories == "auto" else options.trajectories
     work = count * (spinup + steps * (1 + tangents)) / team.size
     advise(*messages, seconds_left=step_seconds * max(work, spinup + steps))

@@ -82,7 +82,7 @@ def _against_two_runs(noise: float, runs: int | None, length: str, seed: int) ->
 
 
 def _seconds_of(seed: int) -> float:
-    return float(np.random.default_rng(seed).uniform(0.02, 0.2))
+    return float(np.random.default_rng(seed).uniform(0.1, 1.0))
 
 
 def _uneven(log: Path, p: Any, seed: int) -> dict[str, Any]:
@@ -90,20 +90,22 @@ def _uneven(log: Path, p: Any, seed: int) -> dict[str, Any]:
     time.sleep(seconds)
     with log.open("a") as file:
         print(seconds, file=file)
-    return {"x": p.a * 3 + p.noise * np.random.default_rng(seed).normal(size=(LENGTH, len(p.a)))}
+    return _like_chaos(p, seed)
 
 
 def workers() -> Table:
-    """The share of a whole call for which two processes are busy, with runs of 0.02 to 0.2 s"""
-    rows: Table = [["call", "parameters", "runs", "busy"]]
+    """The share of a whole call for which two processes are busy, with runs of 0.1 to 1 s"""
+    rows: Table = [["call", "runs", "busy"]]
+    calls = {
+        "sensitivity": parlss.sensitivity,
+        "fit": functools.partial(parlss.fit, data={"x": 5.0}, noise=0.02),
+    }
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2) as pool:
-        for name, size in ("sensitivity", 1), ("fit", 1), ("fit", 4):
-            log = Path(folder) / f"{name}{size}"
-            params = {"a": np.ones(size), "noise": 2.0}
-            model = parlss.Simulation(functools.partial(_uneven, log), params)
-            data = {"data": {"x": np.full(size, 5.0)}, "noise": 0.02} if name == "fit" else {}
+        for name, call in calls.items():
+            log = Path(folder) / name
+            model = parlss.Simulation(functools.partial(_uneven, log), {"a": 1.0, "noise": 2.0})
             start = time.perf_counter()
-            getattr(parlss, name)(model, wrt="a", executor=pool, **data)
+            call(model, wrt="a", executor=pool)
             seconds = time.perf_counter() - start
-            rows.append([name, size, len(np.loadtxt(log)), np.loadtxt(log).sum() / 2 / seconds])
+            rows.append([name, len(np.loadtxt(log)), np.loadtxt(log).sum() / 2 / seconds])
     return rows

@@ -14,6 +14,7 @@ from parlss.core.values import real_array
 from parlss.inputs.data.statistics import sorted_out
 from parlss.inputs.files.containers import arrays_by_name, numbers_of
 from parlss.model.system import System
+from parlss.model.wrt import listed
 from parlss.studies.search.gaussian import Gaussian, gaussian_of
 
 DEFAULT_NOISE = 0.01  # of each objective's data, by their root mean square
@@ -113,7 +114,7 @@ def _noise(noise: Any, data: Any, layout: Layout) -> tuple[list[Array], list[Fin
 
 def varied_of(wrt: Any, model: System) -> tuple[Layout, Array]:
     """Give the parameters that `wrt` names, and mark those of their entries that it leaves out."""
-    names, entries = zip(*map(model.entries_named, model.listed(wrt)), strict=True)
+    names, entries = zip(*map(model.entries_named, listed(model, wrt)), strict=True)
     varied = model.layout.subset(dict.fromkeys(names))
     return varied, ~np.isin(model.layout.entries(varied.shapes), np.concatenate(entries))
 
