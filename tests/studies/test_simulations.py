@@ -69,7 +69,8 @@ def test_runs_too_short_to_settle_are_lengthened_or_else_flagged():
     result = parlss.sensitivity(parlss.Simulation(slow_tank, {"a": 1.0}, time=200))
     assert result.sensitivity["x"]["a"] == pytest.approx(1, abs=0.005)
     assert result.trust["x"]["a"] == "complete"
-    result = parlss.sensitivity(parlss.Simulation(lambda p, s: slow_tank(p, s, 200), {"a": 1.0}))
+    fixed = parlss.Simulation(lambda p, seed: slow_tank(p, seed, 200), {"a": 1.0})
+    result = parlss.sensitivity(fixed, runs=40)
     assert result.trust["x"]["a"] == "unreliable"
     assert "x still drifts" in result.warnings[0]
 
@@ -79,7 +80,8 @@ def test_a_slow_response_that_the_noise_hides_shows_in_a_pair_of_runs():
         kicks = np.random.default_rng(seed).standard_normal(2000)
         return {"x": (p.a - 1) * (1 - np.exp(-np.arange(2000) / 2000)) + kicks}
 
-    assert parlss.sensitivity(parlss.Simulation(run, {"a": 1.0})).trust["x"]["a"] == "unreliable"
+    result = parlss.sensitivity(parlss.Simulation(run, {"a": 1.0}), runs=40)
+    assert result.trust["x"]["a"] == "unreliable"
 
 
 def test_a_given_spin_up_is_left_out_and_a_missing_time_is_found():

@@ -13,6 +13,7 @@ from parlss.core.arrays import TINY, Array
 from parlss.runs.regression import Regression, regress, weighted
 from parlss.runs.run import DRAWS
 
+EXACT = 1e-10  # a variance under this share of the squared curvature hides no bend
 OUTLIER = 3.0  # a run that misses by more than this many times its variance counts for less
 
 Metric = Callable[[Array], Array]  # turns rows of changes of the means into those that matter
@@ -70,10 +71,10 @@ def surface_of(sample: Sample, metric: Metric, rounding: Array, pairs: Array) ->
         has_every_form = 2 * len(pairs) >= size * (size + 1)
         reach = sample.distances ** (6 if has_every_form else 4)
         fit = regress(design, values[None], noise[None], reach, prior)
-        if not has_every_form:
-            # The missing forms are about as large as those seen, even where the noise hides them.
-            curvatures = fit.weights[0, 1 + size :] @ values
-            seen = (curvatures**2).sum() - (fit.errors[0, 1 + size :] ** 2).sum()
+        curvatures = fit.weights[0, 1 + size :] @ values
+        seen = (curvatures**2).sum() - (fit.errors[0, 1 + size :] ** 2).sum()
+        # What the forms leave out is of about their own size, unless exact runs show otherwise.
+        if not has_every_form or noise.max() > EXACT * seen:
             fit = replace(fit, bend=np.maximum(fit.bend, seen / size / len(pairs)))
     fit, bent = _robust(fit, design, values, noise, reach, prior)
     weights = fit.weights[0]
