@@ -73,7 +73,7 @@ def draw(result, path):
     left.set(title="d⟨energy⟩ / d(push along x)", xlabel="x", ylabel="y")
     error = np.linalg.norm(result.stderr["energy"]["push"], axis=0)
     right.errorbar(gradient.sum(axis=0), y, xerr=error, fmt="o-", ms=3, lw=0.8)
-    right.set(title="its sum along x, with one standard error", ylabel="y")
+    right.set(title="its sum along x, ± one error", ylabel="y")
     figure.savefig(path, dpi=90)
 
 

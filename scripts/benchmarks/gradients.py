@@ -10,7 +10,7 @@ from benchmarks.timing import Table
 from parlss.studies.auto import by_brute_force
 
 SITES, SLOPE = 1024, 0.1351  # the slope of Lorenz 96's mean in a uniform forcing
-BUDGETS = 5, 15, 45
+BUDGETS = 10, 30
 
 
 def whole_gradient() -> Table:
