@@ -7,6 +7,7 @@ A large linear map is one node, named as in `Graph.maps`, whose outputs are its 
 of a table's node starts with "search" or "lookup", and is its key in `Graph.tables`.
 """
 
+import functools
 import hashlib
 from collections.abc import Callable, Set
 from typing import Any
@@ -41,6 +42,7 @@ class Graph:
         self.failures: list[Exception] = []
         self.nodes: list[Node] = []
         self.partial_sums: set[int] = set()
+        self._long_sums: dict[int, list[int]] = {}  # the terms of each
         self._index: dict[Node, int] = {}
         self.zero, self.one, self.minus_one = map(self.constant, (0.0, 1.0, -1.0))
 
@@ -128,13 +130,32 @@ class Graph:
         return self.subtract(self.node("less", self.zero, a), self.node("less", a, self.zero))
 
     def sum(self, terms: list[int]) -> int:
-        while len(terms) > 2 * FAN:
-            terms = [self.sum(terms[i : i + FAN]) for i in range(0, len(terms), FAN)]
-            self.partial_sums.update(terms)
-        total = self.zero
-        for term in terms:
-            total = self.add(total, term)
+        if len(terms) <= 2 * FAN:
+            return functools.reduce(self.add, terms, self.zero)
+        parts = [self.sum(terms[i : i + FAN]) for i in range(0, len(terms), FAN)]
+        self.partial_sums.update(parts)
+        total = self.sum(parts)
+        self._long_sums[total] = terms
         return total
+
+    def interleaved(self, outputs: list[int]) -> list[int]:
+        """Give the same outputs, with neighbouring terms of each long sum in different parts.
+
+        The parts are then the lanes of a vector. Only the rounding changes, but chaos would
+        magnify that, so this is for objectives alone.
+        """
+        new: dict[int, int] = {}
+        for y in np.flatnonzero(self.uses(outputs)).tolist():
+            operation, *operands = self.nodes[y]
+            if y in self._long_sums:
+                terms = [new.get(x, x) for x in self._long_sums[y]]
+                count = FAN * -(-len(terms) // FAN**2)
+                parts = [self.sum(terms[i::count]) for i in range(count)]
+                self.partial_sums.update(parts)
+                new[y] = self.sum(parts)
+            elif operation not in LEAVES:
+                new[y] = self.node(operation, *(new.get(x, x) for x in operands))
+        return [new.get(y, y) for y in outputs]
 
     def linear(self, linear: LinearMap, inputs: list[int]) -> list[int]:
         self.maps[linear.name] = linear

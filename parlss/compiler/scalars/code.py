@@ -84,7 +84,8 @@ class Code:
 
     @_part
     def values(self) -> Program:
-        return Program(self.trace.graph, f=self.f, objective=self.objectives)
+        graph = self.trace.graph
+        return Program(graph, f=self.f, objective=graph.interleaved(self.objectives))
 
     @_part
     def rows(self) -> Rows:
