@@ -60,10 +60,7 @@ def sweep(
 def _points(
     model: System, options: Options, team: Team, parameter: str, values: list[float]
 ) -> list[Point]:
-    """Collective.
-
-    Share the points among groups of ranks, and give all the results to every rank.
-    """
+    """Collective. Share the points among groups of ranks. Every rank gets all the results."""
     options = replace(options, progress=options.progress and team.is_first)
     group, indices = groups(team, len(values))
     # Its own study refuses bad input once, not at every point, and starts PETSc on all ranks.

@@ -70,8 +70,6 @@ def main(words: Sequence[str] | None = None) -> int:
 
 
 def _wait_for_the_message() -> None:
-    """Give the first task time to print an error, as a launcher ends the job when any task
-    fails.
-    """
+    """Let the first task print its error, before the launcher ends the job for this one's."""
     if launch().tasks > 1 and (mpi() is None or mpi().COMM_WORLD.size == 1) and not is_speaker():
         time.sleep(3)  # with a working MPI, MPI_Finalize does the waiting

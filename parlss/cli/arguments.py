@@ -24,9 +24,7 @@ def flag(name: str, about: About) -> str:
 
 
 def add_model(parser: argparse.ArgumentParser, options: type, *more: str) -> None:
-    """Add the model's argument, and a flag for each option of this class and each one named in
-    `more`.
-    """
+    """Add the model's argument, and a flag for each option of this class and of `more`."""
     parser.add_argument("model", metavar="MODEL", help="a built-in name, or file.py[:name]")
     parser.add_argument("--size", type=int, metavar="N", help="variables of lorenz96 or ks")
     wanted = {*described(options), "json", *more}
@@ -59,9 +57,7 @@ def model_of(arguments: argparse.Namespace) -> System:
 
 
 def keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Turn the command's flags into the library's keywords, without `json`, which it prints
-    itself.
-    """
+    """Turn the flags into the library's keywords, but for `json`, which the command prints."""
     names = described(SolveOptions).keys() - {"json"}
     given = {name: x for name, x in vars(arguments).items() if name in names}
     if given.get("fields") and not given.get("output"):

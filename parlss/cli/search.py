@@ -26,10 +26,7 @@ def add_search(parser: argparse.ArgumentParser) -> None:
 
 
 def search_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Collective.
-
-    Give a search's keywords. `finish` writes the files, after the answer is printed.
-    """
+    """Collective. Give a search's keywords, but for the files, which `finish` writes."""
     with team_of(None) as team, team.together(alarm=False):
         require_destinations(_files(arguments), team.is_first)
         bounds = pairs("--bounds", arguments.bounds, "LOW:HIGH")
@@ -59,10 +56,7 @@ def _is_value(text: str) -> bool:
 
 
 def finish(found: Fit | Minimum, arguments: argparse.Namespace, output: Output) -> None:
-    """Collective.
-
-    Print the answer first, so that a full disk does not lose it, and then write the files.
-    """
+    """Collective. Print the answer before writing the files, as the disk may be full."""
     output.show(found, found.warnings)
     with team_of(None) as team:
         deliver(found, _files(arguments), team)

@@ -24,9 +24,7 @@ class Grid:
         return -(-self.steps // self.block)
 
     def edges(self, blocks: range) -> Array:
-        """Give the step at which each of these blocks starts, and the step at which the last
-        ends.
-        """
+        """Give the step at which each of these blocks starts, and at which the last ends."""
         edges = np.arange(blocks.start * self.block, blocks.stop * self.block + 1, self.block)
         edges[-1] = min(edges[-1], self.steps)
         return edges

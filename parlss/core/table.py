@@ -74,9 +74,7 @@ class Table:
         return list(self.parameters.shapes)
 
     def columns(self, name: str) -> tuple[slice, int]:
-        """Give a parameter's columns in the arrays by entry, and its column in the arrays by
-        name.
-        """
+        """Give a parameter's columns in the arrays by entry, and its one in those by name."""
         return self.parameters.slices[name], self.names.index(name)
 
     def arrays(self) -> dict[str, Array]:

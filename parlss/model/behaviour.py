@@ -82,9 +82,7 @@ def require_own_order(f: Signed, names: Sequence[str], read: set[str]) -> None:
 
 
 def without_unused_time(function: Signed, call: Callable[[Signed], Any]) -> Signed:
-    """Mark a function as ignoring the time, if a trial `call` shows that it takes it and does
-    so.
-    """
+    """Mark a function as ignoring the time, if it takes one that a trial `call` never uses."""
     if not function.takes_time:
         return function
     trial = replace(function, ignores_time=True)
@@ -145,9 +143,7 @@ def written_buffers(plain: Dynamics, copy: PrivateCopy, u0: Array, u1: Array) ->
 
 
 def _remembers(plain: Dynamics, u0: Array, slack: Array) -> bool:
-    """Tell whether running the model changes what it gives at u0. Merely counting calls does
-    not.
-    """
+    """Tell whether running the model changes what it gives at u0."""
     deadline = perf_counter() + MEMORY_SECONDS
     u = u0
     first = 0

@@ -29,9 +29,7 @@ class _Means(dict[str, Any]):
 
 
 class Derived:
-    """Evaluates the user's functions, each from the means and the values of the functions before
-    it.
-    """
+    """Evaluates the user's functions, each of the means and of the values before it."""
 
     def __init__(
         self,
@@ -148,9 +146,7 @@ class Derived:
 
 @np.errstate(all="ignore")
 def _slope(function: Callable[[Array], Array], x: Array, i: int, size: float) -> Array:
-    """Differentiate in entry i, by the central difference that its neighbour and rounding show
-    best.
-    """
+    """Differentiate in entry i, by the central difference whose error seems least."""
     best = last = np.array(np.nan)
     least = np.array(np.inf)
     step = FIRST_STEP * max(size, 1.0)

@@ -32,8 +32,9 @@ CLOCK = "the noise's clock"
 
 @dataclass(frozen=True)
 class Heun:
-    """Knows the shapes of one model. Its methods take the user's functions as arguments, so that a
-    trace can put its private copies in their place.
+    """Takes the steps of one model, whose shapes it knows.
+
+    The user's functions are arguments, so that a trace can pass its private copies instead.
     """
 
     f: Signed

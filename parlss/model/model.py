@@ -250,9 +250,7 @@ class Model(System):
         return found[0], findings
 
     def _on_trial(self, functions: list[Signed], copy: PrivateCopy, p: Array) -> list[Signed]:
-        """Give private copies of the functions, so that trials leave no trace, or else the
-        originals.
-        """
+        """Give private copies of the functions if possible, so that trials leave no trace."""
         try:
             copies = _copied(functions, copy)
             with np.errstate(all="ignore"):
@@ -296,11 +294,9 @@ class Model(System):
     def _check(
         self, function: Signed, p: Parameters, call: Any
     ) -> tuple[tuple[int, ...], set[str]]:
-        """Call a function at u0, where it must be finite.
+        """Call a function at u0, where it must be finite, or else `call` in its place.
 
-        Give its shape, and the parameters it reads.
-
-        `call` is what to call in its place.
+        Give its shape, and the parameters that it reads.
         """
         label = function.label
         read: set[str] = set()

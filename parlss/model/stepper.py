@@ -187,10 +187,7 @@ class Distributed(Stepper):
         self._keywords = keywords
 
     def part_on(self, comm: Any, space: Space) -> Stepper:
-        """Collective on `comm`.
-
-        Start one copy of the simulator, and give this rank's part of it.
-        """
+        """Collective on `comm`. Start one copy of the simulator, and give this rank's part."""
         try:
             made = self._start(comm)
         except (Exception, SystemExit) as error:

@@ -196,9 +196,7 @@ def _checked_derived(derived: Any, objectives: Sequence[str]) -> dict[str, Calla
 
 
 def _nesting_of(value: Any) -> nesting.Plan | None:
-    """Give a value's nesting, or None for a number or an array, even one that is written as
-    lists.
-    """
+    """Give a value's nesting, or None for a number or an array, even one written as lists."""
     try:
         plan = nesting.plan_of(value)
     except ValueError:  # `_entries` says what is wrong with it

@@ -13,9 +13,7 @@ from parlss.runtime.atomic import PathLike, replacing, require_writable
 
 
 class _DeferredErrors:
-    """Wraps a file and keeps its first error for later, as HDF5 cannot recover from a failed
-    write.
-    """
+    """Wraps a file and defers its first error, as HDF5 cannot recover from a failed write."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file

@@ -249,8 +249,9 @@ class Looks:
 def _polynomial(
     spans: Array, values: Array, errors: Array, powers: tuple[int, ...]
 ) -> tuple[Array, Array]:
-    """Fit these powers of the span, with the fourth as the bend. It gives the coefficients (powers,
-    objectives) and their errors, or NaN if there are too few spans.
+    """Fit these powers of the span, with the fourth as the bend.
+
+    It gives the coefficients (powers, objectives) and their errors, or NaN from too few spans.
     """
     if len(spans) < len(powers):
         nothing = np.full((len(powers), values.shape[1]), np.nan)

@@ -50,8 +50,10 @@ class Moves:
         return step * float(abs(self.units).max())
 
     def signs(self, pairs: Array) -> Array:
-        """(pairs, slopes). Each design has its columns flipped at random, which turns what the
-        entries do to one another into noise."""
+        """Give the signs (pairs, slopes) of the moves in these pairs of runs.
+
+        Each design has its columns flipped at random, so the entries' interplay becomes noise.
+        """
         if not self.is_joint:
             return np.ones((len(pairs), 1))
         designs, rows = np.divmod(pairs, self.pairs)
@@ -73,8 +75,9 @@ class Moves:
 def moves_of(
     name: str, at: slice, dynamics: Dynamics, pilot: Callable[[], PilotResult] | None
 ) -> Moves:
-    """Choose a parameter's units. A number is its own. Zero has none, so the state's response gives
-    it one, if there is a pilot.
+    """Choose a parameter's units, which for a single number are its own size.
+
+    Zero has no size, so the state's response gives it one, if there is a pilot.
     """
     values = dynamics.parameters[at]
     if len(values) == 1 and values[0]:

@@ -76,8 +76,9 @@ class Round:
         return np.asarray(waves @ self.bins[which])
 
     def estimate(self) -> tuple[Array, Array]:
-        """Average runs of equal parameters. It gives the means, and rows e of their error, such
-        that eᵀe is its covariance.
+        """Average runs of equal parameters.
+
+        It gives the means, and rows e of their error, such that eᵀe is its covariance.
         """
         each = self.mean[~self.failed]
         count = len(each)

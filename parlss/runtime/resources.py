@@ -36,9 +36,7 @@ def memory_per_rank(ranks_on_node: int) -> float:
 
 
 def _held(limit: Path) -> float:
-    """Give the bytes that a control group already uses, without the file cache, which can be
-    dropped.
-    """
+    """Give the bytes that a control group uses, less the file cache, which can be dropped."""
     is_old = limit.name != "memory.max"
     try:
         used = float(

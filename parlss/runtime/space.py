@@ -31,10 +31,7 @@ class Space(Transport):
         return bool(count if self.size == 1 else self.max(count))
 
     def rms(self, x: Array, axis: int | None = None) -> Any:
-        """Collective.
-
-        Take the root mean square along the axis of the state, or over all the entries.
-        """
+        """Collective. Take the root mean square along the state's axis, or of all entries."""
         count = x.size if axis is None else x.shape[axis]
         return np.sqrt(
             self.total((x * x).sum(axis=axis)) / np.maximum(self.total(np.array(count)), 1)

@@ -74,9 +74,7 @@ class Transport:
         return values
 
     def shift(self, values: Array, by: int) -> Array:
-        """Send the values to rank + by, and give what rank − by sent, or zeros if there is no
-        such rank.
-        """
+        """Send the values to rank + by. Give what rank − by sent, or zeros if there is none."""
         received = np.zeros(values.shape)
         if self.size > 1:
             to, source = (

@@ -116,9 +116,7 @@ def _trace(work: Workspace) -> list[Finding]:
 
 
 def _trace_derivatives(work: Workspace) -> list[Finding]:
-    """Check the traced derivatives against differences, at states that the first check could not
-    see.
-    """
+    """Check the traced derivatives against differences, at states later than the first check's."""
     dynamics = work.scheme.dynamics
     if dynamics.plain is None or not dynamics.traits.may_have_kinks:
         return []

@@ -45,10 +45,7 @@ class Ensemble:
             self._findings[kind] = (first, count + 1, finding)
 
     def join(self, team: Team) -> TrajectoryEstimate:
-        """Collective.
-
-        Average the estimates of all the trajectories, and keep the history of the first.
-        """
+        """Collective. Average all the trajectories' estimates, and keep the first's history."""
         record = broadcast_record(team, self._first)
         first = TrajectoryEstimate.from_record(record)
         total = int(team.sum(self._count))

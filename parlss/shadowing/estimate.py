@@ -21,10 +21,7 @@ FEWEST_BINS = 64  # twice the modes that an error bar uses
 def estimate_trajectory(
     method: Method, parts: Sequence[Estimator], scheme: Scheme, loop: ChunkedLoop
 ) -> tuple[TrajectoryEstimate, Fields | None]:
-    """Collective.
-
-    Measure the means, let each estimator solve for its part, and run the diagnostics.
-    """
+    """Collective. Measure the means, run each estimator, and then run the diagnostics."""
     work = Workspace(method, scheme, _average(method, scheme, loop), loop)
     work.estimate.findings += scheme.given.pilot.findings
     _measure_means(work)

@@ -117,9 +117,7 @@ def _probe(solver: ShadowSolver, gamma: float, index: int) -> Probe:
 
 
 def _tangencies(solver: ShadowSolver, exact: Probes) -> Probes:
-    """Find the parameters whose exact shadows show tangencies, and give their probes at the
-    first rung.
-    """
+    """Give probes at the first rung, for the parameters whose exact shadows show tangencies."""
     suspects = [i for i, probe in exact.items() if probe.stiff and probe.peak > SUSPECT]
     trials = _examine(solver, _gamma(solver, FIRST_RUNG), suspects) if suspects else {}
     return {i: trial for i, trial in trials.items() if _shows_tangency(exact[i], trial)}

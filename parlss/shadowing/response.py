@@ -113,9 +113,7 @@ def _by_gamma(gammas: Array, factored: float) -> list[list[int]]:
 
 
 def _precision(work: Workspace) -> Array:
-    """Estimate the relative error that finite differences leave in each parameter's
-    sensitivities.
-    """
+    """Estimate the relative error that finite differences leave in each parameter's slopes."""
     pilot = work.scheme.given.pilot
     errors = np.full(len(work.probes), pilot.increments[0] if len(pilot.increments) else 0.0)
     if pilot.limits.size:  # an error made where v peaks grows again as the variable recovers

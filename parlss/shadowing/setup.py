@@ -68,10 +68,7 @@ class RunSetup:
 
 
 def refuse_early(model: System, options: Options, team: Team) -> None:
-    """Collective.
-
-    Refuse what can be refused before tracing, which takes a while on a large model.
-    """
+    """Collective. Refuse what can be refused before tracing, which may take a while."""
     free_bytes = free_memory(team)
     scheme = _scheme(model, options, has_every_step=False)
     with team.together(alarm=False):

@@ -46,10 +46,7 @@ class Memory:
 
 
 def follow_kick(work: Workspace, solver: ShadowSolver, exact: Probe) -> Memory | None:
-    """Collective.
-
-    Follow a kick, with the system factored at γ = 0. Give None if it is forgotten.
-    """
+    """Collective. Follow a kick, with S factored at γ = 0. Give None if it is forgotten."""
     average = solver.average
     if average.span < SHORTEST:
         return None

@@ -31,9 +31,7 @@ class Shadow:
 
 
 class ShadowSolver:
-    """Owns a scheme's KKT system, and the linear forms that turn its solutions into
-    sensitivities.
-    """
+    """Owns a scheme's KKT system, and turns its solutions into sensitivities."""
 
     def __init__(self, scheme: Scheme, average: Average) -> None:
         self.scheme = scheme
@@ -130,9 +128,7 @@ class ShadowSolver:
         return shares
 
     def adjoint(self, solver: Solver) -> Array:
-        """Solve once for each objective, and give bins (bins, objectives, entries) of the
-        sensitivities.
-        """
+        """Solve for each objective, and give the slopes' bins (bins, objectives, entries)."""
         scheme = self.scheme
         kkt = self.kkt
         weights = self.average.weights
@@ -172,9 +168,7 @@ def forcing_gradient(
     weights: Array,
     pull_back: Callable[[Array, Array], Iterator[tuple[range, Array]]] | None = None,
 ) -> Array:
-    """Give bins (bins, entries) of z · b + weights · direct, where z is the w of an adjoint
-    solution.
-    """
+    """Give bins (bins, entries) of z · b + weights · direct, where z is an adjoint's w."""
     columns = scheme.given.columns
     if columns.complete:
         used = weights.any(axis=0)

@@ -30,10 +30,7 @@ from parlss.survey.record import PilotSample, velocity_miss
 def shadow_trajectory(
     setup: RunSetup, pilot: PilotResult, loop: ChunkedLoop, stopwatch: Stopwatch
 ) -> tuple[TrajectoryEstimate, Fields | None]:
-    """Collective.
-
-    Shadow one trajectory, and give its estimate and this rank's part of its fields.
-    """
+    """Collective. Shadow one trajectory. Give its estimate, and this rank's fields."""
     # One body for both, so that a rank starts to linearise while later ones still integrate.
     with loop.team.together():
         setup.require_room(pilot, loop.team.size)

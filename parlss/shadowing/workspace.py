@@ -41,9 +41,7 @@ class Method:
         return np.divide(1.0, self.values, out=np.zeros(len(self.values)), where=self.values != 0)
 
     def for_each_entry(self, by_name: Array) -> Array:
-        """Repeat an array along its last axis, from one value for each name to one for each
-        entry.
-        """
+        """Repeat an array's last axis, from a value for each name to one for each entry."""
         sizes = [at.stop - at.start for at in self.columns.varied.slices.values()]
         return np.repeat(by_name, sizes, axis=-1)
 

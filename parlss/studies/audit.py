@@ -38,10 +38,7 @@ Solve = Callable[[Job], Finished | None]
 def audit(
     setup: RunSetup, loop: ChunkedLoop, solve: Solve, stored: Checkpoint, states: Match | None
 ) -> Match:
-    """Collective.
-
-    Compare stored derivatives with new ones. `states` is how any stored states matched.
-    """
+    """Collective. Compare stored derivatives with new ones, given how the `states` matched."""
     team = loop.team
     found: dict[str, Any] = {}
     with team.together(alarm=False):

@@ -65,9 +65,7 @@ def _pilot(problem: Problem, count: int, loop: ChunkedLoop) -> PilotResult:
 
 
 def _resolving_block(dynamics: Dynamics, pilot: PilotResult, count: int) -> int:
-    """Choose the steps between QR factorisations, so that rounding does not hide the last
-    direction.
-    """
+    """Choose the steps between QR factorisations, so that rounding hides no direction."""
     edges = np.arange(33) * max(1, pilot.block_steps // 32)
     ends, means = orbit(dynamics, pilot.start, edges)
     frame = random_frame(dynamics.size, count, space=dynamics.space)

@@ -65,10 +65,7 @@ class _Claim:
 def compare(
     study: Study, result: Result, given: dict[str, float], time: float | None
 ) -> Verification:
-    """Collective.
-
-    Check a result by brute force. `given` holds any steps that the user has chosen.
-    """
+    """Collective. Check a result by brute force, with any steps that the user has `given`."""
     problem = study.problem
     loop = study.loop()
     table = flat(result)

@@ -64,9 +64,7 @@ def _departs(distances: Array) -> bool:
 
 
 def _across_ties(z: Array) -> Callable[[Array], Array] | None:
-    """Find the linear functions that vanish on all these centred states, or None if there are
-    none.
-    """
+    """Find the linear functions that vanish on all these centred states, if there are any."""
     count, m = z.shape
     if m <= min(LARGEST_DECOMPOSED, count // 2):
         _, sizes, directions = np.linalg.svd(z, full_matrices=False)

@@ -151,9 +151,7 @@ def _calibrated(dynamics: Dynamics, u: Array, sample: PilotSample, integrates: b
 def _balanced(
     problem: Problem, dynamics: Dynamics, sample: PilotSample, limits: Array
 ) -> tuple[Dynamics, PilotSample]:
-    """Raise the scales of variables that are pushed far harder than they move, and calibrate
-    again.
-    """
+    """Raise the scales of variables that are pushed far harder than they move, and calibrate."""
     distances = Scales(sample.scale, limits=limits).at(sample.states)
     clearance = (distances / sample.scale).min(axis=1)
     first = int(clearance.argmax())  # the first state that is far from any limit

@@ -90,10 +90,7 @@ class Problem:
 
 
 def pose(model: System, options: Options, team: Team) -> Problem:
-    """Collective.
-
-    Resolve the options against the model, and choose the timing on the first rank.
-    """
+    """Collective. Resolve the options against the model, and choose the timing."""
     limit = np.inf
     if options.trajectory is not None:  # unpacking holds the bytes and the numbers at once
         limit = free_memory(team) / 2

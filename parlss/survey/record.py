@@ -196,9 +196,7 @@ def time_scales(sample: PilotSample, rates: Array) -> tuple[float, float]:
 
 
 def guessed_time_scale(sample: PilotSample) -> float:
-    """Guess both time scales where no tangent can be integrated, by the ratio that Lorenz 63
-    has.
-    """
+    """Guess both time scales where there is no tangent, by the ratio that Lorenz 63 has."""
     return 4 * sample.motion_steps if np.isfinite(sample.motion_steps) else RESTING_BLOCK
 
 

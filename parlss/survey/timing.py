@@ -101,9 +101,7 @@ def _step_and_length(request: TimingRequest, dynamics: Dynamics, u0: Array) -> t
 
 
 def _halvings(dynamics: Dynamics, u0: Array, steps: int, means: Array) -> int:
-    """Count how often the step must be halved before another halving leaves the means as they
-    are.
-    """
+    """Count the halvings of the step after which another leaves the means as they are."""
     steps = len(means) * max(1, steps // len(means))
     for halvings in range(HALVINGS):
         parts = 2 ** (halvings + 1)

@@ -10,7 +10,7 @@ from benchmarks.timing import Table
 from parlss.studies.auto import by_brute_force
 
 SITES, SLOPE = 1024, 0.1351  # the slope of Lorenz 96's mean in a uniform forcing
-BUDGETS = 10, 30
+BUDGETS = {10: 10, 30: 40, 90: 160}  # seconds, and the adjoint's T beside each
 
 
 def whole_gradient() -> Table:
@@ -32,11 +32,9 @@ def whole_gradient() -> Table:
         finally:
             by_brute_force.JOINT_SHARE = share
 
-    adjoint = {"scheme": "subspace", "check": False}
-    measured(time=20, **adjoint)
-    pace = 40 / measured(time=40, **adjoint)[0]
     rows: Table = [["budget", "adjoint", "error", "differences", "error", "auto", "error"]]
-    for budget in BUDGETS:
-        found = measured(time=round(pace * budget), **adjoint), by_differences(budget)
-        rows.append([budget, *found[0], *found[1], *measured(response="auto", budget=budget)])
+    for budget, duration in BUDGETS.items():
+        adjoint = measured(time=duration, scheme="subspace", check=False)
+        auto = measured(response="auto", budget=budget)
+        rows.append([budget, *adjoint, *by_differences(budget), *auto])
     return rows

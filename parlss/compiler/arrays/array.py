@@ -134,9 +134,7 @@ class TracedArray(NDArrayOperatorsMixin, TracedWhole):
         return self._store.at(self._index.ravel())
 
     def whole(self, shape: tuple[int, ...] | None = None) -> Item:
-        """Give the item that stands for the entries in order, once they are broadcast to this
-        shape.
-        """
+        """Give the item that stands for the entries in order, broadcast to this shape."""
         tracer = self.tracer
         graph = tracer.graph
         index = self._index

@@ -102,9 +102,7 @@ class ArrayBlocks:
         return self._graph.input(name, self._graph.lengths[like], phase)
 
     def _summed(self, name: str, length: int, term: int, phase: Phase) -> dict[str, int]:
-        """Give the update that adds a term to the input of this name, unless that input is
-        empty.
-        """
+        """Give the update that adds a term to the input of this name, unless it is empty."""
         if not length:
             return {}
         return {name: self._graph.add(self._graph.input(name, length, phase), term)}

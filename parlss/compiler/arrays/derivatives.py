@@ -45,9 +45,7 @@ class Tangents:
         return [self._known[y] for y in outputs]
 
     def bends(self, outputs: Sequence[int], seeds: Mapping[int, int]) -> list[int]:
-        """Give each output's second derivative along a column, summed over the columns, from the
-        inputs'.
-        """
+        """Give the outputs' second derivatives, summed over the columns, from the inputs'."""
         g = self._graph
         self.of(outputs)
         known = dict(seeds)
@@ -106,9 +104,7 @@ def _fitted(g: ArrayGraph, share: int, length: int, x: int) -> int:
 
 
 def _transposed(g: ArrayGraph, y: int, weights: int, is_strong: bool) -> list[tuple[int, int, int]]:
-    """List each operand of y, with its share of y's weights and the length that the share stands
-    for.
-    """
+    """List each operand of y, with its share of y's weights and that share's length."""
     kind = g.kind(y)
     operands = g.operands(y)
     length = g.lengths[y]

@@ -38,9 +38,7 @@ def _sums(x: Any, axis: int, length: int, is_real: bool, is_inverse: bool) -> An
 
 
 def _joined(x: TracedArray, planes: list[int]) -> int:
-    """Join real and imaginary planes into one node, reusing the last transform's if they are its
-    own.
-    """
+    """Join real and imaginary planes in one node, or reuse the transform that gave them."""
     graph = x.tracer.graph
     source = next(iter(graph.operands(planes[0])), graph.zero)
     if graph.lengths[source] == 2 * x.size:

@@ -38,10 +38,7 @@ class _Assignment(NamedTuple):
 def pass_of(
     statements: Sequence[Statement], lanes: Mapping[Any, int], tables: Mapping[str, Array]
 ) -> Pass:
-    """Compile statements into one pass.
-
-    They must be equally long, and none may read another's target.
-    """
+    """Compile equally long statements into one pass. None may read another's target."""
     arrays: dict[int | str, int] = {}
     columns: dict[bytes, int] = {}
 

@@ -67,9 +67,7 @@ class Schedule:
         self._done.add(y)
 
     def _write_back(self, updates: Mapping[str, int], taped: Set[str]) -> None:
-        """Write each new value into its input's array, by way of another if that would spoil a
-        read.
-        """
+        """Write each new value into its input's array, by way of a copy if that is read."""
         g = self._graph
         olds = {name: g.node(f"input {name}") for name in updates}
         overwritten = {old for name, old in olds.items() if name not in taped}

@@ -55,9 +55,7 @@ class Expressions:
         self._truths = graph.table(np.array([0.0, 1.0]))
 
     def pieces(self, y: int, count: int) -> list[tuple[Array, Expression]]:
-        """Group the first `count` entries of a node by their expression, with the largest group
-        first.
-        """
+        """Group a node's first `count` entries by their expression, the largest group first."""
         every = np.arange(count)
         masks: list[Array] = []
         whole = self._at(y, every, masks)
@@ -95,9 +93,7 @@ class Expressions:
         return _sum(*operands) if kind == "add" else (g.nodes[y][0], *operands)
 
     def _part(self, x: int, entries: Array, masks: list[Array]) -> Expression:
-        """Give the expression of one part of a scatter, which is zero where an entry is
-        negative.
-        """
+        """Give the expression of one part of a scatter. It is zero at negative entries."""
         reaches = entries >= 0
         if not reaches.any():
             return 0.0

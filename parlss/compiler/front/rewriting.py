@@ -97,9 +97,7 @@ def _can_be_taken_back(statements: Sequence[ast.stmt]) -> bool:
 
 
 def _with_one_return(body: list[ast.stmt]) -> list[ast.stmt] | None:
-    """Turn each `return` into an assignment, by moving the code after an `if` into both its
-    ways.
-    """
+    """Turn each `return` into an assignment, by moving what follows an `if` into both ways."""
     for i, statement in enumerate(body):
         if isinstance(statement, ast.Return):
             value = statement.value or ast.Constant(None)

@@ -61,9 +61,7 @@ def _extreme(original: Any, is_better: Callable[[Any, Any], Any]) -> Callable[..
 
 
 def _converting(original: Any) -> Callable[..., Any]:
-    """Wrap np.array and its like, so that they keep traced numbers as objects whatever the
-    dtype.
-    """
+    """Wrap np.array and its like, so that they keep traced numbers whatever the dtype."""
 
     def substitute(*arguments: Any, **keywords: Any) -> Any:
         if not arguments or not is_traced(arguments[0]):
@@ -95,9 +93,7 @@ def _creating(original: Any) -> Callable[..., Any]:
 
 
 def _number_type(kind: type, of_traced: Callable[..., Any]) -> type:
-    """Make a `float` or `complex` that takes traced numbers, and still serves as a type and a
-    dtype.
-    """
+    """Make a `float` or `complex` that takes traced numbers, and still serves as a dtype."""
 
     class Like(type):
         def __instancecheck__(cls, x: Any) -> bool:

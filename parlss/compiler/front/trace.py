@@ -32,9 +32,7 @@ class Trace:
 
 @dataclass(frozen=True)
 class Subject:
-    """Describes what is to be traced: functions of (u, p, t), with f first and then the
-    objectives.
-    """
+    """Describes the functions of (u, p, t) to be traced: f first, and then the objectives."""
 
     # Gives the functions as a private copy has them, each with its `size`.
     functions: Callable[[PrivateCopy], Sequence[Any]]

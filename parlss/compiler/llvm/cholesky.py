@@ -102,9 +102,7 @@ def substitute(k: Builder, m: int, U: Rows, C: Buffer | None, x: Buffer, followi
 def substitute_back(
     k: Builder, m: int, U: Rows, C: Buffer | None, x: Buffer, following: Buffer
 ) -> None:
-    """Set x = U⁻¹ (x − C following), by tiles of rows whose sums wait for no row of their own
-    tile.
-    """
+    """Set x = U⁻¹ (x − C following), by tiles of rows whose sums can be taken side by side."""
     sums = {width: k.scratch(1, lanes=width) for width in {LANES, m % LANES} - {0}}
 
     def solve(top: Any, height: int) -> None:

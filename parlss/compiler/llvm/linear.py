@@ -32,9 +32,7 @@ class LinearMap(Protocol):
         """About how many multiply-adds the map takes."""
 
     def reach(self, x: Array) -> Array:
-        """Mark the outputs (outputs, n) that can be other than zero, given such marks (inputs,
-        n).
-        """
+        """Mark the outputs (outputs, n) that can be nonzero, if these inputs (inputs, n) are."""
 
     def write(self, k: Builder, x: Buffer, y: Buffer, transpose: bool = False) -> None: ...
 

@@ -162,8 +162,7 @@ class _Panel:
         return ((i, y) for _, i, y in self._second.forward.apply(self._state.k, stage))
 
     def carry_back(self, costates: Buffer, steps: Any) -> Any:
-        """Carry the costates back, add to `crossed`, and give this panel's part of the gradient in
-        τ.
+        """Carry the costates back, add to `crossed`, and give this panel's gradient in τ.
 
         The transpose of RK4 is RK4 backwards, whose stage s is weighted by h times its weight.
         """
@@ -196,9 +195,7 @@ class _Panel:
         return k.total(total[0])
 
     def _back(self, row: Any, slots: Buffer, weight: Any, total: Buffer) -> Any:
-        """Yield the slope of each row's costate at one stage, and then add that stage's
-        crossings.
-        """
+        """Yield the slope of each row's costate at one stage, and then add its crossings."""
         state = self._state
         k = state.k
         columns = self._history[row]

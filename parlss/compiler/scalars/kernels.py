@@ -105,9 +105,7 @@ class _TangentWriter:
                 self._stepped[s, first + c] = length * self._coefficients[s, first + c]
 
     def step(self, v: Buffer, dp: Buffer, forced: Any, weights: Sequence[Any]) -> None:
-        """Write a step of one panel. v holds its slots, and then its sums of the objectives'
-        tangents.
-        """
+        """Write a step of one panel. v holds its slots, then its objectives' summed tangents."""
         x = [v, *self._later]
 
         for s, weight in enumerate(weights):
@@ -213,9 +211,7 @@ def propagate_in_lanes(k: Builder, sizes: Sizes, program: Program, rows: Rows, l
 
 
 def pull_back(k: Builder, sizes: Sizes, program: Program, rows: Rows) -> None:
-    """Write the transpose of `propagate`, which takes costates from each block's end to its
-    start.
-    """
+    """Write the transpose of `propagate`, which takes costates back through each block."""
     state = StepWriter(k, sizes, program, rows.small)
     costates = k.array(sizes.state)
     weights = k.array(sizes.objectives)

@@ -217,9 +217,7 @@ class Rows:
 
 
 def _in_order(graph: Graph, derivative: Derivative) -> list[_Group | Mapped]:
-    """Group the rows of one form, and order the groups and maps so that each follows what it
-    needs.
-    """
+    """Group the rows of one form, and put each group and map after those that it needs."""
     size = derivative.inputs
     depth = _depths(derivative)
     moving = _needed_by_the_state(derivative)

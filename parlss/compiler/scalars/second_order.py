@@ -81,9 +81,7 @@ def _transposed(derivative: Derivative) -> tuple[Derivative, dict[int, int]]:
 
 
 def _table(rows: list[tuple[int, ...]], width: int) -> Array:
-    """Order the rows as every target's first, then every second, so that a stencil has even
-    strides.
-    """
+    """Put every target's first row, then every second, so that a stencil's strides are even."""
     seen: dict[int, int] = {}
     turns = []
     for target, *_ in rows:

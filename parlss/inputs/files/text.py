@@ -88,9 +88,7 @@ def _votes(dialects: list[Dialect], lines: list[str]) -> dict[tuple[Dialect, int
 
 
 def _without_words(lines: list[str], size: int) -> list[Dialect]:
-    """Find the dialect that leaves the most numbers once it drops the columns that never hold
-    one.
-    """
+    """Find the dialect that leaves the most numbers, once columns without any are dropped."""
     found = []
     if len(lines) <= 2:
         return []

@@ -109,17 +109,13 @@ def _vector(name: str, array: Any) -> Part:
 
 
 def _spare_columns(array: Any, size: int) -> float:
-    """Count the fewest columns beyond the state's, either way round; negative if it is too
-    small.
-    """
+    """Count the fewest columns beyond the state's, either way round. It may be negative."""
     widths = [Part(array, last).width for last in (False, True)]
     return min((width - size for width in widths if width >= size), default=-1)
 
 
 def _oriented(array: Any, size: int, lengths: list[int]) -> Part:
-    """Take as time the axis that matches a vector of times, or else the one that leaves least
-    over.
-    """
+    """Take as time the axis that matches the times, or else the one that leaves least over."""
 
     def oddness(part: Part) -> tuple[bool, bool, int]:
         return part.rows < 3, part.rows not in lengths, abs(part.width - size)

@@ -64,9 +64,7 @@ def typical(relative: Array) -> float:
 
 
 def miss(dynamics: Dynamics, states: Array, times: Array) -> float:
-    """Give the states' typical relative miss, or infinity if the model cannot even be run on
-    them.
-    """
+    """Give the states' typical relative miss, or infinity if the model fails on them."""
     try:
         with np.errstate(all="ignore"):
             return typical(defects(dynamics, states, times) / unit(states))

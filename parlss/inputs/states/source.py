@@ -102,9 +102,7 @@ class Source:
         return found
 
     def _shoot(self, u: Array, time: float, steps: Array) -> Array:
-        """Integrate from a row to these steps: part of a step on to the grid, and then whole
-        ones.
-        """
+        """Integrate from a row to these steps, with a first short step on to the grid."""
         position = (time - self.start) / self.dt
         first = int(
             np.ceil(position - ALIKE * 100) if self._dynamics.traits.has_field else round(position)

@@ -25,9 +25,7 @@ HISTORY_NUMBERS = 2**22  # no run asks for a larger history in one call
 
 
 class OtherShapes(InputError):
-    """Raised if a simulator returns a dict whose arrays show that its objectives have other
-    shapes.
-    """
+    """A simulator has returned a dict whose arrays show other shapes for its objectives."""
 
     def __init__(self, message: str, shapes: Any = None) -> None:
         super().__init__(message)
@@ -152,9 +150,7 @@ class BlackBox(RunOnly):
         return end + (np.nan if is_broken else 0.0), np.array(first_means)
 
     def unpack(self, function: Signed, answer: Any, steps: int) -> Pair:
-        """Check what the function returned, and give its state and the means of the chosen
-        objectives.
-        """
+        """Check a function's answer, and give its state and the chosen objectives' means."""
         state, history = self._checked(function, answer, steps)
         return state, (history.sum(axis=0) / steps)[self.chosen]
 

@@ -126,9 +126,7 @@ class _ExactDerivatives:
         return ends[..., : v.shape[1]], slopes[..., : v.shape[1]]
 
     def _in_columns(self, at: Setting, v: Array, dp: Array) -> tuple[Kernel, int, list[Any]]:
-        """Give the tangent kernel, the total width of its panels, and its arguments before
-        `ends`.
-        """
+        """Give the tangent kernel, its panels' total width, and its arguments before `ends`."""
         columns = v.shape[1]
         first_forced = columns - dp.shape[1]
         lanes = NARROWEST if columns <= NARROWEST else vector_lanes()

@@ -49,9 +49,7 @@ class _Differences:
 
 
 class _Direction:
-    """Differentiates one step along a random change of a parameter, or of the state if it has
-    none.
-    """
+    """Differentiates one step along a random change of a parameter, or else of the state."""
 
     def __init__(self, plain: Dynamics, u: Array, step: int, name: str | None) -> None:
         self._plain = plain

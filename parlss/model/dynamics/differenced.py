@@ -109,9 +109,7 @@ class _Differences:
             return self.calibrate(at, u, scale, -(-steps // 4))
 
         def response(entries: slice, delta: float) -> float:
-            """Measure how far this change moves the state, or the objectives if the state does
-            not move.
-            """
+            """Measure how far this change moves the state, or failing that the objectives."""
             p = at.parameters.copy()
             p[entries] += delta
             moved, changed = self.steps.run(at, u[None], p[None], 0, steps)

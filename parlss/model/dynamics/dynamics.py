@@ -127,9 +127,7 @@ class Dynamics:
         return np.zeros((len(self.parameters), 0))
 
     def setting(self, parameters: Array | None = None) -> Setting:
-        """Give what the steps and derivatives are called with, at these parameters or the
-        model's own.
-        """
+        """Give the setting for steps and derivatives, at these parameters or its own."""
         is_discrete = self.is_field or not self.traits.has_field
         parameters = self.parameters if parameters is None else parameters
         return Setting(parameters, self.clock, is_discrete, self.scales, self.space)
@@ -149,8 +147,7 @@ class Dynamics:
         return ends, self.outputs.values(means, self.parameters)
 
     def orbits(self, states: Array, parameters: Array, edges: Array) -> Pair:
-        """Follow an orbit for each row of states and parameters, with at most one row for each
-        lane.
+        """Follow an orbit for each row of states and parameters, with at most a row in each lane.
 
         The rows are along the second axis of both results.
         """
@@ -179,8 +176,7 @@ class Dynamics:
     def propagate(
         self, starts: Array, edges: Array, v: Array, dp: Array, known: Pair | None = None
     ) -> Pair:
-        """Give the tangents of `advance`: (blocks, state, columns) and (blocks, objectives,
-        columns).
+        """Give the tangents of both results of `advance`, with a last axis for the columns.
 
         Every block starts with the tangents v, (state, columns). The last columns are forced by
         the parameter changes dp, (parameters, forced). `known` is the result of `advance`.
@@ -201,9 +197,7 @@ class Dynamics:
         return dataclasses.replace(found, slopes=self.outputs.slopes(found.slopes, dp))
 
     def pull_back(self, starts: Array, edges: Array, costates: Array, weights: Array) -> Pair:
-        """Give the gradients of costates · end + weights · means, in the start and in the
-        parameters.
-        """
+        """Give the gradients of costates · end + weights · means, in the start and in p."""
         assert self.derivatives.pull_back
         weights, direct = self.outputs.pulled_back(weights)
         at = self._for_derivatives
@@ -233,9 +227,7 @@ class Dynamics:
         return self.derivatives.calibrate(self.setting(), u, scale, steps)
 
     def pattern(self) -> Array:
-        """Give (state, state) booleans, which are true where the Jacobian of f can be other than
-        zero.
-        """
+        """Mark, in (state, state) booleans, where the Jacobian of f can be nonzero."""
         if not self.derivatives.pattern:
             return np.ones((self.size, self.size), dtype=bool)
         return self.derivatives.pattern()

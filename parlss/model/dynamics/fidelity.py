@@ -70,9 +70,7 @@ def agrees(compiled: Dynamics, states: Array) -> bool:
 
 
 def _fails_alike(compiled: Dynamics, u: Array, first: int, steps: int) -> bool:
-    """Tell whether the Python functions leave the finite range at the same step as the compiled
-    ones.
-    """
+    """Tell whether the Python functions blow up at the same step as the compiled ones."""
     assert compiled.plain
     states = np.vstack([u, compiled.orbit(u, first + np.arange(steps + 1))[0]])
     last = int(np.isfinite(states).all(axis=1).argmin()) - 1

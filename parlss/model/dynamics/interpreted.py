@@ -48,9 +48,7 @@ class Interpreted(RunOnly):
 
     @np.errstate(all="ignore")
     def evaluate(self, at: Setting, states: Array, first: int) -> Pair:
-        """Give f and J at each state, or NaN outside their domain, as the state may be a made-up
-        one.
-        """
+        """Give f and J at each state, or NaN if a made-up one is outside their domain."""
         p = self.layout.namespace(at.parameters.copy())
         f = np.full(states.shape, np.nan)
         objectives = np.full((len(states), self.objectives), np.nan)

@@ -130,9 +130,7 @@ class Equations:
         return isinstance(other, Equations) and other.fingerprint == self.fingerprint
 
     def both_kinds_of_blocks(self) -> dict[bool, JaxBlocks]:
-        """Make the blocks whose step is RK4 (False) and those whose step applies f itself
-        (True).
-        """
+        """Make the blocks for RK4 (under False), and for steps that apply f itself (True)."""
         seconds = 1e-9 * (self.overhead + 4 * self.cost)
         return {x: JaxBlocks(self._evaluate, self.objectives, x, seconds) for x in (False, True)}
 

@@ -80,9 +80,7 @@ def forwards(evaluate: Evaluate) -> Evaluate:
 
 
 def backwards(evaluate: Evaluate) -> Evaluate:
-    """Make the pull-back of the function's own values to (u, p), as a function of the same
-    arguments.
-    """
+    """Make a function of (u, p, t) that pulls this one's own values back to (u, p)."""
 
     def pulled_back(u: Any, p: Any, t: Any) -> Any:
         values, pull_back = jax.vjp(lambda *x: evaluate(*x, t), u, p)

@@ -86,9 +86,7 @@ class Cost:
     shared_seconds: float = 0.0  # the seconds of a step that they share
 
     def seconds(self, steps: int, tangents: int = 0) -> float:
-        """Estimate the time for these steps of the state and of so many tangents, or give
-        infinity.
-        """
+        """Estimate the time of these steps with so many tangents. It may be infinite."""
         return 1e-9 * self.nanoseconds * steps * (1 + self.tangent_share * tangents)
 
     def nominal_seconds(self, steps: int, tangents: int = 0) -> float:
@@ -142,9 +140,7 @@ class Steps(ABC):
     def orbit(self, at: Setting, u: Array, edges: Array) -> Pair: ...
 
     def orbits(self, at: Setting, states: Array, edges: Array) -> Pair:
-        """Follow an orbit for each state, with its row of the setting's parameters; by default
-        in turn.
-        """
+        """Follow an orbit for each state, with its own row of the setting's parameters."""
         found = [self.orbit(at.of_replica(i), u, edges) for i, u in enumerate(states)]
         ends, means = zip(*found, strict=True)
         return np.stack(ends, axis=1), np.stack(means, axis=1)
@@ -224,9 +220,7 @@ class Outputs:
         return self.values(means, parameters)
 
     def slopes(self, slopes: Array, dp: Array) -> Array:
-        """Give the tangents (blocks, objectives, columns) of all the objectives, from the
-        model's own.
-        """
+        """Give all the objectives' tangents (blocks, objectives, columns) from the model's."""
         return slopes
 
     def pulled_back(self, weights: Array) -> tuple[Array, Array | float]:

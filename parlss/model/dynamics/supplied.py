@@ -85,9 +85,7 @@ def _pull_back(
 
 
 def _gradients(box: BlackBox, varied: Sequence[str], answer: Any) -> Pair:
-    """Check what the adjoint returned, and give its flat gradients in the state and the
-    parameters.
-    """
+    """Check the adjoint's answer, and give its flat gradients in u and in the parameters."""
     layout = box.layout
     try:
         in_state, named = answer
@@ -106,9 +104,7 @@ def _gradients(box: BlackBox, varied: Sequence[str], answer: Any) -> Pair:
 
 @dataclass(frozen=True)
 class _Difference:
-    """Holds a central difference of a few steps from u, along a change of the state and
-    parameters.
-    """
+    """Holds a central difference of a few steps from u, along the changes du and dp."""
 
     u: Array
     du: Array
@@ -192,7 +188,5 @@ def _adjoint_error(dynamics: Dynamics, wanted: _Difference) -> float:
 
 
 def _floor(slope: Any, value: Any) -> Any:
-    """Give the size against which a slope's error is judged, which allows for its value's
-    rounding.
-    """
+    """Give the size to judge a slope's error by, which allows for its value's rounding."""
     return slope + 1e-6 * value + TINY

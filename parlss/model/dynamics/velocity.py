@@ -19,9 +19,7 @@ NUDGE = 1e-6  # a difference over this share of the scale is good to six digits
 
 
 def _at_their_times(dynamics: Dynamics, steps: Array | None) -> Iterator[tuple[Dynamics, slice]]:
-    """Cut the states into runs that one call can take, each with a model whose steps fall on
-    them.
-    """
+    """Cut the states into runs for one call each, with a model whose steps fall on them."""
     dynamics = dynamics.silent
     if steps is None or not dynamics.traits.is_forced:
         yield dynamics, slice(None)

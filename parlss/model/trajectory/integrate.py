@@ -101,9 +101,7 @@ class Starts:
 
     @cached_property
     def _sizes(self) -> Array:
-        """The size of each variable's perturbation, at which it keeps its sign and stays in its
-        range.
-        """
+        """The size of each variable's perturbation, at which it keeps its sign and range."""
         u0 = self._u0
         spread = self._path.std(axis=0)
         moves = spread > 1e-9 * abs(u0)

@@ -80,9 +80,7 @@ def _pairs(states: Array) -> Array:
 
 
 def _wraps(dynamics: Dynamics, sides: Array, states: Array) -> Array:
-    """Tell whether a map's jump only wraps an angle, so that both sides go on to equal
-    objectives.
-    """
+    """Tell whether a map's jump only wraps an angle, so that no objective ever sees it."""
     spread = dynamics.evaluate(states)[1].std(axis=0) + TINY
     alike = np.ones(len(sides), dtype=bool)
     a, b = (dynamics.evaluate(sides[:, side])[0] for side in (0, 1))

@@ -26,17 +26,13 @@ class Segment:
     exact: bool  # the model takes each state to the next, to the bit
 
     def at(self, blocks: range) -> tuple[Array, Array, Array]:
-        """Give the states at these blocks' ends, the steps there, and the blocks' mean
-        objectives.
-        """
+        """Give the states at these blocks' ends, the steps there, and the blocks' means."""
         first = blocks.start - self.known.start
         stop = blocks.stop - self.known.start
         return self.states[first : stop + 1], self.grid.edges(blocks), self.means[first:stop]
 
     def advanced(self, blocks: range) -> tuple[Array, Array] | None:
-        """Give what `Dynamics.advance` would give for these blocks, if the segment knows it
-        exactly.
-        """
+        """Give what `Dynamics.advance` would for these blocks, if that is known exactly."""
         states, _, means = self.at(blocks)
         return (states[1:], means) if self.exact else None
 

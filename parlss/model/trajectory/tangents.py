@@ -149,9 +149,7 @@ def carry(
 def growth(
     dynamics: Dynamics, states: Array, edges: Array, means: Array | None, frame: Array
 ) -> tuple[Array, Array]:
-    """Carry a frame, and give the logarithm of each direction's growth by block, and the last
-    frame.
-    """
+    """Carry a frame. Give the logarithm of each direction's growth by block, and the frame."""
     m, count = frame.shape
     if dynamics.traits.is_compiled and m <= SMALL and count == 1:
         maps = scaled_tangents(dynamics, states, edges, np.eye(m), dynamics.unforced, None)[0]

@@ -104,10 +104,7 @@ def _fill(k: Builder, shape: Shape, index: Any) -> None:
 
 
 def assemble(kkt: KKT, index: Any) -> Rows:
-    """Collective.
-
-    Assemble this rank's rows of K at the current γ, with indices of the given type.
-    """
+    """Collective. Assemble this rank's rows of K at the current γ, with indices of this type."""
     team = kkt.team
     shape = kkt.shape
     entries = int(shape.mask.sum())

@@ -82,9 +82,7 @@ def product(k: Builder, shape: Shape, transpose: bool) -> None:
 
 @kernel_or(plain.schur)
 def schur(k: Builder, shape: Shape, reverse: bool) -> None:
-    """Write the blocks of S. Node 0 is the previous rank's last w, and node j + 1 is this rank's
-    w_j.
-    """
+    """Write the blocks of S. Node 0 is the previous rank's last w, and node j + 1 is w_j."""
     m = shape.m
     identity = shape.identity
     dense, count, F, G, d = shape.declare(k)

@@ -26,9 +26,7 @@ Given = dict[str, str | None]  # options by name, with no dash
 
 
 class _Ours:
-    """Remembers the options that PETSc found at its start, if parlss was the one that started
-    it.
-    """
+    """Remembers the options that PETSc found at its start, if parlss started it."""
 
     at_start: Given | None = None
     inherited: Sequence[str] = ()  # those of them that are in force for the KKT solve
@@ -45,10 +43,7 @@ def is_started() -> bool:
 
 
 def can_start(team: Team) -> bool:
-    """Collective.
-
-    Tell whether PETSc runs or can start on this team. Starting it takes every rank.
-    """
+    """Collective. Tell whether PETSc runs or can start here. Starting it takes every rank."""
     MPI = started_mpi()
     is_whole = MPI is None or team.size * team.space.size == MPI.COMM_WORLD.size
     started = team.space.sum(team.sum(is_started()))
@@ -125,9 +120,7 @@ def _inheriting(names: Collection[str]) -> Iterator[None]:
 
 
 def inherited_options() -> Sequence[str]:
-    """List the options in force that came from the environment, and may be meant for a
-    simulator.
-    """
+    """List the options in force that came from the environment, perhaps for a simulator."""
     return _Ours.inherited
 
 

@@ -57,10 +57,7 @@ class Chain:
             self.failed |= self._above.failed
 
     def solve(self, right: Array) -> Array:
-        """Collective.
-
-        Solve for this rank's part (nodes, m) of the right-hand side, which is overwritten.
-        """
+        """Collective. Solve for this rank's right-hand side (nodes, m), and overwrite that."""
         if self._team.size > 1:
             return self._solve_shared(right)
         self._own.forward(right)
@@ -95,9 +92,7 @@ class Chain:
         return np.ascontiguousarray(x[::order])
 
     def outside(self) -> Array:
-        """Collective.
-
-        Give the blocks (2, m, m) that eliminating all other ranks adds to this one's ends.
+        """Collective. Give the blocks (2, m, m) that eliminating the other ranks adds to its ends.
 
         With them added, the inverse of this rank's own chain equals its part of the whole inverse.
         """

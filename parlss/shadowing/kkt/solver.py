@@ -36,10 +36,7 @@ class SolverReport:
 
 
 class Solver:
-    """Collective.
-
-    Solves any number of systems at the current γ, and is used as a context manager.
-    """
+    """Collective. Solves any number of systems at the current γ, as a context manager."""
 
     def __init__(self, kkt: KKT, backend: str, report: SolverReport) -> None:
         self._kkt = kkt
@@ -166,9 +163,7 @@ class Solver:
         return x, self._krylov.iterations, self._krylov.reason
 
     def _floor(self, x: Array, largest: bool = False) -> float:
-        """Estimate the residual that rounding x to doubles leaves, through a typical or the
-        largest row.
-        """
+        """Estimate the residual that rounding x leaves, in a typical or the largest row."""
         kkt = self._kkt
         F = kkt.blocks.F
         if largest:

@@ -84,9 +84,7 @@ class KKT(Vectors):
         return D, E
 
     def inverse_blocks(self) -> tuple[Array, Array]:
-        """Give the blocks (j, j) and (j, j + 1) of S⁻¹, starting from the previous rank's last
-        w.
-        """
+        """Give the blocks (j, j) and (j, j + 1) of S⁻¹, from the previous rank's last w on."""
         n = self.count
         outside = self._chain.outside()
         with self.team.together():

@@ -26,9 +26,7 @@ class Vectors:
     def pack(
         self, w: Array | float = 0.0, eta: Array | float = 0.0, v: Array | None = None
     ) -> Array:
-        """Make a vector from its parts. v has both end nodes, and the ranks' shares of a node
-        are added.
-        """
+        """Make a vector from its parts. v has both end nodes, where the ranks' shares add."""
         x, parts = self.blank()
         for part, values in zip(parts, (w, eta, 0.0 if v is None else v), strict=True):
             part[:] = values

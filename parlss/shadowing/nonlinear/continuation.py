@@ -101,9 +101,7 @@ class Continuation:
         return path
 
     def _bent(self, downhill: Array, history: deque[tuple[Array, Array, float]]) -> Array:
-        """Correct a downhill step for the curvature that earlier slides have shown, as L-BFGS
-        does.
-        """
+        """Correct a downhill step for the curvature of earlier slides, as L-BFGS does."""
         direction = downhill.copy()
         shares = []
         for change, turn, product in reversed(history):

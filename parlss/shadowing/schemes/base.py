@@ -137,9 +137,7 @@ class Scheme(ABC):
     @classmethod
     @abstractmethod
     def footprint(cls, sizes: Sizes) -> Footprint:
-        """Say what a block takes, so that a run that would not fit is refused before it
-        allocates.
-        """
+        """Say what a block takes, so that a run that would not fit is refused at once."""
 
     @classmethod
     @abstractmethod
@@ -156,9 +154,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def pull_back(self, z: Array, weights: Array) -> Iterator[tuple[range, Array]]:
-        """Yield ranges of blocks, each with the gradient of z · b + weights · direct in every
-        parameter.
-        """
+        """Yield ranges of blocks, each with the gradient of z · b + weights · direct in p."""
 
     @classmethod
     def rehearse(cls, dynamics: Dynamics, u: Array, columns: Columns) -> None:

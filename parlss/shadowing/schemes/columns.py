@@ -33,9 +33,7 @@ class Columns:
 
     @property
     def suffix(self) -> str:
-        """The ending for the names of stored work, since format 1 had no columns for first
-        entries.
-        """
+        """The ending for names of stored work, as format 1 had no columns for first entries."""
         return "" if self.complete else f"_{self.count}"
 
     def first_entry(self, name: str) -> Array:

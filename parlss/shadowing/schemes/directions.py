@@ -38,9 +38,7 @@ def more_directions(count: int, size: int) -> int:
 
 
 def fading_blocks(rate: float) -> float:
-    """Count the blocks in which all outside the subspace fades, given its weakest direction's
-    rate.
-    """
+    """Count the blocks in which all outside the subspace fades, at its weakest one's rate."""
     return OVERLAP_DECAY / max(-rate, 1e-9)
 
 

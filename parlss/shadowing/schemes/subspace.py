@@ -207,10 +207,7 @@ class Subspace(Scheme):
         subdomain.gap = orthonormal(gap, self._space)[1] if self._space.size > 1 else gap
 
     def weakest_growth(self, team: Team, skipped: int = 0) -> float:
-        """Collective.
-
-        Give the logarithm of the weakest direction's growth, after any `skipped` blocks.
-        """
+        """Collective. Give the logarithm of the weakest growth, after any `skipped` blocks."""
         factors = abs(self.rows.blocks.F[skipped:].diagonal(axis1=1, axis2=2))
         return float(team.sum(np.log(np.maximum(factors, TINY)).sum(axis=0)).min())
 

@@ -134,9 +134,7 @@ class Trapezoid(Scheme):
         }
 
     def _stretch_ends(self, rows: Arrays) -> None:
-        """Rescale the unknown at each end of the trajectory to √ω v, which leaves the plain
-        cost.
-        """
+        """Rescale the unknown at each end of the run to √ω v, which leaves the plain cost."""
         blocks = self.segment.blocks
         self._stretch = np.ones((len(blocks) + 1, 1))
         if blocks.start == 0:

@@ -33,9 +33,7 @@ class Lags:
         self.memory = average.with_error(average.binned(products))  # (2, windows, objectives)
 
     def covariances(self, series: Array) -> Array:
-        """Give bins (bins, windows, objectives) of the series' covariances with J, summed over
-        the lags.
-        """
+        """Give bins (bins, windows, objectives) of the covariances with J, summed over lags."""
         return self._average.binned(self.nearby * (self._average.weights * series)[:, None, None])
 
     def correlation_blocks(self) -> float:
@@ -45,18 +43,13 @@ class Lags:
 
 
 def lag_weights(width: float, reach: int) -> Array:
-    """Weigh the lags −reach … reach: flat up to `width` blocks, then a cosine taper to twice
-    that.
-    """
+    """Weigh the lags −reach … reach: flat up to `width` blocks, and zero from twice that."""
     lags = abs(np.arange(-reach, reach + 1)) / width
     return np.cos(np.pi / 2 * np.clip(lags - 1, 0, 1)) ** 2
 
 
 def nearby_sums(series: Array, widths: Array, team: Team) -> Array:
-    """Collective.
-
-    Convolve a series (blocks, columns) with each window, to (blocks, widths, columns).
-    """
+    """Collective. Convolve (blocks, columns) with each window, to (blocks, widths, columns)."""
     reach = max(1, int(2 * widths.max()))
     padded = _with_neighbours(series, reach, team)
     length = 1 << (len(padded) - 1).bit_length()

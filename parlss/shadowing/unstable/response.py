@@ -195,9 +195,7 @@ class _Scoring:
         return list(scores)
 
     def _probe(self, index: int, form: ScoreForm, solver: Solver, is_side: bool) -> Array:
-        """Give a probe's score at the current γ, and note how far that γ has moved its shadowing
-        part.
-        """
+        """Give a probe's score at the current γ, and note how far γ has moved its shadow."""
         work = self._work
         mixture = self._method.columns.probes[:, index]
         v, w = self._score.shadow(mixture, solver)

@@ -239,9 +239,7 @@ class Score:
     def _flowing_on(
         self, run: slice, A: Array, Q: Array | None, frame: Array | None
     ) -> tuple[Array, Array]:
-        """Give the terms of a dilation that lets the block's end flow on, where steps cannot
-        stretch.
-        """
+        """Give the terms of a dilation that lets a block flow on, if steps cannot stretch."""
         states, edges, _ = self._scheme.segment.at(self._scheme.segment.blocks[run])
         scales = self._dynamics.scales.at(states)[1:]
         if frame is None:

@@ -78,18 +78,14 @@ class SubspaceScore(Score):
         )
 
     def _with_leads(self, wanted: Array | None) -> Array:
-        """Mark the wanted blocks, and those that a pass needs in order to reach any rank's
-        wanted ones.
-        """
+        """Mark the wanted blocks, and those through which a pass reaches any rank's."""
         if wanted is None:
             return np.ones(self.kkt.count, dtype=bool)
         padded = np.pad(wanted, self._lead, constant_values=self._loop.team.size > 1)
         return np.convolve(padded, np.ones(2 * self._lead + 1), "valid") > 0
 
     def _run(self, kind: str, compute: Pass, nothing: Array, by: int) -> Arrays:
-        """Make a pass over this rank's blocks, forwards or (by −1) backwards, led in by its
-        neighbour.
-        """
+        """Pass over this rank's blocks, forwards or (by −1) backwards, after its neighbour."""
         team = self._loop.team
         own = range(self.kkt.count)[::by]
         carried = nothing

@@ -79,9 +79,7 @@ def _stretch(dynamics: Dynamics, u: Array, edges: Array, parameters: Array) -> A
 
 
 def _compare(stored: Array, again: Callable[[float], Array], dynamics: Dynamics) -> Match:
-    """Compare stored rows with `again(jitter)`, which computes them from starts off by that
-    share.
-    """
+    """Compare stored rows with `again(jitter)`, which starts them off by that share."""
     sizes = np.nan_to_num(abs(stored), posinf=0.0).max(axis=0)
     sizes += 1e-3 * sizes[: dynamics.size].max() + TINY
 
@@ -148,9 +146,7 @@ def of_model(store: CheckpointStore, problem: Problem) -> Match | None:
 
 
 def of_stored_states(stores: Sequence[CheckpointStore], problem: Problem) -> Match | None:
-    """Compare the best evidence in these stores with the model, or give None if they hold no
-    states.
-    """
+    """Compare the best evidence in these stores with the model. Give None if there is none."""
     for store in stores:
         if match := of_model(store, problem):
             return match

@@ -85,8 +85,6 @@ def _across_cuts(matrix: Array) -> Array:
 
 
 def _kept(maps: Array) -> float:
-    """Give the share of a change that the slowest mode keeps, on average, over one of these
-    maps.
-    """
+    """Give the share of a change that the slowest mode keeps over an average map of these."""
     product = np.linalg.multi_dot(maps[::-1])
     return float(abs(np.linalg.eigvals(product)).max() ** (1 / len(maps)))

@@ -30,9 +30,7 @@ HEADROOM, HEADROOM_IN_CHAOS = 1e4, 30.0
 
 
 def walk(dynamics: Dynamics, u: Array, steps: int) -> tuple[Array, Array]:
-    """Record states that are close enough together to show a limit, and give them with their
-    steps.
-    """
+    """Record states closely enough together to show a limit, and give their steps too."""
     width = max(dynamics.size, dynamics.objectives)
     affordable = SAMPLED_NUMBERS // width if dynamics.traits.is_compiled else 0
     count = min(steps, clamped(affordable, SAMPLES // 8, SAMPLES))
@@ -63,9 +61,7 @@ def find_limits(dynamics: Dynamics, states: Array, edges: Array) -> Array:
 
 
 def _amplifies(dynamics: Dynamics, states: Array, edges: Array, i: int, limit: float) -> bool:
-    """Tell whether variable i grows back from its limit by itself, and so keeps a relative
-    change.
-    """
+    """Tell whether variable i regrows from its limit by itself, keeping a relative change."""
     distance = abs(states[:, i] - limit)
     recovered = np.flatnonzero(distance > RECOVERED * np.ptp(distance))
     if not recovered[-1]:

@@ -17,9 +17,7 @@ SHARE = 1e-8
 
 
 def with_passive_variables(dynamics: Dynamics, states: Array, edges: Array) -> Array:
-    """Raise the scales of a chaotic system's passive variables until they hardly count in the
-    norm.
-    """
+    """Raise the scales of variables that the chaos only stirs, until they hardly count."""
     scale = dynamics.scale
     if not dynamics.derivatives.pull_back:
         return scale

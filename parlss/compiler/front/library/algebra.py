@@ -194,10 +194,7 @@ def inverse(a: Any) -> Any:
 
 
 def _expanded(a: Any) -> Any:
-    """Expand a determinant by minors.
-
-    With no division, it has a slope where the matrix is singular.
-    """
+    """Expand a determinant by minors, which has a slope even where the matrix is singular."""
 
     @functools.cache
     def minor(columns: tuple[int, ...]) -> Any:

@@ -118,9 +118,7 @@ def _gradient(f: Any, *spacings: Any, axis: Any = None, edge_order: int = 1) -> 
 
 
 def _gradient_along(f: Any, axis: int, spacing: Any, edge_order: Any) -> Any:
-    """Trace np.gradient along one axis, with the weights that NumPy gives to a few combs of
-    ones.
-    """
+    """Trace np.gradient along one axis, with the weights that NumPy gives to combs of ones."""
     if is_traced(spacing):
         if np.ndim(spacing):
             raise Untraceable("the coordinates of np.gradient vary")
