@@ -7,8 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from parlss.compiler.llvm.builder import Builder
-from parlss.compiler.llvm.compiler import kernel_or
 from parlss.core.arrays import Array, leading
 from parlss.core.error_bars import ErrorBars
 from parlss.core.grid import Grid
@@ -17,25 +15,6 @@ from parlss.runtime.team import Team
 
 BINS = 512
 SHORTEST = 16  # an error bar needs at least this many correlation times, and as many blocks
-
-
-def _add_plainly(count: int, width: int, *arrays: Array) -> int:
-    index, weights, series, bins = arrays
-    np.add.at(bins, index, leading(weights, series) * series)
-    return 0
-
-
-@kernel_or(_add_plainly)
-def _add_to_bins(k: Builder) -> None:
-    count = k.integer()
-    width = k.integer()
-    index = k.array(dtype=np.int64)
-    weights = k.array()
-    series = k.array(width)
-    bins = k.array(width)
-    for j in k.range(count):
-        for i in k.range(width):
-            bins[index[j], i] += weights[j] * series[j, i]
 
 
 class Average:
@@ -71,9 +50,9 @@ class Average:
     def add(self, bins: Array, part: range, series: Array, weights: Array | None = None) -> None:
         """Add some of this rank's blocks to its bins."""
         index = self._bin[part.start - self.blocks.start : part.stop - self.blocks.start]
-        weights = np.ones(len(part)) if weights is None else weights
-        series = np.ascontiguousarray(series)
-        _add_to_bins()(len(part), bins[0].size, index, weights, series, bins)
+        firsts = np.flatnonzero(np.diff(index, prepend=-1))
+        terms = series if weights is None else leading(weights, series) * series
+        bins[index[firsts]] += np.add.reduceat(terms, firsts)
 
     def binned(self, series: Array, weights: Array | None = None) -> Array:
         """Sum a series into the bins, over all the ranks."""

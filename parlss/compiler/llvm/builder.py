@@ -156,14 +156,6 @@ class Builder:
                 rows[i + block] = shuffled(a, b, [lane + block for lane in upper])
         return rows
 
-    def prefetch(self, memory: Buffer, offset: int) -> None:
-        """Ask for the cache line `offset` numbers on. It is only a hint, so it may lie anywhere."""
-        at = self.assign(
-            "ptr", f"getelementptr {memory.element}, ptr {memory.pointer}, i64 {offset}"
-        )
-        self._declarations.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
-        self.emit(f"call void @llvm.prefetch.p0({at}, i32 0, i32 2, i32 1)")
-
     def intrinsic(self, name: str, *operands: Value) -> Value:
         """Call one of LLVM's own functions, which take vectors too."""
         lanes = max(x.lanes for x in operands)

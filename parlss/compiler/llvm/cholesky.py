@@ -3,8 +3,7 @@
     D = Uᵀ U,    C = U⁻ᵀ E,    following −= Cᵀ C,
 
 with U written over D and C over E. On blocks of tens of rows LAPACK spends most of its time
-packing and dispatching, so these are done in tiles that stay in registers. Each block is one
-of an array of them, and its neighbours there are prefetched.
+packing and dispatching, so these are done in tiles that stay in registers.
 """
 
 from collections.abc import Iterator
@@ -48,8 +47,7 @@ def eliminate(
     for top, height in _spans(k, 0, m, ROWS):
         corner = _reduced(k, D, D, D, (0, top), top, height, top, height)
         above, inverse = _factor_corner(k, corner, height, status)
-        # The next D is `following`, which is in use already, so look two ahead for it.
-        for block, first, ahead in ((D, top, 2), (E, 0, 1)):
+        for block, first in ((D, top), (E, 0)):
             for left, width in _spans(k, first, m, LANES):
                 zeros = skyline.zeros(left, LANES) if block is E else 0
                 with k.when(top + height > zeros):
@@ -57,7 +55,6 @@ def eliminate(
                     _divide_tile(tile, above, inverse)
                     for a in range(height):
                         _row(block[top + a], left, width)[0] = tile[a]
-                        _look_ahead(k, m, _row(block[top + a], left, width), ahead)
     if following is None:
         return
     for top, height in _spans(k, 0, m, ROWS):
@@ -96,7 +93,6 @@ def substitute(k: Builder, m: int, U: Rows, C: Buffer | None, x: Buffer, followi
         for row, target, first in updates:
             for left, width in _spans(k, first, m, LANES):
                 _row(target, left, width)[0] -= solved * _row(row, left, width)[0]
-                _look_ahead(k, m if C else 0, _row(row, left, width), 1)
 
 
 def substitute_back(
@@ -115,8 +111,6 @@ def substitute_back(
             for row, source, first in terms:
                 for left, width in _spans(k, first, m, LANES):
                     sums[width][0] += _row(row, left, width)[0] * _row(source, left, width)[0]
-                    _look_ahead(k, m if C else 0, _row(row, left, width), -1)
-            _look_ahead(k, m if C else 0, _row(U[r], top, 1), -1)
             x[r] -= sum(k.total(total[0]) for total in sums.values())
         for a in reversed(range(height)):
             row = U[top + a]
@@ -153,24 +147,11 @@ def pack(k: Builder, m: int, U: Buffer, entries: Buffer) -> None:
             _row(rows[r], left, width)[0] = _row(U[r], left, width)[0]
 
 
-def solve_packed(k: Builder, m: int, U: Buffer, x: Buffer, ahead: int) -> None:
-    """Set x = (Uᵀ U)⁻¹ x, and prefetch the U that is `ahead` blocks away."""
-    fetch(k, U, int(packed_entries(m).sum()), ahead)
+def solve_packed(k: Builder, m: int, U: Buffer, x: Buffer) -> None:
+    """Set x = (Uᵀ U)⁻¹ x."""
     rows = Packed(k, m, U)
     substitute(k, m, rows, None, x, x)
     substitute_back(k, m, rows, None, x, x)
-
-
-def fetch(k: Builder, block: Buffer, size: int, ahead: int) -> None:
-    """Ask for all of the block that is so many `ahead` of this one."""
-    for i in k.range(size // LANES):
-        k.prefetch(block.shifted(i * LANES), ahead * size)
-
-
-def _look_ahead(k: Builder, m: int, entries: Buffer, blocks: int) -> None:
-    """Fetch the same entries of a block further along the chain, which outgrows the caches."""
-    if m > LANES:
-        k.prefetch(entries, blocks * m * m)
 
 
 def _spans(k: Builder, first: Any, m: int, size: int) -> Iterator[tuple[Any, int]]:

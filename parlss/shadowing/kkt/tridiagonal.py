@@ -5,21 +5,15 @@
 Each kernel eliminates the first `count` nodes, and updates the node that follows them.
 """
 
-from types import ModuleType
-
 import numpy as np
 
-from parlss.compiler.llvm import cholesky, small_cholesky
+from parlss.compiler.llvm import cholesky
 from parlss.compiler.llvm.builder import Builder
 from parlss.compiler.llvm.compiler import kernel, kernel_or
 from parlss.compiler.llvm.dense import Dense
 from parlss.compiler.llvm.sparse import Sparse
 from parlss.compiler.llvm.values import Buffer, Value
 from parlss.shadowing.kkt import plain
-
-
-def _steps(m: int) -> ModuleType:
-    return small_cholesky if m <= cholesky.ROWS else cholesky
 
 
 @kernel_or(plain.factor)
@@ -29,7 +23,7 @@ def factor(k: Builder, m: int) -> None:
     D = k.array(m, m)
     E = k.array(m, m)
     for j in k.range(count):
-        _steps(m).eliminate(k, m, D[j], E[j], D[j + 1], status=j + 1)
+        cholesky.eliminate(k, m, D[j], E[j], D[j + 1], status=j + 1)
 
 
 @kernel_or(plain.fill_in)
@@ -67,7 +61,7 @@ def forward(k: Builder, m: int) -> None:
     C = k.array(m, m)
     x = k.array(m)
     for j in k.range(count):
-        _steps(m).substitute(k, m, U[j], C[j], x[j], x[j + 1])
+        cholesky.substitute(k, m, U[j], C[j], x[j], x[j + 1])
 
 
 @kernel_or(plain.backward)
@@ -78,7 +72,7 @@ def backward(k: Builder, m: int) -> None:
     x = k.array(m)
     for done in k.range(count):
         j = count - 1 - done
-        _steps(m).substitute_back(k, m, U[j], C[j], x[j], x[j + 1])
+        cholesky.substitute_back(k, m, U[j], C[j], x[j], x[j + 1])
 
 
 def _declare_lean(
@@ -117,7 +111,7 @@ def lean_forward(k: Builder, m: int, pattern: bytes) -> None:
     """Substitute forwards without C: x_j = (U_jᵀ U_j)⁻¹ x_j, and then x_{j+1} −= E_jᵀ x_j."""
     sparse, count, U, E, x = _declare_lean(k, m, pattern)
     for j in k.range(count):
-        cholesky.solve_packed(k, m, U[j], x[j], ahead=1)
+        cholesky.solve_packed(k, m, U[j], x[j])
         sparse.add_product(x[j + 1], -1.0, E[j], x[j], transpose=True)
 
 
@@ -130,9 +124,8 @@ def lean_backward(k: Builder, m: int, pattern: bytes) -> None:
         j = count - 1 - done
         for i in k.range(m):
             change[i] = 0.0
-        cholesky.fetch(k, E[j], E.inner[0], ahead=-1)
         sparse.add_product(change, 1.0, E[j], x[j + 1])
-        cholesky.solve_packed(k, m, U[j], change, ahead=-1)
+        cholesky.solve_packed(k, m, U[j], change)
         for i in k.range(m):
             x[j, i] -= change[i]
 
@@ -172,4 +165,4 @@ def factor_each(k: Builder, m: int) -> None:
     D = k.array(m, m)
     E = k.array(m, m)
     for j in k.range(count):
-        _steps(m).eliminate(k, m, D[j], E[j], None, status=j + 1)
+        cholesky.eliminate(k, m, D[j], E[j], None, status=j + 1)
