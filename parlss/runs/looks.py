@@ -76,7 +76,6 @@ class Look:
         self.designs = 0  # that were ever run
         self.work = 0.0
         self.restarts = False  # new runs replace the old, with which they would share their error
-        self.drifting = ""
         self.has_died = False  # the motion died out in most of one side's runs
         self._lost = 0
 
@@ -134,7 +133,6 @@ class Look:
         self.even.add(levels, bins.mean(axis=0).reshape(BINS, 1, -1), nothing, found, rounding)
         self.work = 2 * moves.pairs * self.odd.steps
         self.restarts = runner.dynamics.traits.is_forced or self.odd.is_shared
-        self.drifting = found.drifting
 
 
 Order = tuple[Look, float]  # with the steps to spend on it

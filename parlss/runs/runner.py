@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import zlib
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
@@ -30,6 +31,9 @@ Answer = TypeVar("Answer")
 LANES_WITHOUT_CHAOS = 4  # as more runs would only repeat one another
 BUSY_ROUND = 4  # the fewest launches of uneven length that keep two workers busy
 LENGTHENING = 4  # of runs that have not settled
+# Among many rounds, a variable that only wanders seems to drift in a few. So a drift counts once it
+# shows in this share of the work.
+DRIFTING_SHARE = 0.25
 COSTLY_SECONDS, TIMED_STEPS = 0.01, 64  # a start is costly if it takes longer than both of these
 
 
@@ -103,6 +107,16 @@ class Runner:
     def counts(self, entry: Entry | Runs) -> bool:
         """Tell whether earlier runs are as settled and as fine as those from now on."""
         return entry.spinup >= self._least_spinup and entry.halvings == self.halvings
+
+    def drifting(self, at: slice) -> str:
+        """Name any variable that drifts in the runs which move no parameters but those `at`."""
+        work: Counter[str] = Counter()
+        for entry in filter(self.counts, self.ledger.entries):
+            if not np.delete(entry.parameters != self.dynamics.parameters, at, axis=1).any():
+                work[entry.drifting] += int(entry.count.sum()) * entry.steps
+        total = work.total()
+        del work[""]
+        return work.most_common(1)[0][0] if work.total() > DRIFTING_SHARE * total else ""
 
     def steps_in(self, seconds: float) -> float:
         """Give the steps that all the ranks together can take in this time."""

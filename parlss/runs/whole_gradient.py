@@ -21,6 +21,8 @@ from parlss.runs.moves import Moves
 MOST_WAVES, STRONG = 3, 0.05  # a wave is measured if it holds this share of a gradient's squares
 RANDOM, LOOSE = 3, 4.0
 
+Found = Sequence[tuple[Moves, float, float]]  # moves, each with its slope and that slope's error
+
 
 @dataclass(frozen=True)
 class WholeGradient:
@@ -47,28 +49,39 @@ class WholeGradient:
         waves = [wave for size, wave in strongest if size**2 > STRONG]
         return directions_of(self.moves, self.adjoint, RANDOM, waves)
 
-    def corrected(self, j: int, found: Sequence[tuple[Moves, float, float]]) -> tuple[Array, Array]:
+    def corrected(self, j: int, found: Found) -> tuple[Array, Array]:
         """Give one objective's gradient and its bars, from slopes and errors along some moves."""
         units = self.moves.units
         adjoint = np.nan_to_num(self.adjoint[:, j]) * units
-        shares = np.array([moves.units / units for moves, *_ in found])
-        lengths = np.linalg.norm(shares, axis=1)
-        basis = shares / lengths[:, None]
-        slopes, errors = np.transpose([x[1:] for x in found]) / lengths
-        claims = basis @ adjoint
-        misses = slopes - claims
-        random = np.array([is_random(moves) for moves, *_ in found])
-        gradient = adjoint + basis[~random].T @ misses[~random]
+        basis, misses, errors = self._misses(j, [x for x in found if not is_random(x[0])])
+        gradient = adjoint + basis.T @ misses
         # What is left of the adjoint's pattern may be all bias or noise.
-        rest = gradient - basis[~random].T @ (basis[~random] @ gradient)
-        doubts = [*errors[~random], np.linalg.norm(rest)]
-        # The miss along a random direction is that of a typical entry, but mostly it is noise.
-        typical, noise = (rms(x[random]) if random.any() else np.inf for x in (misses, errors))
-        if typical > CLEAR * noise or not adjoint.any():
-            doubts.append(np.sqrt(len(units)) * typical)
-        if len(weaker := self._waves(gradient[:, None], basis[~random])):
+        rest = gradient - basis.T @ (basis @ gradient)
+        doubts = [*errors, np.linalg.norm(rest)]
+        if self.has_missed(j, found) or not adjoint.any():
+            doubts.append(np.sqrt(len(units)) * self._typical_miss(j, found)[0])
+        if len(weaker := self._waves(gradient[:, None], basis)):
             doubts.append(weaker[0][0])
         return gradient / units, max(doubts) / abs(units)
+
+    def has_missed(self, j: int, found: Found) -> bool:
+        """Tell whether the random directions clearly show more than the others have found."""
+        miss, noise = self._typical_miss(j, found)
+        return miss > CLEAR * noise
+
+    def _typical_miss(self, j: int, found: Found) -> tuple[float, float]:
+        """Give a typical entry's miss and its noise, as the random directions show them."""
+        _, misses, errors = self._misses(j, [x for x in found if is_random(x[0])])
+        return (float(rms(misses)), float(rms(errors))) if len(misses) else (np.inf, np.inf)
+
+    def _misses(self, j: int, found: Found) -> tuple[Array, Array, Array]:
+        """Give the moves as rows of length 1, what the adjoint misses along each, and its error."""
+        units = self.moves.units
+        shares = np.reshape([moves.units / units for moves, *_ in found], (-1, len(units)))
+        lengths = np.linalg.norm(shares, axis=1)
+        basis = shares / lengths[:, None]
+        slopes, errors = np.reshape([x[1:] for x in found], (-1, 2)).T / lengths
+        return basis, slopes - basis @ (np.nan_to_num(self.adjoint[:, j]) * units), errors
 
     def _waves(self, columns: Array, without: Array | None = None) -> list[tuple[float, Array]]:
         """List the strongest Fourier components of any column, as (length, pattern)."""

@@ -98,8 +98,8 @@ def compare(
         for key, array in _by_entry(claim, own, found).items():
             tables.setdefault(key, {})[name] = array
     findings = of_runner(runner)
-    drifting = [x.drifting for x in runner.ledger.entries if x.drifting and runner.counts(x)]
-    findings += [of_drift(name, runner, []) for name in drifting[:1]]
+    if drifting := next(filter(None, (runner.drifting(layout.at(x)) for x in claims)), ""):
+        findings.append(of_drift(drifting, runner, []))
     result = replace(
         result, warnings=result.warnings + [f"in brute force, {x.message}" for x in findings]
     )

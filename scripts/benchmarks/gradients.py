@@ -10,6 +10,7 @@ from benchmarks.timing import Table
 from parlss.studies.auto import by_brute_force
 
 SITES, SLOPE = 1024, 0.1351  # the slope of Lorenz 96's mean in a uniform forcing
+TOLERANCE = 1e-3  # so that it is the budget which ends the work
 BUDGETS = {10: 10, 30: 40, 90: 160}  # seconds, and the adjoint's T beside each
 
 
@@ -28,13 +29,13 @@ def whole_gradient() -> Table:
     def by_differences(budget: float) -> list[float]:
         share, by_brute_force.JOINT_SHARE = by_brute_force.JOINT_SHARE, np.inf
         try:
-            return measured(response="auto", budget=budget)
+            return measured(response="auto", budget=budget, tolerance=TOLERANCE)
         finally:
             by_brute_force.JOINT_SHARE = share
 
     rows: Table = [["budget", "adjoint", "error", "differences", "error", "auto", "error"]]
     for budget, duration in BUDGETS.items():
         adjoint = measured(time=duration, scheme="subspace", check=False)
-        auto = measured(response="auto", budget=budget)
+        auto = measured(response="auto", budget=budget, tolerance=TOLERANCE)
         rows.append([budget, *adjoint, *by_differences(budget), *auto])
     return rows

@@ -1,5 +1,7 @@
 """Models on which plain runs can mislead: corners, slow modes, counted events and failures."""
 
+import itertools
+
 import numpy as np
 import pytest
 import true_slopes
@@ -8,7 +10,7 @@ from systems import black_box, flat, warns
 from true_slopes import Z, lorenz
 
 import parlss
-from parlss.runs import drift
+from parlss.runs import drift, lanes, runner
 
 pytestmark = pytest.mark.filterwarnings("ignore::parlss.ParlssWarning")
 
@@ -80,6 +82,16 @@ def test_a_slow_mode_that_cannot_be_afforded_voids_the_answer():
     assert only(result)[2] == "unreliable" and warns(result, "still drifts")
     fit = parlss.fit(pools, {"C": 3.0}, noise=0.03, budget=3)
     assert not fit.converged and warns(fit, "has not settled")
+
+
+@pytest.mark.parametrize(("rounds", "voids"), [({0}, False), (range(1000), True)])
+def test_a_drift_voids_only_if_much_of_the_work_shows_it(rounds, voids, monkeypatch):
+    """The first round, at the centre, stands for one in which a wandering variable looks slow."""
+    count = itertools.count()
+    monkeypatch.setattr(lanes.Lanes, "_drifting", lambda *_: "x" if next(count) in rounds else "")
+    monkeypatch.setattr(runner.Runner, "_lengthen", lambda *_: None)
+    result = auto("lorenz63", wrt="rho")
+    assert (only(result)[2] == "unreliable") == warns(result, "x still drifts") == voids
 
 
 def test_counted_events_get_no_exact_zero():

@@ -87,3 +87,16 @@ def test_with_no_runs_left_the_adjoint_stands_as_partial(monkeypatch):
     result = parlss.sensitivity(ring(40), response="auto", runs=2, time=200)
     assert result.trust["m"]["F"] == "partial"
     assert gradient_of(result)[0].sum() == pytest.approx(0.11, rel=0.25)
+
+
+def test_a_gradient_that_the_few_directions_miss_is_measured_in_every_entry(monkeypatch):
+    """One site's mean feels only its neighbours' forcing, which no smooth direction shows."""
+    monkeypatch.setattr(by_brute_force, "JOINT_SHARE", 0.0)
+    monkeypatch.setattr(by_shadowing, "ADJOINT_SHARE", 1e-6)
+    own = ring(40)
+    model = parlss.Model(own.f, own.u0, own.params, {"m": lambda u, p: u[10]}, 0.02)
+    result = parlss.sensitivity(model, response="auto", tolerance=0.05, budget=10)
+    gradient, bars = gradient_of(result)
+    assert result.route["m"]["F"] == "brute force" and bars.max() < 0.02
+    assert gradient[10] > 0.12 and gradient[8] < -0.12
+    assert abs(gradient.sum() - UNIFORM) < 3 * np.linalg.norm(bars)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parlss.core.arrays import Array
+from parlss.core.arrays import Array, clamped
 from parlss.core.errors import ComputationError
 from parlss.core.findings import Finding, Kind
 from parlss.model.dynamics.linear import Linear
@@ -32,7 +32,8 @@ from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem
 
 SHORTEST, SPINUP = 64, 32  # in correlation times: the shortest run, and a spin-up that parlss chose
-LEAST_STEPS = {True: 8192, False: 1024}  # by whether the model is compiled
+# A run takes at least so many nominal seconds, within these bounds on its steps.
+LEAST_SECONDS, LEAST_STEPS = 1e-3, (1024, 8192)
 ROUND_SHARE = 0.6  # a round takes at most this share of the time left, in case it is misjudged
 GRACE = 0.1  # the first round gets this share of the budget, even if compiling took it all
 JOINT_SHARE = 0.1  # an array's first joint moves may take this share of the budget
@@ -43,7 +44,7 @@ APART = 5.0  # means on different attractors are this many of one run's errors a
 
 def _lengths(problem: Problem, pilot: PilotResult) -> Lengths:
     timing = problem.timing
-    least = LEAST_STEPS[problem.dynamics.traits.is_compiled]
+    least = clamped(LEAST_SECONDS / problem.dynamics.cost.replica_seconds, *LEAST_STEPS)
     shortest = min(max(least, int(SHORTEST * pilot.correlation_steps)), timing.steps)
     spinup = timing.spinup
     if "spinup" in timing.chosen and (pilot.is_chaotic or problem.dynamics.traits.is_noisy):
@@ -97,8 +98,9 @@ class BruteForce:
     def advance(self) -> bool:
         """Make one round. It gives False when there is nothing to do, or nothing left to do it."""
         runner = self._runner
-        policies = self._open_policies()
         affordable = runner.steps_in(self._budget.left())
+        self._take_every_entry(affordable)
+        policies = self._open_policies()
         for policy in policies:
             policy.affordable = min(affordable / 2, runner.lengths.work_left) / len(policies)
             for found in runner.taken_over:
@@ -133,7 +135,7 @@ class BruteForce:
         answers.runs = runner.ledger.table(self._problem.timing.dt)
         means, noise = self._centre.estimate()
         answers.means = self._means
-        doubts = self._of_centre()
+        doubts = self._of_drift() + self._of_attractors()
         if runner.has_lengthened and not doubts:  # volumes do shrink, too slowly for the pilot
             answers.findings = [x for x in answers.findings if x.kind is not Kind.NO_ATTRACTOR]
         answers.findings += doubts
@@ -159,6 +161,18 @@ class BruteForce:
     @property
     def _work(self) -> float:
         return sum(policy.looks.work for policy in self._policies)
+
+    def _take_every_entry(self, affordable: float) -> None:
+        """Move an array as a whole after all, where a few directions have proved too few."""
+        for name, x in self._differences.items():
+            size = Look(x.moves, 1.0).size(self._runner, 0)
+            fits = (
+                size.work < ROUND_SHARE * affordable and size.count < self._runner.lengths.most_runs
+            )
+            if x.gradient and fits and any(map(x.has_missed, self._answers.open_objectives(name))):
+                policies = [self._policy(name, x.moves)]
+                self._differences[name] = Differences(x.moves, [x.moves], policies=policies)
+                affordable -= size.work / ROUND_SHARE
 
     def _start_afresh(self) -> None:
         """Measure the centre, in runs that grow until it has settled, and forget any looks."""
@@ -196,23 +210,31 @@ class BruteForce:
         for policy in self._policies:
             policy.looks.centre = self._means
 
-    def _of_centre(self) -> list[Finding]:
-        """Warn if the runs at the centre have not settled, or end on different attractors."""
+    def _of_drift(self) -> list[Finding]:
+        """Warn if a parameter's runs have not settled. If the centre has not, none is spared."""
+        runner = self._runner
+        return [
+            of_drift(drifting, runner, [] if self._centre.drifting else [name])
+            for name, x in self._differences.items()
+            if (drifting := runner.drifting(x.moves.at))
+        ]
+
+    def _of_attractors(self) -> list[Finding]:
+        """Warn if the runs at the centre end on different attractors."""
         found = self._centre
-        findings = [of_drift(found.drifting, self._runner, [])] if found.drifting else []
         each = found.mean[~found.failed]
         alone = (found.noise(~found.failed) ** 2).mean(axis=(0, 1))
         scatter = each.var(axis=0) * len(each) / max(len(each) - 1, 1)
         is_split = scatter > APART**2 * (alone + (1e-3 * self._runner.ledger.largest) ** 2)
-        if is_split.any():
-            near = "your states" if self._problem.source else "u0"
-            message = (
-                f"starts within 1 % of {near} end with different means of "
-                f"{self._problem.objectives[is_split.argmax()]}, so its slope is that of a mixture "
-                "of attractors; start well inside one basin"
-            )
-            findings.append(Finding(Kind.MANY_ATTRACTORS, message))
-        return findings
+        if not is_split.any():
+            return []
+        near = "your states" if self._problem.source else "u0"
+        message = (
+            f"starts within 1 % of {near} end with different means of "
+            f"{self._problem.objectives[is_split.argmax()]}, so its slope is that of a mixture "
+            "of attractors; start well inside one basin"
+        )
+        return [Finding(Kind.MANY_ATTRACTORS, message)]
 
     def _open_policies(self) -> list[SlopePolicy]:
         """Give all the policies, each aimed at the objectives that are still open."""
@@ -281,7 +303,7 @@ class BruteForce:
     def _of_span(self, name: str, j: int, slope: Slope, span: float) -> list[Finding]:
         """Warn of what happens within a slope's span."""
         look = slope.look
-        findings = [of_drift(look.drifting, self._runner, [name])] if look.drifting else []
+        findings = []
         if look.has_died and self._is_moving:
             message = (
                 f"the motion dies out within ±{span:.2g} of this {name}, so the slope is across "

@@ -112,8 +112,8 @@ class Shadowing:
             solution = self._solve("shadowing", names, steps, trajectories, check=False)
         else:
             message = (
-                f"an adjoint would not fit in the budget, so runs measured {', '.join(names)} "
-                "along only a few directions; give a larger --budget, or more ranks"
+                "an adjoint would not fit in the budget, so runs alone measured "
+                f"{', '.join(names)}; for a sharper gradient, give a larger --budget, or more ranks"
             )
             self._answers.findings.append(Finding(Kind.FAILED_ROUTE, message, subject="adjoint"))
         layout = problem.model.layout

@@ -40,6 +40,11 @@ class Differences:
         """Give one objective's slope along each direction that has been measured."""
         return [slope for policy in self.policies if (slope := policy.slope(j))]
 
+    def has_missed(self, j: int) -> bool:
+        """Tell whether the few directions have clearly missed some of an objective's gradient."""
+        found = [(x.look.moves, x.value[0], x.error) for x in self.slopes(j)]
+        return bool(self.gradient and self.gradient.has_missed(j, found))
+
     def answer(self, j: int, tolerance: float) -> Answer | None:
         if not (slopes := self.slopes(j)):
             return None
