@@ -58,8 +58,7 @@ class ChunkedLoop:
         save: bool = True,
         block_seconds: float = np.inf,
     ) -> tuple[Arrays, Array]:
-        """Compute arrays with a row for each block, or restore them, and give them with the last
-        carry.
+        """Compute or restore arrays with a row for each block. Give them, and the last carry.
 
         `compute(part, carry)` gives the rows of some blocks, and the carry for those that follow.
         It handles about `block_bytes` for each block. `kind` names the work in the checkpoint.

@@ -94,9 +94,7 @@ def one_thread(blas: bool = False) -> Iterator[None]:
 
 
 class _Limits:
-    """Counts the callers that limit BLAS. A limit is the whole process's, so only the last lifts
-    it.
-    """
+    """Counts the callers that limit BLAS, as only the last may lift the process's limit."""
 
     lock = threading.Lock()
     holders = 0

@@ -42,9 +42,7 @@ class Space(Transport):
         return np.random.default_rng([*seed, self.rank] if self.rank else [*seed])
 
     def meet(self, failure: BaseException | None) -> Transport:
-        """Collective.
-
-        Wait for the other ranks, and give the transport on which to agree on a failure.
+        """Collective. Wait for the other ranks, and give the transport for agreeing on a failure.
 
         If this rank has failed, the others may be stuck in the simulator's own messages. Only
         ending the job can free them, so it is ended if they do not come in time.

@@ -9,9 +9,7 @@ from parlss.runtime.launch import mpi
 
 
 class Transport:
-    """Wraps a communicator, which is None without MPI. A method is collective unless it says
-    not.
-    """
+    """Wraps a communicator, or None without MPI. A method is collective unless it says not."""
 
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm

@@ -1,4 +1,4 @@
-"""Fields that are large enough to be split into pieces and fused, against plain NumPy."""
+"""Fields that are large enough to be split into pieces, against plain NumPy."""
 
 import numpy as np
 import pytest

@@ -27,18 +27,8 @@ class _Entry(NamedTuple):
     column: int  # its column in the table of indices
 
 
-class _Assignment(NamedTuple):
-    """Holds a statement whose target and loads are each replaced by an `_Entry`."""
-
-    target: _Entry
-    expression: Expression
-    adds: bool
-
-
-def pass_of(
-    statements: Sequence[Statement], lanes: Mapping[Any, int], tables: Mapping[str, Array]
-) -> Pass:
-    """Compile equally long statements into one pass. None may read another's target."""
+def pass_of(statement: Statement, lanes: Mapping[Any, int], tables: Mapping[str, Array]) -> Pass:
+    """Compile a statement, with its target and its loads each replaced by an `_Entry`."""
     arrays: dict[int | str, int] = {}
     columns: dict[bytes, int] = {}
 
@@ -53,11 +43,9 @@ def pass_of(
             return expression[0], *map(numbered, expression[1:])
         return expression
 
-    lines = [
-        _Assignment(entry(x.target, x.places), numbered(x.expression), x.adds) for x in statements
-    ]
+    line = entry(statement.target, statement.places), numbered(statement.expression), statement.adds
     runs, steps = _runs_of([np.frombuffer(column, dtype=np.int64) for column in columns])
-    kernel = Kernel(_write, lines, [lanes[x] for x in arrays], steps, tables)
+    kernel = Kernel(_write, *line, [lanes[x] for x in arrays], steps, tables)
     return Pass([kernel, len(runs), runs], list(arrays))
 
 
@@ -77,7 +65,9 @@ def _runs_of(columns: Sequence[Array]) -> tuple[Array, list[int]]:
 
 def _write(
     k: Builder,
-    lines: list[_Assignment],
+    target: _Entry,
+    whole: Expression,
+    adds: bool,
     lanes: list[int],
     steps: list[int],
     tables: Mapping[str, Array],
@@ -85,8 +75,8 @@ def _write(
     count = k.integer()
     runs = k.array(1 + len(steps), dtype=np.int64)
     arrays = [k.array(lanes=x) for x in lanes]
-    summed = [x.target for x in lines if x.adds and not steps[x.target.column]]
-    sums = {target: k.scratch(2, lanes=lanes[target.array]) for target in summed}
+    is_sum = adds and not steps[target.column]  # a whole run adds to one entry
+    halves = k.scratch(2, lanes=lanes[target.array])
 
     def evaluate(expression: Expression, at: list[Any]) -> Value:
         if isinstance(expression, float):
@@ -101,19 +91,17 @@ def _write(
 
     for run in k.range(count):
         length, *firsts = (runs[run, c] for c in range(1 + len(steps)))
-        for total in sums.values():
-            total[0] = total[1] = 0.0
+        halves[0] = halves[1] = 0.0
         for i in k.range(length):
             at = [first + i * step for first, step in zip(firsts, steps, strict=True)]
-            for target, expression, adds in lines:
-                value = evaluate(expression, at)
-                if target in sums:
-                    _accumulate(k, sums[target], value)
-                else:
-                    value = evaluate(target, at) + value if adds else value
-                    arrays[target.array][at[target.column]] = value
-        for target, total in sums.items():
-            arrays[target.array][firsts[target.column]] += total[0] + total[1]
+            value = evaluate(whole, at)
+            if is_sum:
+                _accumulate(k, halves, value)
+            else:
+                value = evaluate(target, at) + value if adds else value
+                arrays[target.array][at[target.column]] = value
+        if is_sum:
+            arrays[target.array][firsts[target.column]] += halves[0] + halves[1]
 
 
 def _accumulate(k: Builder, halves: Buffer, value: Value) -> None:

@@ -4,9 +4,8 @@ from collections.abc import Mapping, Set
 
 import numpy as np
 
-from parlss.compiler.arrays.fusion import Fusion
 from parlss.compiler.arrays.graph import ArrayGraph, Phase
-from parlss.compiler.arrays.passes import linear_pass
+from parlss.compiler.arrays.passes import Pass, linear_pass, pass_of
 from parlss.compiler.arrays.statements import Expressions, Statement, loads
 from parlss.compiler.arrays.storage import GIVEN, stored_nodes
 from parlss.core.arrays import Array
@@ -29,7 +28,7 @@ class Schedule:
         self._graph = g = graph
         self._done = {y for y in range(len(g.nodes)) if g.kind(y) in GIVEN}
         self._expressions = Expressions(g, self._done)
-        self._phases = {phase: Fusion(g.lengths) for phase in Phase}
+        self.passes: dict[Phase, list[Pass]] = {phase: [] for phase in Phase}
         self.lanes: dict[int | str, int] = {name: lanes if name in wide else 1 for name in updates}
         widths = _lanes_of(g, wide, lanes)
         self.lanes.update(widths.items())
@@ -39,7 +38,6 @@ class Schedule:
             if y in stored:
                 self._store(y)
         self._write_back(updates, taped)
-        self.passes = {x: fusion.passes(self.lanes, g.tables) for x, fusion in self._phases.items()}
 
     def _store(self, y: int) -> None:
         if y in self._done:
@@ -51,7 +49,7 @@ class Schedule:
         if kind == "linear":
             linear, transpose = g.data_of(y)
             whole = linear_pass(linear, transpose, self.lanes[y], y, g.operands(y)[0])
-            self._phases[phase].add_whole(whole)
+            self.passes[phase].append(whole)
         elif kind == "total":
             self._add(Phase.EACH_STEP, y, every, g.zero)
             self._add(Phase.EACH_COLUMN, y, every, g.operands(y)[0], adds=True)
@@ -82,12 +80,13 @@ class Schedule:
             by_column = g.phases[olds[name]] == Phase.EACH_COLUMN
             last += [(Phase.EACH_COLUMN if by_column else Phase.AFTER_COLUMNS, statements)]
         for phase, statements in last:
-            for statement in statements:
-                self._phases[phase].add(statement)
+            self._compile(phase, statements)
 
     def _add(self, phase: Phase, target: int, places: Array, y: int, adds: bool = False) -> None:
-        for statement in self._statements(target, places, y, adds):
-            self._phases[phase].add(statement)
+        self._compile(phase, self._statements(target, places, y, adds))
+
+    def _compile(self, phase: Phase, statements: list[Statement]) -> None:
+        self.passes[phase] += [pass_of(x, self.lanes, self._graph.tables) for x in statements]
 
     def _statements(
         self, target: int | str, places: Array, y: int, adds: bool = False

@@ -21,7 +21,9 @@ from parlss.model.dynamics.parts import Carried, Curvature, Derivatives, Pair, S
 # Second derivatives are carried in panels of these numbers of columns. Wider ones overflow the
 # first-level cache, and LLVM makes slow code of widths in between.
 PANELS = (4, 8, 16)
-NARROWEST = 4  # the narrowest panel of tangents; more columns go in whole vectors
+# So few tangents of a state beyond the first-level cache get a narrow panel. Any others go in whole
+# vectors, as one more kernel takes longer to compile than their idle lanes do to run.
+NARROWEST, CACHED_STATE = 4, 160
 
 
 def _panels(matrix: Array, first: int, panels: int, lanes: int) -> Array:
@@ -129,7 +131,8 @@ class _ExactDerivatives:
         """Give the tangent kernel, its panels' total width, and its arguments before `ends`."""
         columns = v.shape[1]
         first_forced = columns - dp.shape[1]
-        lanes = NARROWEST if columns <= NARROWEST else vector_lanes()
+        is_narrow = columns <= NARROWEST and self.size > CACHED_STATE
+        lanes = NARROWEST if is_narrow else vector_lanes()
         panels = -(-columns // lanes)
         work = aligned_zeros((panels, self.code.rows.slots + self.objectives, lanes))
         inputs = _panels(v, 0, panels, lanes), _panels(dp, first_forced, panels, lanes)
