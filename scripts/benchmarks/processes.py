@@ -87,10 +87,11 @@ def cold_ranks() -> Table:
         words = ("-m", "parlss", "solve", "lorenz96", "--time", duration, "--trajectories", count)
         return process(python.with_name("mpiexec"), "-n", ranks, python, *words)[0]
 
-    for axis, (duration, count) in {"time": (16_000, 1), "trajectories": (2000, 8)}.items():
+    cases = {"short time": (6000, 1), "time": (16_000, 1), "trajectories": (2000, 8)}
+    for axis, (duration, count) in cases.items():
         half = (1, duration / 2, 1) if count == 1 else (1, duration, count // 2)
         runs = []
-        for _ in range(2):
+        for _ in range(4):
             with ThreadPoolExecutor() as pool:
                 apart = max(pool.map(lambda job: solve(*job), [half, half]))
             runs.append([apart, solve(2, duration, count)])

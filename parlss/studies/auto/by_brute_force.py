@@ -32,8 +32,8 @@ from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem
 
 SHORTEST, SPINUP = 64, 32  # in correlation times: the shortest run, and a spin-up that parlss chose
-# A run takes at least so many nominal seconds, within these bounds on its steps.
-LEAST_SECONDS, LEAST_STEPS = 1e-3, (1024, 8192)
+# A compiled run has at least so many steps times variables, within these bounds on its steps.
+LEAST_NUMBERS, LEAST_STEPS = 2**20, (1024, 8192)
 ROUND_SHARE = 0.6  # a round takes at most this share of the time left, in case it is misjudged
 GRACE = 0.1  # the first round gets this share of the budget, even if compiling took it all
 JOINT_SHARE = 0.1  # an array's first joint moves may take this share of the budget
@@ -44,7 +44,8 @@ APART = 5.0  # means on different attractors are this many of one run's errors a
 
 def _lengths(problem: Problem, pilot: PilotResult) -> Lengths:
     timing = problem.timing
-    least = clamped(LEAST_SECONDS / problem.dynamics.cost.replica_seconds, *LEAST_STEPS)
+    numbers = LEAST_NUMBERS if problem.dynamics.traits.is_compiled else 0
+    least = clamped(numbers / problem.dynamics.whole_size, *LEAST_STEPS)
     shortest = min(max(least, int(SHORTEST * pilot.correlation_steps)), timing.steps)
     spinup = timing.spinup
     if "spinup" in timing.chosen and (pilot.is_chaotic or problem.dynamics.traits.is_noisy):
