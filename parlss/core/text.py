@@ -18,11 +18,14 @@ def measured(value: float, error: float) -> str:
         return "0 ± 0"
     place = math.floor(math.log10(error / 1.95))
     if 1e-5 <= max(abs(value), error) < 1e7:
-        # Adding 0.0 turns a rounded −0 into 0.
-        return " ± ".join(f"{round(x, -place) + 0.0:.{max(0, -place)}f}" for x in (value, error))
+        return _pair(value, error, -place)
     power = math.floor(math.log10(max(abs(value), error)))
-    digits = power - place
-    return f"({value / 10**power:.{digits}f} ± {error / 10**power:.{digits}f})e{power}"
+    return f"({_pair(value / 10**power, error / 10**power, power - place)})e{power}"
+
+
+def _pair(value: float, error: float, digits: int) -> str:
+    # Adding 0.0 turns a rounded −0 into 0.
+    return " ± ".join(f"{round(x, digits) + 0.0:.{max(0, digits)}f}" for x in (value, error))
 
 
 def printable(text: str) -> str:
