@@ -22,6 +22,8 @@ SPAN = STEP / 2
 DEEPEST = 16  # the last level of the looks that close in
 MOST_TRIES = 4  # for a first look whose runs fail, each across a ninth of the span before
 SUSPECT, SUSPECT_IF_FAR = 2.5, 1.5  # the standard errors from which a claim is in doubt
+# Once one objective's slope has failed, so many standard errors fail another's in that parameter.
+IMPLICATED = 2.0
 TELLING = 5.0  # a narrower look tells something only if the gap is this many of its errors
 MORE_WORK = 4.0  # each later look gets this many times the work of the first
 TOLERANCE = 0.015  # two discretisations of one model may differ by this share of a slope
@@ -140,18 +142,25 @@ def _judged(runner: Runner, claim: Claim, looks: list[Look], work: float) -> Che
         found = [(look.moves, look.odd.value[0], look.odd.error) for look in looks]
         value, error = corrected(moves, claim.value, found)
     checked = Checked(value, error, np.full(value.shape[1], moves.span(looks[0].step)), [])
+    doubted = []  # the claims that only the noise has excused
     for j, trust in enumerate(claim.trust):
         every = [x for look in looks for x in _comparisons(runner, claim, look, j)]
         worst = max(every, key=lambda x: x.sigmas)
         if trust not in ("exact", "complete"):
             is_far_off = worst.sigmas > CLEAR + 1 and worst.is_far
             checked.gaps += [worst.gap(Kind.FAR_OFF)] * bool(is_far_off)
-        elif worst.sigmas > (SUSPECT_IF_FAR if worst.is_far else SUSPECT):
+            continue
+        last = worst
+        if worst.sigmas > (SUSPECT_IF_FAR if worst.is_far else SUSPECT):
             last, gaps = _closed_in(runner, worst, MORE_WORK * work)
             checked.gaps += gaps
             if not moves.is_joint:
                 value[0, j], error[0, j] = last.slope / moves.units[0], last.error / moves.units[0]
                 checked.span[j] = moves.span(last.step)
+        if IMPLICATED < last.sigmas <= CLEAR:
+            doubted.append(last)
+    if any(gap.kind is Kind.CONTRADICTED for gap in checked.gaps):
+        checked.gaps += [x.gap(Kind.CONTRADICTED) for x in doubted]
     return checked
 
 

@@ -44,7 +44,7 @@ class Tally:
         weights = np.concatenate(self._steps)
         self.steps = weights.sum()
         self.value = np.tensordot(weights / self.steps, every, 1)
-        freedom = (len(every) - 1) * every.shape[1]
+        self.freedom = freedom = (len(every) - 1) * every.shape[1]
         squares = np.tensordot(weights, (every - self.value) ** 2, 1).sum(axis=0)
         between = squares / max(freedom, 1) / self.steps
         # Runs share a transient, and any forcing, which only their course in time shows.
@@ -221,12 +221,18 @@ class Looks:
 
     def _regressed(self, level: int, levels: list[int]) -> Curve:
         looks = [self[k] for k in levels]
-        direction = np.ones(looks[0].odd.value.shape)
-        if self.moves.is_joint:  # from the widest look, whose noise is least and is its own
-            direction = looks[0].odd.value / (np.linalg.norm(looks[0].odd.value, axis=0) + TINY)
+        widest = looks[0].odd
+        direction = np.ones(widest.value.shape)
+        if self.moves.is_joint:  # from the widest look, whose noise is least
+            direction = widest.value / (np.linalg.norm(widest.value, axis=0) + TINY)
         spans = 2.0 ** (level - np.array(levels))
         slopes = np.array([(look.odd.value * direction).sum(axis=0) for look in looks])
         errors = np.array([look.odd.error for look in looks])
+        # A noisy gradient points along its own noise, which would pass for a bend.
+        steeper = (self.moves.slopes - 1) * widest.error**2 / (abs(slopes[0]) + TINY)
+        slopes[0] -= steeper
+        doubt = np.sqrt(2 / self.moves.slopes + 2 / max(widest.freedom, FREEDOM))
+        errors[0] = np.hypot(errors[0], doubt * steeper)
         (point, bias), (point_error, bias_error) = _polynomial(spans, slopes, errors, (0, 2))
         gap = gap_error = np.full(len(point), np.nan)
         if levels == [level - 1, level, level + QUARTER]:

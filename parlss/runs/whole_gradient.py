@@ -58,18 +58,14 @@ class WholeGradient:
         # What is left of the adjoint's pattern may be all bias or noise.
         rest = gradient - basis.T @ (basis @ gradient)
         doubts = [*errors, np.linalg.norm(rest)]
-        if self.has_missed(j, found) or not adjoint.any():
-            doubts.append(np.sqrt(len(units)) * self._typical_miss(j, found)[0])
+        typical, noise = self.typical_miss(j, found)
+        if typical > CLEAR * noise or not adjoint.any():
+            doubts.append(np.sqrt(len(units)) * typical)
         if len(weaker := self._waves(gradient[:, None], basis)):
             doubts.append(weaker[0][0])
         return gradient / units, max(doubts) / abs(units)
 
-    def has_missed(self, j: int, found: Found) -> bool:
-        """Tell whether the random directions clearly show more than the others have found."""
-        miss, noise = self._typical_miss(j, found)
-        return miss > CLEAR * noise
-
-    def _typical_miss(self, j: int, found: Found) -> tuple[float, float]:
+    def typical_miss(self, j: int, found: Found) -> tuple[float, float]:
         """Give a typical entry's miss and its noise, as the random directions show them."""
         _, misses, errors = self._misses(j, [x for x in found if is_random(x[0])])
         return (float(rms(misses)), float(rms(errors))) if len(misses) else (np.inf, np.inf)

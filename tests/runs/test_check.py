@@ -62,6 +62,22 @@ def test_any_wrong_answer_is_contradicted(entries, monkeypatch):
     assert wrong.trust["x"]["a"] == "unreliable" and warns(wrong, "fails its check")
 
 
+@pytest.mark.parametrize(("first", "verdicts"), [(1.0, "exact"), (2.0, "unreliable")])
+def test_a_failed_slope_takes_a_doubtful_one_with_it(first, verdicts, monkeypatch):
+    """The second claim is off by 2.3 errors, which alone may be chance. The third is right."""
+    conclude = ShadowingPart.conclude
+
+    def spoiled(*arguments):
+        right = conclude(*arguments)
+        value = right.value * [[first], [1.3], [1.0]]
+        return dataclasses.replace(right, value=value, error=np.full(value.shape, 0.12))
+
+    monkeypatch.setattr(ShadowingPart, "conclude", spoiled)
+    objectives = dict.fromkeys("xyz", lambda u, p: u[0])
+    model = parlss.Model(lambda u, p: p.a - u, [0], {"a": 1}, objectives, 0.1, time=100)
+    assert list(flat(parlss.sensitivity(model).trust)) == [verdicts, verdicts, "exact"]
+
+
 def test_a_mean_that_is_only_bent_keeps_its_verdict():
     model = parlss.Model(
         lambda u, p: np.tanh(100 * (p.a - 1)) - u, [0], {"a": 1}, true_slopes.X, 0.1, time=100

@@ -8,7 +8,7 @@ import pytest
 from parlss.model.dynamics.parts import Traits
 from parlss.runs.ledger import Ledger
 from parlss.runs.lengths import Lengths
-from parlss.runs.looks import measure
+from parlss.runs.looks import Looks, measure
 from parlss.runs.moves import Moves
 from parlss.runs.regression import regress
 from parlss.runs.run import BINS, Round, Runs
@@ -18,13 +18,13 @@ from parlss.runs.slopes import SlopePolicy
 class MadeUp:
     """Stands in for a runner. Each run gives the curve, and white noise."""
 
-    def __init__(self, curve, seed):
+    def __init__(self, curve, seed, entries=1):
         self.curve, self.rng = curve, np.random.default_rng(seed)
         self.lengths = Lengths(0, 1000, is_chaotic=True, fewest=8)
         self.ledger = Ledger(1, is_chaotic=True)
         cost, traits = SimpleNamespace(replica_seconds=1e-7), Traits(True, True, is_forced=False)
         self.dynamics = SimpleNamespace(
-            parameters=np.ones(1), objectives=1, cost=cost, traits=traits
+            parameters=np.ones(entries), objectives=1, cost=cost, traits=traits
         )
 
     def runs(self, parameters, size, are_paired=False):
@@ -75,6 +75,19 @@ def test_two_errors_cover_the_slope_across_the_span(name, seeds):
     covered = np.mean(abs(misses) < [2 * x.error for x in slopes])
     assert 0.92 <= covered <= 0.99 if seeds == 1000 else covered >= 0.88
     assert least <= np.mean([x.is_smooth for x in slopes]) <= most
+
+
+@pytest.mark.parametrize("designs", [1, 4])
+def test_the_noise_of_many_entries_is_not_taken_for_a_bend(designs):
+    """The gradient has length 1, and the noise in its 256 entries is about as long."""
+    sigmas = []
+    for seed in range(30):
+        runner = MadeUp(lambda x: x.sum(axis=1, keepdims=True) / 16, seed, entries=256)
+        looks = Looks(Moves("F", slice(256), np.ones(256), is_joint=True), 0.01)
+        work = designs**2 * 512_000
+        measure(runner, [(looks[-1], work), (looks[0], work)])
+        sigmas.append(looks.curve(0).bias[0] / looks.curve(0).bias_error[0])
+    assert abs(np.mean(sigmas)) < 1.5 and np.max(np.abs(sigmas)) < 4
 
 
 def test_the_regression_finds_the_bend_and_the_noise_decides_without_one():

@@ -165,15 +165,13 @@ class BruteForce:
 
     def _take_every_entry(self, affordable: float) -> None:
         """Move an array as a whole after all, where a few directions have proved too few."""
+        work = ROUND_SHARE * affordable / len(self._differences)
         for name, x in self._differences.items():
             size = Look(x.moves, 1.0).size(self._runner, 0)
-            fits = (
-                size.work < ROUND_SHARE * affordable and size.count < self._runner.lengths.most_runs
-            )
-            if x.gradient and fits and any(map(x.has_missed, self._answers.open_objectives(name))):
+            fits = size.work < work and size.count < self._runner.lengths.most_runs
+            if fits and any(x.would_gain(j, work) for j in self._answers.open_objectives(name)):
                 policies = [self._policy(name, x.moves)]
                 self._differences[name] = Differences(x.moves, [x.moves], policies=policies)
-                affordable -= size.work / ROUND_SHARE
 
     def _start_afresh(self) -> None:
         """Measure the centre, in runs that grow until it has settled, and forget any looks."""

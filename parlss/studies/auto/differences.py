@@ -7,6 +7,7 @@ import numpy as np
 
 from parlss.core.arrays import TINY, Array
 from parlss.runs.directions import is_random
+from parlss.runs.looks import CLEAR
 from parlss.runs.moves import Moves
 from parlss.runs.slopes import Slope, SlopePolicy
 from parlss.runs.whole_gradient import WholeGradient
@@ -40,10 +41,15 @@ class Differences:
         """Give one objective's slope along each direction that has been measured."""
         return [slope for policy in self.policies if (slope := policy.slope(j))]
 
-    def has_missed(self, j: int) -> bool:
-        """Tell whether the few directions have clearly missed some of an objective's gradient."""
-        found = [(x.look.moves, x.value[0], x.error) for x in self.slopes(j)]
-        return bool(self.gradient and self.gradient.has_missed(j, found))
+    def would_gain(self, j: int, work: float) -> bool:
+        """Tell whether this work, spent on every entry, would beat what the few directions miss."""
+        if not self.gradient or not (slopes := self.slopes(j)):
+            return False
+        found = [(x.look.moves, x.value[0], x.error) for x in slopes]
+        miss, noise = self.gradient.typical_miss(j, found)
+        # Like work measures each of N entries √N times less sharply than one random sum of them.
+        noisier = np.sqrt(self.moves.slopes * slopes[-1].look.work / work)
+        return bool(miss > noise * max(CLEAR, noisier))
 
     def answer(self, j: int, tolerance: float) -> Answer | None:
         if not (slopes := self.slopes(j)):
