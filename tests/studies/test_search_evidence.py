@@ -188,3 +188,9 @@ def test_a_minimum_follows_a_curved_valley_and_learns_many_curvatures():
     model = parlss.Model(lambda u, p: p.x - u, np.zeros(24), {"x": np.ones(24)}, bowl, 0.5)
     found = parlss.minimize(model, "J", time=100, spinup=40)
     assert found.converged and found.params["x"] == pytest.approx(np.full(24, 2), abs=0.03)
+
+
+def test_the_repeats_of_a_ring_go_to_new_points():
+    """One ring in two parameters has four points, and its runs fill sixteen lanes."""
+    fit = parlss.fit("lorenz63", {"z": 26.0}, noise=0.2, wrt=["rho", "beta"], runs=400)
+    assert len(fit.runs["count"]) > 2 * (4 + 1) * len(fit.history)

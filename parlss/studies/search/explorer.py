@@ -16,6 +16,7 @@ from parlss.studies.search.unknowns import Unknowns
 
 RESERVE = 0.15  # the share of the budget that is kept for the runs that confirm the answer
 ROUND_SHARE = 0.6  # a round takes at most this share of the time left, in case it is misjudged
+MOST_TURNS = 8  # of one ring, as each adds rows to the regression
 NEAR = 30.0  # the regression takes the runs within this many times the latest ones' distance
 
 
@@ -47,18 +48,21 @@ class Explorer:
         return point_of(p, *found.estimate(), self.derived, entry.is_moving)
 
     def ring(self, p: Array, moves: Array, work: float, is_two_sided: bool) -> Entry:
-        """Make runs about p, along a random turn of these moves (unknowns, count).
+        """Make runs about p, along random turns of these moves (unknowns, count).
 
-        In a ring that is two-sided, the bends cancel in the slopes.
+        In a ring that is two-sided, the bends cancel in the slopes. Repeats take other turns, so
+        that what is left of the bends averages out with the noise.
         """
         count = moves.shape[1]
+        mirrored = count if is_two_sided else min(count, 2)
+        size = self._size(work, count + mirrored)
         rng = np.random.default_rng([self.seed, len(self.runner.ledger.entries)])
-        frame = np.linalg.qr(rng.normal(size=(count, count)))[0] * rng.choice([-1, 1], count)
-        changes = np.sqrt(count) * frame @ moves.T
-        changes = np.vstack([changes, -changes[: count if is_two_sided else 2]])
-        rows = np.array([self.unknowns.moved(p, change) for change in changes])
-        size = self._size(work, len(rows))
-        self.runner.make([self.runner.runs(np.tile(rows, (size.repeats, 1)), size)])
+        rows = []
+        for _ in range(min(size.repeats, MOST_TURNS)):
+            frame = np.linalg.qr(rng.normal(size=(count, count)))[0] * rng.choice([-1, 1], count)
+            changes = np.sqrt(count) * frame @ moves.T
+            rows += [self.unknowns.moved(p, change) for change in (*changes, *-changes[:mirrored])]
+        self.runner.make([self.runner.runs(np.resize(rows, (size.count, len(p))), size)])
         return self.runner.ledger.entries[-1]
 
     def sample(
