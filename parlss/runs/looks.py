@@ -229,7 +229,8 @@ class Looks:
         slopes = np.array([(look.odd.value * direction).sum(axis=0) for look in looks])
         errors = np.array([look.odd.error for look in looks])
         # A noisy gradient points along its own noise, which would pass for a bend.
-        steeper = (self.moves.slopes - 1) * widest.error**2 / (abs(slopes[0]) + TINY)
+        noise = (self.moves.slopes - 1) * widest.error**2
+        steeper = np.minimum(noise, slopes[0] ** 2) / (abs(slopes[0]) + TINY)
         slopes[0] -= steeper
         doubt = np.sqrt(2 / self.moves.slopes + 2 / max(widest.freedom, FREEDOM))
         errors[0] = np.hypot(errors[0], doubt * steeper)

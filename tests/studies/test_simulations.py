@@ -295,3 +295,13 @@ def test_a_wrong_answer_is_refused_at_once(answer, words):
     with pytest.raises(parlss.InputError, match=words):
         parlss.sensitivity(parlss.Simulation(run, PARAMS))
     assert len(calls) <= 2
+
+
+def test_an_objective_that_ignores_an_array_has_slopes_of_exactly_zero():
+    def run(p, seed):
+        x = np.random.default_rng(seed).normal(size=400)
+        return {"a": x + p.w.sum(), "b": x * x + 1}
+
+    result = parlss.sensitivity(parlss.Simulation(run, {"w": np.ones(3)}), runs=200)
+    assert result.sensitivity["a"]["w"] == pytest.approx(1)
+    assert not result.sensitivity["b"]["w"].any() and result.stderr["b"]["w"].max() < 1e-9
