@@ -140,6 +140,13 @@ def test_minimize_a_derived_value_and_sweep():
     assert curve.sensitivity["x2"] == pytest.approx([-0.5, -0.125], rel=0.07)
 
 
+def test_a_skewed_minimum_is_found_without_bias():
+    """The cost is steeper on the left, which draws a wide ring's parabola to the right."""
+    model = parlss.Simulation(relaxing, PARAMS, {"cost": lambda mean, p: mean["x2"] + p.k / 8})
+    found = [parlss.minimize(model, "cost", wrt="k", seed=seed).params["k"] for seed in range(8)]
+    assert np.mean(found) == pytest.approx(2, abs=0.025)
+
+
 def test_a_spectrum_is_a_statistic_like_any_other():
     def spectrum(p, seed):
         x = lfilter(

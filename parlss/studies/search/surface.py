@@ -63,6 +63,7 @@ def surface_of(sample: Sample, metric: Metric, rounding: Array, pairs: Array) ->
     reach = sample.distances**4
     fit = regress(design, values[None], noise[None], reach)
     prior: Array | float = 0.0
+    has_every_form = False
     if len(pairs):  # the plane's bend says how large a curvature to expect
         forms = ((sample.offsets @ pairs) * sample.offsets).sum(axis=2).T
         design = np.hstack([design, forms])
@@ -76,7 +77,12 @@ def surface_of(sample: Sample, metric: Metric, rounding: Array, pairs: Array) ->
         # What the forms leave out is of about their own size, unless exact runs show otherwise.
         if not has_every_form or noise.max() > EXACT * seen:
             fit = replace(fit, bend=np.maximum(fit.bend, seen / size / len(pairs)))
-    fit, bent = _robust(fit, design, values, noise, reach, prior)
+    # Noise averages out as runs are added, and the bend only over so many of them. What all the
+    # forms leave out is odd, so that even the two sides of a ring agree on it.
+    independent = size if has_every_form else 2 * design.shape[1]
+    bends = _bends(fit, reach, independent)
+    fit = _robust(fit, design, values, noise + bends, reach, prior)
+    bent = np.sqrt(bends) / (np.sqrt(fit.misses[0]) + 1e-100)  # each miss gives only a direction
     weights = fit.weights[0]
     coefficients = weights @ changes
     of_plane = weights[: 1 + size]
@@ -103,20 +109,25 @@ def _variances(sample: Sample, metric: Metric) -> Array:
     return np.concatenate(found)
 
 
-def _robust(
-    fit: Regression, design: Array, values: Array, noise: Array, reach: Array, prior: Array | float
-) -> tuple[Regression, Array]:
-    """Weigh the runs for the last time. It also gives the bend's error in each, over its miss."""
-    modelled = fit.variances[0]
-    # Noise averages out as runs are added, and the bend does not.
-    weights = 1 / modelled[reach > 0]
+def _bends(fit: Regression, reach: Array, independent: int) -> Array:
+    """Give the bend's variance in each run, raised as if only so many runs were independent."""
+    weights = 1 / fit.variances[0, reach > 0]
     effective = weights.sum() ** 2 / (weights @ weights) if len(weights) else 0.0
-    bends = fit.bend[0] * reach * max(1.0, effective / (2 * design.shape[1]))
-    variances = (noise + bends)[None]
-    fit = weighted(design, values[None], variances, fit.bend, prior)
+    return np.asarray(fit.bend[0] * reach * max(1.0, effective / max(independent, 1)))
+
+
+def _robust(
+    fit: Regression,
+    design: Array,
+    values: Array,
+    variances: Array,
+    reach: Array,
+    prior: Array | float,
+) -> Regression:
+    """Weigh the runs for the last time, so that an outlier counts for little."""
+    fit = weighted(design, values[None], variances[None], fit.bend, prior)
     for _ in range(2):
         # The centre has no bend, so where it stands apart, it is the others that are off.
         robust = np.maximum(variances, (reach > 0) * fit.misses / OUTLIER)
         fit = weighted(design, values[None], robust, fit.bend, prior)
-    left = np.maximum(1 - fit.leverages[0], 1 / DRAWS)  # the curve follows part of each miss
-    return fit, np.sqrt(bends / modelled / left)
+    return fit
