@@ -1,5 +1,6 @@
 """Makes one batch of runs side by side, and sums each of them up in a few rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -61,10 +62,12 @@ def run_batch(
     starts: Array,
     schedule: Schedule,
     loop: ChunkedLoop,
+    terms: Callable[[Array], Array],
 ) -> Arrays:
     """Make these of the runs. It gives their rows (runs, ROWS, objectives), and their drift.
 
-    A run whose state left the finite range has NaN in all its rows.
+    A run whose state left the finite range has NaN in all its rows. `terms` turns states into the
+    terms of the sums that are watched for a drift.
     """
     parameters = runs.parameters[indices]
     dynamics = dynamics.replace(dt=dynamics.dt / 2**runs.halvings)
@@ -79,7 +82,7 @@ def run_batch(
         stops = stops - stops[0]
         ends, means = dynamics.stretches(states, parameters, own, stops)
         padded = means[np.minimum(stops[:-1, None] + slots, len(means) - 1)]
-        return {"means": padded, "states": ends[..., watched]}, ends[-1]
+        return {"means": padded, "states": ends[..., watched], "terms": terms(ends)}, ends[-1]
 
     rows, ends = loop.run(
         f"run_{runs.key}_{indices[0]}",
@@ -96,10 +99,12 @@ def run_batch(
     spun_up = len(means) - schedule.weights.shape[1]
     outputs = means[np.append(np.arange(spun_up), spun_up + schedule.samples)]
     of_outputs = drift.sums_of(outputs[..., drift.watched(dynamics.objectives)], BINS)
+    found = {"table": table}
     of_states = np.zeros((2, len(watched)))
     if len(lengths) > 1:
         of_states = drift.sums_of(np.concatenate([starts[None, :, watched], rows["states"]]), BINS)
-    found = {"table": table, "drift": np.hstack([of_states, of_outputs])}
+        found["products"] = drift.products_of(np.vstack([terms(starts[None]), rows["terms"]]), BINS)
+    found["drift"] = np.hstack([of_states, of_outputs])
     return found | ({"end": ends[0]} if runs.keeps_end else {})
 
 

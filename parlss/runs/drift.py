@@ -1,20 +1,28 @@
-"""Finds a variable that is slow beside the runs, from samples of their states and objectives.
+"""Finds a mode that is slow beside the runs, from samples of their states and objectives.
 
 Runs that start together share whatever has not yet relaxed, so their scatter hides it. But a slow
 variable gives itself away: its changes from sample to sample are small beside its whole swing. The
 ratio of their squares (von Neumann, 1941) is 2 for independent samples, about 0.2 for a random
 walk, and near 0 for a steady drift.
+
+A slow mode need not be a variable. Two layers may trade heat fast, and lose their sum slowly. So
+the weighted sum of variables whose ratio is least is judged too (Wiskott and Sejnowski, 2002).
 """
 
 import numpy as np
 
-from parlss.core.arrays import Array
+from parlss.core.arrays import Array, all_finite
 
 SLOW = 0.3  # that ratio for a variable whose time scale is about a third of the run
+# Among all weighted sums, some wander slowly by chance, so only a steady drift counts there.
+STEADY = 0.06
 WATCHED = 256  # of a larger state, so many variables at each end and so many between are watched
+# The most terms of a weighted sum, by whether the samples of many runs are independent. With as
+# many terms as samples, some sum would drift whatever the motion.
+TERMS = {True: 48, False: 16}
 # A swing under this share of a variable's size does not count: if it dies away within the run,
-# and in any case.
-DYING, UNSEEN = 1e-4, 1e-11
+# and in any case. A sum's terms may be in single precision, which the third share allows for.
+DYING, UNSEEN, UNSEEN_IN_A_SUM = 1e-4, 1e-11, 1e-6
 
 
 def watched(size: int) -> Array:
@@ -23,10 +31,24 @@ def watched(size: int) -> Array:
     return np.unique(np.r_[every[:WATCHED], every[:: 1 + size // WATCHED], every[-WATCHED:]])
 
 
-def sums_of(course: Array, count: int) -> Array:
-    """Sum the squared changes and swings (2, variables) over the last `count` samples of all runs.
+def columns(size: int, objectives: int) -> Array:
+    """Give the watched variables, and then the watched objectives, which count on from `size`."""
+    return np.append(watched(size), size + watched(objectives))
 
-    `course` is (samples, runs, variables), and begins with the start.
+
+def terms_of(states: Array, count: int, ignored: Array) -> Array:
+    """Add neighbouring variables up, which are the last axis, until so many terms are left."""
+    if len(ignored):
+        states = states.copy()
+        states[..., ignored] = 0.0
+    return np.add.reduceat(states, np.arange(count) * states.shape[-1] // count, axis=-1)
+
+
+def _motion(course: Array, count: int) -> tuple[Array, Array]:
+    """Give the last `count` samples about each run's mean, and the sizes (runs, variables).
+
+    `course` is (samples, runs, variables), and begins with the start. A variable that has all but
+    come to rest is given as zero.
     """
     course = np.nan_to_num(course, posinf=0.0, neginf=0.0)  # such a run fails in any case
     sizes = abs(course).max(axis=0)
@@ -34,15 +56,23 @@ def sums_of(course: Array, count: int) -> Array:
     samples = course[-count:]
     first, middle, last = samples[[0, count // 2, -1]]
     is_dying = abs(last - middle) < abs(middle - first) / 2
-    counts = np.ptp(samples, axis=0) > np.where(is_dying, DYING, UNSEEN) * sizes
-    changes = (np.diff(samples, axis=0) ** 2).sum(axis=0)
-    swings = count * samples.var(axis=0)
-    return np.where(counts, [changes, swings], 0.0).sum(axis=1)
+    moves = np.ptp(samples, axis=0) > np.where(is_dying, DYING, UNSEEN) * sizes
+    return np.where(moves, samples - samples.mean(axis=0), 0.0), sizes
 
 
-def columns(size: int, objectives: int) -> Array:
-    """Give the watched variables, and then the watched objectives, which count on from `size`."""
-    return np.append(watched(size), size + watched(objectives))
+def sums_of(course: Array, count: int) -> Array:
+    """Sum the squared changes and swings (2, variables) over the last samples of all the runs."""
+    swings, _ = _motion(course, count)
+    return np.array([(x**2).sum(axis=(0, 1)) for x in (np.diff(swings, axis=0), swings)])
+
+
+def products_of(course: Array, count: int) -> Array:
+    """Sum the products of the changes, and of the swings, of each two terms (2, terms, terms)."""
+    swings, sizes = _motion(course, count)
+    both = np.diff(swings, axis=0), swings
+    products = np.array([np.tensordot(x, x, ([0, 1], [0, 1])) for x in both])
+    products[0] += np.diag(count * ((UNSEEN_IN_A_SUM * sizes) ** 2).sum(axis=0))
+    return products
 
 
 def slowest(sums: Array, columns: Array, ignored: Array) -> int:
@@ -55,3 +85,12 @@ def slowest(sums: Array, columns: Array, ignored: Array) -> int:
     if not is_slow.any():
         return -1
     return int(columns[is_slow][np.argmin(changes[is_slow] / swings[is_slow])])
+
+
+def has_drifting_sum(products: Array) -> bool:
+    """Tell whether some weighted sum of the terms drifts steadily."""
+    changes, swings = products
+    scales = np.sqrt(changes.diagonal()) + 1e-100
+    # A sum's ratio is under STEADY just where this form is negative.
+    form = (changes - STEADY * swings) / np.outer(scales, scales)
+    return all_finite(form) and bool(np.linalg.eigvalsh(form)[0] < -1e-14)

@@ -63,10 +63,11 @@ class Lanes(Maker):
         for made in self._first_tries(wanted):
             self._try_again(made, spare)
             spare -= made.retried
-            weights = self._schedule(made.runs).weights
+            schedule = self._schedule(made.runs)
             end = made.arrays["end"][0].copy() if made.runs.keeps_end else None
             found = replace(
-                self.round_of(made.runs, made.arrays["table"], weights),
+                self.round_of(made.runs, made.arrays["table"], schedule.weights),
+                spared=made.runs.spinup + made.runs.steps - int(schedule.edges[-1]),
                 drifting=self._drifting(made),
                 retried=made.retried,
                 recovered=made.recovered,
@@ -86,11 +87,10 @@ class Lanes(Maker):
                 own = portion(batches, team.size, turn)
                 turn = (turn + batches) % team.size
                 compute = partial(self._batches, runs)
-                found = self.loop.run(f"runs_{runs.key}", own, compute, np.zeros(0))[0]
-                if len(own) < batches:
-                    own_rows, found = found, self._blank(runs, batches, 0.0)
-                    for name, rows in own_rows.items():
-                        found[name][own.start : own.stop] = rows
+                own_rows = self.loop.run(f"runs_{runs.key}", own, compute, np.zeros(0))[0]
+                found = self._blank(runs, batches, 0.0)
+                for name, rows in own_rows.items():
+                    found[name][own.start : own.stop] = rows
                 parts.append(found)
         made = []
         for runs, found in zip(wanted, parts, strict=True):
@@ -145,13 +145,18 @@ class Lanes(Maker):
         dynamics = self.dynamics
         slowest = drift.slowest(made.arrays["drift"].sum(axis=0), self._watched, self.unbounded)
         if not dynamics.space.any(slowest >= 0):
-            return ""
+            is_hidden = drift.has_drifting_sum(made.arrays["products"].sum(axis=0))
+            return "a weighted sum of its variables" if dynamics.space.any(is_hidden) else ""
         if dynamics.space.size > 1:
             return "a variable"
         labels = dynamics.statistics.labels()
         if slowest < dynamics.size:
             return f"variable {slowest}"
         return [*labels, "a derived value"][min(slowest - dynamics.size, len(labels))]
+
+    def _terms(self, runs: Runs) -> int:
+        """Count the terms of the sums that are watched for a drift."""
+        return min(self.dynamics.size, drift.TERMS[self.is_chaotic and runs.lanes > 1])
 
     def _schedule(self, runs: Runs) -> batch.Schedule:
         kind = self.is_chaotic, self.is_whole
@@ -175,6 +180,7 @@ class Lanes(Maker):
         arrays = {
             "table": np.full((batches, runs.lanes, batch.ROWS, dynamics.objectives), fill),
             "drift": np.zeros((batches, 2, len(self._watched))),
+            "products": np.zeros((batches, 2, self._terms(runs), self._terms(runs))),
         }
         return arrays | ({"end": np.full((batches, dynamics.size), fill)} if runs.keeps_end else {})
 
@@ -207,7 +213,8 @@ class Lanes(Maker):
                 starts = self._starts_of(runs, indices)
                 schedule = self._schedule(runs)
                 dynamics = self._with_noise(runs, indices)
-                found = batch.run_batch(dynamics, runs, indices, starts, schedule, loop)
+                terms = partial(drift.terms_of, count=self._terms(runs), ignored=self.unbounded)
+                found = batch.run_batch(dynamics, runs, indices, starts, schedule, loop, terms)
         except RUN_FAILURES as error:
             self._raised = str(error)
             return {}

@@ -67,7 +67,7 @@ class Ledger:
         self.count += runs.count + found.retried
         self.recovered += found.recovered
         self.failure = found.failure or self.failure
-        self.work += runs.work
+        self.work += runs.work - runs.count * found.spared * 2**runs.halvings
         good = ~found.failed
         noise = found.noise(np.arange(runs.count))
         loudness = runs.steps * (noise**2).mean(axis=1)
@@ -88,7 +88,7 @@ class Ledger:
             mean=np.array([found.mean[group].mean(axis=0) for group in groups.values()]),
             noise=np.array([noise[group].mean(axis=0) for group in groups.values()]),
             spinup=runs.spinup,
-            steps=runs.steps,
+            steps=runs.steps - found.spared,
             halvings=runs.halvings,
             drifting=found.drifting,
         )

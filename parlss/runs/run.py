@@ -56,6 +56,7 @@ class Round:
     spreads: Array  # (3, runs, objectives): the deviation in time, overall, early and late
     largest: Array  # (runs, objectives): the largest size, in the spin-up too
     failed: Array  # (runs,) booleans
+    spared: int = 0  # the steps that each run left out, so that its blocks are equally long
     drifting: str = ""  # names a variable that had not settled, if there is one
     has_series: bool = True  # if not, its bins are made up, from the scatter between runs
     retried: int = 0  # the runs that got a second try, and those of them that then succeeded

@@ -68,7 +68,24 @@ def test_a_slow_feedback_is_outlasted(monkeypatch):
     assert fit.converged and fit.params["rho"] == pytest.approx(29.21, abs=0.05)
     assert fit.stderr["rho"] == pytest.approx(0.1, rel=0.1)
     monkeypatch.setattr(drift, "SLOW", 0.0)
+    monkeypatch.setattr(drift, "STEADY", 0.0)
     assert only(auto(reservoir(1000)))[0] < 1.5
+
+
+def test_a_slow_mode_that_is_no_variable_is_outlasted(monkeypatch):
+    """The state holds the sum and the difference of z and the reservoir, and both are fast."""
+
+    def f(u, p):
+        z, slow = (u[2] + u[3]) / 2, (u[2] - u[3]) / 2
+        dx, dy, dz = lorenz([u[0], u[1], z], p.rho + slow / 2)
+        filling = (z - 23.55 - slow) / 1000
+        return [dx, dy, dz + filling, dz - filling]
+
+    model = parlss.Model(f, [1, 1, 20, 20], {"rho": 28}, {"z": lambda u, p: u[2:].mean()}, 0.01)
+    value, error, trust = only(auto(model))
+    assert abs(value - 2.01) < 3 * np.hypot(error, 0.01) < 0.15 and trust == "complete"
+    monkeypatch.setattr(drift, "STEADY", 0.0)
+    assert only(auto(model))[0] < 1.5
 
 
 def test_a_slow_mode_that_cannot_be_afforded_voids_the_answer():
