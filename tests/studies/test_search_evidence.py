@@ -53,6 +53,39 @@ def test_a_parameter_may_start_tiny_or_come_near_a_pole():
     assert fit.converged and fit.params["k"] == pytest.approx(1 / 300, rel=1e-3)
 
 
+def test_a_fit_follows_a_curved_valley():
+    """Arrhenius's two parameters trade off, so that a ring bends far more than their valley."""
+    inverse = 1 / (8.314 * np.array([500, 550, 600, 650]))
+    model = parlss.Model(
+        lambda u, p: np.log(p.A) - p.E * inverse - u,
+        np.zeros(4),
+        {"A": 1e6, "E": 4e4},
+        {"y": lambda u, p: u},
+        0.1,
+    )
+    fit = parlss.fit(model, {"y": np.log(3e8) - 5.4e4 * inverse}, noise=0.01)
+    assert fit.converged and fit.params == pytest.approx({"A": 3e8, "E": 5.4e4}, rel=1e-4)
+    assert len(fit.history) < 30
+
+
+def test_the_simulated_time_is_what_the_simulator_was_asked_for():
+    calls = []
+
+    def step(u, p, n):
+        calls.append(n)
+        x = p.f + (u[0] - p.f) * 0.5 ** np.arange(1, n + 1)
+        return x[-1:], x
+
+    model = parlss.Stepper(step, [0.5], {"f": 1.0}, ["x"], dt=1.0)
+    counted = []
+    for runs in (4, 200):
+        calls.clear()
+        fit = parlss.fit(model, {"x": 30.0}, noise=0.01, time=250, spinup=100, runs=runs)
+        counted.append((sum(calls), fit.simulated["plain"]))
+    asked, reported = np.diff(counted, axis=0)[0]  # which leaves out the pilot
+    assert asked > 0 and reported == pytest.approx(asked, rel=0.02)
+
+
 def test_a_minimum_tries_every_direction_and_leaves_a_maximum():
     cost = {"cost": lambda u, p: 100 * (u[0] - 1) ** 2 + (u[1] - 5) ** 2}
     model = parlss.Model(lambda u, p: [p.a - u[0], p.b - u[1]], [1, 1], {"a": 10, "b": 1}, cost)

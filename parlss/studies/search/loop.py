@@ -53,6 +53,7 @@ class Search:
         self._runner = explorer.runner
         self._adjoint = adjoint
         self._radius = 0.0  # within which steps are trusted; 0 until the first
+        self._bend = np.inf  # along the last step, where it may be far less than in a ring
         self._setbacks = 0  # the rejections since the radius last grew
         self._planned: Step | None = None  # the next one
         self._beyond: Point | None = None  # the best trial in another regime
@@ -95,6 +96,8 @@ class Search:
         basis = self.near.basis(local)
         model = goal.quadratic(local, basis) if basis.size else None
         self._radius = self._radius or max(FIRST_RADIUS, 1.5 * STEP * np.sqrt(basis.shape[1]))
+        if model:
+            model = replace(model, bend=min(model.bend, self._bend))
         step = self._planned = self._step(model, basis, self._radius)
         free = self._step(model and replace(model, bend=0.0), basis, max(1.0, self._radius))
         # Even where bounds hold every entry, the slopes must be sharp enough for a covariance.
@@ -185,7 +188,11 @@ class Search:
         if self.centre.is_moving and not trial.is_moving:
             self._beyond = min(self._beyond or trial, trial, key=self._goal.cost)
             return self._reject(step, trial, p, "the motion dies out")
-        fall, error = self._fall(self.near.latest.point, trial)
+        local = self.near.latest
+        on_plane = local.point.means + local.slopes @ step.change
+        miss, _ = self._goal.distance(trial, on_plane, local.point.noise)
+        self._bend = miss / (step.length**4 + TINY)
+        fall, error = self._fall(local.point, trial)
         is_wild = not error < WILD * (
             step.gain + self._negligible + self._goal.cost(self.centre)[1]
         )
