@@ -11,15 +11,15 @@ the weighted sum of variables whose ratio is least is judged too (Wiskott and Se
 
 import numpy as np
 
-from parlss.core.arrays import Array, all_finite
+from parlss.core.arrays import Array
 
 SLOW = 0.3  # that ratio for a variable whose time scale is about a third of the run
 # Among all weighted sums, some wander slowly by chance, so only a steady drift counts there.
 STEADY = 0.06
 WATCHED = 256  # of a larger state, so many variables at each end and so many between are watched
-# The most terms of a weighted sum, by whether the samples of many runs are independent. With as
-# many terms as samples, some sum would drift whatever the motion.
-TERMS = {True: 48, False: 16}
+# The most terms of a weighted sum: in all, and for each run. With as many terms as samples, some
+# sum would drift whatever the motion.
+TERMS, TERMS_PER_RUN = 48, 8
 # A swing under this share of a variable's size does not count: if it dies away within the run,
 # and in any case. A sum's terms may be in single precision, which the third share allows for.
 DYING, UNSEEN, UNSEEN_IN_A_SUM = 1e-4, 1e-11, 1e-6
@@ -88,9 +88,10 @@ def slowest(sums: Array, columns: Array, ignored: Array) -> int:
 
 
 def has_drifting_sum(products: Array) -> bool:
-    """Tell whether some weighted sum of the terms drifts steadily."""
-    changes, swings = products
+    """Tell whether some weighted sum of the terms drifts steadily, from each batch's products."""
+    is_finite = np.isfinite(products).all(axis=(1, 2, 3))  # unless one of its runs ran away
+    changes, swings = (products[is_finite] / len(products)).sum(axis=0)
     scales = np.sqrt(changes.diagonal()) + 1e-100
     # A sum's ratio is under STEADY just where this form is negative.
     form = (changes - STEADY * swings) / np.outer(scales, scales)
-    return all_finite(form) and bool(np.linalg.eigvalsh(form)[0] < -1e-14)
+    return bool(np.linalg.eigvalsh(form)[0] < -1e-14)

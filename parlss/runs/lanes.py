@@ -145,7 +145,7 @@ class Lanes(Maker):
         dynamics = self.dynamics
         slowest = drift.slowest(made.arrays["drift"].sum(axis=0), self._watched, self.unbounded)
         if not dynamics.space.any(slowest >= 0):
-            is_hidden = drift.has_drifting_sum(made.arrays["products"].sum(axis=0))
+            is_hidden = drift.has_drifting_sum(made.arrays["products"])
             return "a weighted sum of its variables" if dynamics.space.any(is_hidden) else ""
         if dynamics.space.size > 1:
             return "a variable"
@@ -156,7 +156,9 @@ class Lanes(Maker):
 
     def _terms(self, runs: Runs) -> int:
         """Count the terms of the sums that are watched for a drift."""
-        return min(self.dynamics.size, drift.TERMS[self.is_chaotic and runs.lanes > 1])
+        # Without chaos the runs repeat one another, and without lanes each keeps its own products.
+        most = runs.count if self.is_chaotic and runs.lanes > 1 else 2
+        return min(self.dynamics.size, drift.TERMS, drift.TERMS_PER_RUN * min(runs.count, most))
 
     def _schedule(self, runs: Runs) -> batch.Schedule:
         kind = self.is_chaotic, self.is_whole
