@@ -1,6 +1,6 @@
 """The choices that hold for all the trajectories of a run: scheme, mode and columns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from parlss.core.errors import InputError
@@ -84,7 +84,8 @@ def prepare(problem: Problem, team: Team, backend: str) -> RunSetup:
     model = problem.model
     options = problem.options
     free_bytes = free_memory(team)
-    request = _request(model, options)
+    varied = model.layout.subset(problem.varied)
+    request = replace(_request(model, options), has_arrays=varied.size > len(varied.shapes))
     scheme = _scheme(model, options, bool(problem.source and not problem.source.is_filled_in))
     scheme.check(request)
     _require_least_room(scheme, model, options, problem.timing.steps, team, free_bytes)

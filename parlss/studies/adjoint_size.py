@@ -64,7 +64,7 @@ def adjoint_size(study: Study, pilot: PilotResult, seconds: float) -> AdjointSiz
         most = next((n for n in range(size) if not fits(with_directions(n))), np.inf)
         with study.team.together():
             if study.team.is_first and most:
-                request = SchemeRequest(dynamics.traits.has_field, None, None, False, False)
+                request = SchemeRequest(dynamics.traits.has_field, None, None, has_arrays=True)
                 grid = Grid(FEWEST_BLOCKS * block, block)
                 walked = choose_directions(dynamics, pilot.start, grid, request, study.team, most)
                 found["directions"] = walked[0]

@@ -36,6 +36,7 @@ class SchemeRequest:
     directions: int | None
     is_open: bool = False  # nothing that the user has said rules out another scheme
     is_scored: bool = False  # the unstable part is wanted too
+    has_arrays: bool = False  # some varied parameter has several entries
 
 
 @dataclass(frozen=True)

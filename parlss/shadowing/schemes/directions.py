@@ -24,17 +24,19 @@ SHORTEST_OVERLAP, LONGEST_OVERLAP = 8, 64
 SETTLED, MARGIN = 12, 1.5
 
 
-def more_directions(count: int, size: int) -> int:
+def more_directions(count: int, size: int, request: SchemeRequest) -> int:
     """Give the next number of directions to try: 3, 7, 15, 19, 23, 27, 31, 39 and so on.
 
-    With one forced column added, each fills the kernels' panels of four columns.
+    With one forced column added, each fills the kernels' panels of four columns. An array has two
+    forced columns, and so gets one direction less.
     """
-    columns = count + 1
+    forced = 2 if request.has_arrays else 1
+    columns = count + forced
     if columns < 16:
         wider = min(width for width in (4, 8, 16) if width > columns)
     else:
         wider = 4 * math.ceil(columns * 8 / 7 / 4)
-    return min(size, wider - 1)
+    return min(size, wider - forced)
 
 
 def fading_blocks(rate: float) -> float:
@@ -105,7 +107,7 @@ def choose_directions(
                 most_for_score = min(most_for_score, MOST_FOR_SCORE * count)
             if wanted or count >= min(most_for_score, m):
                 break
-        count = more_directions(count, m)
+        count = more_directions(count, m, request)
         if count >= most:
             return count, 0
         walk.frame = random_frame(dynamics.size, count, walk.frame, dynamics.space)

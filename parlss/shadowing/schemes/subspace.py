@@ -222,7 +222,7 @@ class Subspace(Scheme):
         if weakest < -SIGNIFICANT and not has_run_away:
             return []
         if not self.given.request.directions:
-            directions = more_directions(M, size)
+            directions = more_directions(M, size, self.given.request)
             raise Replan(replace(self.given.pilot, directions=directions))
         remedy = "raise --directions, or drop it to let parlss choose"
         if weakest > SIGNIFICANT or has_run_away:
