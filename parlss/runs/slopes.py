@@ -86,6 +86,10 @@ class SlopePolicy:
         self._levels = dict.fromkeys(objectives, 0 if step else FIRST)
         self._coarse: set[int] = set()  # the objectives whose slope no span makes smooth
 
+    def keep_to_one_span(self) -> None:
+        """Make no runs across other spans to learn the bend, so that the slopes are coarse."""
+        self._coarse.update(self._levels)
+
     def orders(self) -> list[Order]:
         """Give the orders for the next round, or none when all that can be done is done."""
         orders = []
@@ -146,8 +150,9 @@ class SlopePolicy:
         while True:
             level = self._levels[j]
             look, wider = self.looks[level], self.looks[level - 1]
-            if not (look.designs and (wider.designs or j in self._coarse)):
-                return {k: wider.work for k in (level - 1, level) if not self.looks[k].designs}
+            needed = [level] if j in self._coarse else [level - 1, level]
+            if new := [k for k in needed if not self.looks[k].designs]:
+                return dict.fromkeys(new, wider.work)
             if not self._moves_on(j):
                 break
         if not look.is_measured:
@@ -177,8 +182,10 @@ class SlopePolicy:
         """Change the objective's level, if its looks call for that."""
         level = self._levels[j]
         look, wider = self.looks[level], self.looks[level - 1]
-        if j in self._coarse or (self._is_pinned and look.has_failed):
+        if self._is_pinned and look.has_failed:
             return False
+        if j in self._coarse:
+            return look.has_failed and level < LAST and self._narrow(j)
         if look.has_failed or wider.has_failed:
             return self._narrow(j) if level < LAST and not self._is_pinned else self._give_up(j)
         view = self._view(level, j)

@@ -54,7 +54,7 @@ class WholeGradient:
         units = self.moves.units
         adjoint = np.nan_to_num(self.adjoint[:, j]) * units
         basis, misses, errors = self._misses(j, [x for x in found if not is_random(x[0])])
-        gradient = adjoint + basis.T @ misses
+        gradient = adjoint + basis.T @ (_believed(misses, errors, basis, adjoint) * misses)
         # What is left of the adjoint's pattern may be all bias or noise.
         rest = gradient - basis.T @ (basis @ gradient)
         doubts = [*errors, np.linalg.norm(rest)]
@@ -97,3 +97,16 @@ class WholeGradient:
             if not len(known) or abs(known @ wave).max() < 0.9:  # its mirror image may be there
                 found.append((float(abs(wave @ columns[:, column])), wave))
         return sorted(found, key=lambda pair: -pair[0])
+
+
+def _believed(misses: Array, errors: Array, basis: Array, adjoint: Array) -> Array:
+    """Give the share of each miss to take, so that noisy runs do not spoil a sharper adjoint.
+
+    The adjoint may be off by all that it has along a direction, by a strong wave, or by what the
+    runs show beyond their noise.
+    """
+    if not adjoint.any():
+        return np.ones(len(misses))
+    doubts = np.maximum((basis @ adjoint) ** 2, STRONG * adjoint @ adjoint)
+    doubts = np.maximum(doubts, misses**2 - errors**2)
+    return np.asarray(doubts / (doubts + errors**2))

@@ -1,9 +1,12 @@
 """`auto` on arrays too large to move as a whole: the adjoint first, and then runs."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
 import parlss
+from parlss.runs.looks import measure
 from parlss.runs.moves import Moves
 from parlss.runs.whole_gradient import WholeGradient
 from parlss.studies import study
@@ -53,6 +56,40 @@ def test_a_gross_miss_of_the_adjoint_widens_the_bars():
     whole = WholeGradient(Moves("F", slice(0, 64), np.ones(64), True), (64,), adjoint[:, None])
     gradient, bars = whole.corrected(0, [(x, x.units @ truth, 0.1) for x in whole.directions()])
     assert bars.min() > np.linalg.norm(gradient - truth) / 3
+
+
+def test_noisy_runs_along_a_wave_do_not_spoil_the_adjoint():
+    """The adjoint has a false wave, along which the runs are three times as noisy as it is."""
+    y = 2 * np.pi * np.arange(64) / 64
+    truth, false = np.sin(4 * y), np.sin(y) / 3
+    moves = Moves("push", slice(0, 64), np.ones(64), is_joint=True)
+    whole = WholeGradient(moves, (64,), (truth + false)[:, None])
+    rng = np.random.default_rng(0)
+    misses = []
+    for _ in range(200):
+        found = []
+        for move in whole.directions():
+            share = 1.0 if move.name == "push pattern 1" else 0.02
+            noise = share * np.linalg.norm(truth) * np.linalg.norm(move.units)
+            found.append((move, rng.normal(move.units @ truth, noise), noise))
+        gradient, bars = whole.corrected(0, found)
+        misses.append(np.linalg.norm(gradient - truth))
+    assert np.median(misses) < 0.45 * np.linalg.norm(truth)  # the runs alone would leave 0.67
+    assert np.mean(np.array(misses) < 2 * bars[0]) > 0.92
+
+
+def test_a_random_direction_is_run_across_one_span(monkeypatch):
+    monkeypatch.setattr(by_brute_force, "JOINT_SHARE", 0.0)
+    looks = set()
+
+    def noting(runner, orders):
+        looks.update((look.moves.name, look.step) for look, _ in orders)
+        measure(runner, orders)
+
+    monkeypatch.setattr(by_brute_force, "measure", noting)
+    parlss.sensitivity(ring(40), response="auto", tolerance=0.1, time=200)
+    spans = Counter(name for name, _ in looks)
+    assert spans["F uniform"] > 1 and [spans[f"F random {i}"] for i in range(3)] == [1, 1, 1]
 
 
 @pytest.mark.long

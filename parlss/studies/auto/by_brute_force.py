@@ -9,6 +9,7 @@ from parlss.core.arrays import Array, clamped
 from parlss.core.errors import ComputationError
 from parlss.core.findings import Finding, Kind
 from parlss.model.dynamics.linear import Linear
+from parlss.runs.directions import is_random
 from parlss.runs.lengths import Lengths
 from parlss.runs.looks import Look, Order, measure
 from parlss.runs.moves import Moves, moves_of, tamed
@@ -186,6 +187,8 @@ class BruteForce:
         step = options.span.get(name, 0.0) / moves.span(1.0)
         policy = SlopePolicy(self._runner, moves, options.tolerance, patience, step)
         policy.looks.centre = self._means
+        if is_random(moves):  # which only looks for a gross miss
+            policy.keep_to_one_span()
         return policy
 
     def _measure_centre(self) -> None:

@@ -62,7 +62,7 @@ class Differences:
         is_smooth = len(slopes) == len(self.policies)
         is_smooth &= all(x.is_smooth or is_random(x.look.moves) for x in slopes)
         check = check_error = np.full(len(value), np.nan)
-        others = [x.other for x in slopes]
+        others = [x.look if is_random(x.look.moves) else x.other for x in slopes]
         if all(look.is_measured for look in others):
             along = [(look.moves, look.odd.value[:, j], look.odd.error[j]) for look in others]
             check, check_error = self._by_entry(j, along)
