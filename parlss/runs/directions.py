@@ -49,6 +49,11 @@ def is_random(moves: Moves) -> bool:
     return moves.name.rpartition(" ")[0].endswith("random")
 
 
+def is_gradient(moves: Moves, j: int) -> bool:
+    """Tell whether a move is along the gradient of objective j."""
+    return moves.name.endswith(f" gradient {j}")
+
+
 def corrected(
     moves: Moves, gradient: Array, found: Sequence[tuple[Moves, Array, Array]]
 ) -> tuple[Array, Array]:

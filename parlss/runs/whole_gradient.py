@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.core.arrays import TINY, Array, rms
-from parlss.runs.directions import directions_of, is_random
+from parlss.runs.directions import directions_of, is_gradient, is_random
 from parlss.runs.looks import CLEAR
 from parlss.runs.moves import Moves
 
@@ -57,6 +57,11 @@ class WholeGradient:
         gradient = adjoint + basis.T @ (_believed(misses, errors, basis, adjoint) * misses)
         # What is left of the adjoint's pattern may be all bias or noise.
         rest = gradient - basis.T @ (basis @ gradient)
+        if any(is_gradient(moves, j) for moves, *_ in found):
+            # Then only that direction's rounding is left, which shrinks as the whole has.
+            kept = min(1.0, float(np.linalg.norm(gradient - rest) / np.linalg.norm(adjoint)))
+            gradient = gradient - (1 - kept) * rest
+            rest = kept * rest
         doubts = [*errors, np.linalg.norm(rest)]
         typical, noise = self.typical_miss(j, found)
         if typical > CLEAR * noise or not adjoint.any():

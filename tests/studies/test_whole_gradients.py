@@ -58,6 +58,14 @@ def test_a_gross_miss_of_the_adjoint_widens_the_bars():
     assert bars.min() > np.linalg.norm(gradient - truth) / 3
 
 
+def test_nothing_is_left_of_an_adjoint_that_is_all_noise():
+    truth = np.ones(400)
+    adjoint = truth + 30 * np.random.default_rng(0).normal(size=400)
+    whole = WholeGradient(Moves("F", slice(0, 400), np.ones(400), True), (400,), adjoint[:, None])
+    gradient, bars = whole.corrected(0, [(x, x.units @ truth, 0.1) for x in whole.directions()])
+    assert np.linalg.norm(gradient - truth) < 1.01 * bars[0] < 0.02 * np.linalg.norm(truth)
+
+
 def test_noisy_runs_along_a_wave_do_not_spoil_the_adjoint():
     """The adjoint has a false wave, along which the runs are three times as noisy as it is."""
     y = 2 * np.pi * np.arange(64) / 64
