@@ -52,19 +52,13 @@ class WholeGradient:
     def corrected(self, j: int, found: Found) -> tuple[Array, Array]:
         """Give one objective's gradient and its bars, from slopes and errors along some moves."""
         units = self.moves.units
-        adjoint = np.nan_to_num(self.adjoint[:, j]) * units
-        basis, misses, errors = self._misses(j, [x for x in found if not is_random(x[0])])
-        gradient = adjoint + basis.T @ (_believed(misses, errors, basis, adjoint) * misses)
+        basis, _, errors = self._measured([x for x in found if not is_random(x[0])])
+        gradient = self._gradient(j, found)
         # What is left of the adjoint's pattern may be all bias or noise.
         rest = gradient - basis.T @ (basis @ gradient)
-        if any(is_gradient(moves, j) for moves, *_ in found):
-            # Then only that direction's rounding is left, which shrinks as the whole has.
-            kept = min(1.0, float(np.linalg.norm(gradient - rest) / np.linalg.norm(adjoint)))
-            gradient = gradient - (1 - kept) * rest
-            rest = kept * rest
         doubts = [*errors, np.linalg.norm(rest)]
         typical, noise = self.typical_miss(j, found)
-        if typical > CLEAR * noise or not adjoint.any():
+        if typical > CLEAR * noise or not np.nan_to_num(self.adjoint[:, j]).any():
             doubts.append(np.sqrt(len(units)) * typical)
         if len(weaker := self._waves(gradient[:, None], basis)):
             doubts.append(weaker[0][0])
@@ -72,17 +66,31 @@ class WholeGradient:
 
     def typical_miss(self, j: int, found: Found) -> tuple[float, float]:
         """Give a typical entry's miss and its noise, as the random directions show them."""
-        _, misses, errors = self._misses(j, [x for x in found if is_random(x[0])])
-        return (float(rms(misses)), float(rms(errors))) if len(misses) else (np.inf, np.inf)
+        basis, slopes, errors = self._measured([x for x in found if is_random(x[0])])
+        if not len(slopes):
+            return np.inf, np.inf
+        return float(rms(slopes - basis @ self._gradient(j, found))), float(rms(errors))
 
-    def _misses(self, j: int, found: Found) -> tuple[Array, Array, Array]:
-        """Give the moves as rows of length 1, what the adjoint misses along each, and its error."""
+    def _gradient(self, j: int, found: Found) -> Array:
+        """Correct the adjoint, in the entries' units, along the moves that are not random."""
+        adjoint = np.nan_to_num(self.adjoint[:, j]) * self.moves.units
+        basis, slopes, errors = self._measured([x for x in found if not is_random(x[0])])
+        predicted = basis @ adjoint
+        misses = slopes - predicted
+        measured = basis.T @ (predicted + _believed(misses, errors, basis, adjoint) * misses)
+        rest = adjoint - basis.T @ predicted
+        if any(is_gradient(moves, j) for moves, *_ in found):
+            # Then only that direction's rounding is left, which shrinks as the whole has.
+            rest *= min(1.0, float(np.linalg.norm(measured) / np.linalg.norm(adjoint)))
+        return np.asarray(measured + rest)
+
+    def _measured(self, found: Found) -> tuple[Array, Array, Array]:
+        """Give the moves as rows of length 1, the slope along each, and its error."""
         units = self.moves.units
         shares = np.reshape([moves.units / units for moves, *_ in found], (-1, len(units)))
         lengths = np.linalg.norm(shares, axis=1)
-        basis = shares / lengths[:, None]
         slopes, errors = np.reshape([x[1:] for x in found], (-1, 2)).T / lengths
-        return basis, slopes - basis @ (np.nan_to_num(self.adjoint[:, j]) * units), errors
+        return shares / lengths[:, None], slopes, errors
 
     def _waves(self, columns: Array, without: Array | None = None) -> list[tuple[float, Array]]:
         """List the strongest Fourier components of any column, as (length, pattern)."""
