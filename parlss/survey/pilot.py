@@ -26,7 +26,7 @@ PICTURE_SPACING = 1 / 6  # the share of `motion_steps` between states at which a
 # The twin runs for this many surveys; a slower instability would take much of the run to show.
 TWIN_LENGTH = 4
 SECOND_START = 2 * 10**9  # added to the index of a trajectory that must start again
-SMALL_STATE = 8  # up to this size a picture costs nothing, and shows the first variables
+SMALL_STATE = 8  # up to this size a picture is cheap, and shows the first variables
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a blow-up is reported, once, in words
@@ -171,10 +171,11 @@ def _picture(dynamics: Dynamics, sample: PilotSample, problem: Problem) -> Array
     shown = slice(0, 3) if m <= SMALL_STATE else slice(m // 2 - 1, m // 2 + 2)
     spacing = clamped(sample.motion_steps * PICTURE_SPACING, 1, 8)
     points = min(PICTURE_POINTS, PICTURE_NUMBERS // max(m, dynamics.objectives))
+    points = min(points, problem.timing.steps // spacing)  # it is no longer than the run
     edges = np.arange(points + 1) * spacing
     is_wanted = problem.options.plot or problem.options.output or m <= SMALL_STATE
     if problem.source is not None:
-        states = problem.source.read(edges[edges <= problem.timing.steps])
+        states = problem.source.read(edges)
     elif is_wanted and dynamics.traits.is_compiled and len(edges) > len(sample.states):
         states = orbit(dynamics, sample.states[0], edges)[0]
     else:
