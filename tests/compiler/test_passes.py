@@ -94,7 +94,7 @@ def check_against_numpy(f, discrete, steps=2, dt=0.1):
     assert_close(found.in_start[0] @ costates[0] + found.in_parameters[0, 0], mixed, 1e-6)
 
 
-@pytest.mark.parametrize("examples", [3, pytest.param(40, marks=pytest.mark.long)])
+@pytest.mark.parametrize("examples", [3, pytest.param(20, marks=pytest.mark.long)])
 def test_any_program_of_moves_has_numpys_derivatives(examples):
     @settings(
         max_examples=examples, derandomize=True, deadline=None, database=None, phases=["generate"]

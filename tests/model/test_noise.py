@@ -140,7 +140,7 @@ def test_a_noisy_ring_gets_its_gradient_in_all_its_forcings(size):
         assert result.trust["energy"][name] == "exact"
 
 
-@pytest.mark.both
+@pytest.mark.petsc
 @pytest.mark.parametrize(
     "words", [("--wrt", "F"), ("--wrt", "s", "--response", "auto", "--runs", 200)]
 )
