@@ -7,6 +7,7 @@ own roughness; each θ counts by its likelihood.
 """
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,19 @@ from parlss.core.arrays import TINY, Array, clamped, dots
 THETAS = np.append(0, np.logspace(-3, 1, 16))[:, None]
 
 
+def widened_error(error: Any, samples: float) -> Any:
+    """Widen an error that so few samples gave, as Student's t does, so that two cover 95 %."""
+    return (1 + 1.6 / max(samples, 1)) * error
+
+
+def widened_variance(variance: Any, freedom: float) -> Any:
+    """Widen a variance with so few degrees of freedom, as Student's t does."""
+    return variance * (1 + 2.5 / max(freedom, 1))
+
+
 @lru_cache(maxsize=8)
-def _cosines(count: int, bins: int) -> Array:
+def cosine_waves(count: int, bins: int) -> Array:
+    """Give the slowest so many cosine waves (count, bins), each of which sums to zero."""
     return np.cos(np.pi * np.outer(np.arange(1, count + 1), (np.arange(bins) + 0.5) / bins))
 
 
@@ -34,7 +46,7 @@ class ErrorBars:
 
     def __init__(self, weights: Array, span: float) -> None:
         self._count = count = clamped(span / 10, 8, min(32, len(weights) // 2))
-        cosines = _cosines(count, len(weights))
+        cosines = cosine_waves(count, len(weights))
         # A constant series then has no amplitude in any mode.
         self._modes = cosines - (cosines @ weights)[:, None]
         weighted = self._modes * weights

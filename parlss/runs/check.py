@@ -13,7 +13,7 @@ import numpy as np
 from parlss.core.arrays import TINY, Array
 from parlss.core.findings import Kind
 from parlss.runs.directions import corrected, directions_of, rounded
-from parlss.runs.looks import CLEAR, QUARTER, Look, Looks, measure
+from parlss.runs.looks import CLEAR, QUARTER, Curve, Look, Looks, measure
 from parlss.runs.moves import STEP, Moves
 from parlss.runs.run import ROUNDING
 from parlss.runs.runner import Runner
@@ -21,10 +21,11 @@ from parlss.runs.runner import Runner
 SPAN = STEP / 2
 DEEPEST = 16  # the last level of the looks that close in
 MOST_TRIES = 4  # for a first look whose runs fail, each across a ninth of the span before
-SUSPECT, SUSPECT_IF_FAR = 2.5, 1.5  # the standard errors from which a claim is in doubt
+# The standard errors from which a claim is in doubt: in any case, and if it is also FAR_OFF.
+SUSPECT, SUSPECT_IF_FAR = 2.5, 1.5
 # Once one objective's slope has failed, so many standard errors fail another's in that parameter.
 IMPLICATED = 2.0
-TELLING = 5.0  # a narrower look tells something only if the gap is this many of its errors
+RESOLVED = 5.0  # a narrower look can judge a gap only if that is this many of its errors
 MORE_WORK = 4.0  # each later look gets this many times the work of the first
 TOLERANCE = 0.015  # two discretisations of one model may differ by this share of a slope
 # A slope is zero under these shares of its objective's spread and size, for a step of 1.
@@ -34,6 +35,8 @@ FAR_OFF = 0.25  # shadowing's usual bias, of up to a fifth, draws no warning
 
 @dataclass(frozen=True)
 class Claim:
+    """Holds what a solve says of the slopes in one parameter."""
+
     moves: Moves
     value: Array  # (entries, objectives), as is the error
     error: Array
@@ -55,6 +58,8 @@ class Gap:
 
 @dataclass
 class Checked:
+    """Holds what the runs say of the same slopes."""
+
     value: Array  # like the claim's, as is the error; NaN if no step gave a mean
     error: Array
     span: Array  # (objectives,)
@@ -97,7 +102,8 @@ class _Comparison:
     def is_far(self) -> bool:
         return self.excess > FAR_OFF * self.size
 
-    def by(self, look: Look) -> "_Comparison":
+    def against(self, look: Look) -> "_Comparison":
+        """Set the same claim beside another look along the same move."""
         slope, error = look.odd.value[0, self.objective], look.odd.error[self.objective]
         return replace(self, step=look.step, slope=slope, error=error)
 
@@ -106,6 +112,10 @@ class _Comparison:
         claimed, slope, error = (x / length for x in (self.claimed, self.slope, self.error))
         span, within = self.moves.span(self.step), self.moves.span(holds_within)
         return Gap(kind, self.objective, claimed, slope, error, span, within)
+
+    def contradictions(self) -> list[Gap]:
+        """Give the gap if it is clear, or else nothing."""
+        return [self.gap(Kind.CONTRADICTED)] if self.sigmas > CLEAR else []
 
 
 def check(runner: Runner, claims: Sequence[Claim], work: float) -> list[Checked]:
@@ -131,6 +141,7 @@ def _first_looks(runner: Runner, claim: Claim, work: float) -> list[Look]:
 
 
 def _judged(runner: Runner, claim: Claim, looks: list[Look], work: float) -> Checked:
+    """Compare a claim with its first looks, and close in on each slope that is in doubt."""
     moves = claim.moves
     if not all(look.is_measured for look in looks):
         nothing = np.full(claim.value.shape, np.nan)
@@ -147,15 +158,16 @@ def _judged(runner: Runner, claim: Claim, looks: list[Look], work: float) -> Che
         every = [x for look in looks for x in _comparisons(runner, claim, look, j)]
         worst = max(every, key=lambda x: x.sigmas)
         if trust not in ("exact", "complete"):
-            is_far_off = worst.sigmas > CLEAR + 1 and worst.is_far
-            checked.gaps += [worst.gap(Kind.FAR_OFF)] * bool(is_far_off)
+            if worst.sigmas > CLEAR + 1 and worst.is_far:
+                checked.gaps.append(worst.gap(Kind.FAR_OFF))
             continue
         last = worst
         if worst.sigmas > (SUSPECT_IF_FAR if worst.is_far else SUSPECT):
             last, gaps = _closed_in(runner, worst, MORE_WORK * work)
             checked.gaps += gaps
             if not moves.is_joint:
-                value[0, j], error[0, j] = last.slope / moves.units[0], last.error / moves.units[0]
+                checked.value[0, j] = last.slope / moves.units[0]
+                checked.error[0, j] = last.error / moves.units[0]
                 checked.span[j] = moves.span(last.step)
         if IMPLICATED < last.sigmas <= CLEAR:
             doubted.append(last)
@@ -198,39 +210,48 @@ def _comparisons(runner: Runner, claim: Claim, look: Look, j: int) -> list[_Comp
 
 
 def _closed_in(runner: Runner, first: _Comparison, work: float) -> tuple[_Comparison, list[Gap]]:
-    """Narrow the span while it differs from the claim. It gives the last look that could tell."""
+    """Narrow the span while its slope differs from the claim.
+
+    It gives the narrowest comparison that was sharp enough to judge by, and any gap to report.
+    """
     j = first.objective
     looks = Looks(first.moves, first.step)
     if not runner.lengths.is_chaotic and first.sigmas > MORE_WORK * CLEAR:
         work /= MORE_WORK**2  # there is next to no noise to beat
     measure(runner, [(looks[0], work), (looks[-1], work / 4)])
     if not looks[0].is_measured:
-        return first, [first.gap(Kind.CONTRADICTED)] * bool(first.sigmas > CLEAR)
-    widest = last = first.by(looks[0])
+        return first, first.contradictions()
+    widest = last = first.against(looks[0])
     levels = [-1, 0]
     while (last.sigmas > CLEAR or last.is_far) and levels[-1] < DEEPEST:
         look = looks[levels[-1] + QUARTER]
         measure(runner, [(look, work)])
         if not look.is_measured:
             break
-        narrower = last.by(look)
+        narrower = last.against(look)
         # A model that counts events gives the same count on both sides of a narrow enough span.
         if abs(narrower.slope) * look.step <= ROUNDING * runner.ledger.largest[j]:
-            return widest, [widest.gap(Kind.CONTRADICTED)] * bool(widest.sigmas > CLEAR)
+            return widest, widest.contradictions()
         levels.append(levels[-1] + QUARTER)
-        # Rare events, which no derivative sees, leave a gap that only the noise ends. A forcing
-        # has no more of them to show, so there the gap must close from the first.
-        stays = runner.dynamics.traits.is_forced and narrower.distance > last.distance
-        if stays or last.distance <= TELLING * narrower.error:
+        # A derivative misses the effect of rare events. A narrow enough span misses them too, and
+        # would seem to confirm it. So the narrowing stops where noise would hide the gap, or, as
+        # all runs of a forced model meet the same events, as soon as the gap fails to shrink.
+        has_grown = runner.dynamics.traits.is_forced and narrower.distance > last.distance
+        if has_grown or last.distance <= RESOLVED * narrower.error:
             last = max(last, narrower, key=lambda x: x.sigmas)
             break
         last = narrower
-    if last.sigmas <= CLEAR:
-        is_narrow = last.step < widest.step and widest.is_far and widest.sigmas > CLEAR
-        return last, [widest.gap(Kind.NARROW, last.step)] * bool(is_narrow)
-    # A bend excuses the claim only if the curve leads to it.
-    curve = looks.curve(0, levels)
-    error = min(curve.point_error[j], 1.25 * last.error)
+    if last.sigmas > CLEAR:
+        is_excused = _leads_to_the_claim(looks.curve(0, levels), last)
+        return last, [] if is_excused else last.contradictions()
+    if last.step < widest.step and widest.is_far and widest.sigmas > CLEAR:
+        return last, [widest.gap(Kind.NARROW, last.step)]
+    return last, []
+
+
+def _leads_to_the_claim(curve: Curve, last: _Comparison) -> bool:
+    """Tell whether the looks, extrapolated to a span of zero, meet the claim after all."""
+    j = last.objective
+    error = min(curve.point_error[j], 1.25 * last.error)  # or a vague curve would excuse any claim
     at_point = replace(last, slope=curve.point[j], error=error)
-    is_excused = at_point.distance < last.distance and at_point.sigmas <= CLEAR
-    return last, [] if is_excused else [last.gap(Kind.CONTRADICTED)]
+    return at_point.distance < last.distance and at_point.sigmas <= CLEAR

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from parlss.core.arrays import TINY, Array
+from parlss.core.error_bars import widened_variance
 from parlss.runs.moves import Moves
 
 MOST_DOUBTED = 4
@@ -16,7 +17,7 @@ INDEPENDENT = 1e-6  # of a direction's length, outside the earlier ones
 
 
 def rounded(directions: Array) -> Array:
-    """Each column, to two digits. Chaos would magnify the last ones, which vary with the ranks."""
+    """Round each column to two digits, as chaos would magnify those that vary with the ranks."""
     return np.round(directions / (abs(directions).max(axis=0) + TINY), 2)
 
 
@@ -57,7 +58,7 @@ def is_gradient(moves: Moves, j: int) -> bool:
 def corrected(
     moves: Moves, gradient: Array, found: Sequence[tuple[Moves, Array, Array]]
 ) -> tuple[Array, Array]:
-    """The gradient (entries, objectives) and its error, from each direction's slopes and theirs."""
+    """Correct a gradient (entries, objectives) by each direction's slopes, and give its error."""
     units = moves.units[:, None]
     shares = np.array([direction.units / moves.units for direction, *_ in found])
     lengths = np.linalg.norm(shares, axis=1, keepdims=True)
@@ -66,8 +67,8 @@ def corrected(
     misses = slopes - basis @ (gradient * units)
     random = [is_random(direction) for direction, *_ in found]
     count = sum(random)
-    # A random direction's miss is that of a typical entry; Student's t allows for so few.
-    left = (misses[random] ** 2).sum(axis=0) / max(count, 1) * (1 + 2.5 / max(count, 1))
+    # A random direction's miss is that of a typical entry.
+    left = widened_variance((misses[random] ** 2).sum(axis=0) / max(count, 1), count)
     unmeasured = np.maximum(1 - (basis**2).sum(axis=0), 0.0)
     variance = basis.T**2 @ errors**2 + np.outer(unmeasured, left)
     return gradient + basis.T @ misses / units, np.sqrt(variance) / units

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from parlss.core.arrays import Array
+from parlss.core.error_bars import widened_error
 from parlss.core.errors import ComputationError
 from parlss.core.layout import Layout
 from parlss.model.dynamics.gaps import Gaps
@@ -181,7 +182,6 @@ class Launches(Maker):
         count = len(self._deviations)
         rng = np.random.default_rng([self._problem.options.seed, int(found.runs.seeds[0])])
         shares = rng.normal(size=(found.runs.count, BINS, count)) * np.sqrt(BINS / max(count, 1))
-        student = 1 + 1.6 / max(count, 1)  # with which two errors still cover 95 %
-        bins = found.mean[:, None] + student * shares @ self._deviations
+        bins = found.mean[:, None] + widened_error(shares, count) @ self._deviations
         spreads = np.broadcast_to(bins.std(axis=1), found.spreads.shape)
         return replace(found, bins=bins, spreads=spreads, has_series=False)

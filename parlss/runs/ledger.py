@@ -172,7 +172,8 @@ class Requests:
             if record := broadcast_record(team, records.get(number) or {}):
                 is_migrated = record.pop("is_migrated", False)
                 runs = Runs(**record)
-                self._migrated += [runs.key] * is_migrated
+                if is_migrated:
+                    self._migrated.append(runs.key)
                 self._stored[runs.key] = runs
 
     def claim(self, wanted: list[Runs]) -> list[Runs]:

@@ -11,68 +11,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.core.arrays import TINY, Array
-from parlss.core.error_bars import ErrorBars
 from parlss.runs.lengths import Size
 from parlss.runs.moves import Moves
 from parlss.runs.regression import regress
-from parlss.runs.run import BINS, DRAWS, ROUNDING, SHARED, Round
+from parlss.runs.run import BINS, ROUNDING, Round
 from parlss.runs.runner import Runner
+from parlss.runs.tally import FREEDOM, Tally
 
 CLEAR = 3.0  # a difference of this many standard errors is no accident
-FREEDOM = 8  # with this many degrees, the scatter between designs can be trusted by itself
 MOST_LOST = 0.25  # a look that loses a larger share of its designs has failed
 QUARTER = 2  # the levels between a span and its quarter
 
 
-class Tally:
-    """Averages independent designs, each of which gives values (columns, objectives)."""
-
-    def __init__(self) -> None:
-        self._values: list[Array] = []
-        self._steps: list[Array] = []
-        self._own: Array | float = 0.0  # the designs' variances, each times its steps squared
-
-    def add(self, values: Array, course: Array, own: Array, found: Round, rounding: Array) -> None:
-        """Add a round's designs. `course` is their average in each bin of time.
-
-        `own` is a design's variance as its runs' bins show it, or NaN if they have no noise.
-        """
-        steps = found.runs.steps
-        self._values.append(values)
-        self._steps.append(np.full(len(values), float(steps)))
-        every = np.concatenate(self._values)
-        weights = np.concatenate(self._steps)
-        self.steps = weights.sum()
-        self.value = np.tensordot(weights / self.steps, every, 1)
-        self.freedom = freedom = (len(every) - 1) * every.shape[1]
-        squares = np.tensordot(weights, (every - self.value) ** 2, 1).sum(axis=0)
-        between = squares / max(freedom, 1) / self.steps
-        # Runs share a transient, and any forcing, which only their course in time shows.
-        weighted = (course - course[0]) * found.weights[:, None, None]
-        within = (ErrorBars(found.weights, span=np.inf).of(weighted) ** 2).mean(axis=0)
-        share = len(values) * steps / self.steps
-        shared = np.maximum(within - SHARED * between / share, 0.0) * found.has_series
-        variance = between * (1 + 2.5 / max(freedom, 1)) + shared  # as Student's t widens it
-        self._own = self._own + len(values) * own * steps**2
-        if freedom < FREEDOM:
-            alone = self._own / self.steps**2
-            count = DRAWS * len(every) / 2  # the degrees that the bins are trusted for
-            pooled = (count * alone + freedom * between) / (count + freedom)
-            cautious = np.maximum(between, within * share)
-            agree = cautious < SHARED * alone
-            variance = np.where(agree, pooled * (1 + 2.5 / (count + freedom)), cautious)
-        doubt = 1 + 8 * FREEDOM / max(freedom, 1)  # a scatter of few designs may be small by chance
-        self.is_shared = bool(freedom >= FREEDOM and (shared > doubt * between).any())
-        self.error = np.sqrt(variance + rounding**2)  # (objectives,): that of each column
-
-
 class Look:
-    """Holds the runs across ± `step` of some moves. Its slopes are for a step of 1."""
+    """Holds the runs across ± `step` of some moves. Its slopes are for a step of 1.
+
+    A design is the fewest pairs of runs that give every slope once.
+    """
 
     def __init__(self, moves: Moves, step: float) -> None:
         self.moves = moves
         self.step = step
-        self.odd, self.even = Tally(), Tally()
+        self.odd = Tally()  # of the slopes
+        self.even = Tally()  # of the means at both ends, averaged
         self.designs = 0  # that were ever run
         self.work = 0.0
         self.restarts = False  # new runs replace the old, with which they would share their error
@@ -110,29 +71,40 @@ class Look:
             return
         if self.restarts:
             self.odd, self.even = Tally(), Tally()
-        kept = slice(None) if is_kept.all() else np.repeat(is_kept, 2 * moves.pairs)
+        is_run_kept = np.repeat(is_kept, 2 * moves.pairs)
+        kept = slice(None) if is_kept.all() else is_run_kept
         designs = int(is_kept.sum())
-        rows = found.runs.parameters[kept]
-        along = (rows[::2] - rows[1::2])[:, moves.at] * moves.units
-        signs = np.sign(along if moves.is_joint else along.sum(axis=1, keepdims=True))
-        signs /= 2 * self.step * moves.pairs
-        mean, bins = found.mean[kept], found.bins[kept]
+        mean = found.mean[kept]
+        bins = found.bins[kept]
+        rounding = ROUNDING * runner.ledger.largest
+        unknown = np.full(mean.shape[1], np.nan)
+
+        weights = self._weights(found.runs.parameters[kept])
         by_design = designs, moves.pairs, -1
         rises = (mean[::2] - mean[1::2]).reshape(by_design)
-        slopes = signs.reshape(by_design).swapaxes(1, 2) @ rises
-        course = np.tensordot(signs, bins[::2] - bins[1::2], (0, 0)).swapaxes(0, 1) / designs
-        rounding = ROUNDING * runner.ledger.largest
-        draws = found.noise(np.flatnonzero(np.repeat(is_kept, 2 * moves.pairs))[: 2 * FREEDOM])
-        own = (
-            ((draws[::2] - draws[1::2]) ** 2).mean(axis=(0, 1)) / (2 * self.step) ** 2 / moves.pairs
-        )
-        nothing = np.full(len(own), np.nan)
-        own = own if runner.lengths.is_chaotic else nothing
+        slopes = weights.reshape(by_design).swapaxes(1, 2) @ rises
+        course = np.tensordot(weights, bins[::2] - bins[1::2], (0, 0)).swapaxes(0, 1) / designs
+        own = self._own_variance(found, is_run_kept) if runner.lengths.is_chaotic else unknown
         self.odd.add(slopes, course, own, found, rounding / self.step)
+
         levels = mean.reshape(designs, 2 * moves.pairs, -1).mean(axis=1, keepdims=True)
-        self.even.add(levels, bins.mean(axis=0).reshape(BINS, 1, -1), nothing, found, rounding)
+        self.even.add(levels, bins.mean(axis=0).reshape(BINS, 1, -1), unknown, found, rounding)
         self.work = 2 * moves.pairs * self.odd.steps
         self.restarts = runner.dynamics.traits.is_forced or self.odd.is_shared
+
+    def _weights(self, parameters: Array) -> Array:
+        """Give the weights (pairs, slopes) that turn the rises within pairs of runs into slopes."""
+        moves = self.moves
+        along = (parameters[::2] - parameters[1::2])[:, moves.at] * moves.units
+        if not moves.is_joint:
+            along = along.sum(axis=1, keepdims=True)
+        return np.asarray(np.sign(along) / (2 * self.step * moves.pairs))
+
+    def _own_variance(self, found: Round, is_kept: Array) -> Array:
+        """Give the variance of one design's slopes, as the bins of its first few pairs show it."""
+        draws = found.noise(np.flatnonzero(is_kept)[: 2 * FREEDOM])
+        of_a_rise = ((draws[::2] - draws[1::2]) ** 2).mean(axis=(0, 1))
+        return np.asarray(of_a_rise / (2 * self.step) ** 2 / self.moves.pairs)
 
 
 Order = tuple[Look, float]  # with the steps to spend on it
@@ -221,34 +193,50 @@ class Looks:
 
     def _regressed(self, level: int, levels: list[int]) -> Curve:
         looks = [self[k] for k in levels]
-        widest = looks[0].odd
-        direction = np.ones(widest.value.shape)
-        if self.moves.is_joint:  # from the widest look, whose noise is least
-            direction = widest.value / (np.linalg.norm(widest.value, axis=0) + TINY)
         spans = 2.0 ** (level - np.array(levels))
-        slopes = np.array([(look.odd.value * direction).sum(axis=0) for look in looks])
-        errors = np.array([look.odd.error for look in looks])
-        # A noisy gradient points along its own noise, which would pass for a bend.
-        noise = (self.moves.slopes - 1) * widest.error**2
-        steeper = np.minimum(noise, slopes[0] ** 2) / (abs(slopes[0]) + TINY)
-        slopes[0] -= steeper
-        doubt = np.sqrt(2 / self.moves.slopes + 2 / max(widest.freedom, FREEDOM))
-        errors[0] = np.hypot(errors[0], doubt * steeper)
+        direction, slopes, errors = _along_the_gradient(looks)
         (point, bias), (point_error, bias_error) = _polynomial(spans, slopes, errors, (0, 2))
         gap = gap_error = np.full(len(point), np.nan)
         if levels == [level - 1, level, level + QUARTER]:
             shares = np.array([5, -21, 16]) / 16  # under which a parabola sums to zero
-            gap, gap_error = shares @ slopes, np.sqrt(shares**2 @ errors**2)
-        means = [(look.even.value[0], look.even.error) for look in looks]
-        if self.centre:
-            spans, means = np.append(spans, 0.0), [*means, self.centre]
-        values, errors = np.swapaxes(means, 0, 1)
-        even, even_errors = _polynomial(spans, values, errors, (0, 1, 2))
-        corner = even[1] / self[level].step, even_errors[1] / self[level].step
+            gap = shares @ slopes
+            gap_error = np.sqrt(shares**2 @ errors**2)
+        corner = self._corner(looks, spans, self[level].step)
         across = slopes[levels.index(level)]
         return Curve(
             direction, across, point, point_error, bias, bias_error, gap, gap_error, *corner
         )
+
+    def _corner(self, looks: list[Look], spans: Array, step: float) -> tuple[Array, Array]:
+        """Give the even part's term in r, and its error. The spans are in units of the step."""
+        means = [(look.even.value[0], look.even.error) for look in looks]
+        if self.centre:
+            means.append(self.centre)
+            spans = np.append(spans, 0.0)
+        values, errors = np.swapaxes(means, 0, 1)
+        terms, term_errors = _polynomial(spans, values, errors, (0, 1, 2))
+        return terms[1] / step, term_errors[1] / step
+
+
+def _along_the_gradient(looks: list[Look]) -> tuple[Array, Array, Array]:
+    """Give the gradient's direction, the slopes (looks, objectives) along it, and their errors.
+
+    The direction comes from the first look, which is the widest, and so has the least noise.
+    """
+    moves = looks[0].moves
+    widest = looks[0].odd
+    direction = np.ones(widest.value.shape)
+    if moves.is_joint:
+        direction = widest.value / (np.linalg.norm(widest.value, axis=0) + TINY)
+    slopes = np.array([(look.odd.value * direction).sum(axis=0) for look in looks])
+    errors = np.array([look.odd.error for look in looks])
+    # A noisy gradient points along its own noise, so it seems steeper, which would pass for a bend.
+    noise = (moves.slopes - 1) * widest.error**2
+    excess = np.minimum(noise, slopes[0] ** 2) / (abs(slopes[0]) + TINY)
+    slopes[0] -= excess
+    relative_error = np.sqrt(2 / moves.slopes + 2 / max(widest.freedom, FREEDOM))
+    errors[0] = np.hypot(errors[0], relative_error * excess)
+    return direction, slopes, errors
 
 
 def _polynomial(

@@ -39,7 +39,7 @@ class Moves:
 
     @property
     def pairs(self) -> int:
-        """Of runs in one design, which gives every slope once."""
+        """The number of pairs of runs in one design, which gives every slope once."""
         return 1 << (self.slopes - 1).bit_length()
 
     @property
@@ -57,6 +57,7 @@ class Moves:
         if not self.is_joint:
             return np.ones((len(pairs), 1))
         designs, rows = np.divmod(pairs, self.pairs)
+        # The Hadamard matrix's sign is the parity of the bits that its row and column share.
         bits = rows[:, None] & np.arange(self.slopes)
         for shift in (16, 8, 4, 2, 1):
             bits ^= bits >> shift
@@ -67,7 +68,7 @@ class Moves:
         return 1.0 - 2.0 * ((bits + np.array([flips[x] for x in designs.tolist()])) & 1)
 
     def along(self, direction: Array, label: str) -> "Moves":
-        """One move, in which no entry goes further than it does in these."""
+        """Make one move along a direction, in which no entry goes further than in these."""
         units = direction / max(abs(direction / self.units).max(), TINY)
         return Moves(f"{self.name} {label}", self.at, units, is_relative=False)
 
@@ -82,9 +83,14 @@ def moves_of(
     values = dynamics.parameters[at]
     if len(values) == 1 and values[0]:
         return Moves(name, at, abs(values))
-    has_one_sign = (values > 0).all() or (values < 0).all()  # as rates have, over many decades
-    units = abs(values) if has_one_sign else np.full(len(values), np.sqrt(np.mean(values**2)))
-    moves = Moves(name, at, units if units.any() else units + 1, len(values) > 1, is_relative=False)
+    if has_one_sign(values):
+        units: Array = abs(values)
+    else:
+        units = np.full(len(values), np.sqrt(np.mean(values**2)))
+    has_size = units.any()
+    if not has_size:
+        units = np.ones(len(values))
+    moves = Moves(name, at, units, is_joint=len(values) > 1, is_relative=False)
     if pilot is None:
         return moves
     dp = np.zeros(len(dynamics.parameters))
@@ -92,8 +98,14 @@ def moves_of(
     plan = pilot()
     wanted = JOINT_RESPONSE if moves.is_joint else RESPONSE
     factor = wanted / (response(plan.apply(dynamics), plan, dp) or wanted)
-    factor = min(factor, 1.0) if units.any() else factor
-    return Moves(name, at, factor * moves.units, moves.is_joint, is_relative=False)
+    if has_size:
+        factor = min(factor, 1.0)
+    return replace(moves, units=factor * units)
+
+
+def has_one_sign(values: Array) -> bool:
+    """Tell whether each entry has a size of its own, as rates that span many decades do."""
+    return bool((values > 0).all() or (values < 0).all())
 
 
 def tamed(moves: Moves, dynamics: Dynamics, plan: PilotResult) -> Moves:
@@ -105,10 +117,9 @@ def tamed(moves: Moves, dynamics: Dynamics, plan: PilotResult) -> Moves:
 
 
 def response(dynamics: Dynamics, plan: PilotResult, dp: Array) -> float:
-    """How many scales this change of the parameters moves the state in a natural block."""
-    edges = np.arange(1 + JUDGED_BLOCKS[dynamics.traits.is_compiled]) * max(
-        1, round(plan.natural_steps)
-    )
+    """Measure how far this change of the parameters moves the state in a block, in its scales."""
+    block = max(1, round(plan.natural_steps))
+    edges = block * np.arange(1 + JUDGED_BLOCKS[dynamics.traits.is_compiled])
     ends, means = orbit(dynamics, plan.start, edges)
     starts = np.vstack([plan.start, ends[:-1]])
     v = np.zeros((dynamics.size, 1))

@@ -60,7 +60,9 @@ def slope_at_point(
     elif not _departures(curve).any():
         work = max(work, min(work * (noise / TARGET) ** 2, most_work))
     curve = curve_at(level, work) or curve
-    lasting = _departures(curve) & (not is_given)
+    lasting = _departures(curve)  # those that no narrowing has eased
+    if is_given:
+        lasting[:] = False
     for _ in range(MOST_NARROWINGS):
         work = max(work, min(4 * work, most_work / 2))
         if not lasting.any() or not (narrower := curve_at(level + 1, work)):
@@ -70,6 +72,7 @@ def slope_at_point(
         level += 1
     rough = lasting.any(axis=0) | _departures(curve)[:2].any(axis=0)
     widest = looks[level - 1]
+    # Unless the curve can be extrapolated, and needs it, the answer is the plain difference.
     is_plain = rough | (is_given & (abs(curve.bias) < (CLEAR - 0.5) * curve.bias_error))
     return Difference(
         value=np.where(is_plain, widest.odd.value[0], curve.point),

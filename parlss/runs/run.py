@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from parlss.core.arrays import Array
+from parlss.core.error_bars import cosine_waves
 
 BINS = 32  # each run's time is cut into this many, from which it can tell its own error
 DRAWS = 8  # the draws of a run's noise that its bins give
@@ -70,8 +71,7 @@ class Round:
         Each is a slow cosine wave of the bins, scaled to vary as much as the mean does. Runs that
         share a forcing or a transient share it in their draws too.
         """
-        places = (np.arange(BINS) + 0.5) / BINS
-        waves = np.cos(np.pi * np.outer(np.arange(1, DRAWS + 1), places))
+        waves = cosine_waves(DRAWS, BINS)
         waves = (waves - (waves @ self.weights)[:, None]) * self.weights
         waves *= np.linalg.norm(self.weights) / np.linalg.norm(waves, axis=1, keepdims=True)
         return np.asarray(waves @ self.bins[which])

@@ -72,7 +72,8 @@ class Runner:
             distances = [np.linalg.norm(p - parameters.mean(axis=0)) for p, _ in self._ends]
             runs = replace(runs, origin=self._ends[np.argmin(distances)][1])
         keeps_end = self.has_lengthened and not self.dynamics.traits.is_forced
-        places = np.arange(len(parameters)) // (1 + are_paired)
+        places = np.arange(len(parameters)) // (2 if are_paired else 1)
+        # The seeds follow from the request, and from how often the same one has been made before.
         for occurrence in itertools.count():
             first = 2**24 * (1 + zlib.crc32(f"{runs.key} {occurrence}".encode()))
             fresh = replace(runs, seeds=first + places, keeps_end=keeps_end)

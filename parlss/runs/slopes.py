@@ -14,10 +14,12 @@ from parlss.runs.looks import QUARTER, Curve, Look, Looks, Order
 from parlss.runs.moves import STEP, Moves
 from parlss.runs.runner import Runner
 
-# Levels: the widest; the first; that of a rough mean, 3 %; the last that is taken just because it
-# is cheap; the last while the bend does not ease; and the last of all.
-WIDEST, FIRST, COARSE, CHEAPEST, ROUGHEST, LAST = -2, -1, 1, 3, 5, 12
-CHEAP_SECONDS = 0.12
+# A span's level counts its halvings from 6 % of the parameter.
+WIDEST, FIRST, LAST = -2, -1, 12
+COARSE = 1  # a rough mean's slope is given across this span
+CHEAPEST = 3  # without chaos, the span narrows this far just because that is cheap
+ROUGHEST = 5  # it narrows no further than this while the bend does not ease
+CHEAP_SECONDS = 0.12  # runs that take no longer are made even where they gain little
 GROWTH = 4.0  # a look grows by this much at most in a round, so that its error is known in time
 SAME, SURE = 0.25, 1.5  # the quarter must be within this share of the slope, by so many errors
 # A slope that seems zero is judged against this share of its objective's spread, for a step of 1.
@@ -147,6 +149,7 @@ class SlopePolicy:
         return self._runner.lengths.most_work(2 * self.moves.pairs)
 
     def _needs_of(self, j: int, growth: float) -> dict[int, float]:
+        """Settle one objective's level, and give the work that it needs at each level."""
         while True:
             level = self._levels[j]
             look, wider = self.looks[level], self.looks[level - 1]
@@ -173,6 +176,7 @@ class SlopePolicy:
         Nothing is asked if it would take far more than that to tell, as under a loose tolerance.
         """
         quarter = self.looks[level + QUARTER]
+        # The same work leaves four times the noise there, and three errors must fit within SAME.
         sharp = view.look.work * (4 * view.noise / (SAME * view.size / 3 + TINY)) ** 2
         wanted = max(sharp, 0.7 * work, 2 * quarter.work)
         least = view.look.size(self._runner, 0).work
@@ -190,25 +194,33 @@ class SlopePolicy:
             return self._narrow(j) if level < LAST and not self._is_pinned else self._give_up(j)
         view = self._view(level, j)
         least = look.size(self._runner, 0).work
-        work = 4 * view.work
+        work = 4 * view.work  # that half the span would need
         may_narrow = not self._is_pinned and level < LAST and work <= self._most_work
         is_cheap = work <= max(self._cheap, least)
         if not self._runner.dynamics.traits.has_state:  # then only the quarter may cost a launch
             is_cheap = 16 * work <= least
         if view.is_bent or view.is_rough:
-            has_wider = self.looks[level - 2].is_measured
-            eases = has_wider and view.bias < self._view(level - 1, j).bias / 2
-            # A unit that is not the parameter's own size may simply be too large.
-            may_be_wide = is_cheap or not (self.moves.is_relative or view.is_rough)
-            helps = level < COARSE or (level < ROUGHEST and may_be_wide)
-            helps |= eases and not view.is_rough
-            if may_narrow and helps and work <= max(self._patience, least):
+            is_affordable = work <= max(self._patience, least)
+            if may_narrow and is_affordable and self._narrowing_helps(j, view, is_cheap):
                 return self._narrow(j)
             return self._give_up(j)
         is_free = least <= self._cheap and not self._runner.lengths.is_chaotic
         if may_narrow and is_cheap and level < (CHEAPEST if is_free else 0):
             return self._narrow(j)
         return self._widens(j, view)
+
+    def _narrowing_helps(self, j: int, view: _View, is_cheap: bool) -> bool:
+        """Tell whether a mean that is bent or rough across its span may be smooth across less."""
+        level = self._levels[j]
+        if level < COARSE:
+            return True
+        # A unit that is not the parameter's own size may simply be too large.
+        may_be_wide = not self.moves.is_relative and not view.is_rough
+        if level < ROUGHEST and (is_cheap or may_be_wide):
+            return True
+        if view.is_rough or not self.looks[level - 2].is_measured:
+            return False
+        return view.bias < self._view(level - 1, j).bias / 2
 
     def _narrow(self, j: int) -> bool:
         self._levels[j] += 1
@@ -270,6 +282,6 @@ class SlopePolicy:
         weights = units.min() / units  # the entry with the least unit has the largest error
         noise = look.odd.error[j] ** 2 * (weights @ weights)
         size = np.sqrt(max(np.sum((weights * look.odd.value[:, j]) ** 2) - noise, 0.0))
-        if size**2 < 9 * noise / np.sqrt(len(units)):
+        if size**2 < 9 * noise / np.sqrt(len(units)):  # it cannot be told from zero
             size = max(size, NEAR_ZERO * self._runner.ledger.spread[j])
         return float(max(size, self.least_sizes[j]))

@@ -7,6 +7,7 @@ shows a transient down to the noise, and twice that time again leaves next to no
 import numpy as np
 
 from parlss.core.arrays import Array
+from parlss.core.error_bars import cosine_waves
 from parlss.model.series import BLOCKS
 
 WIDTHS = 1, 2, 4, 8, 16, 32  # of the stretches, in blocks
@@ -23,11 +24,12 @@ def blocks_to_skip(series: Array) -> int:
     half = BLOCKS // 2
     level = series[half:].mean(axis=0)
     changes = series - level
-    waves = np.cos(np.pi * np.outer(np.arange(1, MODES + 1), (np.arange(half) + 0.5) / half))
+    waves = cosine_waves(MODES, half)
     slow = ((waves @ changes[half:]) ** 2).mean(axis=0) * 2 / half  # variance of a mean × blocks
     limit = -stdtrit(MODES, FALSE_ALARM / 2 / series.shape[1])
     floor = OF_LEVEL * abs(level) + OF_SWING * abs(changes).max(axis=0)
-    sums = np.vstack([0 * level, np.cumsum(changes[::-1], axis=0)])[::-1]
+    # Row i is the sum from block i to the end.
+    sums = np.vstack([np.zeros_like(level), np.cumsum(changes[::-1], axis=0)])[::-1]
     stands_out = np.zeros(half, dtype=bool)
     for width in WIDTHS:
         means = (sums[:-width] - sums[width:]) / width

@@ -55,7 +55,7 @@ class WholeGradient:
         basis, _, errors = self._measured([x for x in found if not is_random(x[0])])
         gradient = self._gradient(j, found)
         # What is left of the adjoint's pattern may be all bias or noise.
-        rest = gradient - basis.T @ (basis @ gradient)
+        rest: Array = gradient - basis.T @ (basis @ gradient)
         doubts = [*errors, np.linalg.norm(rest)]
         typical, noise = self.typical_miss(j, found)
         if typical > CLEAR * noise or not np.nan_to_num(self.adjoint[:, j]).any():

@@ -6,6 +6,8 @@ from time import perf_counter
 from parlss.core.options import Options
 from parlss.runtime.team import Team
 
+ROUND_SHARE = 0.6  # a round takes at most this share of the time left, in case it is misjudged
+
 
 class Budget:
     def __init__(self, seconds: float, team: Team) -> None:

@@ -56,7 +56,9 @@ def with_first_runs(
     records = making.good(first, COUNT[model.averaged])
     found = _joined(records, first, making)
     _require_finite(model, options, found)
-    found = replace(found, findings=findings + [IGNORES_SEED] * found.ignores_seed)
+    if found.ignores_seed:
+        findings.append(IGNORES_SEED)
+    found = replace(found, findings=findings)
     return model.after(found), replace(options, time=None, spinup=None)
 
 
@@ -106,10 +108,12 @@ class _Making:
         best: list[Record] = []
         for _ in range(TRIES):
             more = int(min(max(count - len(best), 1), most - self.extra - len(records)))
-            records += self.round(first, range(len(records), len(records) + more)) if more else []
+            if more:
+                records += self.round(first, range(len(records), len(records) + more))
             gaps = [(~np.isfinite(x["means"])).sum() if "means" in x else np.inf for x in records]
             best = [x for x, n in zip(records, gaps, strict=True) if n == min(gaps) < np.inf]
-            if len(best) >= count + bool(min(gaps)):  # a gap needs one more run to confirm it
+            needed = count + 1 if min(gaps) else count  # a gap needs one more run to confirm it
+            if len(best) >= needed:
                 break
         if len(best) < COUNT[False]:
             raise ComputationError(f"at the starting parameters, {self.failure}")
@@ -201,12 +205,14 @@ def _opened(
                 store.save("numbers", then := now)
             found = {"run": run, "changed": [x for x in now if then.get(x, now[x]) != now[x]]}
     found = broadcast_record(team, found)
+    store = checkpoint.CheckpointStore(directory, found["run"], "runs")
+    if not found["changed"]:
+        return store, []
     message = (
         f"{', '.join(found['changed'])} had other values when the checkpoint began; if the runs "
         "depend on that, its stored ones are of another model, so choose another --checkpoint"
     )
-    findings = [Finding(Kind.UNRECOGNISED, message, subject="numbers")] * bool(found["changed"])
-    return checkpoint.CheckpointStore(directory, found["run"], "runs"), findings
+    return store, [Finding(Kind.UNRECOGNISED, message, subject="numbers")]
 
 
 def _numbers_of(run: Any) -> dict[str, str]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from parlss.core.arrays import Array, clamped
+from parlss.core.error_bars import widened_error
 from parlss.core.errors import ComputationError
 from parlss.core.findings import Finding, Kind
 from parlss.model.dynamics.linear import Linear
@@ -25,6 +26,7 @@ from parlss.runs.runner import (
 )
 from parlss.runs.slopes import Slope, SlopePolicy
 from parlss.runs.whole_gradient import WholeGradient
+from parlss.runtime.budget import ROUND_SHARE
 from parlss.runtime.loop import ChunkedLoop
 from parlss.studies.auto.answers import Answer, Answers
 from parlss.studies.auto.differences import Differences
@@ -35,7 +37,6 @@ from parlss.survey.problem import Problem
 SHORTEST, SPINUP = 64, 32  # in correlation times: the shortest run, and a spin-up that parlss chose
 # A compiled run has at least so many steps times variables, within these bounds on its steps.
 LEAST_NUMBERS, LEAST_STEPS = 2**20, (1024, 8192)
-ROUND_SHARE = 0.6  # a round takes at most this share of the time left, in case it is misjudged
 GRACE = 0.1  # the first round gets this share of the budget, even if compiling took it all
 JOINT_SHARE = 0.1  # an array's first joint moves may take this share of the budget
 CENTRE_SHARE = 1 / 32  # the share of the work for the means at the parameters themselves
@@ -207,8 +208,7 @@ class BruteForce:
         self._centre: Round = found
         self._is_moving = runner.ledger.entries[-1].is_moving
         means, noise = found.estimate()
-        student = 1 + 1.6 / len(noise)  # with which two errors still cover 95 %
-        self._means = means, student * np.linalg.norm(noise, axis=0)
+        self._means = means, widened_error(np.linalg.norm(noise, axis=0), len(noise))
         for policy in self._policies:
             policy.looks.centre = self._means
 

@@ -9,13 +9,12 @@ from parlss.model.derived import Derived
 from parlss.runs.ledger import FAILED, MOVING, Entry
 from parlss.runs.lengths import Size
 from parlss.runs.runner import Runner
-from parlss.runtime.budget import Budget
+from parlss.runtime.budget import ROUND_SHARE, Budget
 from parlss.studies.search.points import Point, point_of
 from parlss.studies.search.surface import Sample
 from parlss.studies.search.unknowns import Unknowns
 
 RESERVE = 0.15  # the share of the budget that is kept for the runs that confirm the answer
-ROUND_SHARE = 0.6  # a round takes at most this share of the time left, in case it is misjudged
 MOST_TURNS = 8  # of one ring, as each adds rows to the regression
 NEAR = 30.0  # the regression takes the runs within this many times the latest ones' distance
 
@@ -88,9 +87,9 @@ class Explorer:
         distances = np.linalg.norm(moves / units, axis=1)
         return Sample(moves @ duals.T, distances, np.vstack(means), noise, counts), moves
 
-    def affordable(self, share: float = ROUND_SHARE) -> float:
-        """Give the steps that fit into this share of the time that is left."""
-        return self.runner.steps_in(share * self.seconds_left())
+    def affordable(self) -> float:
+        """Give the most steps that the next round may take, in the time that is left."""
+        return self.runner.steps_in(ROUND_SHARE * self.seconds_left())
 
     def seconds_left(self) -> float:
         return self.budget.left() - (0.0 if self.is_ending else RESERVE * self.budget.planned)

@@ -246,8 +246,7 @@ def minimize(model: System, options: Options, team: Team, objective: Any, bounds
         for work in search.work / 2 * 4.0 ** np.arange(4):  # longer while the fall is in doubt
             first = setting.afresh(first.p, work / 2) or first
             last = setting.afresh(last.p, work) or last
-            (before, one), (after, other) = goal.cost(first), goal.cost(last)
-            fall, error = before - after, float(np.hypot(one, other))
+            fall, error = goal.fall(first, last)
             if abs(fall) > CONFIRMED * error or 8 * work > explorer.affordable():
                 break
         search.centre = last if fall > CONFIRMED * error + TINY else first

@@ -175,7 +175,8 @@ def _numbers(what: str, value: Any, layout: Layout, name: str, fills: bool = Tru
     array = _array(what, value).squeeze()
     if array.ndim == 1 and len(array) > size and np.isnan(array[size:]).all():
         array = array[:size]  # a column that is shorter than the others of its table
-    if array.shape not in ((size,), np.empty(shape).squeeze().shape, *[()] * fills):
+    is_filling = fills and not array.ndim
+    if not is_filling and array.shape not in ((size,), np.empty(shape).squeeze().shape):
         raise InputError(f"{what} must have the shape {shape}, not {np.shape(value)}")
     return np.resize(array, size)
 

@@ -64,6 +64,12 @@ class Goal(ABC):
         # The bend shifts a whole ring, even where the noise hides it, and |d|² takes that out.
         return np.eye(size)[None][: min(size, 1)]
 
+    def fall(self, first: Point, last: Point) -> tuple[float, float]:
+        """Give the fall of the cost from one point to another, and its standard error."""
+        before, first_error = self.cost(first)
+        after, last_error = self.cost(last)
+        return before - after, float(np.hypot(first_error, last_error))
+
     def distance(self, point: Point, means: Array, noise: Array) -> tuple[float, float]:
         """Give the squared distance of a point's means from these, and the part that is noise."""
         gap = point.means - means
@@ -132,9 +138,9 @@ class Misfit(Goal):
             whitened = whitened.reshape(*draws.shape[:2], -1)
             of_gradient = whitened[:, 0] @ jacobian + whitened[:, 1:] @ residual @ onto
             rows = whitened[:, 1:].swapaxes(1, 2).reshape(len(draws) * len(residual), len(onto))
-            found.append(
-                (of_gradient, (np.linalg.qr(rows, mode="r") if len(onto) else rows[:0]) @ onto)
-            )
+            # Only the rows' products matter, so a triangle can stand for them all.
+            triangle = np.linalg.qr(rows, mode="r") if len(onto) else rows[:0]
+            found.append((of_gradient, triangle @ onto))
         return found
 
     def quadratic(self, local: Local, basis: Array) -> Quadratic:
@@ -156,9 +162,10 @@ class Misfit(Goal):
         )
 
     def negligible(self, point: Point, model: Quadratic, gain: float) -> float:
-        """Data that cannot be matched are as good as noisier ones, up to a small share of the cost.
+        """Allow an error of the tolerance times its standard error in each parameter.
 
-        Beyond that, a search could rest on a plateau, and blame the data.
+        Data that cannot be matched are as good as noisier ones, so they allow more. That is capped
+        at a small share of the cost, or a search could rest on a plateau, and blame the data.
         """
         count = self.data.rank
         left = self.cost(point)[0] - gain
@@ -169,7 +176,7 @@ class Misfit(Goal):
         return 2 * negligible
 
     def is_met(self, point: Point) -> bool:
-        """With far more unknowns than data, any match is as good as another."""
+        """Accept any match if there are far more unknowns than data, as none is then the best."""
         rows = self.data.rank + sum(len(prior.entries) for prior in self.priors)
         is_open = self.unknowns.is_free.sum() > 4 * rows
         return is_open and sum(self.cost(point)) < self.data.rank / 2
@@ -191,7 +198,8 @@ class Least(Goal):
     def metric(self, point: Point, spreads: Array) -> Metric:
         """Weigh each mean by a secant, as the slopes of a derived value vanish at its least."""
         weights = abs(point.slopes_of(self.index))
-        for k in np.flatnonzero(spreads * (self.index >= len(spreads))):
+        is_derived = self.index >= len(spreads)
+        for k in np.flatnonzero(spreads) if is_derived else ():
             moved = point.means + np.eye(1, len(spreads), k)[0] * spreads[k]
             secant = (self._value(moved, point.p) - point.values[self.index]) / spreads[k]
             weights[k] = np.fmax(weights[k], abs(secant))

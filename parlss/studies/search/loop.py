@@ -1,14 +1,14 @@
 """The policy of `fit` and `minimize`: runs about a centre, a regression, and a step.
 
-The runs get more work only while their noise costs much of a step's gain, and they spread as far
-as keeps the bend's cost equal to the noise's. The search ends on evidence alone: the gain is all
-error, that error is within the tolerance, and fresh runs at the answer give what was predicted.
+`outlook.py` says what a step may gain, and what errors in the slopes lose of that. The runs get
+more work only while their noise loses much of the gain, and they spread as far as makes the bend
+lose as much as the noise. The search ends on evidence alone: errors could explain all of the gain,
+they are within the tolerance, and fresh runs at the answer give what was predicted.
 
 Its choices rest on the runs alone, and only its end on the clock. So a checkpoint's runs replay it,
 on any number of ranks.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,14 +22,12 @@ from parlss.studies.search.adjoint import Adjoint
 from parlss.studies.search.explorer import Explorer, Spent
 from parlss.studies.search.goals import Goal
 from parlss.studies.search.neighbourhood import Neighbourhood
+from parlss.studies.search.outlook import POLISHED, Outlook
 from parlss.studies.search.points import Local, Point
-from parlss.studies.search.trust_region import Quadratic, Step, best_step
+from parlss.studies.search.trust_region import Step
 
 NOISE_SHARE = 0.25  # errors may cost this share of a step's gain
 TRIAL_SHARE = 1 / 3  # a new centre gets this share of a round's work
-ALL_ERROR = 2.5  # a gain of up to this many times the errors' loss is no gain
-BEND_OVER_NOISE = 4.0  # at the end, the bend may cost this many times what the noise does
-POLISHED = 1e-3  # where there is no noise, the gain must fall to this share of a negligible loss
 SHRINKING, GROWTH = 3.0, 2.5  # of the radius within which steps are trusted
 WILD = 30.0  # a trial that is this many times noisier than expected has run away
 FIRST_RADIUS = 5 * STEP
@@ -92,45 +90,40 @@ class Search:
         self.work = max(self.work, self.near.work)
         if not local:
             return self._narrow_after_failure()
-        goal = self._goal
-        basis = self.near.basis(local)
-        model = goal.quadratic(local, basis) if basis.size else None
-        self._radius = self._radius or max(FIRST_RADIUS, 1.5 * STEP * np.sqrt(basis.shape[1]))
-        if model:
-            model = replace(model, bend=min(model.bend, self._bend))
-        step = self._planned = self._step(model, basis, self._radius)
-        free = self._step(model and replace(model, bend=0.0), basis, max(1.0, self._radius))
-        # Even where bounds hold every entry, the slopes must be sharp enough for a covariance.
-        whole = model or goal.quadratic(local, self.near.basis(local, at_bounds=True))
-        losses = (
-            free.losses if model else self._step(whole, self.near.basis(local, True), 1.0).losses
-        )
-        negligible = self._negligible = goal.negligible(local.point, whole, free.gain)
-        # A narrower ring cuts the bend, so only as much of it is excused as there is noise.
-        excused = BEND_OVER_NOISE * losses[0] + POLISHED * negligible
-        is_level = free.gain <= ALL_ERROR * min(free.loss, excused) + POLISHED * negligible
-        if goal.is_met(local.point) and goal.is_met(self.centre):
+        outlook = self._outlook(local)
+        step = self._planned = outlook.step
+        self._negligible = outlook.negligible
+        if self._goal.is_met(local.point) and self._goal.is_met(self.centre):
             return "tolerance"
-        self._is_near = free.gain <= 4 * (ALL_ERROR * free.loss + negligible)
-        is_sharp = losses.sum() <= negligible and losses[1] <= excused
-        is_sharp |= not model and not goal.damping  # a minimum on its bounds has no covariance
-        if is_level and is_sharp and is_two_sided:
-            if self._adjoint.improve(self.centre.p):
-                return ""
-            if self.near.wakes_an_entry(local, negligible, TRIAL_SHARE * self.work):
-                self._is_near = False
-                return ""
-            return "tolerance" if self._confirms(local, free) else ""
-        doubt = goal.cost(self.centre)[1] if self.obstacle else 0.0
-        if self._setbacks >= SETBACKS and step.is_limited and step.gain <= negligible + doubt:
+        self._is_near = outlook.is_near
+        if outlook.is_level and outlook.is_sharp and is_two_sided:
+            return self._conclude(local, outlook)
+        doubt = self._goal.cost(self.centre)[1] if self.obstacle else 0.0
+        gains_nothing = step.is_limited and step.gain <= outlook.negligible + doubt
+        if self._setbacks >= SETBACKS and gains_nothing:
             if self._beyond:  # see what the other regime has to offer, well inside it
-                self._try(self._step(model, basis, FIRST_RADIUS), TRIAL_SHARE * self.work)
+                self._try(outlook.step_within(FIRST_RADIUS), TRIAL_SHARE * self.work)
             return "stalled"
         self._has_gained = False
         if step.length:
             self._try(step, TRIAL_SHARE * self.work)
-        self._adapt(losses if self._is_near else step.losses, step, max(len(local.duals), 1))
+        losses = outlook.losses if self._is_near else step.losses
+        self._adapt(losses, step, max(len(local.duals), 1))
         return ""
+
+    def _outlook(self, local: Local) -> Outlook:
+        basis = self.near.basis(local)
+        self._radius = self._radius or max(FIRST_RADIUS, 1.5 * STEP * np.sqrt(basis.shape[1]))
+        return Outlook(self._goal, self.near, local, basis, self._radius, self._bend)
+
+    def _conclude(self, local: Local, outlook: Outlook) -> str:
+        """End the search, unless better slopes, an idle entry or fresh runs speak against that."""
+        if self._adjoint.improve(self.centre.p):
+            return ""
+        if self.near.wakes_an_entry(local, outlook.negligible, TRIAL_SHARE * self.work):
+            self._is_near = False
+            return ""
+        return "tolerance" if self._confirms(local, outlook.whole_step) else ""
 
     def _measure_centre(self) -> None:
         """Measure the centre anew, as the runs have become longer or their step shorter."""
@@ -154,22 +147,17 @@ class Search:
             raise ComputationError(f"no move of the parameters gives a mean: {self.obstacle}")
         return "stalled"
 
-    def _step(self, model: Quadratic | None, basis: Array, radius: float) -> Step:
-        if not model:
-            return Step(np.zeros(len(basis)), 0.0, False, 0.0, 0.0, np.zeros(2))
-        return best_step(model, basis, self._unknowns.room(self.centre.p), radius)
-
     def _adapt(self, losses: Array, step: Step, directions: int) -> None:
         """Set the next round's work by the noise's loss, and its spread by the bend's."""
         allowed = max(NOISE_SHARE * step.gain, self._negligible) + TINY
         noise, bend = losses
         least = allowed * (POLISHED / 2 if self._is_near else NOISE_SHARE)
+        # The noise's loss falls as the spread's square, and the bend's rises as that.
         factor = (max(noise, least) / (bend + least / 10)) ** 0.25
         spread = self.near.spread * float(np.clip(factor, 1 / SHRINKING, 1.5))
         if noise < POLISHED * allowed:  # then nothing is gained by runs far beyond the step
-            spread = min(
-                spread, max(self.near.spread / SHRINKING, step.length / np.sqrt(directions))
-            )
+            reach = max(self.near.spread / SHRINKING, step.length / np.sqrt(directions))
+            spread = min(spread, reach)
         spread = min(spread, self._unknowns.widest)
         noise *= (self.near.spread / spread) ** 2
         self.near.spread = spread
@@ -192,10 +180,9 @@ class Search:
         on_plane = local.point.means + local.slopes @ step.change
         miss, _ = self._goal.distance(trial, on_plane, local.point.noise)
         self._bend = miss / (step.length**4 + TINY)
-        fall, error = self._fall(local.point, trial)
-        is_wild = not error < WILD * (
-            step.gain + self._negligible + self._goal.cost(self.centre)[1]
-        )
+        fall, error = self._goal.fall(local.point, trial)
+        expected = step.gain + self._negligible + self._goal.cost(self.centre)[1]
+        is_wild = not error < WILD * expected  # which an error of NaN is too
         if is_wild or fall + CLEAR * error < -POLISHED * self._negligible:
             return self._reject(step, trial, p, "")
         if fall + 2 * error < step.gain / 4:
@@ -220,10 +207,6 @@ class Search:
             self._adjoint.distrust()
         return False
 
-    def _fall(self, first: Point, last: Point) -> tuple[float, float]:
-        (before, one), (after, other) = self._goal.cost(first), self._goal.cost(last)
-        return before - after, float(np.hypot(one, other))
-
     def _confirms(self, local: Local, step: Step) -> bool:
         """Take the last step, and see whether fresh runs there give what the regression says."""
         change = step.change
@@ -244,7 +227,7 @@ class Search:
         beyond, self._beyond = self._beyond, None
         if beyond is None:
             return False
-        fall, error = self._fall(self.centre, beyond)
+        fall, error = self._goal.fall(self.centre, beyond)
         if fall <= (CLEAR + 1) * error + self._goal.clear_fall:
             return False
         self.centre = beyond

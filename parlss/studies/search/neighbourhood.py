@@ -30,8 +30,8 @@ class Neighbourhood:
         self._unknowns = goal.unknowns
         self._explorer = explorer
         self._adjoint = adjoint
-        self._ceilings = goal.unknowns.first_units
-        self._steepness = np.zeros(len(self._ceilings))
+        self._ceilings = goal.unknowns.first_units  # of the units of entries that are near zero
+        self._steepness = np.zeros(len(self._ceilings))  # each entry's largest relative slope
 
     def explore(self, centre: Point, work: float, is_two_sided: bool) -> Local | None:
         """Make runs about the centre, and regress all that are near. None if too many failed."""
@@ -41,17 +41,16 @@ class Neighbourhood:
             if self._adjoint.seconds > self._explorer.seconds_left():
                 raise Spent("budget")
             self._adjoint.solve(p, units)
-        axes = (
-            np.eye(len(units))[:, self._unknowns.is_free] if self._adjoint.slopes is None else None
-        )
-        if axes is None:
+        if self._adjoint.slopes is None:
+            axes = np.eye(len(units))[:, self._unknowns.is_free]
+        else:  # the runs go only along the directions that the adjoint shows to matter
             guessed = self._local(centre, units, np.zeros((len(units), 0)), 0.0)
             if not guessed or self._adjoint.route == "shadowing":
                 return guessed
             axes = self.basis(guessed, at_bounds=True) / units[:, None]
         entry = self._explorer.ring(p, self.spread * units[:, None] * axes, work, is_two_sided)
         self.work = entry.count.sum() * entry.steps
-        self.left_out = entry.resting * centre.is_moving
+        self.left_out = entry.resting if centre.is_moving else 0
         return self._local(centre, units, axes, self.spread * np.sqrt(axes.shape[1]))
 
     def _local(self, centre: Point, units: Array, axes: Array, radius: float) -> Local | None:
@@ -86,7 +85,9 @@ class Neighbourhood:
         from scipy.linalg import orth
 
         units = local.units
-        is_free = self._unknowns.is_free & (at_bounds | ~self.held(local))
+        is_free = self._unknowns.is_free
+        if not at_bounds:
+            is_free = is_free & ~self.held(local)
         if local.route == "brute force":
             return np.diag(units)[:, is_free]
         span = local.duals.T * units[:, None] ** 2
@@ -113,8 +114,11 @@ class Neighbourhood:
         may_grow = unknowns.units(local.point.p, self._steepness, FARTHER * self._ceilings)
         is_idle = (effects <= 4 * negligible) & (may_grow > 2 * local.units)
         is_idle &= self._ceilings < FARTHER**4 * unknowns.first_units
-        away = is_idle * np.copysign(STEP * local.units, local.point.p[unknowns.entries])
-        for factor in FARTHER ** np.arange(1, 4) if is_idle.any() else ():
+        if not is_idle.any():
+            return False
+        outwards = np.copysign(STEP * local.units, local.point.p[unknowns.entries])
+        away = np.where(is_idle, outwards, 0.0)
+        for factor in FARTHER ** np.arange(1, 4):
             p = unknowns.moved(local.point.p, factor * away)
             if not (trial := self._explorer.point(p, work)):
                 break

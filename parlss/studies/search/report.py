@@ -87,9 +87,8 @@ class Summary:
         local = self.search.near.latest
         if not local:
             return []
-        is_held = self.search.near.held(replace(local, point=self.search.centre)) & (
-            problem.bounds[0] < problem.bounds[1]
-        )
+        is_free = problem.bounds[0] < problem.bounds[1]
+        is_held = is_free & self.search.near.held(replace(local, point=self.search.centre))
         labels = problem.model.layout.subset(problem.varied).labels()
         return [labels[i] for i in np.flatnonzero(is_held)]
 
@@ -125,7 +124,7 @@ def _of_ending(summary: Summary) -> list[Finding]:
             "runs came to rest and were left out, so the slopes are those of the others"
         )
     if held := summary.at_bounds():
-        more = f" and {len(held) - NAMED} more" * (len(held) > NAMED)
+        more = f" and {len(held) - NAMED} more" if len(held) > NAMED else ""
         said.append(f"a bound holds {', '.join(held[:NAMED])}{more}; the cost falls beyond it")
     if search.near.latest and search.near.latest.route == "combined":
         said.append(
@@ -181,10 +180,10 @@ def _mismatch(misfit: float, summary: Summary, goal: Misfit) -> Finding:
     facts = f"the misfit is {misfit:.3g}, and {label} is off by {gaps[worst]:.3g} times its noise"
     if summary.reason in ("budget", "runs"):
         return Finding(Kind.SEARCH, f"the data are not matched yet: {facts}", subject="mismatch")
+    unmatched = "the data and the prior" if goal.priors else "the data"
     message = (
-        f"no parameters near these match the data{' and the prior' * bool(goal.priors)}: {facts}. "
-        "So the standard errors mean little; check the data, their noise and any bounds, vary more "
-        "parameters, or try another start"
+        f"no parameters near these match {unmatched}: {facts}. So the standard errors mean little; "
+        "check the data, their noise and any bounds, vary more parameters, or try another start"
     )
     return Finding(Kind.SEARCH, message, subject="mismatch")
 
@@ -198,7 +197,9 @@ def _undetermined(combinations: Array, varied: Layout, units: Array) -> list[Fin
         shares = abs(row / units) / abs(row / units).max()
         order = [i for i in np.argsort(-shares) if shares[i] > 0.03]
         terms = [f"{labels[i]} {row[i] / row[order[0]]:+.2g}" for i in order[:NAMED]]
-        spelled.append(f"({', '.join(terms)}{', …' * (len(order) > NAMED)})")
+        if len(order) > NAMED:
+            terms.append("…")
+        spelled.append(f"({', '.join(terms)})")
     message = (
         f"the data do not determine {len(combinations)} of the {varied.size} combinations of the "
         f"parameters: they hardly see a move of {' or '.join(spelled)}. `undetermined` has them "

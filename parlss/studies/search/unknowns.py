@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.core.arrays import TINY, Array
-from parlss.runs.moves import STEP, moves_of
+from parlss.runs.moves import STEP, Moves, has_one_sign, moves_of
 from parlss.studies.search.gaussian import Gaussian
 from parlss.survey.plan import PilotResult
 from parlss.survey.problem import Problem
@@ -61,14 +61,7 @@ def unknowns_of(
     survey = (lambda: pilot) if pilot else None
     every = [moves_of(x, layout.slices[x], problem.dynamics, survey) for x in problem.varied]
     units = np.concatenate([abs(moves.units) for moves in every])
-    shares = []
-    for moves in every:
-        values = problem.dynamics.parameters[moves.at]
-        has_one_sign = (values > 0).all() or (values < 0).all()
-        shares.append(
-            abs(moves.units / values) if has_one_sign else 0 * values + (len(values) == 1)
-        )
-    share = np.concatenate(shares)
+    share = np.concatenate([_shares(x, problem.dynamics.parameters[x.at]) for x in every])
     deviations = np.zeros(len(units))
     for prior in priors:
         at = prior.entries
@@ -80,4 +73,12 @@ def unknowns_of(
     entries = layout.entries(problem.varied)
     widest = max(OF_SIZE, float((deviations / units).min()))
     has_no_size = share * problem.dynamics.parameters[entries] == 0
-    return Unknowns(entries, bounds, units, has_no_size * units, share, deviations > 0, widest)
+    least_units = np.where(has_no_size, units, 0.0)
+    return Unknowns(entries, bounds, units, least_units, share, deviations > 0, widest)
+
+
+def _shares(moves: Moves, values: Array) -> Array:
+    """Give each entry's unit as a share of its size, or 0 where its size is no guide."""
+    if has_one_sign(values):
+        return abs(moves.units / values)
+    return np.ones(1) if len(values) == 1 else np.zeros(len(values))
