@@ -45,7 +45,10 @@ class FirstRuns:
 
     @property
     def ignores_seed(self) -> bool:
-        return self.means[0].tobytes() == self.means[1].tobytes()
+        """Whether two runs are the same. Flat series do not count, as an event may just be rare."""
+        first, second = self.means[:2]
+        is_flat = len(first) > 1 and (first == first[0]).all()
+        return first.tobytes() == second.tobytes() and not is_flat
 
 
 class Simulation(System):

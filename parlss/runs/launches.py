@@ -42,6 +42,9 @@ class Launches(Maker):
         self._unused = list(first.means[..., columns])  # they serve as the first runs at the start
         self._timed = np.array([first.seconds, first.rows]) / 1e3  # a guess, of little weight
         self._weights = batch.schedule_of(0, 16 * BLOCKS, BLOCKS // BINS, True, True).weights
+        # Names an objective that never forgets its seed, as where that picks one of two attractors.
+        # Then, as for finished statistics, only the scatter between runs shows their noise.
+        self.split = ""
         self._deviations = np.zeros((0, self.dynamics.objectives))
         self._least_skipped = 0.0  # steps, as the first runs have shown
 
@@ -145,7 +148,9 @@ class Launches(Maker):
             recovered=int((is_retried & ~failed).sum()),
             failure=next(filter(None, failures[::-1]), ""),
         )
-        return self._with_pooled_noise(found) if self._model.averaged else found
+        if not self._model.averaged and not self.split and (is_split := found.is_split()).any():
+            self.split = self._problem.objectives[is_split.argmax()]
+        return self._with_pooled_noise(found) if self._model.averaged or self.split else found
 
     def _settled(self, runs: Runs, means: Array, failed: Array) -> tuple[Array, str]:
         """Cut the spin-up off these runs, and name an objective that still drifts, if one does."""
@@ -171,17 +176,12 @@ class Launches(Maker):
         return regrouped(means[skipped:]), label
 
     def _with_pooled_noise(self, found: Round) -> Round:
-        """Give finished statistics bins that scatter as runs of equal parameters have done."""
-        rows = [row.tobytes() for row in found.runs.parameters]
-        latest: dict[bytes, Array] = {}
-        for i in np.flatnonzero(~found.failed):
-            if rows[i] in latest:
-                gap = (found.mean[i] - latest[rows[i]]) / np.sqrt(2)
-                self._deviations = np.vstack([self._deviations[1 - POOLED :], gap])
-            latest[rows[i]] = found.mean[i]
+        """Give the runs bins that scatter as runs of equal parameters have done."""
+        self._deviations = np.vstack([self._deviations, found.deviations()])[-POOLED:]
         count = len(self._deviations)
         rng = np.random.default_rng([self._problem.options.seed, int(found.runs.seeds[0])])
         shares = rng.normal(size=(found.runs.count, BINS, count)) * np.sqrt(BINS / max(count, 1))
         bins = found.mean[:, None] + widened_error(shares, count) @ self._deviations
         spreads = np.broadcast_to(bins.std(axis=1), found.spreads.shape)
-        return replace(found, bins=bins, spreads=spreads, has_series=False)
+        scatter = (self._deviations**2).sum(axis=0) / max(count, 1)
+        return replace(found, bins=bins, spreads=spreads, scatter=scatter)

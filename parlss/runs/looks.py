@@ -3,16 +3,20 @@
 Half the difference within a pair is the odd part of the curve, and its average is the even part.
 Where the mean is smooth, the odd part gives  slope + b r²  across ±r, and the even part is
 mean + a r². A corner adds a term in r to the even part, which no central difference can show.
+
+Where the two runs of a pair share their noise, it cancels in the odd part alone, and the even part
+is too noisy to show a corner. A look at one side of the centre then does.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parlss.core.arrays import TINY, Array
 from parlss.runs.lengths import Size
 from parlss.runs.moves import Moves
+from parlss.runs.partings import Partings
 from parlss.runs.regression import regress
 from parlss.runs.run import BINS, ROUNDING, Round
 from parlss.runs.runner import Runner
@@ -21,17 +25,20 @@ from parlss.runs.tally import FREEDOM, Tally
 CLEAR = 3.0  # a difference of this many standard errors is no accident
 MOST_LOST = 0.25  # a look that loses a larger share of its designs has failed
 QUARTER = 2  # the levels between a span and its quarter
+SIDE = 1 / 16  # of a span, for the look at one side; across so little, a smooth mean hardly bends
 
 
 class Look:
     """Holds the runs across ± `step` of some moves. Its slopes are for a step of 1.
 
-    A design is the fewest pairs of runs that give every slope once.
+    A design is the fewest pairs of runs that give every slope once. If the look `is_one_sided`,
+    its pairs run from the centre to twice the step.
     """
 
-    def __init__(self, moves: Moves, step: float) -> None:
+    def __init__(self, moves: Moves, step: float, is_one_sided: bool = False) -> None:
         self.moves = moves
         self.step = step
+        self._shift = step if is_one_sided else 0.0
         self.odd = Tally()  # of the slopes
         self.even = Tally()  # of the means at both ends, averaged
         self.designs = 0  # that were ever run
@@ -57,8 +64,8 @@ class Look:
         moves = self.moves
         signs = moves.signs(self.designs * moves.pairs + np.arange(designs * moves.pairs))
         rows = np.tile(centre, (2 * len(signs), 1))
-        rows[::2, moves.at] += self.step * signs * moves.units
-        rows[1::2, moves.at] -= self.step * signs * moves.units
+        rows[::2, moves.at] += (self.step + self._shift) * signs * moves.units
+        rows[1::2, moves.at] -= (self.step - self._shift) * signs * moves.units
         return rows
 
     def add(self, found: Round, runner: Runner) -> None:
@@ -157,6 +164,7 @@ class Looks:
         self.centre: tuple[Array, Array] | None = None  # the means there, and their errors
         self._step = step  # of level 0
         self._looks: dict[int, Look] = {}
+        self._sides: dict[int, Look] = {}
         self._curves: dict[int, tuple[object, Curve]] = {}
 
     def __getitem__(self, level: int) -> Look:
@@ -164,9 +172,28 @@ class Looks:
             self._looks[level] = Look(self.moves, self._step / 2**level)
         return self._looks[level]
 
+    def side(self, level: int) -> Look:
+        """Give the look just above the centre, in which all of an array's entries rise together."""
+        if level not in self._sides:
+            together = replace(self.moves, is_joint=False)
+            self._sides[level] = Look(together, SIDE * self[level].step, is_one_sided=True)
+        return self._sides[level]
+
     @property
     def work(self) -> float:
-        return sum(look.work for look in self._looks.values())
+        return sum(look.work for look in self._every())
+
+    def _every(self) -> list[Look]:
+        return [*self._looks.values(), *self._sides.values()]
+
+    def allow_for(self, partings: Partings) -> None:
+        """Keep each look's error above what it would change if one more of its pairs parted."""
+        for look in self._every():
+            if look.is_measured:
+                least = partings.least_error(look.odd.designs * look.moves.pairs, look.work / 2)
+                look.odd.least_error = least / (2 * look.step)
+                if least.any():
+                    self._curves.clear()
 
     def take_over(self, found: Round, runner: Runner) -> None:
         """Add a round that was asked for earlier, if its runs are those of one of these looks."""
@@ -186,7 +213,7 @@ class Looks:
     def curve(self, level: int, levels: Sequence[int] = ()) -> Curve:
         """Regress a look with the one before it and its quarter, or else with those `levels`."""
         levels = [k for k in levels or (level - 1, level, level + QUARTER) if self[k].is_measured]
-        state = [(k, self[k].designs) for k in levels], id(self.centre)
+        state = [(k, self[k].designs) for k in levels], self.side(level).designs, id(self.centre)
         if level not in self._curves or self._curves[level][0] != state:
             self._curves[level] = state, self._regressed(level, levels)
         return self._curves[level][1]
@@ -201,21 +228,29 @@ class Looks:
             shares = np.array([5, -21, 16]) / 16  # under which a parabola sums to zero
             gap = shares @ slopes
             gap_error = np.sqrt(shares**2 @ errors**2)
-        corner = self._corner(looks, spans, self[level].step)
         across = slopes[levels.index(level)]
+        corner = self._corner(level, looks, spans)
         return Curve(
             direction, across, point, point_error, bias, bias_error, gap, gap_error, *corner
         )
 
-    def _corner(self, looks: list[Look], spans: Array, step: float) -> tuple[Array, Array]:
-        """Give the even part's term in r, and its error. The spans are in units of the step."""
+    def _corner(self, level: int, looks: list[Look], spans: Array) -> Array:
+        """Give the corner and its error, by the even part or by one side, whichever is sharper."""
         means = [(look.even.value[0], look.even.error) for look in looks]
         if self.centre:
             means.append(self.centre)
             spans = np.append(spans, 0.0)
         values, errors = np.swapaxes(means, 0, 1)
         terms, term_errors = _polynomial(spans, values, errors, (0, 1, 2))
-        return terms[1] / step, term_errors[1] / step
+        by_even = np.array([terms[1], term_errors[1]]) / self[level].step
+        if not self.side(level).is_measured:
+            return by_even
+        rise = self.side(level).odd
+        central = self[level].odd
+        error = np.hypot(rise.error, np.sqrt(self.moves.slopes) * central.error)
+        by_side = np.array([rise.value[0] - central.value.sum(axis=0), error])
+        is_clear = abs(by_even[0]) > CLEAR * by_even[1]  # which the side must not explain away
+        return np.where((error < by_even[1]) & ~is_clear, by_side, by_even)
 
 
 def _along_the_gradient(looks: list[Look]) -> tuple[Array, Array, Array]:

@@ -13,6 +13,7 @@ DRAWS = 8  # the draws of a run's noise that its bins give
 ROUNDING = 1e-12  # no mean is known to a smaller share of its size
 # Where the bins show this many times the variance between runs, the runs share some noise.
 SHARED = 3.0
+APART = 5.0  # runs that settle in different states are this many of their own errors apart
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ class Round:
     failed: Array  # (runs,) booleans
     spared: int = 0  # the steps that each run left out, so that its blocks are equally long
     drifting: str = ""  # names a variable that had not settled, if there is one
-    has_series: bool = True  # if not, its bins are made up, from the scatter between runs
+    # If it is given, this is the variance between runs, and the bins are made up to match it.
+    scatter: Array | None = None
     retried: int = 0  # the runs that got a second try, and those of them that then succeeded
     recovered: int = 0
     failure: str = ""  # why a run failed, if one did
@@ -75,6 +77,26 @@ class Round:
         waves = (waves - (waves @ self.weights)[:, None]) * self.weights
         waves *= np.linalg.norm(self.weights) / np.linalg.norm(waves, axis=1, keepdims=True)
         return np.asarray(waves @ self.bins[which])
+
+    def deviations(self) -> Array:
+        """Give samples (rows, objectives) of a run's error, from runs of equal parameters."""
+        latest: dict[bytes, Array] = {}
+        rows = [np.zeros((0, self.mean.shape[1]))]
+        for i in np.flatnonzero(~self.failed):
+            parameters = self.runs.parameters[i].tobytes()
+            if parameters in latest:
+                rows.append((self.mean[i] - latest[parameters]) / np.sqrt(2))
+            latest[parameters] = self.mean[i]
+        return np.vstack(rows)
+
+    def is_split(self) -> Array:
+        """Mark the objectives in which like runs differ by far more than their own noise."""
+        deviations = self.deviations()
+        if not len(deviations):
+            return np.zeros(self.mean.shape[1], dtype=bool)
+        own = (self.noise(~self.failed) ** 2).mean(axis=(0, 1))
+        unimportant = (1e-3 * self.largest[~self.failed].max(axis=0)) ** 2
+        return np.asarray((deviations**2).mean(axis=0) > APART**2 * (own + unimportant))
 
     def estimate(self) -> tuple[Array, Array]:
         """Average runs of equal parameters.

@@ -20,6 +20,7 @@ from parlss.runs.launches import Launches
 from parlss.runs.ledger import Entry, Ledger, Requests
 from parlss.runs.lengths import Lengths, Size, WholeLengths, last_step
 from parlss.runs.maker import Maker
+from parlss.runs.partings import Partings
 from parlss.runs.run import Round, Runs
 from parlss.runtime.budget import Budget
 from parlss.runtime.loop import ChunkedLoop
@@ -57,6 +58,7 @@ class Runner:
         self.lengths = lengths
         self.budget = budget
         self.ledger = Ledger(self.dynamics.objectives, lengths.is_chaotic)
+        self.partings = Partings(self.dynamics.objectives)
         self.halvings = 0  # of the model's step, for all runs from now on
         self.taken_over: list[Round] = []  # rounds of the checkpoint that no policy asked for
         self._maker = maker
@@ -81,9 +83,9 @@ class Runner:
                 break
         return fresh
 
-    def at(self, parameters: Array, work: float) -> Runs:
-        """Ask for independent runs at one set of parameters."""
-        size = self.lengths.size(work, 1)
+    def at(self, parameters: Array, work: float, count: int = 1) -> Runs:
+        """Ask for at least so many independent runs at one set of parameters."""
+        size = self.lengths.size(work, count)
         return self.runs(np.tile(parameters, (size.count, 1)), size)
 
     def make(self, wanted: list[Runs]) -> list[Round]:
@@ -104,6 +106,17 @@ class Runner:
     def sees_only_outputs(self) -> bool:
         """Whether a simulator has a state, but is called once for each run, which hides that."""
         return isinstance(self._maker, Lanes) and self._maker.is_whole
+
+    @property
+    def has_seeds(self) -> bool:
+        """Whether a run's seed may choose its noise, which the two runs of a pair then share."""
+        traits = self.dynamics.traits
+        return traits.is_noisy or (self.lengths.is_chaotic and not traits.has_state)
+
+    @property
+    def split(self) -> str:
+        """Names an objective of a `Simulation` whose mean depends on the seed, if there is one."""
+        return self._maker.split if isinstance(self._maker, Launches) else ""
 
     def counts(self, entry: Entry | Runs) -> bool:
         """Tell whether earlier runs are as settled and as fine as those from now on."""
@@ -129,6 +142,8 @@ class Runner:
         for found in rounds:
             left -= found.retried
             self.ledger.add(found)
+            if self.has_seeds:  # in chaos alone, every pair parts at once
+                self.partings.add(found, self.ledger.largest)
             if found.end is not None and not self.dynamics.space.any(not all_finite(found.end)):
                 self._ends.insert(0, (found.runs.parameters[0], found.end))
         if any(found.failed.any() for found in rounds) and not self.dynamics.traits.is_compiled:
@@ -268,6 +283,13 @@ def of_runner(runner: Runner) -> list[Finding]:
             "model has one, give a --spinup that outlasts it"
         )
         findings.append(Finding(Kind.SLOW_MODE, message, subject="outputs"))
+    if runner.split:
+        message = (
+            f"runs with different seeds settle on different means of {runner.split}, so the "
+            "answer is an average over seeds, and needs many runs; if they should all agree, make "
+            "them longer"
+        )
+        findings.append(Finding(Kind.MANY_ATTRACTORS, message))
     store = runner.loop.store
     is_old = store and store.pieces("differences_*") and not store.pieces("migrated")
     if runner.loop.team.max(bool(is_old)):

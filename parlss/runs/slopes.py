@@ -22,9 +22,14 @@ ROUGHEST = 5  # it narrows no further than this while the bend does not ease
 CHEAP_SECONDS = 0.12  # runs that take no longer are made even where they gain little
 GROWTH = 4.0  # a look grows by this much at most in a round, so that its error is known in time
 SAME, SURE = 0.25, 1.5  # the quarter must be within this share of the slope, by so many errors
+# In chaos a corner's error is 3 to 5 times the slope's, and a bias's is less. At this many times,
+# more of the same runs would not show them.
+HIDDEN = 8.0
 # A slope that seems zero is judged against this share of its objective's spread, for a step of 1.
 # None is asked for beyond the second share of its objective's size.
 NEAR_ZERO, RESOLUTION = 0.25, 1e-7
+
+Needs = dict[Look, float]  # the work that each look should hold
 
 
 @dataclass(frozen=True)
@@ -49,9 +54,14 @@ class _View:
     size: float  # what the tolerance is relative to
     goal: float
     bias: float  # the bend's part in a typical entry's error
-    is_bent: bool  # the bias is clearly too large
+    is_bent: bool  # the bias is clearly too large, or cannot be measured
     is_rough: bool  # the quarter differs, or there is a corner
-    is_confirmed: bool  # the quarter agrees, sharply enough
+    is_same: bool  # the quarter agrees, sharply enough
+    may_hide_a_corner: bool  # noise would hide even a large one
+
+    @property
+    def is_confirmed(self) -> bool:
+        return self.is_same and not self.is_rough and not self.may_hide_a_corner
 
     @property
     def error(self) -> float:
@@ -80,6 +90,7 @@ class SlopePolicy:
         self.wanted = set(objectives)
         self.least_sizes = dict.fromkeys(objectives, 0.0)  # that the tolerance is relative to
         self.affordable = np.inf
+        self.has_seen_roughness = False  # across any span so far
         self._runner = runner
         self._tolerance = tolerance
         self._patience = patience
@@ -94,16 +105,13 @@ class SlopePolicy:
 
     def orders(self) -> list[Order]:
         """Give the orders for the next round, or none when all that can be done is done."""
-        orders = []
-        for level, work in sorted(self._needs(GROWTH).items()):
-            look = self.looks[level]
-            orders.append((look, max(work, 2 * look.work) if look.restarts else work - look.work))
-        return orders
+        needs = sorted(self._needs(GROWTH).items(), key=lambda need: -need[0].step)
+        return [(x, max(work, 2 * x.work) if x.restarts else work - x.work) for x, work in needs]
 
     def work_left(self) -> float:
         """Estimate the work that is left until the tolerance is reached."""
         needs = self._needs(np.inf).items()
-        return sum(self.looks[k].size(self._runner, x - self.looks[k].work).work for k, x in needs)
+        return sum(look.size(self._runner, work - look.work).work for look, work in needs)
 
     def slope(self, j: int) -> Slope | None:
         """Give the best slope so far, if there is any."""
@@ -133,28 +141,27 @@ class SlopePolicy:
             other=quarter if quarter.is_measured else self.looks[level - 1],
         )
 
-    def _needs(self, growth: float) -> dict[int, float]:
+    def _needs(self, growth: float) -> Needs:
         """Give the work that each look should hold, where that is more than it does."""
-        needs: dict[int, float] = {}
+        needs: Needs = {}
         for j in sorted(self.wanted):
-            for level, work in self._needs_of(j, growth).items():
-                look = self.looks[level]
+            for look, work in self._needs_of(j, growth).items():
                 work = min(work, self._most_work)
                 if not look.designs or (work > 1.05 * look.work and not look.has_failed):
-                    needs[level] = max(needs.get(level, 0.0), work)
+                    needs[look] = max(needs.get(look, 0.0), work)
         return needs
 
     @property
     def _most_work(self) -> float:
         return self._runner.lengths.most_work(2 * self.moves.pairs)
 
-    def _needs_of(self, j: int, growth: float) -> dict[int, float]:
-        """Settle one objective's level, and give the work that it needs at each level."""
+    def _needs_of(self, j: int, growth: float) -> Needs:
+        """Settle one objective's level, and give the work that it needs in each look."""
         while True:
             level = self._levels[j]
             look, wider = self.looks[level], self.looks[level - 1]
-            needed = [level] if j in self._coarse else [level - 1, level]
-            if new := [k for k in needed if not self.looks[k].designs]:
+            needed = [look] if j in self._coarse else [wider, look]
+            if new := [x for x in needed if not x.designs]:
                 return dict.fromkeys(new, wider.work)
             if not self._moves_on(j):
                 break
@@ -163,14 +170,16 @@ class SlopePolicy:
         view = self._view(level, j)
         work = float(np.clip(view.work, 1.1 * look.work, growth * look.work))
         if j in self._coarse:
-            return {level: work} if view.noise > view.goal else {}
-        needs = {level: work, level - 1: work / 4} if view.error > view.goal else {}
+            return {look: work} if view.noise > view.goal else {}
+        needs = {look: work, wider: work / 4} if view.error > view.goal else {}
         has_more_to_do = bool(needs) and look.work < 0.95 * self._most_work
         if view.is_confirmed or (has_more_to_do and growth < np.inf):
             return needs
+        if view.is_same and view.may_hide_a_corner:
+            return needs | self._side_needs(level)
         return needs | self._quarter_needs(level, view, work if needs else look.work)
 
-    def _quarter_needs(self, level: int, view: _View, work: float) -> dict[int, float]:
+    def _quarter_needs(self, level: int, view: _View, work: float) -> Needs:
         """Ask for about as much work again at a quarter of the span, and more while in doubt.
 
         Nothing is asked if it would take far more than that to tell, as under a loose tolerance.
@@ -180,7 +189,14 @@ class SlopePolicy:
         sharp = view.look.work * (4 * view.noise / (SAME * view.size / 3 + TINY)) ** 2
         wanted = max(sharp, 0.7 * work, 2 * quarter.work)
         least = view.look.size(self._runner, 0).work
-        return {level + QUARTER: wanted} if wanted <= max(4 * work, self._cheap, least) else {}
+        return {quarter: wanted} if wanted <= max(4 * work, self._cheap, least) else {}
+
+    def _side_needs(self, level: int) -> Needs:
+        """Ask for a little work at one side of the centre, and more while that is too noisy."""
+        side = self.looks.side(level)
+        work = self.looks[level].work
+        wanted = max(work / 4, 2 * side.work)
+        return {side: wanted} if not side.work or wanted <= max(4 * work, self._cheap) else {}
 
     def _moves_on(self, j: int) -> bool:
         """Change the objective's level, if its looks call for that."""
@@ -199,6 +215,7 @@ class SlopePolicy:
         is_cheap = work <= max(self._cheap, least)
         if not self._runner.dynamics.traits.has_state:  # then only the quarter may cost a launch
             is_cheap = 16 * work <= least
+        self.has_seen_roughness |= view.is_rough
         if view.is_bent or view.is_rough:
             is_affordable = work <= max(self._patience, least)
             if may_narrow and is_affordable and self._narrowing_helps(j, view, is_cheap):
@@ -265,15 +282,19 @@ class SlopePolicy:
         if self.moves.is_joint and j not in self._coarse:
             # Taking the bias out adds noise along the gradient, where sums of entries feel it all.
             noise = np.fmax(noise, curve.point_error[j])
+        blurred = HIDDEN * np.sqrt(self.moves.slopes) * max(noise, goal)
+        is_straight = abs(curve.bias[j]) - 2 * curve.bias_error[j] <= most_bias
+        is_wild = curve.bias_error[j] > blurred  # the wider look reaches into a noisier regime
         return _View(
             look=look,
             noise=float(noise),
             size=size,
             goal=goal,
             bias=float(np.nan_to_num(abs(curve.bias[j]))) / np.sqrt(self.moves.slopes),
-            is_bent=not abs(curve.bias[j]) - 2 * curve.bias_error[j] <= most_bias,
+            is_bent=bool(is_wild or not is_straight),
             is_rough=is_rough,
-            is_confirmed=bool(is_same) and not is_rough,
+            is_same=bool(is_same),
+            may_hide_a_corner=bool(curve.corner_error[j] > blurred),
         )
 
     def _size(self, look: Look, j: int) -> float:

@@ -17,12 +17,13 @@ class Tally:
     """Averages independent designs, each of which gives values (columns, objectives)."""
 
     value: Array
-    error: Array  # (objectives,): that of each column
     steps: float  # of one run of each design, summed
     freedom: int  # the degrees of the scatter between the designs
     is_shared: bool  # the designs clearly share some noise, which more of them would not cut
 
     def __init__(self) -> None:
+        self.designs = 0
+        self.least_error: Array | float = 0.0  # whatever the scatter shows
         self._values: list[Array] = []
         self._steps: list[Array] = []
         self._own: Array | float = 0.0  # the designs' variances, each times its steps squared
@@ -33,6 +34,7 @@ class Tally:
         `own` is a design's variance as its runs' bins show it, or NaN if they have no noise.
         """
         steps = found.runs.steps
+        self.designs += len(values)
         self._values.append(values)
         self._steps.append(np.full(len(values), float(steps)))
         self._own = self._own + len(values) * own * steps**2
@@ -42,7 +44,7 @@ class Tally:
         weighted = (course - course[0]) * found.weights[:, None, None]
         within = (ErrorBars(found.weights, span=np.inf).of(weighted) ** 2).mean(axis=0)
         shared = np.zeros(len(within))
-        if found.has_series:
+        if found.scatter is None:
             shared = np.maximum(within - SHARED * between / share, 0.0)
         if self.freedom < FREEDOM:
             variance = self._variance_of_few(between, within * share)
@@ -51,7 +53,12 @@ class Tally:
             variance = widened_variance(between, self.freedom) + shared
             doubt = 1 + 8 * FREEDOM / self.freedom  # as a scatter may be small by chance
             self.is_shared = bool((shared > doubt * between).any())
-        self.error = np.sqrt(variance + rounding**2)
+        self._error = np.sqrt(variance + rounding**2)
+
+    @property
+    def error(self) -> Array:
+        """The error (objectives,) of each column."""
+        return np.maximum(self._error, self.least_error)
 
     def _average(self) -> Array:
         """Average the designs by their lengths, and give the variance that their scatter shows."""
@@ -66,7 +73,7 @@ class Tally:
     def _variance_of_few(self, between: Array, within: Array) -> Array:
         """Pool the scatter of few designs with what their runs' own bins show, if the two agree."""
         by_bins = self._own / self.steps**2
-        degrees = DRAWS * sum(map(len, self._values)) / 2  # that the bins are trusted for
+        degrees = DRAWS * self.designs / 2  # that the bins are trusted for
         pooled = (degrees * by_bins + self.freedom * between) / (degrees + self.freedom)
         cautious = np.maximum(between, within)
         agree = cautious < SHARED * by_bins

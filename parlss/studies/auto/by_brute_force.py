@@ -14,20 +14,20 @@ from parlss.runs.directions import is_random
 from parlss.runs.lengths import Lengths
 from parlss.runs.looks import Look, Order, measure
 from parlss.runs.moves import Moves, moves_of, tamed
-from parlss.runs.run import Round
+from parlss.runs.run import Round, Runs
 from parlss.runs.runner import (
     Unsettled,
     has_costly_start,
-    of_drift,
     of_runner,
     runner_of,
     runner_without_pilot,
     settled,
 )
-from parlss.runs.slopes import Slope, SlopePolicy
+from parlss.runs.slopes import SlopePolicy
 from parlss.runs.whole_gradient import WholeGradient
 from parlss.runtime.budget import ROUND_SHARE
 from parlss.runtime.loop import ChunkedLoop
+from parlss.studies.auto import doubts
 from parlss.studies.auto.answers import Answer, Answers
 from parlss.studies.auto.differences import Differences
 from parlss.studies.study import Study
@@ -40,8 +40,8 @@ LEAST_NUMBERS, LEAST_STEPS = 2**20, (1024, 8192)
 GRACE = 0.1  # the first round gets this share of the budget, even if compiling took it all
 JOINT_SHARE = 0.1  # an array's first joint moves may take this share of the budget
 CENTRE_SHARE = 1 / 32  # the share of the work for the means at the parameters themselves
+ENOUGH_SEEDS = 6  # so many runs at the centre show whether the seed decides their fate
 FEW_ENTRIES = 24  # an array of no more is always moved as a whole
-APART = 5.0  # means on different attractors are this many of one run's errors apart
 
 
 def _lengths(problem: Problem, pilot: PilotResult) -> Lengths:
@@ -110,13 +110,19 @@ class BruteForce:
                 policy.looks.take_over(found, runner)
         runner.taken_over.clear()
         orders = self._within([x for policy in policies for x in policy.orders()], affordable)
-        if not orders:
+        doubts_centre = self._doubts_centre()
+        if not orders and not doubts_centre:
             return False
         try:
-            measure(runner, orders)
-            self._measure_centre()
+            if doubts_centre:
+                self._take_centre(runner.at(runner.dynamics.parameters, 0.0, count=ENOUGH_SEEDS))
+            else:
+                measure(runner, orders)
+                self._measure_centre()
         except Unsettled:
             self._start_afresh()
+        for policy in self._policies:
+            policy.looks.allow_for(runner.partings)
         done = self._work / (self._work + sum(x.work_left() for x in self._open_policies()) + 1)
         runner.loop.progress.label = f"brute force about {done:.0%}, "
         return True
@@ -138,10 +144,12 @@ class BruteForce:
         answers.runs = runner.ledger.table(self._problem.timing.dt)
         means, noise = self._centre.estimate()
         answers.means = self._means
-        doubts = self._of_drift() + self._of_attractors()
-        if runner.has_lengthened and not doubts:  # volumes do shrink, too slowly for the pilot
+        moves = {name: x.moves for name, x in self._differences.items()}
+        found = doubts.of_drifts(runner, self._centre, moves)
+        found += doubts.of_attractors(self._centre, self._problem)
+        if runner.has_lengthened and not found:  # volumes do shrink, too slowly for the pilot
             answers.findings = [x for x in answers.findings if x.kind is not Kind.NO_ATTRACTOR]
-        answers.findings += doubts
+        answers.findings += found
         for name in self._differences:
             of_means = self._errors_from_means(name, means, noise)
             for j in sorted(answers.open_objectives(name)):
@@ -177,7 +185,8 @@ class BruteForce:
 
     def _start_afresh(self) -> None:
         """Measure the centre, in runs that grow until it has settled, and forget any looks."""
-        settled(lambda: self._take_centre(0.0))
+        runner = self._runner
+        settled(lambda: self._take_centre(runner.at(runner.dynamics.parameters, 0.0)))
         for name, x in self._differences.items():
             x.policies = [self._policy(name, moves) for moves in x.directions]
 
@@ -192,17 +201,27 @@ class BruteForce:
             policy.keep_to_one_span()
         return policy
 
+    def _doubts_centre(self) -> bool:
+        """Tell whether a mean has seemed rough, which a few unlike seeds could also explain."""
+        runner = self._runner
+        is_simulation = runner.has_seeds and not runner.dynamics.traits.has_state
+        if not is_simulation or self._centre.scatter is not None:
+            return False
+        is_few = self._centre.runs.count < ENOUGH_SEEDS <= runner.lengths.most_runs
+        is_in_time = ENOUGH_SEEDS * runner.lengths.shortest < runner.steps_in(self._budget.left())
+        return is_few and is_in_time and any(x.has_seen_roughness for x in self._policies)
+
     def _measure_centre(self) -> None:
         """Measure the centre again, once its share of the work has grown fourfold."""
         runner = self._runner
         work = min(CENTRE_SHARE * self._work, runner.steps_in(self._budget.left() / 2))
         size = runner.lengths.size(work, 1)
         if size.work > 4 * self._centre.runs.work and 4 * size.count <= runner.lengths.most_runs:
-            self._take_centre(work)
+            self._take_centre(runner.at(runner.dynamics.parameters, work))
 
-    def _take_centre(self, work: float) -> None:
+    def _take_centre(self, runs: Runs) -> None:
         runner = self._runner
-        (found,) = runner.make([runner.at(runner.dynamics.parameters, work)])
+        (found,) = runner.make([runs])
         if found.failed.all():
             raise ComputationError(runner.ledger.failure)
         self._centre: Round = found
@@ -211,32 +230,6 @@ class BruteForce:
         self._means = means, widened_error(np.linalg.norm(noise, axis=0), len(noise))
         for policy in self._policies:
             policy.looks.centre = self._means
-
-    def _of_drift(self) -> list[Finding]:
-        """Warn if a parameter's runs have not settled. If the centre has not, none is spared."""
-        runner = self._runner
-        return [
-            of_drift(drifting, runner, [] if self._centre.drifting else [name])
-            for name, x in self._differences.items()
-            if (drifting := runner.drifting(x.moves.at))
-        ]
-
-    def _of_attractors(self) -> list[Finding]:
-        """Warn if the runs at the centre end on different attractors."""
-        found = self._centre
-        each = found.mean[~found.failed]
-        alone = (found.noise(~found.failed) ** 2).mean(axis=(0, 1))
-        scatter = each.var(axis=0) * len(each) / max(len(each) - 1, 1)
-        is_split = scatter > APART**2 * (alone + (1e-3 * self._runner.ledger.largest) ** 2)
-        if not is_split.any():
-            return []
-        near = "your states" if self._problem.source else "u0"
-        message = (
-            f"starts within 1 % of {near} end with different means of "
-            f"{self._problem.objectives[is_split.argmax()]}, so its slope is that of a mixture "
-            "of attractors; start well inside one basin"
-        )
-        return [Finding(Kind.MANY_ATTRACTORS, message)]
 
     def _open_policies(self) -> list[SlopePolicy]:
         """Give all the policies, each aimed at the objectives that are still open."""
@@ -298,26 +291,15 @@ class BruteForce:
         slopes = differences.slopes(j)
         time = sum(x.look.work for x in slopes) / 2 * self._problem.timing.dt
         resolved = self._answers.routes.setdefault("brute force", {}).setdefault(name, {})
-        resolved[self._problem.objectives[j]] = {"step": answer.span, "brute_time": time}
-        self._answers.findings += self._of_span(name, j, slopes[0], answer.span)
+        objective = self._problem.objectives[j]
+        resolved[objective] = {"step": answer.span, "brute_time": time}
+        findings = self._answers.findings
+        first = slopes[0]
+        if first.look.has_died and self._is_moving:
+            findings.append(doubts.of_dying_motion(name, answer.span))
+        if first.corner and not differences.moves.is_joint:
+            findings.append(doubts.of_corner(name, objective, first, answer.span))
+        if self._runner.lengths.is_chaotic and not self._runner.ledger.largest[j]:
+            findings.append(doubts.of_no_event(objective))
+            answer = replace(answer, trust="coarse")
         return replace(answer, stderr=np.hypot(answer.stderr, of_means))
-
-    def _of_span(self, name: str, j: int, slope: Slope, span: float) -> list[Finding]:
-        """Warn of what happens within a slope's span."""
-        look = slope.look
-        findings = []
-        if look.has_died and self._is_moving:
-            message = (
-                f"the motion dies out within ±{span:.2g} of this {name}, so the slope is across "
-                "that change; give a smaller --span to stay clear of it"
-            )
-            findings.append(Finding(Kind.SPAN, message, subject=name))
-        if slope.corner and not look.moves.is_joint and not self._differences[name].gradient:
-            rise, fall = (slope.value[0] + slope.corner * np.array([1, -1])) / look.moves.units[0]
-            label = f"<{self._problem.objectives[j]}>"
-            message = (
-                f"{label} has a corner within ±{span:.2g} of this {name}: its slope is about "
-                f"{rise:.3g} for a rise and {fall:.3g} for a fall, and the one given lies between"
-            )
-            findings.append(Finding(Kind.SPAN, message, subject=f"{label} {name}"))
-        return findings
