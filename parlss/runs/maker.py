@@ -14,6 +14,8 @@ from parlss.runs import batch
 from parlss.runs.run import BINS, Round, Runs
 from parlss.runtime.loop import ChunkedLoop
 
+OVERFLOWING = 1e120  # a larger mean counts as infinite, as the sums of its squares would be
+
 
 class Maker(ABC):
     """Collective."""
@@ -41,7 +43,7 @@ class Maker(ABC):
 
     def failed(self, table: Array) -> Array:
         """Mark the runs that lack an objective that is needed, or have none at all."""
-        is_finite = np.isfinite(table[:, batch.MEAN])
+        is_finite = abs(table[:, batch.MEAN]) < OVERFLOWING
         lacks_one = ~is_finite[:, needed_of(self.dynamics)].all(axis=1)
         return np.asarray(lacks_one | ~is_finite.any(axis=1))
 

@@ -93,10 +93,11 @@ def test_the_bars_cover_pairs_that_seldom_part(run, mean, monkeypatch):
     assert np.mean(misses(answers(model, range(30), runs=100), mean) > 4) > 0.1
 
 
-def test_a_runaway_beyond_the_span_does_not_use_up_the_runs():
+@pytest.mark.parametrize("size", [1e30, 1e200])
+def test_a_runaway_beyond_the_span_does_not_use_up_the_runs(size):
     def run(p, seed):
         series = p.a * np.random.default_rng(seed).normal(1, 1, 2000)
-        series[-1] = 1e30 if p.a > 1.2 else p.a
+        series[-1] = size if p.a > 1.2 else p.a
         return {"x": series}
 
     results = answers(parlss.Simulation(run, {"a": 1.0}), runs=1000)
