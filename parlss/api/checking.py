@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
-from parlss.core.errors import InputError, unknown
+from parlss.core.errors import InputError, require_known, unknown
 from parlss.core.options import Options
 from parlss.core.values import positive, whole
 from parlss.model.simulation import Simulation
@@ -30,8 +30,7 @@ def checked(
 ) -> Options:
     """Check a user's keywords, and make options of them. None stands for the default."""
     allowed = allowed or [option.name for option in fields(Options)]
-    for name in given.keys() - allowed:
-        raise unknown("option", name, allowed)
+    require_known("option", given, allowed)
     if model and model.why_no_shadowing and "response" in allowed:
         if given.get("response") in RESPONSES:
             require_shadowing(model, f"--response {given['response']}")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from parlss.api.checking import checked, require_shadowing
 from parlss.api.keywords import SolveOptions, takes
 from parlss.api.sensitivity import compute
-from parlss.core.errors import InputError, unknown
+from parlss.core.errors import InputError, require_known
 from parlss.core.options import Options
 from parlss.core.values import positive
 from parlss.model.loader import as_model
@@ -50,8 +50,7 @@ def verify(
             brute_time = None if brute_time is None else positive("--brute-time", brute_time)
             if not isinstance(step or {}, Mapping):
                 raise InputError(f"step must map parameter names to numbers, not {step!r}")
-            for name in (step or {}).keys() - model.params.keys():
-                raise unknown("parameter", name, model.params)
+            require_known("parameter", step or {}, model.params)
             given = {name: positive(f"--step {name}", x) for name, x in (step or {}).items()}
         may_add = options.get("trajectories") is None
         verification = _verify(model, settings, team, given, brute_time, may_add)

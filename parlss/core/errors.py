@@ -3,8 +3,9 @@
 import difflib
 import sysconfig
 import traceback
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import Path
+from typing import Any
 
 
 class ParlssError(Exception):
@@ -52,6 +53,13 @@ def unknown(kind: str, name: object, valid: Iterable[str], more: str = "") -> In
     close = difflib.get_close_matches(str(name), names, n=1)
     hint = f" (did you mean {close[0]!r}?)" if close else ""
     return InputError(f"unknown {kind} {name!r}{hint}; choose from {', '.join(names)}{more}")
+
+
+def require_known(kind: str, names: Iterable[Any], valid: Collection[str], more: str = "") -> None:
+    """Refuse the first of these names that is not among the valid ones."""
+    for name in names:
+        if name not in valid:
+            raise unknown(kind, name, valid, more)
 
 
 def describe(error: BaseException) -> str:

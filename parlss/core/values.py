@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parlss.core.arrays import Array, all_finite
-from parlss.core.errors import InputError, unknown
+from parlss.core.errors import InputError, require_known
 
 
 def with_gaps(value: Any) -> Any:
@@ -66,9 +66,7 @@ def selection(kind: str, wanted: Any, valid: Sequence[str]) -> list[str]:
         wanted = [wanted] if wanted in valid else [name.strip() for name in wanted.split(",")]
     if not isinstance(wanted, Sequence) or not wanted:
         raise InputError(f"name at least one {kind}, in a list, from {', '.join(valid)}")
-    for name in wanted:
-        if name not in valid:
-            raise unknown(kind, name, valid)
+    require_known(kind, wanted, valid)
     return list(dict.fromkeys(wanted))
 
 

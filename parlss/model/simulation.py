@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from parlss.core.arrays import Array
-from parlss.core.errors import InputError, unknown
+from parlss.core.errors import InputError, require_known
 from parlss.core.findings import Finding
 from parlss.core.layout import Layout
 from parlss.model import behaviour
@@ -85,7 +85,7 @@ class Simulation(System):
             time = default if isinstance(default, int | float) else None
         super().__init__([0.0], params, [], None, time, spinup, False, name or own_name, derived)
         if isinstance(run, Program):
-            _require_known(run.placeholders, list(self.params))
+            _check_placeholders(run.placeholders, list(self.params))
 
     @property
     def has_field(self) -> bool:
@@ -166,9 +166,10 @@ class _NoSteps(Steps):
         return self.source
 
 
-def _require_known(placeholders: set[str], parameters: list[str]) -> None:
-    for name in placeholders.intersection(parameters, ("seed", "time")):
-        raise InputError(f"{{{{{name}}}}} is filled in by parlss; rename the parameter {name!r}")
-    valid = [*parameters, "seed", "time"]
-    for name in sorted(placeholders.difference(valid)):
-        raise unknown("placeholder", name, valid)
+def _check_placeholders(placeholders: set[str], parameters: list[str]) -> None:
+    for name in ("seed", "time"):
+        if name in placeholders and name in parameters:
+            raise InputError(
+                f"{{{{{name}}}}} is filled in by parlss; rename the parameter {name!r}"
+            )
+    require_known("placeholder", sorted(placeholders), [*parameters, "seed", "time"])

@@ -190,8 +190,9 @@ def _checked_derived(derived: Any, objectives: Sequence[str]) -> dict[str, Calla
     derived = {} if derived is None else derived
     if not isinstance(derived, Mapping) or not all(map(callable, derived.values())):
         raise InputError("derived must map names to functions: {'a': lambda mean, p: mean['x']}")
-    for name in derived.keys() & set(objectives):
-        raise InputError(f"{name!r} names both an objective and a derived value; rename one")
+    for name in derived:
+        if name in objectives:
+            raise InputError(f"{name!r} names both an objective and a derived value; rename one")
     return dict(derived)
 
 

@@ -131,14 +131,20 @@ class Lanes(Maker):
     def require_service(self, rounds: list[Round], spare: float) -> int:
         team = self.loop.team
         with team.together():
-            for is_last in (False, True) if team.is_first else ():
-                try:
-                    orbit(self.dynamics, self.starts[0], np.arange(2))
-                    break
-                except RUN_FAILURES as error:
-                    if is_last:
-                        raise ComputationError(outage(error)) from error
+            error = self._error_at_the_start() if team.is_first else None
+            if error:  # which may be chance, so it gets a second try
+                error = self._error_at_the_start()
+            if error:
+                raise ComputationError(outage(error)) from error
         return 0
+
+    def _error_at_the_start(self) -> Exception | None:
+        """Take one step from the start, and give any error that the model raises."""
+        try:
+            orbit(self.dynamics, self.starts[0], np.arange(2))
+        except RUN_FAILURES as error:
+            return error
+        return None
 
     def _drifting(self, made: _Made) -> str:
         """Name the slowest variable or objective that has not settled, if there is one."""

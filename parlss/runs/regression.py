@@ -53,7 +53,7 @@ def regress(
     is_bent = ((fit.misses / fit.variances).sum(axis=-1) > evidence * freedom) & (freedom > 0.5)
     if not is_bent.any() or not reach.any():
         return fit
-    bend = is_bent * fit.misses.max(axis=-1) / np.median(reach[reach > 0])
+    bend = np.where(is_bent, fit.misses.max(axis=-1) / np.median(reach[reach > 0]), 0.0)
     for _ in range(ITERATIONS):
         fit = weighted(design, values, noise + bend[:, None] * reach, bend, prior)
         # Where the restricted likelihood is greatest, these two sums are equal (MacKay, 1992).

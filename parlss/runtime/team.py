@@ -117,8 +117,9 @@ class Team(Transport):
     def close(self) -> None:
         """Take in any alarms that are under way, and free the communicators."""
         if self is self.root and self.size > 1:
-            senders = int(self.sum(bool(self.alarms)))
-            for _ in range(senders - bool(self.alarms)):
+            own = 1 if self.alarms else 0
+            other_senders = int(self.sum(own)) - own
+            for _ in range(other_senders):
                 self.comm.Recv(bytearray(), tag=_ALARM)
             mpi().Request.Waitall(self.alarms)
         for child in filter(None, self._children.values()):

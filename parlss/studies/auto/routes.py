@@ -9,7 +9,7 @@ does not bind, any number of ranks gives the same answer.
 
 from dataclasses import replace
 
-from parlss.core.errors import unknown
+from parlss.core.errors import require_known
 from parlss.core.findings import Finding, Kind, of_kinds
 from parlss.runtime.resources import one_thread
 from parlss.runtime.stopwatch import Stopwatch
@@ -25,8 +25,7 @@ WORTH_A_TRIAL = 2.0  # brute force's wait, over the cost of trying the full resp
 
 def solve_by_any_route(study: Study) -> Solution:
     """Collective."""
-    for name in study.options.span.keys() - set(study.problem.varied):
-        raise unknown("varied parameter", name, study.problem.varied, ", in --span")
+    require_known("varied parameter", study.options.span, study.problem.varied, ", in --span")
     study = study.with_checkpoint({"response": "auto"})
     loop = study.loop("differences")
     if study.problem.model.why_no_shadowing:

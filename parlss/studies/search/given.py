@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from parlss.core.arrays import Array, rms
-from parlss.core.errors import InputError, unknown
+from parlss.core.errors import InputError, require_known
 from parlss.core.findings import Finding, Kind
 from parlss.core.layout import Layout
 from parlss.core.values import real_array
@@ -84,8 +84,7 @@ def data_of(data: Any, noise: Any, outputs: Layout) -> tuple[Gaussian, list[Find
 def require_names(what: str, kind: str, given: Any, valid: list[str]) -> None:
     if not isinstance(given, Mapping):
         raise InputError(f"{what} must be a dictionary by {kind}, as in {{{valid[0]!r}: …}}")
-    for name in given.keys() - set(valid):
-        raise unknown(kind, name, valid, f", in {what}")
+    require_known(kind, given, valid, f", in {what}")
 
 
 def _noise(noise: Any, data: Any, layout: Layout) -> tuple[list[Array], list[Finding]]:

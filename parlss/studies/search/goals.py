@@ -198,8 +198,9 @@ class Least(Goal):
     def metric(self, point: Point, spreads: Array) -> Metric:
         """Weigh each mean by a secant, as the slopes of a derived value vanish at its least."""
         weights = abs(point.slopes_of(self.index))
-        is_derived = self.index >= len(spreads)
-        for k in np.flatnonzero(spreads) if is_derived else ():
+        if self.index < len(spreads):  # a mean, and not a derived value
+            return lambda changes: changes * weights
+        for k in np.flatnonzero(spreads):
             moved = point.means + np.eye(1, len(spreads), k)[0] * spreads[k]
             secant = (self._value(moved, point.p) - point.values[self.index]) / spreads[k]
             weights[k] = np.fmax(weights[k], abs(secant))
