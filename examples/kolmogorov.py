@@ -74,13 +74,14 @@ def draw(result, path):
     error = np.linalg.norm(result.stderr["energy"]["push"], axis=0)
     right.errorbar(gradient.sum(axis=0), y, xerr=error, fmt="o-", ms=3, lw=0.8)
     right.set(title="its sum along x, ± one error", ylabel="y")
+    right.locator_params("x", nbins=5)
     figure.savefig(path, dpi=90)
 
 
 if __name__ == "__main__":
     from mpi4py import MPI
 
-    result = parlss.sensitivity(model, wrt="push", response="auto", progress=True)
+    result = parlss.sensitivity(model, wrt="push", response="auto", budget=120, progress=True)
     if MPI.COMM_WORLD.rank == 0:
         print(result)
         draw(result, sys.argv[1] if len(sys.argv) > 1 else "kolmogorov.png")
