@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from parlss.core.arrays import TINY, Array
-from parlss.runs.looks import QUARTER, Curve, Look, Looks, Order
+from parlss.runs.looks import CLEAR, QUARTER, Curve, Look, Looks, Order
 from parlss.runs.moves import STEP, Moves
+from parlss.runs.run import ROUNDING
 from parlss.runs.runner import Runner
 
 # A span's level counts its halvings from 6 % of the parameter.
@@ -43,6 +44,7 @@ class Slope:
     corner: float  # half the difference between its two sides, or 0 if none shows
     look: Look
     other: Look  # an independent look: the quarter if there is one, or else the wider one
+    stair: Look | None  # if the mean does not change at all, the widest look across which it does
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,8 @@ class SlopePolicy:
             level = max((k for k, x in views.items() if x.noise <= 2 * x.goal), default=level)
         view = views[level]
         curve = self.looks.curve(level)
-        is_smooth = view.is_confirmed and not view.is_bent and j not in self._coarse
+        stair = self._stair(level, j)
+        is_smooth = view.is_confirmed and not view.is_bent and j not in self._coarse and not stair
         value = view.look.odd.value[:, j]
         if is_smooth and self.moves.is_joint:  # which is no one entry's difference in any case
             value = value - curve.bias[j] * curve.direction[:, j]
@@ -139,7 +142,19 @@ class SlopePolicy:
             corner=float(curve.corner[j]) if is_cornered else 0.0,
             look=view.look,
             other=quarter if quarter.is_measured else self.looks[level - 1],
+            stair=stair,
         )
+
+    def _stair(self, level: int, j: int) -> Look | None:
+        """Find a wider look across which a mean changes, if it is quite flat across this one."""
+        rounding = ROUNDING * self._runner.ledger.largest[j]
+        look = self.looks[level]
+        if abs(look.odd.value[:, j]).max() * look.step > rounding:
+            return None
+        for wider in (self.looks[k] for k in range(WIDEST, level)):
+            if wider.is_measured and abs(wider.odd.value[:, j]).max() > CLEAR * wider.odd.error[j]:
+                return wider
+        return None
 
     def _needs(self, growth: float) -> Needs:
         """Give the work that each look should hold, where that is more than it does."""

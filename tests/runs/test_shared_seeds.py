@@ -121,3 +121,13 @@ def test_an_event_that_never_happened_gets_no_complete_zero():
     result = parlss.sensitivity(parlss.Simulation(run, {"a": 1.0}))
     assert verdicts([result]) == ["coarse"]
     assert len(result.warnings) == 1 and "zero throughout every run" in result.warnings[0]
+
+
+def test_a_parameter_that_the_simulator_rounds_gets_no_complete_zero():
+    def run(p, seed):
+        noise = np.random.default_rng(seed).normal(size=500)
+        return {"x": float(f"{p.a:.1f}") + noise, "other": noise}
+
+    result = parlss.sensitivity(parlss.Simulation(run, {"a": 0.3}))
+    assert result.trust == {"x": {"a": "coarse"}, "other": {"a": "complete"}}
+    assert len(result.warnings) == 1 and "if the model rounds a" in result.warnings[0]

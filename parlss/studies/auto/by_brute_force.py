@@ -299,6 +299,8 @@ class BruteForce:
             findings.append(doubts.of_dying_motion(name, answer.span))
         if first.corner and not differences.moves.is_joint:
             findings.append(doubts.of_corner(name, objective, first, answer.span))
+        if first.stair:
+            findings.append(doubts.of_stair(name, objective, first.stair, answer.span))
         if self._runner.lengths.is_chaotic and not self._runner.ledger.largest[j]:
             findings.append(doubts.of_no_event(objective))
             answer = replace(answer, trust="coarse")

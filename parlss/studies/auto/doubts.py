@@ -3,6 +3,7 @@
 import numpy as np
 
 from parlss.core.findings import Finding, Kind
+from parlss.runs.looks import Look
 from parlss.runs.moves import Moves
 from parlss.runs.run import Round
 from parlss.runs.runner import Runner, of_drift
@@ -48,6 +49,15 @@ def of_corner(name: str, objective: str, slope: Slope, span: float) -> Finding:
         f"{rise:.3g} for a rise and {fall:.3g} for a fall, and the one given lies between"
     )
     return Finding(Kind.SPAN, message, subject=f"<{objective}> {name}")
+
+
+def of_stair(name: str, objective: str, stair: Look, span: float) -> Finding:
+    wide = stair.moves.span(stair.step)
+    message = (
+        f"<{objective}> does not change at all within ±{span:.2g} of this {name}, but does within "
+        f"±{wide:.2g}; if the model rounds {name}, give it more digits, or use a --span that wide"
+    )
+    return Finding(Kind.SPAN, message, subject=f"stair {name}")
 
 
 def of_no_event(objective: str) -> Finding:
