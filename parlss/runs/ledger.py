@@ -61,6 +61,8 @@ class Ledger:
         self.failure = ""  # why the latest run failed that did
         self._is_chaotic = is_chaotic
         self._loudness = np.zeros(objectives)  # a run's variance at first, times its steps
+        # Whether each objective has been seen to move again after a rest, as rare events make it.
+        self.comes_in_bursts = np.zeros(objectives, dtype=bool)
 
     def add(self, found: Round) -> None:
         runs = found.runs
@@ -76,6 +78,7 @@ class Ledger:
             self.largest = np.where(self.largest, self.largest, found.largest[good].max(axis=0))
         if good.any() and not self.entries:
             self._loudness = loudness[good].mean(axis=0)
+        self._note_bursts(found)
         fates = np.where(good, self._has_died(found, loudness), FAILED)
         groups: dict[tuple[bytes, int], list[int]] = {}
         for i, fate in enumerate(fates.tolist()):
@@ -94,6 +97,11 @@ class Ledger:
         )
         self.entries.append(entry)
 
+    def _note_bursts(self, found: Round) -> None:
+        _, early, late = found.spreads
+        has_woken = (early < AT_REST * late) & (late > AT_REST * found.largest)
+        self.comes_in_bursts |= has_woken.any(axis=0)
+
     def _has_died(self, found: Round, loudness: Array) -> Array:
         """Tell, for each run, whether all its objectives have come to rest or are about to."""
         overall, early, late = found.spreads
@@ -101,7 +109,12 @@ class Ledger:
         shrinking = np.minimum(overall / (self.spread + TINY), 1.0) ** 2
         is_calm = self._is_chaotic & (loudness < CALM * shrinking * self._loudness)
         fades = late < np.where(is_calm, FADING, FADED) * early
-        return np.asarray((fades | (late <= AT_REST * found.largest)).all(axis=1))
+        rests = fades | (late <= AT_REST * found.largest)
+        # A quiet spell between bursts is no rest, so only an objective that has none can show one.
+        is_steady = ~self.comes_in_bursts & (self.spread > AT_REST * self.largest)
+        if self.comes_in_bursts.any() and not is_steady.any():
+            return np.zeros(len(rests), dtype=bool)
+        return np.asarray(rests.all(axis=1))
 
     def findings(self) -> list[Finding]:
         """Say how many runs failed, and why."""

@@ -6,6 +6,7 @@ from scipy.stats import norm
 
 import parlss
 from parlss.runs import slopes
+from parlss.runs.ledger import Ledger
 from parlss.runs.partings import Partings
 
 SEEDS = range(10)
@@ -131,3 +132,18 @@ def test_a_parameter_that_the_simulator_rounds_gets_no_complete_zero():
     result = parlss.sensitivity(parlss.Simulation(run, {"a": 0.3}))
     assert result.trust == {"x": {"a": "coarse"}, "other": {"a": "complete"}}
     assert len(result.warnings) == 1 and "if the model rounds a" in result.warnings[0]
+
+
+def test_a_search_does_not_take_a_spell_without_events_for_rest(monkeypatch):
+    """A safety margin costs its size, and each breach costs 3,000. The best margin is 3.76."""
+
+    def run(p, seed):
+        return {"x": p.a + 3e3 * (np.random.default_rng(seed).normal(size=2000) > p.a)}
+
+    def margins():
+        model = parlss.Simulation(run, {"a": 2.0})
+        return [parlss.minimize(model, "x", runs=400, seed=seed).params["a"] for seed in SEEDS]
+
+    assert np.mean(margins()) == pytest.approx(3.76, abs=0.2)
+    monkeypatch.setattr(Ledger, "_note_bursts", lambda *arguments: None)
+    assert np.mean(margins()) < 3.3

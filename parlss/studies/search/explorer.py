@@ -8,6 +8,7 @@ from parlss.core.arrays import Array
 from parlss.model.derived import Derived
 from parlss.runs.ledger import FAILED, MOVING, Entry
 from parlss.runs.lengths import Size
+from parlss.runs.maker import needed_of
 from parlss.runs.runner import Runner
 from parlss.runtime.budget import ROUND_SHARE, Budget
 from parlss.studies.search.points import Point, point_of
@@ -85,7 +86,10 @@ class Explorer:
             noise = [draws - draws.mean(axis=0) for draws in noise]
         moves = np.vstack(every_move)
         distances = np.linalg.norm(moves / units, axis=1)
-        return Sample(moves @ duals.T, distances, np.vstack(means), noise, counts), moves
+        has_bursts = bool(self.runner.ledger.comes_in_bursts[needed_of(self.runner.dynamics)].any())
+        return Sample(
+            moves @ duals.T, distances, np.vstack(means), noise, counts, has_bursts
+        ), moves
 
     def affordable(self) -> float:
         """Give the most steps that the next round may take, in the time that is left."""

@@ -249,5 +249,7 @@ def minimize(model: System, options: Options, team: Team, objective: Any, bounds
             fall, error = goal.fall(first, last)
             if abs(fall) > CONFIRMED * error or 8 * work > explorer.affordable():
                 break
+        if reason == "tolerance" and fall < -CONFIRMED * error - search.negligible:
+            reason = "stalled"  # its end is clearly worse than its start
         search.centre = last if fall > CONFIRMED * error + TINY else first
         return report.minimum_of(setting.summary(search, reason, []), objective, fall, error)

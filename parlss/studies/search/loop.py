@@ -43,6 +43,7 @@ class Search:
         self.history: list[tuple[Point | None, dict[str, Any]]] = []
         self.obstacle = ""  # what the last rejected trial met, if not just a higher cost
         self.work = 0.0  # of a round
+        self.negligible = 0.0  # the loss of cost that the tolerance allows
         self.step_error = np.zeros((0, len(start.means)))  # of the means, from a chosen dt
         self.near = Neighbourhood(goal, explorer, adjoint)
         self._goal = goal
@@ -58,7 +59,6 @@ class Search:
         self._is_near = False  # the end is near, so the rings have runs on both sides
         self._has_gained = False  # the last step lowered the cost clearly
         self._is_stale = False  # the centre's runs no longer count
-        self._negligible = 0.0
         self._note(start, start.p, "start")
 
     def run(self, checks_dt: bool) -> str:
@@ -92,7 +92,7 @@ class Search:
             return self._narrow_after_failure()
         outlook = self._outlook(local)
         step = self._planned = outlook.step
-        self._negligible = outlook.negligible
+        self.negligible = outlook.negligible
         if self._goal.is_met(local.point) and self._goal.is_met(self.centre):
             return "tolerance"
         self._is_near = outlook.is_near
@@ -149,7 +149,7 @@ class Search:
 
     def _adapt(self, losses: Array, step: Step, directions: int) -> None:
         """Set the next round's work by the noise's loss, and its spread by the bend's."""
-        allowed = max(NOISE_SHARE * step.gain, self._negligible) + TINY
+        allowed = max(NOISE_SHARE * step.gain, self.negligible) + TINY
         noise, bend = losses
         least = allowed * (POLISHED / 2 if self._is_near else NOISE_SHARE)
         # The noise's loss falls as the spread's square, and the bend's rises as that.
@@ -181,9 +181,9 @@ class Search:
         miss, _ = self._goal.distance(trial, on_plane, local.point.noise)
         self._bend = miss / (step.length**4 + TINY)
         fall, error = self._goal.fall(local.point, trial)
-        expected = step.gain + self._negligible + self._goal.cost(self.centre)[1]
+        expected = step.gain + self.negligible + self._goal.cost(self.centre)[1]
         is_wild = not error < WILD * expected  # which an error of NaN is too
-        if is_wild or fall + CLEAR * error < -POLISHED * self._negligible:
+        if is_wild or fall + CLEAR * error < -POLISHED * self.negligible:
             return self._reject(step, trial, p, "")
         if fall + 2 * error < step.gain / 4:
             self._adjoint.distrust()
@@ -192,7 +192,7 @@ class Search:
             self._radius = GROWTH * step.length
             self._setbacks = 0
             self.obstacle = ""
-        self._has_gained = fall - error > max(NOISE_SHARE * step.gain, 4 * self._negligible)
+        self._has_gained = fall - error > max(NOISE_SHARE * step.gain, 4 * self.negligible)
         self.near.steps = [*self.near.steps[-3:], step.change]
         self.centre = trial
         self._note(trial, p, "accepted")
@@ -220,7 +220,7 @@ class Search:
         predicted = local.point.means + local.slopes @ change + bent
         errors = (np.append(1.0, offset) @ local.surface.errors).reshape(-1, len(predicted))
         squares, noise = self._goal.distance(self.centre, predicted, errors)
-        return squares <= CLEAR**2 * noise + self._goal.tolerable(self._negligible)
+        return squares <= CLEAR**2 * noise + self._goal.tolerable(self.negligible)
 
     def _crosses(self) -> bool:
         """Move into another regime, once this one has nothing as good as a trial there."""
@@ -249,7 +249,7 @@ class Search:
         squares, noise = self._goal.distance(finer, self.centre.means, self.centre.noise)
         share = np.sqrt(max(1 - noise / (squares + TINY), 0.0))
         self.step_error = share * (self.centre.means - finer.means)[None]
-        return squares > CLEAR**2 * noise + self._goal.tolerable(self._negligible) / 4
+        return squares > CLEAR**2 * noise + self._goal.tolerable(self.negligible) / 4
 
     def _halves_dt(self) -> bool:
         """Go on with half the step, if the step's error matters at the centre."""

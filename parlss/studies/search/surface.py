@@ -28,6 +28,8 @@ class Sample:
     means: Array  # (rows, means)
     noise: list[Array]  # (rows, draws, means) for each round
     counts: list[Array]  # the runs in each row, for each round
+    # Whether rare events make the means. A run that stands out is then no outlier, but the signal.
+    has_bursts: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,9 @@ def surface_of(sample: Sample, metric: Metric, rounding: Array, pairs: Array) ->
     # forms leave out is odd, so that even the two sides of a ring agree on it.
     independent = size if has_every_form else 2 * design.shape[1]
     bends = _bends(fit, reach, independent)
-    fit = _robust(fit, design, values, noise + bends, reach, prior)
+    fit = weighted(design, values[None], (noise + bends)[None], fit.bend, prior)
+    if not sample.has_bursts:
+        fit = _robust(fit, design, values, noise + bends, reach, prior)
     bent = np.sqrt(bends) / (np.sqrt(fit.misses[0]) + 1e-100)  # each miss gives only a direction
     weights = fit.weights[0]
     coefficients = weights @ changes
@@ -101,12 +105,20 @@ def surface_of(sample: Sample, metric: Metric, rounding: Array, pairs: Array) ->
 
 def _variances(sample: Sample, metric: Metric) -> Array:
     """Give each row's noise in the metric. One run tells its own poorly, so a round pools them."""
-    found = []
-    for draws, counts in zip(sample.noise, sample.counts, strict=True):
+    rounds = []
+    for draws in sample.noise:
         squares = metric(draws.reshape(-1, draws.shape[-1])) ** 2
-        own = squares.reshape(len(draws), -1).sum(axis=1) / DRAWS
-        found.append(np.maximum(np.median(own * counts) / counts, own / OUTLIER))
-    return np.concatenate(found)
+        rounds.append(squares.reshape(len(draws), -1).sum(axis=1) / DRAWS)
+    pairs = list(zip(rounds, sample.counts, strict=True))
+    if not sample.has_bursts:
+        pooled = [np.maximum(np.median(own * n) / n, own / OUTLIER) for own, n in pairs]
+        return np.concatenate(pooled)
+    # A run's weight must not depend on its own events, nor a round's on having met none.
+    totals = np.array([(own * n).sum() for own, n in pairs])
+    least = totals[totals > EXACT * totals.max()].min(initial=totals.max())
+    return np.concatenate(
+        [(x + least) / len(n) / n for x, n in zip(totals, sample.counts, strict=True)]
+    )
 
 
 def _bends(fit: Regression, reach: Array, independent: int) -> Array:
@@ -124,8 +136,7 @@ def _robust(
     reach: Array,
     prior: Array | float,
 ) -> Regression:
-    """Weigh the runs for the last time, so that an outlier counts for little."""
-    fit = weighted(design, values[None], variances[None], fit.bend, prior)
+    """Weigh the runs again, so that an outlier counts for little."""
     for _ in range(2):
         # The centre has no bend, so where it stands apart, it is the others that are off.
         robust = np.maximum(variances, (reach > 0) * fit.misses / OUTLIER)
