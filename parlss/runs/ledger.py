@@ -10,7 +10,7 @@ import numpy as np
 
 from parlss.core.arrays import TINY, Array, Arrays
 from parlss.core.findings import Finding, Kind
-from parlss.runs.run import Round, Runs
+from parlss.runs.run import ROUNDING, Round, Runs
 from parlss.runtime.checkpoint import CheckpointStore
 from parlss.runtime.record import broadcast_record
 from parlss.runtime.team import Team
@@ -98,8 +98,9 @@ class Ledger:
         self.entries.append(entry)
 
     def _note_bursts(self, found: Round) -> None:
+        """Note the objectives that were quite flat early in some run, and moved late in it."""
         _, early, late = found.spreads
-        has_woken = (early < AT_REST * late) & (late > AT_REST * found.largest)
+        has_woken = (early <= ROUNDING * self.largest) & (late > AT_REST * self.largest)
         self.comes_in_bursts |= has_woken.any(axis=0)
 
     def _has_died(self, found: Round, loudness: Array) -> Array:

@@ -86,10 +86,10 @@ class Explorer:
             noise = [draws - draws.mean(axis=0) for draws in noise]
         moves = np.vstack(every_move)
         distances = np.linalg.norm(moves / units, axis=1)
-        has_bursts = bool(self.runner.ledger.comes_in_bursts[needed_of(self.runner.dynamics)].any())
-        return Sample(
-            moves @ duals.T, distances, np.vstack(means), noise, counts, has_bursts
-        ), moves
+        needed = needed_of(self.runner.dynamics)
+        has_bursts = bool(self.runner.ledger.comes_in_bursts[needed].any())
+        sample = Sample(moves @ duals.T, distances, np.vstack(means), noise, counts, has_bursts)
+        return sample, moves
 
     def affordable(self) -> float:
         """Give the most steps that the next round may take, in the time that is left."""

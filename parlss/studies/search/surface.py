@@ -110,15 +110,14 @@ def _variances(sample: Sample, metric: Metric) -> Array:
         squares = metric(draws.reshape(-1, draws.shape[-1])) ** 2
         rounds.append(squares.reshape(len(draws), -1).sum(axis=1) / DRAWS)
     pairs = list(zip(rounds, sample.counts, strict=True))
-    if not sample.has_bursts:
+    if sample.has_bursts:
+        # A run's weight must not depend on its own events, nor a round's on having met none.
+        totals = np.array([(own * n).sum() for own, n in pairs])
+        totals += totals[totals > EXACT * totals.max()].min(initial=totals.max())
+        pooled = [total / len(n) / n for total, n in zip(totals, sample.counts, strict=True)]
+    else:
         pooled = [np.maximum(np.median(own * n) / n, own / OUTLIER) for own, n in pairs]
-        return np.concatenate(pooled)
-    # A run's weight must not depend on its own events, nor a round's on having met none.
-    totals = np.array([(own * n).sum() for own, n in pairs])
-    least = totals[totals > EXACT * totals.max()].min(initial=totals.max())
-    return np.concatenate(
-        [(x + least) / len(n) / n for x, n in zip(totals, sample.counts, strict=True)]
-    )
+    return np.concatenate(pooled)
 
 
 def _bends(fit: Regression, reach: Array, independent: int) -> Array:
