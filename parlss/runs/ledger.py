@@ -111,7 +111,8 @@ class Ledger:
         is_calm = self._is_chaotic & (loudness < CALM * shrinking * self._loudness)
         fades = late < np.where(is_calm, FADING, FADED) * early
         rests = fades | (late <= AT_REST * found.largest)
-        # A quiet spell between bursts is no rest, so only an objective that has none can show one.
+        # An objective that comes in bursts is often quiet by chance. So a run counts as resting
+        # only if the model also has an objective that usually moves all the time.
         is_steady = ~self.comes_in_bursts & (self.spread > AT_REST * self.largest)
         if self.comes_in_bursts.any() and not is_steady.any():
             return np.zeros(len(rests), dtype=bool)

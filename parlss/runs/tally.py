@@ -22,7 +22,7 @@ class Tally:
     is_shared: bool  # the designs clearly share some noise, which more of them would not cut
 
     def __init__(self) -> None:
-        self.designs = 0
+        self.designs = 0  # in the average, so without those in which a run failed
         self.least_error: Array | float = 0.0  # whatever the scatter shows
         self._values: list[Array] = []
         self._steps: list[Array] = []
